@@ -1,0 +1,93 @@
+"""Continuous-time Markov chains for credit ratings and default contagion.
+
+Describe the firms once, and ask anything of that one description.
+
+>>> import markovcredit as mc
+>>> model = mc.Model([
+...     mc.Firm("A", 0.02),
+...     mc.Firm("B", 0.03),
+...     mc.Contagion("B", "A", add=0.05),
+... ])
+>>> round(mc.default_probability(model, "A", 5), 5)
+0.11003
+"""
+
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
+from markovcredit.errors import (
+    AccuracyWarning,
+    FileError,
+    InputError,
+    MarkovCreditError,
+    MethodError,
+    TooLargeError,
+)
+from markovcredit.io.model_reader import read_model
+from markovcredit.io.model_writer import write_model
+from markovcredit.laws.distribution import distribution
+from markovcredit.laws.joint import default_correlation, joint_density, joint_survival
+from markovcredit.laws.portfolio import default_count, kth_default_probability, loss_distribution
+from markovcredit.laws.single import (
+    default_probability,
+    expected_default_time,
+    hazard_rate,
+    survival,
+)
+from markovcredit.laws.transition import eigendecomposition, transition_matrices, transition_matrix
+from markovcredit.model.chain import Chain
+from markovcredit.model.model import Model
+from markovcredit.model.parts import Contagion, Factor, Firm, Pool, RatedFirm, Rule, Shock
+from markovcredit.rates import Steps
+
+__version__ = "0.1.0"
+
+# These load on first use, so that a small question never waits for sympy or networkx.
+_SUBMODULES = ("datasets", "estimate")
+
+__all__ = [
+    "AccuracyWarning",
+    "Chain",
+    "Contagion",
+    "Factor",
+    "FileError",
+    "Firm",
+    "InputError",
+    "MarkovCreditError",
+    "MethodError",
+    "Model",
+    "Pool",
+    "RatedFirm",
+    "Rule",
+    "Shock",
+    "Steps",
+    "TooLargeError",
+    "datasets",
+    "default_correlation",
+    "default_count",
+    "default_probability",
+    "distribution",
+    "eigendecomposition",
+    "estimate",
+    "expected_default_time",
+    "hazard_rate",
+    "joint_density",
+    "joint_survival",
+    "kth_default_probability",
+    "loss_distribution",
+    "read_model",
+    "survival",
+    "transition_matrices",
+    "transition_matrix",
+    "write_model",
+]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name in _SUBMODULES:
+        return _import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

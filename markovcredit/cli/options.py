@@ -1,0 +1,39 @@
+"""The options that commands on a model file share."""
+
+import argparse
+
+from markovcredit.errors import InputError, listed
+from markovcredit.io.model_reader import read_model
+from markovcredit.model.model import Model
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    """The file, and values for its parameters."""
+    parser.add_argument("file", metavar="FILE", help="a model file")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=RATE",
+        help="give a parameter a value, such as a1=25bp; may be repeated",
+    )
+
+
+def load_model(options: argparse.Namespace, *, keep_symbols: bool = False) -> Model:
+    """The model that the options name."""
+    values = {}
+    for setting in options.set:
+        name, equals, value = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set {setting} has no value; write --set NAME=RATE")
+        values[name.strip()] = value
+    return read_model(options.file, parameters=values, keep_symbols=keep_symbols)
+
+
+def require_values(model: Model) -> None:
+    """Refuse a model whose parameters lack values, in the command's own terms."""
+    if model.parameters:
+        raise InputError(
+            f"no value is given for {listed(model.parameters)}; add one under [parameters] in "
+            "the file, or use --set NAME=RATE"
+        )

@@ -1,0 +1,55 @@
+"""Parsing the command line, and turning a user's mistake into one line."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import markovcredit
+from markovcredit.cli import solve
+from markovcredit.errors import InputError, MarkovCreditError
+from markovcredit.io.reports import printable
+
+_COMMANDS = (solve,)
+_MISTAKE, _INTERRUPTED = 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"markovcredit: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    parser = _Parser(
+        prog="markovcredit", description="Markov chains for credit ratings and default contagion."
+    )
+    parser.add_argument("--version", action="version", version=markovcredit.__version__)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in _COMMANDS:
+        name = command.__name__.rpartition(".")[2]
+        subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
+        command.add_arguments(subparser)
+        subparser.set_defaults(run=command.run)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            options = parser.parse_args(arguments)
+            output = options.run(options)
+        encoding = sys.stdout.encoding or "utf-8"
+        print(output.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
+    except MarkovCreditError as error:
+        _say("error", error)
+        return _MISTAKE
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # The reader, such as head, has had enough; Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

@@ -1,0 +1,68 @@
+"""The exception family."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+_LISTED = 12
+
+
+class MarkovCreditError(Exception):
+    """Root of every error that the library raises."""
+
+
+class InputError(MarkovCreditError, ValueError):
+    """An argument, a model or a file is invalid."""
+
+
+class MethodError(MarkovCreditError, ValueError):
+    """The method asked for cannot be trusted on this input."""
+
+
+class TooLargeError(MarkovCreditError):
+    """The job would not fit in memory, or not end in reasonable time."""
+
+
+class FileError(MarkovCreditError, OSError):
+    """A file cannot be read or written."""
+
+
+class MissingFileError(FileError, FileNotFoundError):
+    """A file is not there."""
+
+
+class AccuracyWarning(UserWarning):
+    """Part of an answer is below the rounding error of the method asked for."""
+
+
+def nearest(given: object, known: Iterable[object]) -> object | None:
+    """The member of `known` that `given` most likely misspells, if any."""
+    spellings = {str(option).casefold(): option for option in known}
+    matches = get_close_matches(str(given).casefold(), spellings, n=1)
+    return spellings[matches[0]] if matches else None
+
+
+def listed(items: Iterable[object]) -> str:
+    """Items for a message, cut short when there are many."""
+    shown = [repr(item) for item in items]
+    if len(shown) > _LISTED:
+        shown[_LISTED:] = [f"and {len(shown) - _LISTED} more"]
+    return ", ".join(shown)
+
+
+def unknown(what: str, given: object, known: Iterable[object]) -> InputError:
+    """The error for a label that is not among `known`, suggesting the near one."""
+    options = list(known)
+    near = nearest(given, options)
+    if near is not None:
+        return InputError(f"unknown {what} {given!r}; did you mean {near!r}?")
+    cure = f"choose from {listed(options)}" if options else "there are none"
+    return InputError(f"unknown {what} {given!r}; {cure}")
+
+
+def require_distinct(what: str, labels: Iterable[object]) -> None:
+    """Refuse labels that repeat."""
+    seen = set()
+    for label in labels:
+        if label in seen:
+            raise InputError(f"{what} {label!r} is repeated; give each one once")
+        seen.add(label)

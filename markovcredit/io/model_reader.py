@@ -1,0 +1,279 @@
+"""Reading a model file."""
+
+import re
+import tomllib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import MISSING, fields
+from decimal import Decimal
+from typing import Any
+
+import pandas as pd
+
+from markovcredit import datasets, files, rates
+from markovcredit.errors import InputError, MarkovCreditError, TooLargeError, unknown
+from markovcredit.io.model_format import (
+    AMOUNT_KEYS,
+    FORMAT,
+    KINDS,
+    NOT_NUMBERS,
+    PARAMETER,
+    RATE_KEYS,
+    STEP_KEYS,
+)
+from markovcredit.model.chain import Chain
+from markovcredit.model.model import Model
+from markovcredit.model.parts import Part
+from markovcredit.rates import Rate, Steps
+
+_MAX_BYTES = 2**28
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)\s*(bps?|%|)", re.IGNORECASE)
+_UNITS = {"": 1, "%": 100, "bp": 10_000, "bps": 10_000}
+_CHAIN_SOURCES = ("rates", "generator", "matrix", "dataset")
+
+
+def read_model(
+    path: files.PathLike, *, parameters: Any = None, keep_symbols: bool = False
+) -> Model:
+    """Read a model from a TOML file.
+
+    Parameters
+    ----------
+    path : str or path
+    parameters : dict, optional
+        Values by parameter name, in place of those in the file's ``[parameters]`` table.
+    keep_symbols : bool, default False
+        Ignore that table, so that the parameters stay symbols.
+
+    Returns
+    -------
+    Model
+        A parameter without a value is a sympy symbol in it.
+
+    See Also
+    --------
+    write_model
+    """
+    data = files.read_bytes(path, _MAX_BYTES)
+    with _within(str(path)):
+        text = files.decode(data, None, "save the file as UTF-8")
+        try:
+            return _Reader(tomllib.loads(text), parameters or {}, keep_symbols).model()
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(_syntax_message(text, str(error))) from error
+        except RecursionError as error:
+            raise InputError("its tables are nested too deeply") from error
+
+
+def _syntax_message(text: str, message: str) -> str:
+    place = re.search(r"at line (\d+)", message)
+    line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+    if "overwrite" in message or "twice" in message:
+        message = f"a key is repeated: {message}"
+    elif re.search(r"=\s*[-+\d.]+\s*(bp|%)|=\s*[^\W\d]", line):
+        message += '; text and rates with units need quotes, as in "25bp"'
+    return f"not valid TOML: {message}" + (f", in {line[:80]!r}" if line else "")
+
+
+@contextmanager
+def _within(place: str) -> Iterator[None]:
+    """Say where in the file an error arose."""
+    try:
+        yield
+    except MarkovCreditError as error:
+        kind = TooLargeError if isinstance(error, TooLargeError) else InputError
+        raise kind(f"{place}: {error}") from None
+
+
+def _table(
+    value: Any, required: Iterable[str] = (), optional: Iterable[str] | None = None
+) -> dict[str, Any]:
+    """A table with the required keys; if `optional` is given, with no others but those."""
+    if not isinstance(value, dict):
+        raise InputError(f"a table is needed here, not {value!r}")
+    for key in value if optional is not None else ():
+        if key not in (allowed := [*required, *(optional or ())]):
+            raise unknown("key", key, allowed)
+    for key in required:
+        if key not in value:
+            raise InputError(f"the key {key!r} is missing")
+    return value
+
+
+def _rows(value: Any, what: str, layout: str, length: int | None) -> list[list[Any]]:
+    for row in value if isinstance(value, list) else [value]:
+        if not isinstance(row, list) or length not in (None, len(row)):
+            raise InputError(f"{what} must be a list of {layout}, but has {row!r}")
+    return list(value)
+
+
+def _label(value: Any) -> Any:
+    """A state or a name, or several. TOML has no tuples, so they are written as lists."""
+    if isinstance(value, list):
+        return tuple(map(_label, value))
+    if not isinstance(value, str | int | float):
+        raise InputError(f"a name or a state must be text or a number, not {value!r}")
+    return value
+
+
+def _keyed(pairs: Iterable[tuple[Any, Any]], what: str) -> dict[Any, Any]:
+    found = {}
+    for key, value in pairs:
+        if key in found:
+            raise InputError(f"{key!r} is repeated in {what}; give it once")
+        found[key] = value
+    return found
+
+
+class _Reader:
+    def __init__(self, document: dict[str, Any], overrides: Any, keep_symbols: bool) -> None:
+        version = document.get("format")
+        if version is None:
+            raise InputError(f"it has no format key; begin a model file with format = {FORMAT}")
+        if type(version) is not int or version != FORMAT:
+            raise InputError(
+                f"it has format = {version!r}, and this release reads format = {FORMAT}; a newer "
+                "file needs a newer markovcredit"
+            )
+        for key in document.keys() & KINDS.keys():
+            raise InputError(f'unknown key {key!r}; write [[part]], and kind = "{key}" under it')
+        self._document = _table(document, ["format", "part"], ["parameters", "chain", "start"])
+        self._used: set[str] = set()
+        with _within("[parameters]"):
+            self._declared = _table(document.get("parameters", {}))
+            values = {name: self._value(name, value) for name, value in self._declared.items()}
+        self._overrides = {str(name): value for name, value in dict(overrides).items()}
+        self._values = ({} if keep_symbols else values) | {
+            name: self._value(name, value) for name, value in self._overrides.items()
+        }
+        self._chains = {}
+        for name, table in _table(document.get("chain", {})).items():
+            with _within(f"[chain.{name}]"):
+                self._chains[name] = self._chain(table)
+
+    def model(self) -> Model:
+        parts = []
+        for number, table in enumerate(self._tables("part"), 1):
+            with _within(f"part {number}"):
+                parts.append(self._part(table))
+        for name in self._overrides.keys() - self._used - self._declared.keys():
+            raise unknown("parameter", name, sorted(self._used))
+        for name in self._declared.keys() - self._used:
+            if missing := sorted(self._used - self._declared.keys() - self._overrides.keys()):
+                raise unknown("parameter in [parameters]:", name, missing)
+        model = Model(parts)
+        with _within("[[start]]"):
+            start = _keyed(map(self._start, self._tables("start")), "the starting states")
+            return model.starting_at(start) if start else model
+
+    def _tables(self, key: str) -> list[Any]:
+        tables = self._document.get(key, [])
+        if not isinstance(tables, list):
+            raise InputError(f"write each {key} as [[{key}]], with double brackets")
+        return tables
+
+    def _value(self, name: str, value: Any) -> Rate:
+        return rates.as_rate(self._rate(value, named=False), f"the value of {name}", signed=True)
+
+    def _rate(self, value: Any, *, named: bool = True) -> Rate:
+        if isinstance(value, dict):
+            breaks, values = map(_table(value, STEP_KEYS, ()).get, STEP_KEYS)
+            steps = [self._rate(step, named=named) for step in rates.as_tuple(values, "values")]
+            return Steps(breaks, steps)  # type: ignore[arg-type]
+        if not isinstance(value, str):
+            return value
+        text = value.strip().replace("\N{MINUS SIGN}", "-")
+        if quantity := _QUANTITY.fullmatch(text):
+            return float(Decimal(quantity[1]) / _UNITS[quantity[2].lower()])
+        if not named or not PARAMETER.fullmatch(text) or text.lower() in NOT_NUMBERS:
+            choices = ", steps or the name of a parameter" if named else " or steps"
+            raise InputError(f'{value!r} is not a rate; write a number, "25bp", "1.5%"{choices}')
+        if text == rates.TIME_NAME:
+            raise InputError(f"{text!r} stands for time; give the parameter another name")
+        self._used.add(text)
+        if text in self._values:
+            return self._values[text]
+        from sympy import Symbol
+
+        return Symbol(text)
+
+    def _amount(self, value: Any, key: str) -> Any:
+        if isinstance(value, list):
+            pairs = [(_label(s), x) for s, x in _rows(value, key, "[state, amount]", 2)]
+        elif isinstance(value, dict) and not value.keys() & set(STEP_KEYS):
+            pairs = list(value.items())
+        else:
+            return self._rate(value)
+        return {state: self._rate(amount) for state, amount in _keyed(pairs, key).items()}
+
+    def _named_chain(self, value: Any) -> Chain | Steps:
+        if isinstance(value, dict):
+            breaks, values = map(_table(value, STEP_KEYS, ()).get, STEP_KEYS)
+            return Steps(breaks, map(self._named_chain, rates.as_tuple(values, "values")))  # type: ignore[arg-type]
+        if not isinstance(value, str) or value not in self._chains:
+            raise unknown("chain", value, self._chains)
+        return self._chains[value]
+
+    def _part(self, table: Any) -> Part:
+        if "kind" not in _table(table):
+            _table(table, ["kind"], [f.name for kind in KINDS.values() for f in fields(kind)])  # type: ignore[arg-type]
+        if not isinstance(table["kind"], str) or table["kind"] not in KINDS:
+            raise unknown("kind", table["kind"], KINDS)
+        kind = KINDS[table["kind"]]
+        keys = {field.name: field.default is MISSING for field in fields(kind)}  # type: ignore[arg-type]
+        _table(table, ["kind", *filter(keys.get, keys)], keys)
+        arguments = {}
+        for key in filter(table.__contains__, keys):
+            value = table[key]
+            if key in RATE_KEYS:
+                arguments[key] = (
+                    list(map(self._rate, value)) if isinstance(value, list) else self._rate(value)
+                )
+            elif key in AMOUNT_KEYS:
+                arguments[key] = self._amount(value, key)
+            else:
+                arguments[key] = self._named_chain(value) if key == "chain" else _label(value)
+        return kind(**arguments)
+
+    def _chain(self, table: Any) -> Chain:
+        _table(table, (), [*_CHAIN_SOURCES, "states", "default", "horizon", "method"])
+        sources = [key for key in _CHAIN_SOURCES if key in table]
+        if len(sources) != 1:
+            raise InputError(f"give exactly one of {', '.join(_CHAIN_SOURCES)}")
+        source = sources[0]
+        fitted = source in ("matrix", "dataset")
+        _table(table, [source, *["method"] * fitted], ["states", "default", *["horizon"] * fitted])
+        states, default = (
+            _label(table[key]) if key in table else None for key in ("states", "default")
+        )
+        if source == "rates":
+            moves = _rows(table[source], source, "[from, to, rate]", 3)
+            generator: Any = _keyed(
+                ((_label(row[:2]), self._rate(row[2])) for row in moves), source
+            )
+        elif source == "dataset":
+            if table[source] not in datasets.__all__:
+                raise unknown("dataset", table[source], datasets.__all__)
+            generator = getattr(datasets, table[source])()
+        else:
+            generator = [
+                list(map(self._rate, row)) for row in _rows(table[source], source, "rows", None)
+            ]
+        if fitted:
+            from markovcredit.estimate import from_matrix
+
+            if source == "matrix" and isinstance(states, tuple) and len(states) == len(generator):
+                generator = pd.DataFrame(generator, list(states), dtype=object)
+            generator = from_matrix(
+                generator, table.get("horizon", 1), table["method"]
+            ).chain.generator
+        return Chain(generator, states, default=default)
+
+    def _start(self, table: Any) -> tuple[Any, Any]:
+        if "names" not in _table(table):
+            _table(table, ["name", "state"], ["names", "law"])
+            return _label(table["name"]), _label(table["state"])
+        _table(table, ["names", "law"], ())
+        names = rates.as_tuple(_label(table["names"]), "names")
+        rows = _rows(table["law"], "law", "[a state for each name, probability]", len(names) + 1)
+        return names, _keyed(((_label(row[:-1]), self._rate(row[-1])) for row in rows), "law")

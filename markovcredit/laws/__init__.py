@@ -1,0 +1,1 @@
+"""Numeric questions about a model."""

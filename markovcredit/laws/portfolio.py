@@ -1,0 +1,194 @@
+"""The number of defaults and the loss of a portfolio."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markovcredit import rates
+from markovcredit.errors import InputError
+from markovcredit.laws.readings import Tally
+from markovcredit.laws.times import Times, probability
+from markovcredit.model.form import Array, Form
+from markovcredit.model.model import Model, form_of
+from markovcredit.model.parts import Name, as_names
+from markovcredit.model.reduction import restrict
+from markovcredit.model.start import require_room
+
+
+class LossDistribution(pd.Series):
+    """A Series of probabilities by loss, as `loss_distribution` returns it."""
+
+    def value_at_risk(self, level: float) -> float:
+        """The smallest loss that is exceeded with probability at most ``1 - level``."""
+        return float(_tail(self.index.to_numpy(), self.to_numpy(), level)[0])
+
+    def expected_shortfall(self, level: float) -> float:
+        """The mean loss over the worst ``1 - level`` of outcomes, splitting an atom if need be."""
+        return float(_tail(self.index.to_numpy(), self.to_numpy(), level)[1])
+
+
+class LossDistributions(pd.DataFrame):
+    """A DataFrame of probabilities by time and loss, as `loss_distribution` returns it."""
+
+    def value_at_risk(self, level: float) -> pd.Series:
+        """The value at risk at each time."""
+        return self.apply(lambda row: LossDistribution(row).value_at_risk(level), axis=1)
+
+    def expected_shortfall(self, level: float) -> pd.Series:
+        """The expected shortfall at each time."""
+        return self.apply(lambda row: LossDistribution(row).expected_shortfall(level), axis=1)
+
+
+def _tail(losses: Array, law: Array, level: float) -> tuple[float, float]:
+    level = rates.as_number(level, "the level")
+    if not 0 < level < 1:
+        raise InputError(f"the level is {level:g}; give it between 0 and 1, as 0.99 for 99%")
+    beyond = np.append(np.cumsum(law[:0:-1])[::-1], 0.0)
+    at_risk = losses[np.argmax(beyond <= (1 - level) * (1 + 1e-12))]
+    return at_risk, at_risk + np.maximum(losses - at_risk, 0) @ law / (1 - level)
+
+
+def chosen_obligors(form: Form, names: Any) -> tuple[Name, ...]:
+    """The firms and pools named, or all of them."""
+    if names is None:
+        return form.require_obligors()
+    return tuple(form.obligor(name).name for name in as_names(names, "names"))
+
+
+def _law_of_sum(
+    form: Form, weights: Mapping[Name, Any], times: Times, method: str
+) -> tuple[Array, Array]:
+    """The outcomes, and the law at each time, of a weighted sum of the numbers in default."""
+    form = restrict(form, weights)
+    require_room(form)
+    tally = Tally(form, {name: w * form.by_name[name].defaults for name, w in weights.items()})
+    return tally.outcomes, probability(times.solve(form, method, tally))
+
+
+def _count_law(form: Form, names: tuple[Name, ...], times: Times, method: str) -> Array:
+    counts, found = _law_of_sum(form, dict.fromkeys(names, 1), times, method)
+    law = np.zeros((len(found), 1 + sum(form.by_name[name].names for name in names)))
+    law[:, counts] = found
+    return law
+
+
+def default_count(model: Model, t: Any, *, start: float = 0.0, method: str = "auto") -> Any:
+    """The law of the number of names in default at `t`.
+
+    Parameters
+    ----------
+    model : Model
+    t : float or sequence of float
+    start : float, default 0
+    method : {"auto", "expm", "eigen", "uniformization"}
+
+    Returns
+    -------
+    Series or DataFrame
+        By number of defaults, from none to all. For several times, a row for each.
+
+    Examples
+    --------
+    >>> model = Model.from_matrix([[0.02, 0.05], [0.08, 0.03]])
+    >>> default_count(model, 5).round(4).tolist()
+    [0.7788, 0.1785, 0.0427]
+    """
+    form, times = form_of(model), Times.read(t, start)
+    law = _count_law(form, form.require_obligors(), times, method)
+    return times.laws(law, pd.RangeIndex(law.shape[1], name="defaults"))
+
+
+def as_rank(k: Any, form: Form, names: tuple[Name, ...]) -> int:
+    """Validate which default, among `names`, is meant."""
+    rank, total = rates.as_count(k, "k"), sum(form.by_name[name].names for name in names)
+    if rank > total:
+        raise InputError(f"k is {rank}, but there are only {total} names that can default")
+    return rank
+
+
+def kth_default_probability(
+    model: Model, k: int, t: Any, names: Any = None, *, start: float = 0.0, method: str = "auto"
+) -> Any:
+    """The probability of `k` or more defaults by `t`.
+
+    Parameters
+    ----------
+    model : Model
+    k : int
+    t : float or sequence of float
+    names : list, optional
+        The firms and pools whose defaults count. Left out, all do.
+    start : float, default 0
+    method : {"auto", "expm", "eigen", "uniformization"}
+
+    Returns
+    -------
+    float or Series
+
+    Examples
+    --------
+    >>> model = Model.from_matrix([[0.02, 0.05], [0.08, 0.03]])
+    >>> round(kth_default_probability(model, 2, 5), 6)
+    0.042747
+    """
+    form, times = form_of(model), Times.read(t, start)
+    chosen = chosen_obligors(form, names)
+    rank = as_rank(k, form, chosen)
+    tail = _count_law(form, chosen, times, method)[:, rank:].sum(axis=1)
+    return times.numbers(probability(tail), "probability")
+
+
+def amounts_by_name(
+    given: Any, names: tuple[Name, ...], form: Form, what: str
+) -> dict[Name, float]:
+    """One amount for all `names`, one for each in order, or ``{name: amount}`` for some."""
+    if isinstance(given, Mapping | pd.Series):
+        amounts = dict(given.items())
+        chosen_obligors(form, list(amounts))
+    elif rates.is_collection(given):
+        values = rates.as_tuple(given, what)
+        if len(values) != len(names):
+            raise InputError(
+                f"{len(values)} values of the {what} were given for {len(names)} firms and pools; "
+                "give one each, or {name: amount}"
+            )
+        amounts = dict(zip(names, values))
+    else:
+        amounts = dict.fromkeys(names, given)
+    return {name: rates.as_number(x, f"the {what} of {name!r}") for name, x in amounts.items()}
+
+
+def loss_distribution(
+    model: Model, t: Any, losses: Any, *, start: float = 0.0, method: str = "auto"
+) -> Any:
+    """The exact law of the portfolio's loss by `t`.
+
+    Parameters
+    ----------
+    model : Model
+    t : float or sequence of float
+    losses : dict, sequence or float
+        What is lost when each name defaults; for a pool, each of its names. A name that a dict
+        leaves out costs nothing.
+    start : float, default 0
+    method : {"auto", "expm", "eigen", "uniformization"}
+
+    Returns
+    -------
+    Series or DataFrame
+        Probabilities by loss, with ``.value_at_risk(level)`` and ``.expected_shortfall(level)``.
+
+    Examples
+    --------
+    >>> model = Model.from_matrix([[0.02, 0.05], [0.08, 0.03]], ["A", "B"])
+    >>> law = loss_distribution(model, 5, {"A": 60, "B": 40})
+    >>> law.value_at_risk(0.95), round(law.expected_shortfall(0.95), 2)
+    (60.0, 94.2)
+    """
+    form, times = form_of(model), Times.read(t, start)
+    amounts = amounts_by_name(losses, form.require_obligors(), form, "loss")
+    outcomes, law = _law_of_sum(form, amounts, times, method)
+    labelled = times.laws(law, pd.Index(outcomes, dtype=float, name="loss"))
+    return LossDistribution(labelled) if times.single else LossDistributions(labelled)

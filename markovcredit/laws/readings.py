@@ -1,0 +1,101 @@
+"""What questions read from a law over joint states. No weight here is negative."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from markovcredit.model.form import Array, Component, Form
+from markovcredit.model.generator import component_edges, shock_edges
+from markovcredit.model.parts import Name
+from markovcredit.solvers.system import Read
+
+_DIGITS = 13
+
+
+def marginal(form: Form, values: Array, names: Sequence[Name]) -> Array:
+    """The law of `names`, flat with the first of them varying fastest, along the last axis."""
+    lead, kept = values.shape[:-1], []
+    # One axis at a time from the slowest: contiguous work, and a sum as accurate as a tree's.
+    for component in reversed(form.components):
+        if component.name in names:
+            kept.append(component)
+        else:
+            rows = math.prod(lead) * math.prod(c.size for c in kept)
+            values = values.reshape(rows, component.size, -1).sum(axis=1)
+    grid = values.reshape(-1, *(c.size for c in kept))
+    order = [c.name for c in kept]
+    return grid.transpose(0, *(1 + order.index(name) for name in names[::-1])).reshape(*lead, -1)
+
+
+def status_weights(component: Component) -> Array:
+    """For each local state: the chance that a given name is alive, and that it is in default."""
+    return (
+        np.column_stack([component.names - component.defaults, component.defaults])
+        / component.names
+    )
+
+
+def status(form: Form, name: Name) -> Read:
+    """Reads the probabilities that a name is alive and that it is in default."""
+    weights = status_weights(form.by_name[name])
+    return lambda values: marginal(form, values, [name]) @ weights
+
+
+def alive_share(form: Form, name: Name) -> Array:
+    """In each joint state: the chance that a given name of the component is alive."""
+    alive = form.along(name, status_weights(form.by_name[name])[:, 0])
+    return np.broadcast_to(alive, form.shape).ravel()
+
+
+def default_edges(form: Form, name: Name) -> Iterator[tuple[Array, Array, Array]]:
+    """The joint moves of a numeric form, at the rates at which they make a given name default."""
+    component = form.by_name[name]
+    shocks = [shock_edges(form, shock) for shock in form.shocks if name in shock.members]
+    for origin, destination, rate in [component_edges(form, component), *shocks]:
+        before, after = (
+            component.defaults[end // form.strides[name] % component.size]
+            for end in (origin, destination)
+        )
+        yield origin, destination, rate * (after - before) / component.names
+
+
+def default_rate(form: Form, name: Name) -> Array:
+    """In each joint state of a numeric form: the rate at which a given name defaults."""
+    edges = default_edges(form, name)
+    return np.sum([np.bincount(origin, rate, form.size) for origin, _, rate in edges], axis=0)
+
+
+class Tally:
+    """Reads the law of a sum over components, such as the number of defaults or the loss.
+
+    The states are cut into two halves, each with its own few totals, so that no array as long as
+    the law is built.
+    """
+
+    def __init__(self, form: Form, amounts: Mapping[Name, Array]) -> None:
+        cut = sum(stride**2 < form.size for stride in form.strides.values())
+        low, self._low = _totals(form.components[:cut], amounts)
+        high, self._high = _totals(form.components[cut:], amounts)
+        totals = np.add.outer(low, high).ravel()
+        if totals.dtype == float and totals.any():
+            # 0.1 + 0.2 and 0.3 are the same loss.
+            totals = totals.round(_DIGITS - math.ceil(math.log10(np.abs(totals).max())))
+        self.outcomes, self._cells = np.unique(totals, return_inverse=True)
+
+    def __call__(self, values: Array) -> Array:
+        """The probability of each of `outcomes`, along the last axis."""
+        tables = values.reshape(-1, self._high.shape[1], self._low.shape[1])
+        laws = [np.bincount(self._cells, (self._low @ (self._high @ t).T).ravel()) for t in tables]
+        return np.array(laws).reshape(*values.shape[:-1], -1)
+
+
+def _totals(components: Sequence[Component], amounts: Mapping[Name, Array]) -> tuple[Array, Array]:
+    """The distinct totals over some components, and the matrix that sums their states by total."""
+    totals = np.zeros(1, dtype=int)
+    for component in components:
+        local = amounts.get(component.name, np.zeros(component.size, dtype=int))
+        totals = np.add.outer(local, totals).ravel()
+    distinct, rows = np.unique(totals, return_inverse=True)
+    return distinct, sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))

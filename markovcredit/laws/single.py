@@ -1,0 +1,187 @@
+"""The law of one name's default time."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from markovcredit.errors import InputError, MethodError, unknown
+from markovcredit.laws import readings
+from markovcredit.laws.times import Times, probability
+from markovcredit.model.chain import Chain, as_chain
+from markovcredit.model.form import Array, Form
+from markovcredit.model.generator import JointSchedule
+from markovcredit.model.model import CHAIN_NAME, Model, chain_or_model_form
+from markovcredit.model.parts import Name
+from markovcredit.model.reduction import restrict
+from markovcredit.model.start import start_vector
+from markovcredit.solvers.absorption import total_reward
+from markovcredit.solvers.evolution import check_method, evolve
+from markovcredit.solvers.quadrature import integrate
+from markovcredit.solvers.system import Read, TimedRead
+
+_SMALLEST_SURVIVAL = 1e-100
+_SMALLEST_INTEGRATED_SURVIVAL = 1e-15
+_FIRST_HORIZON = 32.0
+_LAST_HORIZON = 1e7
+
+
+def subject(model: Any, name: Any) -> tuple[Form, Name]:
+    """The part of a model that decides the default of `name`; for a chain, `name` is a rating."""
+    form = chain_or_model_form(model)
+    if isinstance(model, Model):
+        return restrict(form, [form.obligor(name).name]), name
+    chain = as_chain(model, "the chain")
+    if not isinstance(name, Hashable) or name not in chain.states:
+        raise unknown("rating", name, chain.states)
+    if chain.default is None:
+        raise InputError("this chain has no default state; name one with Chain(..., default=)")
+    return chain_or_model_form(chain, name), CHAIN_NAME
+
+
+def _status(model: Any, name: Any, times: Times, method: str) -> Array:
+    form, own = subject(model, name)
+    return probability(times.solve(form, method, readings.status(form, own)))
+
+
+def survival(
+    model: Model | Chain, name: Hashable, t: Any, *, start: float = 0.0, method: str = "auto"
+) -> Any:
+    """The probability that `name` is alive at `t`.
+
+    Parameters
+    ----------
+    model : Model or Chain
+    name : str
+        A firm; a pool, for any one of its names; or, for a chain, the starting rating.
+    t : float or sequence of float
+        In years, on the same clock as `start`.
+    start : float, default 0
+        When the model is in its starting state.
+    method : {"auto", "expm", "eigen", "uniformization"}
+
+    Returns
+    -------
+    float or Series
+        A Series by time, if several times are given.
+
+    Examples
+    --------
+    >>> round(survival(Chain({("A", "B"): 0.1, ("B", "D"): 0.2}), "A", 5), 6)
+    0.845182
+    """
+    times = Times.read(t, start)
+    return times.numbers(_status(model, name, times, method)[:, 0], name)
+
+
+def default_probability(
+    model: Model | Chain, name: Hashable, t: Any, *, start: float = 0.0, method: str = "auto"
+) -> Any:
+    """The probability that `name` has defaulted by `t`, accurate however small.
+
+    Parameters
+    ----------
+    model, name, t, start, method
+        As for `survival`.
+
+    Returns
+    -------
+    float or Series
+
+    Examples
+    --------
+    >>> model = Model.from_matrix([[0.02, 0.05], [0.08, 0.03]], ["A", "B"])
+    >>> round(default_probability(model, "A", 5), 6)
+    0.11003
+    """
+    times = Times.read(t, start)
+    return times.numbers(_status(model, name, times, method)[:, 1], name)
+
+
+def hazard_rate(
+    model: Model | Chain, name: Hashable, t: Any, *, start: float = 0.0, method: str = "auto"
+) -> Any:
+    """The rate at which `name` defaults at `t`, given only that it is alive then.
+
+    At a break of a stepwise rate, it is the rate just after.
+
+    Parameters
+    ----------
+    model, name, t, start, method
+        As for `survival`.
+
+    Returns
+    -------
+    float or Series
+
+    Examples
+    --------
+    >>> model = Model.from_matrix([[0.02, 0.05], [0.08, 0.03]], ["A", "B"])
+    >>> hazard_rate(model, "A", [0, 5]).round(5).tolist()
+    [0.02, 0.02625]
+    """
+    times = Times.read(t, start)
+    form, own = subject(model, name)
+    schedule = JointSchedule(form)
+
+    def read_at(time: float) -> Read:
+        flow = readings.default_rate(schedule.at(time).form, own)
+        weights = np.column_stack([readings.alive_share(form, own), flow])
+        return lambda values: values @ weights
+
+    alive, density = times.solve(form, method, TimedRead(read_at)).T
+    floor = _SMALLEST_INTEGRATED_SURVIVAL if form.has_functions else _SMALLEST_SURVIVAL
+    if alive.min() < floor:
+        raise InputError(
+            f"{name!r} has no hazard rate at t = {times.values[alive.argmin()]:g}: its chance of "
+            f"being alive then is below {floor:g}"
+        )
+    return times.numbers(density / alive, name)
+
+
+def expected_default_time(
+    model: Model | Chain, name: Hashable, *, start: float = 0.0, method: str = "auto"
+) -> float:
+    """The mean of the time at which `name` defaults.
+
+    Parameters
+    ----------
+    model, name, start, method
+        As for `survival`. The method serves up to the last break; a linear solve does the rest.
+
+    Returns
+    -------
+    float
+        On the model's clock, so at least `start`. Infinite if the name may never default.
+
+    Examples
+    --------
+    >>> expected_default_time(Chain({("A", "B"): 0.1, ("B", "D"): 0.2}), "A")
+    15.0
+    """
+    check_method(method)
+    form, own = subject(model, name)
+    schedule, vector = JointSchedule(form), start_vector(form)
+    alive = readings.alive_share(form, own)
+    now = mean = Times.read(start, start).start
+
+    def advance(end: float) -> tuple[float, Array]:
+        def survivals(times: Array) -> Array:
+            return evolve(schedule, vector, now, times, method, lambda v: v @ alive).readings
+
+        area = integrate(survivals, schedule, [now, end]).item()
+        return mean + area, evolve(schedule, vector, now, np.array([end]), method).final
+
+    if form.breaks and form.breaks[-1] > now:
+        (mean, vector), now = advance(form.breaks[-1]), form.breaks[-1]
+    if not schedule.flows_at(now):
+        return mean + total_reward(schedule.at(now).edges, vector, alive)
+    while (left := float(vector @ alive)) * max(now, 1.0) > 1e-12 * mean:
+        if now > _LAST_HORIZON:
+            raise MethodError(
+                f"{name!r} is still alive after {now:.0e} years with probability {left:.3g}, so "
+                "its mean default time may be infinite; end its rates with a constant in Steps"
+            )
+        end = now + max(_FIRST_HORIZON, now / 2)
+        (mean, vector), now = advance(end), end
+    return mean

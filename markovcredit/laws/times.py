@@ -1,0 +1,79 @@
+"""The times that a question is asked at, and the shape that they give its answer."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markovcredit import rates
+from markovcredit.errors import InputError
+from markovcredit.model.form import Array, Form
+from markovcredit.model.generator import JointSchedule
+from markovcredit.model.start import start_vector
+from markovcredit.solvers.evolution import evolve
+from markovcredit.solvers.system import Read, TimedRead, unread
+
+
+@dataclass(frozen=True)
+class Times:
+    """Validated times, in the order given, none before `start`."""
+
+    values: Array
+    start: float
+    single: bool
+
+    @classmethod
+    def read(cls, t: Any, start: Any) -> "Times":
+        """One time or several."""
+        begin = rates.as_number(start, "the start time", minimum=0.0)
+        single = not rates.is_collection(t)
+        if isinstance(t, np.ndarray) and t.ndim == 1 and t.dtype.kind in "fiu":
+            values = t.astype(float)
+        else:
+            values = np.array([rates.as_number(x, "a time") for x in ([t] if single else t)])
+        if not len(values):
+            raise InputError("the list of times is empty; give at least one")
+        for extreme in (values.min(), values.max()):
+            rates.as_number(extreme, "a time", minimum=0.0)
+        if values.min() < begin:
+            raise InputError(
+                f"the time {values.min():g} is before start={begin:g}; times are dates on the "
+                "model's clock, not lengths"
+            )
+        return cls(values, begin, single)
+
+    @property
+    def index(self) -> pd.Index:
+        """The times, as labels."""
+        return pd.Index(self.values, name="time")
+
+    def numbers(self, values: Array, name: Hashable) -> Any:
+        """One number a time: a float, or a Series."""
+        return float(values[0]) if self.single else pd.Series(values, self.index, name=name)
+
+    def laws(self, values: Array, outcomes: pd.Index) -> Any:
+        """One distribution a time: a Series, or a DataFrame."""
+        if self.single:
+            return pd.Series(values[0], outcomes, name="probability")
+        return pd.DataFrame(values, self.index, outcomes)
+
+    def solve(self, form: Form, method: str, read: Read | TimedRead = unread) -> Array:
+        """Read the law of `form`, from its starting law, at each time."""
+        schedule = JointSchedule(form)
+        return evolve(schedule, start_vector(form), self.start, self.values, method, read).readings
+
+
+def times_by_name(times: Any, start: Any) -> tuple[list[tuple[Any, float]], float]:
+    """The pairs of ``{name: time}``, earliest first, and the start time."""
+    if not isinstance(times, Mapping | pd.Series) or len(times) == 0:
+        raise InputError(f"give the times as {{name: time}}, with at least one name, not {times!r}")
+    given = dict(times.items())
+    checked = Times.read(list(given.values()), start)
+    return sorted(zip(given, checked.values.tolist()), key=lambda pair: pair[1]), checked.start
+
+
+def probability(values: Array) -> Array:
+    """Sums of probabilities, kept from passing one by rounding. Works in place."""
+    return np.minimum(values, 1.0, out=values)

@@ -1,0 +1,183 @@
+"""One labelled generator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markovcredit import rates
+from markovcredit.errors import InputError, require_distinct, unknown
+from markovcredit.model.matrices import read_generator
+from markovcredit.rates import Rate, Steps
+from markovcredit.solvers.budget import require_memory
+
+_PRINTED_STATES = 20
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Chain:
+    """A continuous-time Markov chain on labelled states, best grade first.
+
+    Parameters
+    ----------
+    generator : array_like, DataFrame, sparse matrix, sympy matrix or dict
+        A square matrix of rates per year whose rows sum to zero, or ``{(from, to): rate}``.
+        The rates in a dict may change over time.
+    states : sequence, optional
+        The labels. Left out, they are a DataFrame's index, a dict's states (those with a move
+        out of them first, in the order met), or 0, 1, 2 and so on.
+    default : label, optional
+        The default state, which must absorb. Left out, it is the last state if that absorbs.
+
+    Attributes
+    ----------
+    states : tuple
+    default : label or None
+
+    Examples
+    --------
+    >>> chain = Chain({("A", "B"): 0.1, ("B", "A"): 0.05, ("B", "D"): 0.2})
+    >>> chain.generator
+          A     B    D
+    A -0.10  0.10  0.0
+    B  0.05 -0.25  0.2
+    D  0.00  0.00  0.0
+    >>> chain.default
+    'D'
+    """
+
+    states: tuple[Hashable, ...]
+    default: Hashable | None
+    _moves: Mapping[tuple[int, int], Rate]
+
+    def __init__(
+        self,
+        generator: Any,
+        states: Iterable[Hashable] | None = None,
+        *,
+        default: Hashable | None = None,
+    ) -> None:
+        labels, moves = read_generator(generator, states)
+        require_distinct("state", labels)
+        origins = {origin for origin, _ in moves}
+        if default is None:
+            default = None if len(labels) - 1 in origins else labels[-1]
+        elif default not in labels:
+            raise unknown("default state", default, labels)
+        elif labels.index(default) in origins:
+            raise InputError(
+                f"the default state {default!r} has a move out of it; default must absorb, so "
+                "set its row to zero"
+            )
+        object.__setattr__(self, "states", labels)
+        object.__setattr__(self, "default", default)
+        object.__setattr__(self, "_moves", dict(sorted(moves.items())))
+
+    @property
+    def rates(self) -> dict[tuple[Hashable, Hashable], Rate]:
+        """The moves that have a rate, as ``{(from, to): rate}``."""
+        return {(self.states[i], self.states[j]): rate for (i, j), rate in self._moves.items()}
+
+    @property
+    def generator(self) -> pd.DataFrame:
+        """The generator: a row for each state left, a column for each state entered."""
+        if self._varies:
+            raise InputError(
+                "this chain's rates change over time; use chain.at(t).generator for the generator "
+                "in force at time t"
+            )
+        size = len(self.states)
+        require_memory(16 * size**2, f"a dense generator of {size:,} states", "use chain.rates")
+        symbolic = any(map(rates.is_symbolic, self._moves.values()))
+        matrix = np.zeros((size, size), dtype=object if symbolic else float)
+        for (origin, destination), rate in self._moves.items():
+            matrix[origin, destination] = rate
+            matrix[origin, origin] -= rate
+        labels = label_index(self.states)
+        return pd.DataFrame(matrix, index=labels, columns=labels)
+
+    def at(self, t: float) -> Chain:
+        """The chain, with constant rates, that is in force at time `t`."""
+        time = rates.as_number(t, "t", minimum=0.0)
+
+        def frozen(rate: Rate) -> Rate:
+            rate = rates.step_at(rate, time)
+            return rates.value_at(rate, time, "a rate") if rates.is_function(rate) else rate
+
+        return self._map_rates(frozen)
+
+    def _map_rates(self, function: Callable[[Rate], Rate]) -> Chain:
+        moves = {move: function(rate) for move, rate in self.rates.items()}
+        return Chain(moves, self.states, default=self.default)
+
+    @cached_property
+    def _varies(self) -> bool:
+        return any(
+            isinstance(rate, Steps) or rates.is_function(rate) for rate in self._moves.values()
+        )
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Chain):
+            return NotImplemented
+        return (self.states, self.default, self._moves) == (
+            other.states,
+            other.default,
+            other._moves,
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.states, self.default, tuple(self._moves)))
+
+    def __repr__(self) -> str:
+        if len(self.states) > _PRINTED_STATES:
+            return f"<Chain of {len(self.states):,} states and {len(self._moves):,} moves>"
+        return f"Chain({self.rates}, states={list(self.states)})"
+
+    def _repr_html_(self) -> str | None:
+        if self._varies or len(self.states) > _PRINTED_STATES:
+            return None
+        return str(self.generator.to_html())
+
+
+def label_index(states: Sequence[Hashable]) -> pd.Index:
+    """States as a pandas index: a MultiIndex where all are tuples of one length."""
+    lengths = {len(state) if isinstance(state, tuple) else 0 for state in states}
+    if len(lengths) == 1 and lengths != {0}:
+        return pd.MultiIndex.from_tuples(states)
+    return pd.Index(states, tupleize_cols=False)
+
+
+def as_chain(value: Any, what: str) -> Chain:
+    """A `Chain`, or `Steps` of chains as one chain with stepwise rates."""
+    if isinstance(value, Chain):
+        return value
+    if not isinstance(value, Steps):
+        raise InputError(
+            f"{what} must be a Chain or Steps of chains, not {type(value).__name__}; "
+            "wrap a generator in Chain(...)"
+        )
+    chains = [as_chain(step, what) for step in value.values]
+    steps = [aligned(chain, chains[0].states, what).rates for chain in chains]
+    moves = {
+        move: Steps(value.breaks, [step.get(move, 0.0) for step in steps])
+        for step in steps
+        for move in step
+    }
+    return Chain(moves, chains[0].states, default=chains[0].default)
+
+
+def aligned(chain: Chain, states: tuple[Hashable, ...], what: str) -> Chain:
+    """The chain with its states in the order of `states`, which must be the same ones."""
+    if chain.states == states:
+        return chain
+    if set(chain.states) != set(states):
+        raise InputError(
+            f"{what} has states {list(chain.states)} where {list(states)} are needed; "
+            "give it the same states"
+        )
+    return Chain(chain.rates, states)

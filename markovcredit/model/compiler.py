@@ -1,0 +1,280 @@
+"""Compiling parts into the form."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from markovcredit import rates
+from markovcredit.errors import InputError, TooLargeError, require_distinct, unknown
+from markovcredit.model.chain import Chain, aligned, as_chain
+from markovcredit.model.form import Array, Component, Effect, Form, JointDefault, Table, rate_array
+from markovcredit.model.parts import (
+    Contagion,
+    Factor,
+    Firm,
+    Name,
+    Part,
+    Pool,
+    RatedFirm,
+    Rule,
+    Shock,
+)
+from markovcredit.rates import Rate
+
+Move: TypeAlias = tuple[int, int]
+Entity: TypeAlias = Firm | RatedFirm | Pool | Factor
+
+FIRM_STATES = ("N", "D")
+_RULE_CALLS = 2**20
+_POOL_SIZE = 10**6
+
+
+def compile_parts(parts: Sequence[Part]) -> Form:
+    """The form of the model that `parts` describe."""
+    entities = [part for part in parts if isinstance(part, Entity)]
+    if not entities:
+        raise InputError("a model needs at least one Firm, RatedFirm, Pool or Factor")
+    require_distinct("the name", (entity.name for entity in entities))
+    drafts = _Drafts({entity.name: _Draft(entity) for entity in entities})
+    shocks = []
+    for part in parts:
+        if isinstance(part, Contagion):
+            _add_contagion(part, drafts)
+        elif isinstance(part, Rule):
+            drafts[part.target].set_rule(part, [drafts[name] for name in part.depends_on])
+        elif isinstance(part, Shock):
+            for name in part.names:
+                drafts[name].require_default("a shock cannot hit it")
+            shocks.append(JointDefault(part.names, rate_array([part.rate])))
+    order = {name: i for i, name in enumerate(drafts)}
+    components = tuple(draft.finish(order) for draft in drafts.values())
+    return Form(components, tuple(shocks), tuple(draft.start for draft in drafts.values()))
+
+
+class _Drafts(dict[Name, "_Draft"]):
+    def __missing__(self, name: Name) -> "_Draft":
+        raise unknown("name", name, self)
+
+
+@dataclass
+class _PendingEffect:
+    """An effect that waits for its target's list of moves."""
+
+    kind: Any
+    source: Name
+    times: Array
+    moves: Any
+    """The positions of the moves changed; for a swap, mapped to their rates."""
+    amounts: Array | None = None
+
+
+@dataclass
+class _Draft:
+    """A component while parts are still adding to it."""
+
+    entity: Entity
+    effects: list[_PendingEffect] = field(default_factory=list)
+    rule: tuple[tuple[Name, ...], tuple[int, ...], list[Mapping[Move, Rate]]] | None = None
+    _groups: dict[Any, frozenset[Move]] = field(default_factory=dict)
+
+    @cached_property
+    def chain(self) -> Chain | None:
+        entity = self.entity
+        return as_chain(entity.chain, "a chain") if isinstance(entity, RatedFirm | Factor) else None
+
+    @cached_property
+    def states(self) -> tuple[Hashable, ...]:
+        if isinstance(self.entity, Pool):
+            if self.entity.size > _POOL_SIZE:
+                raise TooLargeError(
+                    f"pool {self.entity.name!r} has {self.entity.size:,} names, and the limit is "
+                    f"{_POOL_SIZE:,}; use a smaller pool"
+                )
+            return tuple(range(self.entity.size + 1))
+        return FIRM_STATES if self.chain is None else self.chain.states
+
+    @cached_property
+    def defaults(self) -> Array:
+        if self.chain is None:
+            return np.arange(len(self.states))
+        default = None if isinstance(self.entity, Factor) else self.chain.default
+        return np.array([state == default for state in self.states], dtype=int)
+
+    @property
+    def start(self) -> Table:
+        entity, law = self.entity, np.zeros(len(self.states))
+        if isinstance(entity, RatedFirm | Factor):
+            law[self.position(entity.rating if isinstance(entity, RatedFirm) else entity.state)] = 1
+        else:
+            law[0] = 1
+        return Table((entity.name,), law)
+
+    def position(self, state: Any) -> int:
+        if not (isinstance(state, Hashable) and state in self.states):
+            raise unknown(f"state of {self.entity.name!r}:", state, self.states)
+        return self.states.index(state)
+
+    def require_default(self, consequence: str) -> None:
+        if not self.defaults.any():
+            raise InputError(f"{self.entity.name!r} has no default state, so {consequence}")
+
+    def allows(self, move: Move) -> bool:
+        """Whether the move can exist: default absorbs, and a pool loses one name at a time."""
+        if self.chain is None:
+            return move[1] == move[0] + 1
+        return not self.defaults[move[0]]
+
+    def group(self, moves: Any) -> frozenset[Move]:
+        """The moves that a contagion's ``moves=`` stands for."""
+        if moves not in self._groups:
+            self._groups[moves] = frozenset(self._group(moves))
+        return self._groups[moves]
+
+    def _group(self, moves: Any) -> list[Move]:
+        if not isinstance(moves, str):
+            return list(self._checked({(self.position(moves[0]), self.position(moves[1])): None}))
+        if self.chain is None:
+            return [(k, k + 1) for k in range(len(self.states) - 1)]
+        if moves == "default":
+            self.require_default("contagion on it needs moves='all', 'downgrades' or (from, to)")
+        return [
+            (i, j)
+            for i, j in product(range(len(self.states)), repeat=2)
+            if i != j
+            and self.allows((i, j))
+            and (moves == "all" or self.defaults[j] or (moves == "downgrades" and j > i))
+        ]
+
+    def _checked(self, moves: Mapping[Move, Rate]) -> Mapping[Move, Rate]:
+        for i, j in moves:
+            if not self.allows((i, j)):
+                raise InputError(
+                    f"{self.entity.name!r} cannot move from {self.states[i]!r} to "
+                    f"{self.states[j]!r}: default absorbs, and a pool loses one name at a time"
+                )
+        return moves
+
+    def chain_moves(self, chain: Any, what: str) -> Mapping[Move, Rate]:
+        """The moves of a chain that stands in for this component's own."""
+        return self._checked(aligned(as_chain(chain, what), self.states, what)._moves)
+
+    def own_moves(self, given: Any, what: str) -> Mapping[Move, Rate]:
+        """The moves that an intensity or a chain gives this component."""
+        first = next(rates.leaves(given))
+        if self.chain is not None or isinstance(first, Chain):
+            return self.chain_moves(given, what)
+        size = len(self.states) - 1
+        if isinstance(self.entity, Pool) and rates.is_collection(given):
+            steps = Pool(self.entity.name, size, given).intensity
+        else:
+            steps = [rates.as_rate(given, what)] * size
+        return {(k, k + 1): rate for k, rate in enumerate(steps)}
+
+    def set_rule(self, rule: Rule, sources: list["_Draft"]) -> None:
+        if self.rule is not None:
+            raise InputError(f"{rule.target!r} has two rules; merge them into one function")
+        shape = tuple(len(source.states) for source in sources)
+        if math.prod(shape) > _RULE_CALLS:
+            raise TooLargeError(
+                f"the rule for {rule.target!r} depends on {math.prod(shape):,} combinations of "
+                f"states, and the limit is {_RULE_CALLS:,}; use Contagion, or depend on fewer names"
+            )
+        cases = []
+        for combination in product(*(source.states for source in sources)):
+            states = dict(zip(rule.depends_on, combination))
+            try:
+                cases.append(self.own_moves(rule.function(dict(states)), "what it returns"))
+            except KeyError as error:
+                raise InputError(
+                    f"the rule for {rule.target!r}, given {states}, looked up {error}; is it "
+                    "missing from depends_on?"
+                ) from error
+            except InputError as error:
+                raise InputError(
+                    f"the rule for {rule.target!r}, given {states}: {error}"
+                ) from error
+        self.rule = (rule.depends_on, shape, cases)
+
+    def finish(self, order: Mapping[Name, int]) -> Component:
+        entity = self.entity
+        own = entity.intensity if isinstance(entity, Firm | Pool) else self.chain
+        sources, shape, cases = self.rule or ((), (), [self.own_moves(own, "the intensity")])
+        added = {id(e.moves): e.moves for e in self.effects if e.kind != "multiply"}
+        moves = sorted(set().union(*cases, *added.values()))
+        origin, destination = np.array(moves, dtype=np.int64).reshape(-1, 2).T
+        values = rate_array([case.get(move, 0.0) for case in cases for move in moves])
+        names = 0 if isinstance(entity, Factor) else entity.size if isinstance(entity, Pool) else 1
+        return Component(
+            name=entity.name,
+            states=self.states,
+            names=names,
+            defaults=self.defaults,
+            origin=origin,
+            destination=destination,
+            count=names - origin if self.chain is None else np.ones_like(origin),
+            own=Table(sources, values.reshape(*shape, len(moves))),
+            # In state order, a sum over the grid grows by one axis at a time.
+            effects=tuple(sorted(self._effects(moves), key=lambda effect: order[effect.source])),
+        )
+
+    def _effects(self, moves: list[Move]) -> Iterator[Effect]:
+        masks: dict[int, Array] = defaultdict(lambda: np.ones(len(moves), dtype=int))
+        for effect in self.effects:
+            amounts = effect.amounts
+            if amounts is None:
+                amounts = rate_array([effect.moves.get(move, 0.0) for move in moves])
+            elif id(effect.moves) not in masks:
+                masks[id(effect.moves)][:] = [move in effect.moves for move in moves]
+            yield Effect(effect.kind, effect.source, effect.times, masks[id(effect.moves)], amounts)
+
+
+def _add_contagion(part: Contagion, drafts: _Drafts) -> None:
+    ends = [end if isinstance(end, tuple) else (end,) for end in (part.source, part.target)]
+    for source_name, target_name in product(*ends):
+        source, target = drafts[source_name], drafts[target_name]
+        if source is target and not isinstance(source.entity, Pool):
+            if len(ends[0]) == len(ends[1]) == 1:
+                raise InputError(
+                    f"{source_name!r} is both the source and the target of a contagion; only a "
+                    "pool can act on itself"
+                )
+            continue
+        for kind, amount in (("add", part.add), ("multiply", part.multiply)):
+            if amount is not None:
+                times, amounts = _by_source_state(part, amount, source)
+                moves = target.group(part.moves)
+                target.effects.append(_PendingEffect(kind, source_name, times, moves, amounts))
+        if part.chain is not None:
+            swapped = target.chain_moves(part.chain, f"chain= of {part._title}")
+            target.effects.append(
+                _PendingEffect("swap", source_name, _times(part, source), swapped)
+            )
+
+
+def _times(part: Contagion, source: _Draft) -> Array:
+    """How many times the contagion acts in each state of its source."""
+    if part.when is None:
+        source.require_default("contagion from it needs when=, or amounts by state")
+        return source.defaults
+    several = isinstance(part.when, tuple) and part.when not in source.states
+    times = np.zeros(len(source.states), dtype=int)
+    times[[source.position(state) for state in (part.when if several else [part.when])]] = 1
+    return times
+
+
+def _by_source_state(part: Contagion, amount: Any, source: _Draft) -> tuple[Array, Array]:
+    size = len(source.states)
+    if not isinstance(amount, Mapping):
+        return _times(part, source), rate_array([amount]).repeat(size)
+    amounts: list[Rate] = [0.0] * size
+    times = np.zeros(size, dtype=int)
+    for state, value in amount.items():
+        position = source.position(state)
+        times[position], amounts[position] = 1, value
+    return (times if part.when is None else times * _times(part, source)), rate_array(amounts)

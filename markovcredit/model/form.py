@@ -1,0 +1,375 @@
+"""The compiled form of a model: components, their moves, shocks and the starting law.
+
+The rate of a component's move, given the states of the others, is::
+
+    count x (own x (1 - number of active swaps) + active swaps + active adds) x active multipliers
+
+`count` is a pool's number of survivors, and 1 otherwise. `own` is a table over the states of a
+rule's sources. `Component` holds the one implementation of this, for floats and for sympy.
+
+Arrays over joint states have the first component varying fastest, so that as a C-ordered grid
+the first component is the last axis.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from markovcredit import rates
+from markovcredit.errors import InputError, listed, unknown
+from markovcredit.model.parts import Name
+from markovcredit.rates import Rate
+
+Array: TypeAlias = NDArray[Any]
+States: TypeAlias = Mapping[Name, Any]
+"""Positions of local states, by name, as integers or as arrays that broadcast together."""
+
+Convert: TypeAlias = Callable[[Array, str, bool], Array]
+"""Rewrites an array of rates, given what to call them and whether they may be negative."""
+
+_CANCELLATION = 8 * np.finfo(float).eps
+
+
+def rate_array(values: Sequence[Rate]) -> Array:
+    """Rates as a float array if all are numbers, and as an object array if not."""
+    if all(isinstance(value, float) for value in values):
+        return np.array(values, dtype=float)
+    array = np.empty(len(values), dtype=object)
+    array[:] = list(values)
+    return array
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Values that depend on the states of `sources`, which index the leading axes."""
+
+    sources: tuple[Name, ...]
+    values: Array
+
+    def at(self, states: States, *trailing: Any) -> Any:
+        """The values in the given states."""
+        return self.values[(*(states[source] for source in self.sources), *trailing)]
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """What one source does to a component's moves."""
+
+    kind: Literal["add", "multiply", "swap"]
+    source: Name
+    times: Array
+    """How many times it acts, in each state of the source."""
+    chosen: Array
+    """Which moves it changes."""
+    amounts: Array
+    """One for each move if it is a swap; otherwise one for each state of the source."""
+
+    def at(self, states: States, moves: Any) -> tuple[Any, Any]:
+        """How many times it acts on `moves`, and by what amount."""
+        state = states[self.source]
+        return (
+            self.times[state] * self.chosen[moves],
+            self.amounts[moves if self.kind == "swap" else state],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """A firm, pool or factor: a few local states and the moves between them."""
+
+    name: Name
+    states: tuple[Hashable, ...]
+    names: int
+    """How many obligors it stands for: none for a factor."""
+    defaults: Array
+    """How many of them are in default, in each state."""
+    origin: Array
+    destination: Array
+    count: Array
+    own: Table
+    effects: tuple[Effect, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of local states."""
+        return len(self.states)
+
+    @cached_property
+    def sources(self) -> tuple[Name, ...]:
+        """The other components on which its rates depend."""
+        found = dict.fromkeys([*self.own.sources, *(effect.source for effect in self.effects)])
+        return tuple(name for name in found if name != self.name)
+
+    @cached_property
+    def default_state(self) -> int | None:
+        """The position of the state in which all its names are in default."""
+        return int(np.argmax(self.defaults)) if self.defaults.any() else None
+
+    @cached_property
+    def may_cancel(self) -> bool:
+        """Whether some term of a rate is subtracted. The rates must be numbers."""
+        return any(
+            effect.kind == "swap" or (effect.kind == "add" and (effect.amounts < 0).any())
+            for effect in self.effects
+        )
+
+    def position(self, state: Any) -> int:
+        """Where `state` stands among the local states."""
+        if isinstance(state, Hashable) and state in self.states:
+            return self.states.index(state)
+        raise unknown(f"state of {self.name!r}:", state, self.states)
+
+    def added(self, states: States, moves: Any, sources: Collection[Name]) -> tuple[Any, Any]:
+        """How many swaps of `sources` are active on `moves`, and what they and the adds add."""
+        swaps, total = 0, 0
+        for effect in self.effects:
+            if effect.kind != "multiply" and effect.source in sources:
+                times, amount = effect.at(states, moves)
+                total = total + amount * times
+                if effect.kind == "swap":
+                    swaps = swaps + times
+        return swaps, total
+
+    def multiplier(self, states: States, moves: Any, sources: Collection[Name]) -> Any:
+        """The product of the multipliers of `sources` that are active on `moves`."""
+        product = 1
+        for effect in self.effects:
+            if effect.kind == "multiply" and effect.source in sources:
+                times, amount = effect.at(states, moves)
+                product = product * amount**times
+        return product
+
+    def summed(self, states: States, moves: Any, sources: Collection[Name]) -> Array:
+        """The own rates of `moves`, with the swaps and adds of `sources`."""
+        swaps, added = self.added(states, moves, sources)
+        kept = self.own.at(states, moves) * (1 - swaps)
+        total = np.asarray(kept + added)
+        if total.dtype == float and self.may_cancel:
+            # 0.3 - 0.1 - 0.2 is meant to be zero.
+            gross = np.abs(kept) + self._unsigned.added(states, moves, sources)[1]
+            total = np.where(np.abs(total) <= _CANCELLATION * gross, 0.0, total)
+        return total
+
+    def signed_rates(self, states: States, moves: Any) -> Array:
+        """The rates of `moves` given the others' `states`, negative where contagion says so."""
+        states = {**states, self.name: self.origin[moves]}
+        total = self.summed(states, moves, states)
+        return np.asarray(self.count[moves] * total * self.multiplier(states, moves, states))
+
+    def rates(self, states: States, moves: Any) -> Array:
+        """The rates of `moves` given the others' `states`.
+
+        A model has no negative rate that it can reach; those that it cannot count as zero.
+        """
+        values = self.signed_rates(states, moves)
+        return np.maximum(values, 0.0) if values.dtype == float else values
+
+    @cached_property
+    def _unsigned(self) -> Component:
+        effects = tuple(replace(effect, amounts=np.abs(effect.amounts)) for effect in self.effects)
+        return replace(self, effects=effects)
+
+    def convert(self, function: Convert) -> Component:
+        """The component with every array of rates rewritten."""
+        own = Table(self.own.sources, function(self.own.values, f"a rate of {self.name!r}", False))
+        effects = []
+        for effect in self.effects:
+            what = f"the contagion from {effect.source!r} to {self.name!r}"
+            amounts = function(effect.amounts, what, effect.kind == "add")
+            effects.append(
+                effect if amounts is effect.amounts else replace(effect, amounts=amounts)
+            )
+        return replace(self, own=own, effects=tuple(effects))
+
+
+@dataclass(frozen=True, eq=False)
+class JointDefault:
+    """A shock: `members` go to their default states together. `rate` has one entry."""
+
+    members: tuple[Name, ...]
+    rate: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """A compiled model. Its starting law is the product of the tables in `start`."""
+
+    components: tuple[Component, ...]
+    shocks: tuple[JointDefault, ...]
+    start: tuple[Table, ...]
+
+    @cached_property
+    def by_name(self) -> dict[Name, Component]:
+        """The components, by name."""
+        return {component.name: component for component in self.components}
+
+    @property
+    def names(self) -> tuple[Name, ...]:
+        """The components' names, in state order."""
+        return tuple(self.by_name)
+
+    @property
+    def obligors(self) -> tuple[Name, ...]:
+        """The names of the components that are firms or pools."""
+        return tuple(component.name for component in self.components if component.names)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of joint states."""
+        return math.prod(component.size for component in self.components)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the grid of joint states."""
+        return tuple(component.size for component in reversed(self.components))
+
+    @cached_property
+    def strides(self) -> dict[Name, int]:
+        """How far the joint index moves when each component moves one state on."""
+        strides, stride = {}, 1
+        for component in self.components:
+            strides[component.name] = stride
+            stride *= component.size
+        return strides
+
+    def component(self, name: Any) -> Component:
+        """The component called `name`, or an error that suggests one."""
+        if isinstance(name, Hashable) and name in self.by_name:
+            return self.by_name[name]  # type: ignore[index]
+        raise unknown("name", name, self.names)
+
+    def obligor(self, name: Any) -> Component:
+        """The firm or pool called `name`, which must be able to default."""
+        component = self.component(name)
+        if component.default_state is None:
+            cause = "its chain has no default state" if component.names else "it is a factor"
+            raise InputError(f"{name!r} never defaults: {cause}")
+        return component
+
+    def require_obligors(self) -> tuple[Name, ...]:
+        """The names of the firms and pools, of which there must be one."""
+        if not self.obligors:
+            raise InputError("this model has only factors, which never default; add a firm")
+        return self.obligors
+
+    def along(self, name: Name, values: Array) -> Array:
+        """A vector laid along the axis of `name`, to broadcast against the grid."""
+        return values.reshape(-1, *[1] * self.names.index(name))
+
+    def grid(self) -> dict[Name, Array]:
+        """The position of each component, as arrays that broadcast to the grid."""
+        return {c.name: self.along(c.name, np.arange(c.size)) for c in self.components}
+
+    def digits(self, index: Any) -> dict[Name, Any]:
+        """The position of each component in the joint states numbered `index`."""
+        return {c.name: index // self.strides[c.name] % c.size for c in self.components}
+
+    def struck(self, shock: JointDefault) -> Array:
+        """On the grid: the number of the joint state to which `shock` takes each state."""
+        index = np.zeros((), dtype=np.int64)
+        for name, position in self.grid().items():
+            if name in shock.members:
+                position = np.full_like(position, self.by_name[name].default_state)
+            index = index + position * self.strides[name]
+        return index
+
+    def label(self, index: int) -> tuple[Hashable, ...]:
+        """The joint state numbered `index`."""
+        digits = self.digits(index)
+        return tuple(c.states[digits[c.name]] for c in self.components)
+
+    def convert(self, function: Convert) -> Form:
+        """The form with every array of rates rewritten."""
+        shocks = tuple(
+            replace(
+                shock, rate=function(shock.rate, f"the shock to {listed(shock.members)}", False)
+            )
+            for shock in self.shocks
+        )
+        return Form(tuple(c.convert(function) for c in self.components), shocks, self.start)
+
+    def _rate_arrays(self) -> Iterator[Array]:
+        for component in self.components:
+            yield component.own.values
+            yield from (effect.amounts for effect in component.effects)
+        yield from (shock.rate for shock in self.shocks)
+
+    @cached_property
+    def _open_rates(self) -> list[Rate]:
+        """The distinct rates that are held as objects."""
+        arrays = (array for array in self._rate_arrays() if array.dtype == object)
+        return list({id(rate): rate for array in arrays for rate in array.flat}.values())
+
+    @cached_property
+    def breaks(self) -> tuple[float, ...]:
+        """The times at which some rate steps."""
+        return tuple(sorted(set().union(*map(rates.breaks_of, self._open_rates))))
+
+    @cached_property
+    def parameters(self) -> tuple[Any, ...]:
+        """The symbols in its rates, by name."""
+        return tuple(sorted(set().union(*map(rates.parameters_of, self._open_rates)), key=str))
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether some rate changes between the breaks."""
+        return any(map(rates.is_function, self._open_rates))
+
+    def flows_at(self, t: float) -> bool:
+        """Whether some rate changes within the step that holds at time `t`."""
+        return any(rates.is_function(rates.step_at(rate, t)) for rate in self._open_rates)
+
+    def require_numbers(self) -> None:
+        """Refuse a form that still has symbols."""
+        if self.parameters:
+            raise InputError(
+                f"a numeric answer needs a value for each symbol, and none is given for "
+                f"{listed(self.parameters)}; use model.subs({{symbol: value}}) first"
+            )
+
+    def map_rates(self, function: Callable[[Rate, str, bool], Any], dtype: type) -> Form:
+        """The form with `function` applied to each rate that is not already of `dtype`."""
+        if dtype is float and not self._open_rates:
+            return self
+        known: dict[tuple[Any, bool], Any] = {}
+
+        def convert(values: Array, what: str, signed: bool) -> Array:
+            if dtype is float and values.dtype == float:
+                return values
+            result: Array = np.empty(values.size, dtype=dtype)
+            for i, rate in enumerate(values.ravel().tolist()):
+                key = (rate if isinstance(rate, float) else (id(rate),), signed)
+                if key not in known:
+                    known[key] = function(rate, what, signed)
+                result[i] = known[key]
+            return result.reshape(values.shape)
+
+        return self.convert(convert)
+
+    def at(self, t: float) -> Form:
+        """The form with the numbers in force at time `t` as its rates."""
+        self.require_numbers()
+        return self.map_rates(
+            lambda rate, what, signed: rates.value_at(rate, t, what, signed=signed), float
+        )
+
+    def exact_at(self, t: float) -> Form:
+        """The form with the sympy expressions that hold at time `t` as its rates."""
+
+        def expression(rate: Rate, what: str, _: bool) -> Any:
+            rate = rates.step_at(rate, t)
+            if callable(rate) and not rates.is_symbolic(rate):
+                raise InputError(
+                    f"{what} is a Python function, which has no formula; use Steps or a sympy "
+                    "expression, or give every symbol a value and ask for numbers"
+                )
+            return rates.exact(rate)
+
+        return self.map_rates(expression, object)

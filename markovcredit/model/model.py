@@ -1,0 +1,260 @@
+"""A model: parts, compiled once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from markovcredit import rates
+from markovcredit.errors import InputError, nearest, unknown
+from markovcredit.model.chain import Chain, as_chain
+from markovcredit.model.compiler import compile_parts
+from markovcredit.model.flatten import joint_chain
+from markovcredit.model.form import Form, Table
+from markovcredit.model.matrices import read_square
+from markovcredit.model.parts import Contagion, Firm, Name, Part, RatedFirm, as_names
+from markovcredit.model.signs import SignCheck
+from markovcredit.model.start import describe_start, read_start, with_start
+from markovcredit.rates import Rate, Steps
+from markovcredit.solvers.budget import count_text
+
+_PRINTED_PARTS = 30
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Model:
+    """Firms, pools and factors, and how they affect each other.
+
+    Joint states are tuples in the order of `names`, with the first name varying fastest.
+
+    Parameters
+    ----------
+    parts : iterable
+        Any mix of `Firm`, `RatedFirm`, `Pool`, `Factor`, `Contagion`, `Shock` and `Rule`.
+
+    Attributes
+    ----------
+    parts : tuple
+
+    Examples
+    --------
+    >>> model = Model([Firm("A", 0.02), Firm("B", 0.03), Contagion("B", "A", add=0.05)])
+    >>> model.names, model.n_states
+    (('A', 'B'), 4)
+    >>> model.to_chain().states
+    (('N', 'N'), ('D', 'N'), ('N', 'D'), ('D', 'D'))
+    """
+
+    parts: tuple[Part, ...]
+    _form: Form
+    _start: tuple[Table, ...]
+    """The starting laws that the parts do not give."""
+
+    def __init__(self, parts: Iterable[Part]) -> None:
+        self._assemble(rates.as_tuple(parts, "the parts of a Model"), ())
+
+    def _assemble(
+        self, parts: tuple[Part, ...], start: Sequence[Table], form: Form | None = None
+    ) -> Model:
+        for part in parts:
+            if not isinstance(part, Part):
+                raise InputError(
+                    f"{part!r} is not a part of a model; use Firm, RatedFirm, Pool, Factor, "
+                    "Contagion, Shock or Rule"
+                )
+        form = form or compile_parts(parts)
+        moved = {name for table in start for name in table.sources}
+        form = with_start(form, list(start))
+        SignCheck(form).check_known_rates()
+        object.__setattr__(self, "parts", parts)
+        object.__setattr__(self, "_form", form)
+        object.__setattr__(self, "_start", tuple(t for t in form.start if t.sources[0] in moved))
+        return self
+
+    def _with_parts(self, parts: Iterable[Part]) -> Model:
+        """A model of other parts on the same states, from the same start."""
+        return object.__new__(Model)._assemble(tuple(parts), self._start)
+
+    @classmethod
+    def from_matrix(cls, A: Any, names: Iterable[Name] | None = None) -> Model:
+        """Firms with additive contagion, from one matrix.
+
+        Parameters
+        ----------
+        A : array_like, DataFrame or sympy matrix
+            Base intensities on the diagonal. ``A[i, j]`` is added to firm i when j defaults.
+        names : sequence, optional
+            Left out, they are a DataFrame's index, or ``"F1"``, ``"F2"`` and so on.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> Model.from_matrix([[0.02, 0.05], [0, 0.03]], ["A", "B"]).parts
+        (Firm('A', 0.02), Firm('B', 0.03), Contagion('B', 'A', add=0.05))
+        """
+        given = None if names is None else as_names(names, "names")
+        labels, entries = read_square(A, given, "the contagion matrix")
+        if given is None and labels == tuple(range(len(labels))):
+            labels = tuple(f"F{i + 1}" for i in range(len(labels)))
+        firms = as_names(labels, "names")
+        return cls(
+            [Firm(name, entries.get((i, i), 0.0)) for i, name in enumerate(firms)]
+            + [Contagion(firms[j], firms[i], add=add) for (i, j), add in entries.items() if i != j]
+        )
+
+    @property
+    def names(self) -> tuple[Name, ...]:
+        """The names of the firms, pools and factors, in the order given."""
+        return self._form.names
+
+    @property
+    def n_states(self) -> int:
+        """The number of joint states."""
+        return self._form.size
+
+    @property
+    def parameters(self) -> tuple[Any, ...]:
+        """The sympy symbols that have no value yet, in alphabetical order."""
+        return self._form.parameters
+
+    def to_chain(self) -> Chain:
+        """The joint chain, whose states are tuples.
+
+        A rate that negative contagion takes below zero, in a state that the model cannot reach,
+        is zero here.
+        """
+        return joint_chain(self._form)
+
+    def subs(self, values: Mapping[Any, Rate]) -> Model:
+        """The model with symbols replaced.
+
+        Parameters
+        ----------
+        values : dict
+            From symbols, or their names, to numbers, expressions or other rates.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> from sympy import Symbol
+        >>> Model([Firm("A", 2 * Symbol("a"))]).subs({"a": 0.01}).parts
+        (Firm('A', 0.02),)
+        """
+        if not hasattr(values, "items"):
+            raise InputError(f"subs takes a dict from symbols to values, not {values!r}")
+        given = {
+            str(key): rates.as_rate(value, f"the value of {key}", signed=True)
+            for key, value in values.items()
+        }
+        known = [str(symbol) for symbol in self.parameters]
+        missed = [name for name in known if name not in given]
+        for key, _ in values.items():
+            # One dict of symbols may serve several models, so a spare one is not always a slip.
+            slip = (
+                not rates.is_symbolic(key) or nearest(key, missed) or len(missed) == len(known) > 0
+            )
+            if str(key) not in known and slip:
+                raise unknown("parameter", str(key), missed or known)
+        substitution = rates.Substitution(given)
+        return self._with_parts(part._map_rates(substitution) for part in self.parts)
+
+    def starting_at(self, start: Any) -> Model:
+        """The model started from other states, or from a distribution.
+
+        Parameters
+        ----------
+        start : dict, Distribution, Series or array
+            ``{name: state}``, ``{name: {state: probability}}``, or, for names that start
+            dependent, ``{(name, name): {(state, state): probability}}``. The others start as
+            before. Or what `distribution` returns, one of its marginals, or its flat values.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> model = Model([Firm("A", 0.02), Firm("B", 0.03)])
+        >>> after = model.starting_at({"B": "D"})
+        >>> unsure = model.starting_at({"B": {"N": 0.9, "D": 0.1}})
+        """
+        tables = read_start(self._form, start)
+        moved = {name for table in (*self._start, *tables) for name in table.sources}
+        combined = [t for t in with_start(self._form, tables).start if t.sources[0] in moved]
+        return object.__new__(Model)._assemble(self.parts, combined, self._form)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Model):
+            return NotImplemented
+        starts = zip(self._form.start, other._form.start)
+        return self.parts == other.parts and all(
+            a.sources == b.sources and np.array_equal(a.values, b.values) for a, b in starts
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.names, len(self.parts)))
+
+    def _lines(self) -> list[str]:
+        lines = [repr(part) for part in self.parts[:_PRINTED_PARTS]]
+        if len(self.parts) > _PRINTED_PARTS:
+            lines.append(f"... and {len(self.parts) - _PRINTED_PARTS:,} more parts")
+        return lines
+
+    def _start_text(self) -> str:
+        shown = []
+        for table in self._start:
+            count, single = np.count_nonzero(table.values), len(table.sources) == 1
+            state = f"<law on {count:,} states>"
+            if count == 1:
+                (labels,) = describe_start(self._form, table)
+                state = repr(labels[0] if single else labels)
+            shown.append(f"{table.sources[0] if single else table.sources!r}: {state}")
+        return f".starting_at({{{', '.join(shown)}}})" if shown else ""
+
+    def __repr__(self) -> str:
+        parts = "".join(f"    {line},\n" for line in self._lines())
+        return f"Model([\n{parts}]){self._start_text()}"
+
+    def _repr_html_(self) -> str:
+        title = f"Model of {count_text(self.n_states)} states"
+        rows = "".join(
+            f'<tr><td style="text-align:left"><code>{escape(line)}</code></td></tr>'
+            for line in filter(None, [*self._lines(), self._start_text()])
+        )
+        return f'<table><tr><th style="text-align:left">{title}</th></tr>{rows}</table>'
+
+
+def form_of(model: Any) -> Form:
+    """The compiled form of a `Model`, or an error for anything else."""
+    if not isinstance(model, Model):
+        cure = "; put a chain in one with RatedFirm" if isinstance(model, Chain) else ""
+        raise InputError(f"this needs a Model, not {type(model).__name__}{cure}")
+    return model._form
+
+
+CHAIN_NAME = "chain"
+
+
+def chain_or_model_form(value: Any, rating: Any = None) -> Form:
+    """The form of a model, or of a chain as one firm, `CHAIN_NAME`, that starts at `rating`."""
+    if isinstance(value, Model):
+        return value._form
+    if not isinstance(value, Chain | Steps):
+        raise InputError(
+            f"this needs a Chain or a Model, not {type(value).__name__}; wrap a generator in "
+            "Chain(...)"
+        )
+    chain = as_chain(value, "the chain")
+    return compile_parts(
+        [RatedFirm(CHAIN_NAME, chain, chain.states[0] if rating is None else rating)]
+    )

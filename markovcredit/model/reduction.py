@@ -1,0 +1,63 @@
+"""Reducing a model to what a question needs."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from markovcredit.model.form import Form, Table
+from markovcredit.model.parts import Name
+
+_SOLVED_WHOLE = 4096
+
+
+def upstream(form: Form, names: Iterable[Name]) -> set[Name]:
+    """The components named, and all that can influence them."""
+    found, waiting = set(), list(names)
+    while waiting:
+        name = waiting.pop()
+        if name not in found:
+            found.add(name)
+            waiting.extend(form.by_name[name].sources)
+    return found
+
+
+def restrict(form: Form, names: Iterable[Name]) -> Form:
+    """The smallest part of `form` that has the same law for the components named.
+
+    A shock's rate depends on no state, so it ties nothing in: it just loses members.
+    """
+    kept = upstream(form, names)
+    if len(kept) == len(form.components):
+        return form
+    shocks = [
+        replace(shock, members=tuple(name for name in shock.members if name in kept))
+        for shock in form.shocks
+    ]
+    return Form(
+        tuple(component for component in form.components if component.name in kept),
+        tuple(shock for shock in shocks if shock.members),
+        marginal_start(form, kept),
+    )
+
+
+def marginal_start(form: Form, kept: set[Name]) -> tuple[Table, ...]:
+    """The starting law of the components in `kept`."""
+    tables = []
+    for table in form.start:
+        sources = tuple(name for name in table.sources if name in kept)
+        dropped = tuple(axis for axis, name in enumerate(table.sources) if name not in kept)
+        if sources:
+            tables.append(Table(sources, table.values.sum(axis=dropped)) if dropped else table)
+    return tuple(tables)
+
+
+def covering(form: Form, groups: Iterable[Iterable[Name]]) -> list[Form]:
+    """Parts of `form`, as few as is cheap, such that each group of names lies within one."""
+    if form.size <= _SOLVED_WHOLE:
+        return [form]
+    needs = {name: frozenset(upstream(form, [name])) for name in form.names}
+    wanted = dict.fromkeys(frozenset().union(*(needs[name] for name in group)) for group in groups)
+    chosen: list[frozenset[Name]] = []
+    for names in sorted(wanted, key=len, reverse=True):
+        if not any(names < larger for larger in chosen if len(larger) > len(names)):
+            chosen.append(names)
+    return [restrict(form, names) for names in chosen]

@@ -1,0 +1,181 @@
+"""Making sure that no rate which a model can reach is negative.
+
+Bounds on each move settle nearly every model at once. Where they allow a negative rate, a search
+from the starting states decides. A rate that is not known yet (a symbol, or a function of time)
+is NaN here: its move counts as possible, and its sign is checked once it has a value.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from markovcredit import rates
+from markovcredit.errors import InputError, TooLargeError
+from markovcredit.model.form import Array, Component, Form
+from markovcredit.model.parts import Name
+from markovcredit.model.reduction import restrict
+
+_SEARCH_CELLS = 2 * 10**7
+_ROUNDING = 1e-14
+
+
+def rate_bounds(component: Component, form: Form) -> tuple[Array, Array]:
+    """For each move: a bound below on its sum before multipliers, and above on its rate."""
+    moves = np.arange(len(component.origin))
+    own = component.own.values.reshape(math.prod(component.own.values.shape[:-1]), len(moves))
+    extremes = np.array([own.min(axis=0), own.max(axis=0)])[:, None]
+    low = high = extremes[:, 0]
+    gross, multiplier = extremes[1, 0], 1.0
+    for source in dict.fromkeys(effect.source for effect in component.effects):
+        everywhere = np.arange(form.by_name[source].size)[:, None]
+        states = {source: component.origin[None] if source == component.name else everywhere}
+        swaps, added = component.added(states, moves, states)
+        factor = component.multiplier(states, moves, states)
+        change = np.zeros((2, 1, len(moves))) + added - swaps * extremes
+        low, high = low + change.min(axis=1), high + change.max(axis=1)
+        gross = gross + np.abs(change).max(axis=(0, 1))
+        multiplier = multiplier * np.atleast_2d(factor).max(axis=0)
+    return low.min(axis=0) + _ROUNDING * gross, component.count * high.max(axis=0) * multiplier
+
+
+class SignCheck:
+    """Refuses a form, now or once its rates have values, if it can reach a negative rate."""
+
+    def __init__(self, form: Form) -> None:
+        self._form = form
+
+    def check_known_rates(self) -> None:
+        """Check every rate that is already a number, step by step."""
+        for t, piece in self._pieces:
+            self.check(piece, t)
+
+    def check(self, numeric: Form, t: float) -> None:
+        """Check the form as it is at time `t`."""
+        for component in numeric.components:
+            if component.may_cancel and (rate_bounds(component, numeric)[0] < 0).any():
+                self._search(restrict(numeric, [component.name]), component, t)
+
+    @cached_property
+    def _pieces(self) -> list[tuple[float, Form]]:
+        def known(rate: rates.Rate, t: float) -> float:
+            rate = rates.step_at(rate, t)
+            return math.nan if rates.is_function(rate) or rates.parameters_of(rate) else float(rate)
+
+        return [
+            (t, self._form.map_rates(lambda rate, *_, t=t: known(rate, t), float))  # type: ignore[misc]
+            for t in sorted({0.0, *self._form.breaks})
+        ]
+
+    def _search(self, numeric: Form, component: Component, t: float) -> None:
+        pieces = [restrict(piece, numeric.names) for begin, piece in self._pieces if begin <= t]
+        for states in chain(
+            [_greedy_states(pieces, component)], _reachable(pieces, component.name)
+        ):
+            for rows, moves, values in _moves_from(states, numeric, component):
+                if (values < 0).any():
+                    worst = int(np.nanargmin(values))
+                    where = states[rows[worst]]
+                    raise self._refusal(numeric, component, moves[worst], values[worst], where, t)
+
+    def _refusal(
+        self, form: Form, component: Component, move: int, value: float, where: Array, t: float
+    ) -> InputError:
+        origin, destination = (
+            component.states[end[move]] for end in (component.origin, component.destination)
+        )
+        others = {
+            c.name: c.states[i]
+            for c, i in zip(form.components, where)
+            if c.name in component.sources
+        }
+        given = f" when {others}" if others else ""
+        timed = f" at t = {t:g}" if self._form.breaks or self._form.has_functions else ""
+        return InputError(
+            f"contagion makes the rate of {component.name!r} from {origin!r} to {destination!r} "
+            f"negative ({value / component.count[move]:.6g}){given}{timed}; use a smaller "
+            "negative add, or multiply"
+        )
+
+
+def _moves_from(states: Array, form: Form, component: Component) -> Iterator[tuple[Array, ...]]:
+    """For the rows of `states`: each move that the component has there, and its signed rate."""
+    leaving = defaultdict(list)
+    for move, origin in enumerate(component.origin.tolist()):
+        leaving[origin].append(move)
+    local = states[:, form.names.index(component.name)]
+    for origin in np.unique(local).tolist():
+        if origin in leaving:
+            here = np.flatnonzero(local == origin)
+            rows, moves = here.repeat(len(leaving[origin])), np.tile(leaving[origin], len(here))
+            yield rows, moves, component.signed_rates(dict(zip(form.names, states[rows].T)), moves)
+
+
+def _successors(states: Array, form: Form) -> Iterator[Array]:
+    for column, component in enumerate(form.components):
+        for rows, moves, values in _moves_from(states, form, component):
+            possible = ~(values <= 0)
+            moved = states[rows[possible]]
+            moved[:, column] = component.destination[moves[possible]]
+            yield moved
+    for shock in form.shocks:
+        if shock.rate[0] != 0:
+            moved = states.copy()
+            for name in shock.members:
+                moved[:, form.names.index(name)] = form.by_name[name].default_state
+            yield moved
+
+
+def _starting_states(form: Form) -> Array:
+    states = np.zeros((1, len(form.names)), dtype=np.int32)
+    for table in form.start:
+        support = np.argwhere(table.values > 0)
+        states = states.repeat(len(support), axis=0)
+        columns = [form.names.index(name) for name in table.sources]
+        states[:, columns] = np.tile(support, (len(states) // len(support), 1))
+    return states
+
+
+def _greedy_states(pieces: list[Form], suspect: Component) -> Array:
+    """A path that keeps lowering the suspect's rates. It finds a culprit in a model of any size."""
+    form = pieces[-1]
+    suspect, moves = form.by_name[suspect.name], np.arange(len(suspect.origin))
+    column = form.names.index(suspect.name)
+    path, lowest = [_starting_states(form)[0]], math.inf
+    while len(options := np.concatenate([path[-1][None], *_successors(path[-1][None], form)])) > 1:
+        values = suspect.signed_rates(dict(zip(form.names, options.T[:, :, None])), moves)
+        here = (suspect.origin == options[:, [column]]) & ~np.isnan(values)
+        least = np.where(here, values, math.inf).min(axis=1)
+        if least.min() >= lowest or lowest < 0:
+            break
+        lowest = least.min()
+        path.append(options[least.argmin()])
+    return np.array(path)
+
+
+def _reachable(pieces: list[Form], suspect: Name) -> Iterator[Array]:
+    """Batches of the states that can be reached through the successive `pieces`."""
+    form = pieces[0]
+    fan_out = len(form.names) * (len(form.names) + len(form.shocks))
+    batches = [_starting_states(form)]
+    seen = {row.tobytes() for row in batches[0]}
+    yield batches[0]
+    for piece in pieces:
+        frontier = np.concatenate(batches)
+        while len(frontier):
+            if len(seen) * fan_out > _SEARCH_CELLS:
+                raise TooLargeError(
+                    f"negative contagion could take a rate of {suspect!r} below zero, and the "
+                    f"model has too many states (over {len(seen):,}) to rule that out; use a "
+                    "smaller negative add, or multiply"
+                )
+            found = {
+                row.tobytes() for moved in _successors(frontier, piece) for row in moved
+            } - seen
+            seen |= found
+            frontier = np.frombuffer(b"".join(sorted(found)), np.int32).reshape(-1, len(form.names))
+            batches.append(frontier)
+            yield frontier

@@ -1,0 +1,111 @@
+"""The law that a model starts from."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markovcredit import rates
+from markovcredit.errors import InputError, listed
+from markovcredit.model.form import Array, Component, Form, Table
+from markovcredit.model.generator import SMALLER
+from markovcredit.model.reduction import marginal_start
+from markovcredit.solvers.budget import count_text, require_memory
+
+_SUM_TOLERANCE = 1e-8
+_WORK_VECTORS = 5
+
+
+def require_room(form: Form) -> None:
+    """Refuse a form whose joint law there is no room to solve for."""
+    job = f"the joint law of {len(form.names)} names ({count_text(form.size)} states)"
+    require_memory(8 * _WORK_VECTORS * form.size, job, SMALLER)
+
+
+def start_vector(form: Form) -> Array:
+    """The starting law over the joint states."""
+    require_room(form)
+    index, mass = np.zeros(1, dtype=np.int64), np.ones(1)
+    for table in form.start:
+        support = np.nonzero(table.values)
+        offsets = sum(form.strides[name] * at for name, at in zip(table.sources, support))
+        index = np.add.outer(index, offsets).ravel()
+        mass = np.outer(mass, table.values[support]).ravel()
+    vector = np.zeros(form.size)
+    vector[index] = mass
+    return vector
+
+
+def with_start(form: Form, tables: list[Table]) -> Form:
+    """The form with the components of `tables` started from them, independently of the rest."""
+    named = [name for table in tables for name in table.sources]
+    if len(set(named)) < len(named):
+        raise InputError(f"a name is repeated among the starting states: {listed(named)}")
+    start = [*marginal_start(form, set(form.names) - set(named)), *tables]
+    order = {name: i for i, name in enumerate(form.names)}
+    return replace(form, start=tuple(sorted(start, key=lambda table: order[table.sources[0]])))
+
+
+def read_start(form: Form, given: Any) -> list[Table]:
+    """Tables for states by name, laws by name or by group, or one law over the joint states."""
+    if hasattr(given, "_start_table"):
+        return read_start(form, given._start_table(form))
+    if isinstance(given, Table):
+        return [given]
+    if isinstance(given, Mapping):
+        return [_table(form, key, law) for key, law in given.items()]
+    if isinstance(given, pd.Series) and all(name in form.by_name for name in given.index.names):
+        names = tuple(given.index.names)
+        return [_table(form, names if given.index.nlevels > 1 else names[0], given)]
+    if isinstance(given, pd.Series) and isinstance(given.index, pd.MultiIndex):
+        return [_table(form, form.names, given)]
+    if rates.is_collection(given) and np.shape(given) == (form.size,):
+        values = np.asarray(given)
+        if values.dtype.kind in "fiu":
+            return [_normalised(form.names, values.astype(float).reshape(form.shape).T)]
+    raise InputError(
+        "a start is {name: state}, {name: {state: probability}}, or a distribution over all "
+        f"{count_text(form.size)} joint states"
+    )
+
+
+def _table(form: Form, key: Any, law: Any) -> Table:
+    grouped = isinstance(key, tuple)
+    components = [form.component(name) for name in (key if grouped else [key])]
+    shape = [component.size for component in components]
+    require_memory(8 * np.prod(shape, dtype=float), f"a starting law of {key!r}", "split it up")
+    values = np.zeros(shape)
+    for state, mass in law.items() if isinstance(law, Mapping | pd.Series) else [(law, 1.0)]:
+        what = f"the starting probability of {state!r} for {key!r}"
+        at = _positions(components, state if grouped else (state,))
+        values[at] += rates.as_number(mass, what, minimum=0.0)
+    return _normalised(tuple(component.name for component in components), values)
+
+
+def _positions(components: list[Component], state: Any) -> tuple[int, ...]:
+    if not isinstance(state, tuple) or len(state) != len(components):
+        names = listed(component.name for component in components)
+        raise InputError(f"the starting state {state!r} must have one entry for each of {names}")
+    return tuple(component.position(local) for component, local in zip(components, state))
+
+
+def _normalised(names: tuple[Any, ...], values: Array) -> Table:
+    total = values.sum()
+    if not (values >= 0).all() or not abs(total - 1) <= _SUM_TOLERANCE:
+        raise InputError(
+            f"the starting probabilities of {listed(names)} sum to {total:.10g}, the least being "
+            f"{values.min():g}; they must sum to 1, and none may be negative"
+        )
+    # Leaving rounding alone lets a saved model come back bit for bit.
+    return Table(names, values if abs(total - 1) < 1e-14 else values / total)
+
+
+def describe_start(form: Form, table: Table) -> dict[tuple[Any, ...], float]:
+    """The states that `table` gives a positive probability, as tuples of labels."""
+    components = [form.by_name[name] for name in table.sources]
+    return {
+        tuple(c.states[i] for c, i in zip(components, at)): float(table.values[tuple(at)])
+        for at in np.argwhere(table.values)
+    }

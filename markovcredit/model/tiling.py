@@ -1,0 +1,100 @@
+"""A form as the bands of the matrix-free operator.
+
+The first few components make up the place within a block, and the rest the block. Contagion adds
+and multiplies source by source, so a rate splits into a table by place and a table by block. A
+rule or a swap does not split: the place tables are repeated for each state of its sources.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import accumulate
+from operator import mul
+
+import numpy as np
+
+from markovcredit.model.form import Array, Component, Form
+from markovcredit.solvers.bands import Band, Blocks, Scatter
+
+_WIDTH = 512
+_MAX_BLOCKS = 2**17
+_MAX_TABLE_CELLS = 2**25
+
+
+def tile(form: Form) -> Blocks | None:
+    """The bands of a form whose rates are numbers, or None if they would save no memory."""
+    wanted = max(_WIDTH, form.size / _MAX_BLOCKS)
+    widths = list(accumulate((component.size for component in form.components), mul))
+    cut = 1 + min(range(len(widths)), key=lambda i: abs(math.log(widths[i] / wanted)))
+    places, blocks = Form(form.components[:cut], (), ()), Form(form.components[cut:], (), ())
+    tables = sum(_unsplit(c, blocks).size * len(c.origin) for c in form.components)
+    if tables * places.size > _MAX_TABLE_CELLS:
+        return None
+    tiling = _Tiling(places, blocks)
+    bands = [band for component in form.components for band in tiling.bands(component)]
+    scatters = [
+        Scatter(blocks.struck(shock).ravel(), places.struck(shock).ravel(), float(shock.rate[0]))
+        for shock in form.shocks
+    ]
+    return Blocks(blocks.size, places.size, bands, scatters)
+
+
+def _unsplit(component: Component, blocks: Form) -> Form:
+    """The block components that act on `component` through a rule or a swap."""
+    names = {*component.own.sources, *(e.source for e in component.effects if e.kind == "swap")}
+    return Form(tuple(c for c in blocks.components if c.name in names - {component.name}), (), ())
+
+
+class _Tiling:
+    def __init__(self, places: Form, blocks: Form) -> None:
+        self._places, self._blocks = places, blocks
+        self._place = places.digits(np.arange(places.size))
+        self._block = blocks.digits(np.arange(blocks.size))
+
+    def bands(self, component: Component) -> Iterator[Band]:
+        name = component.name
+        unsplit = _unsplit(component, self._blocks)
+        table = np.zeros(self._blocks.size, dtype=np.int64)
+        for source, stride in unsplit.strides.items():
+            table += stride * self._block[source]
+        merged: dict[tuple[int, bytes, bytes], Band] = {}
+        for move in range(len(component.origin)):
+            level, weight = self._by_place(component, move, unsplit)
+            origin, distance = (
+                component.origin[move],
+                component.destination[move] - component.origin[move],
+            )
+            if name in self._block:
+                rows = np.flatnonzero(self._block[name] == origin)
+                scale, slope = self._by_block(component, move, unsplit, rows)
+                entered = rows + distance * self._blocks.strides[name]
+                yield Band(rows, entered, 0, scale, slope, level, weight, table[rows])
+                continue
+            # Moves of one length leave different places, so they can share a band.
+            rows, here = np.arange(self._blocks.size), self._place[name] == origin
+            scale, slope = self._by_block(component, move, unsplit, rows)
+            shift = int(distance * self._places.strides[name])
+            band = merged.setdefault(
+                (shift, scale.tobytes(), slope.tobytes()),
+                Band(rows, rows, shift, scale, slope, 0 * level, 0 * weight, table),
+            )
+            band.level[:, here], band.weight[here] = level[:, here], weight[here]
+        yield from merged.values()
+
+    def _by_place(self, component: Component, move: int, unsplit: Form) -> tuple[Array, Array]:
+        """The rate with the split block sources left out, and what multiplies their adds."""
+        tabled = unsplit.digits(np.arange(unsplit.size)[:, None])
+        states = {**self._place, **tabled, component.name: component.origin[move]}
+        total = component.summed(states, move, states)
+        weight = np.full(self._places.size, float(component.count[move]))
+        weight *= component.multiplier(states, move, states.keys() - tabled.keys())
+        return np.broadcast_to(total, (unsplit.size, len(weight))) * weight, weight
+
+    def _by_block(
+        self, component: Component, move: int, unsplit: Form, rows: Array
+    ) -> tuple[Array, Array]:
+        """What the block sources multiply the rate by, and what they add to it."""
+        states = {
+            name: digit[rows] for name, digit in self._block.items() if name != component.name
+        }
+        scale = np.ones(len(rows)) * component.multiplier(states, move, states)
+        return scale, scale * component.added(states, move, states.keys() - unsplit.names)[1]

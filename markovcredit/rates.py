@@ -1,0 +1,278 @@
+"""Constant, stepwise and time-varying rates.
+
+A rate is a number, a sympy expression, a `Steps` of rates or a function of time. In a sympy
+expression the symbol named ``t`` is time, and every other symbol is a parameter.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import lru_cache
+from itertools import pairwise
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from markovcredit.errors import InputError
+
+Rate: TypeAlias = Any
+"""A float, a sympy expression, a `Steps` or a function of time."""
+
+TIME_NAME = "t"
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Steps:
+    """A value that changes at fixed times.
+
+    Parameters
+    ----------
+    breaks : sequence of float
+        Increasing times, in years. A new value holds from its break on.
+    values : sequence
+        One more than there are breaks. Rates, or chains for a `RatedFirm` or a `Factor`.
+
+    Examples
+    --------
+    >>> curve = Steps([1, 3], [0.01, 0.02, 0.04])
+    >>> curve(0.5), curve(1), curve(10)
+    (0.01, 0.02, 0.04)
+    """
+
+    breaks: tuple[float, ...]
+    values: tuple[Any, ...]
+
+    def __init__(self, breaks: Iterable[float], values: Iterable[Any]) -> None:
+        times = tuple(
+            as_number(time, "a break of Steps", minimum=0.0)
+            for time in as_tuple(breaks, "the breaks of Steps")
+        )
+        levels = as_tuple(values, "the values of Steps")
+        if len(levels) != len(times) + 1:
+            raise InputError(
+                f"Steps has {len(times)} breaks and {len(levels)} values; it needs one more value "
+                "than breaks: the first holds before the first break"
+            )
+        for earlier, later in pairwise(times):
+            if later <= earlier:
+                raise InputError(f"the breaks of Steps must increase: {later} follows {earlier}")
+        object.__setattr__(self, "breaks", times)
+        object.__setattr__(self, "values", tuple(map(_step_value, levels)))
+
+    def __call__(self, t: float) -> Any:
+        """The value in force at time `t`."""
+        return self.values[bisect_right(self.breaks, t)]
+
+    def __repr__(self) -> str:
+        return f"Steps({list(self.breaks)}, {list(self.values)})"
+
+
+def _step_value(value: Any) -> Any:
+    # Chains are defined a layer up, so only what is plainly meant as a number is checked here.
+    if value is None or isinstance(value, str | complex) or is_number(value):
+        return as_number(value, "a value of Steps")
+    return value
+
+
+def is_symbolic(value: object) -> bool:
+    """Whether `value` is a sympy expression. Never imports sympy."""
+    sympy = sys.modules.get("sympy")
+    return sympy is not None and isinstance(value, sympy.Expr) and not value.is_Matrix
+
+
+def is_number(value: object) -> bool:
+    """Whether `value` is a plain real number: not a truth value and not from sympy."""
+    if isinstance(value, float):
+        return True
+    return (
+        isinstance(value, Real | Decimal) and not isinstance(value, bool) and not is_symbolic(value)
+    )
+
+
+def is_collection(value: object) -> bool:
+    """Whether `value` holds several values in an order, as opposed to being one."""
+    if isinstance(value, np.ndarray):
+        return value.ndim > 0
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
+
+
+def as_tuple(values: Any, what: str) -> tuple[Any, ...]:
+    """The members of a collection, with NumPy scalars made plain."""
+    if not is_collection(values):
+        raise InputError(f"{what} must be a list, not {values!r}")
+    return tuple(value.item() if isinstance(value, np.generic) else value for value in values)
+
+
+def as_number(
+    value: Any, what: str, *, minimum: float = -math.inf, maximum: float = math.inf
+) -> float:
+    """A finite float within bounds, or an error that names `what`."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not (is_number(value) or (is_symbolic(value) and value.is_number and value.is_real)):
+        raise InputError(f"{what} must be a finite real number, not {value!r}")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise InputError(f"{what} is {number}; it must be a finite number")
+    if number < minimum or number > maximum:
+        if math.isfinite(maximum):
+            rule = f"it must be between {minimum:g} and {maximum:g}"
+        else:
+            rule = "it must not be negative" if minimum == 0 else f"it must be at least {minimum:g}"
+        raise InputError(f"{what} is {number:g}; {rule}")
+    return number
+
+
+def as_count(value: Any, what: str, *, minimum: int = 1) -> int:
+    """A whole number of at least `minimum`, or an error that names `what`."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < minimum:
+        raise InputError(f"{what} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def as_rate(value: Any, what: str, *, signed: bool = False) -> Rate:
+    """Validate a rate. Only a `signed` one may be negative."""
+    minimum = -math.inf if signed else 0.0
+    if isinstance(value, Steps):
+        return Steps(value.breaks, [as_rate(step, what, signed=signed) for step in value.values])
+    if is_symbolic(value):
+        if value.is_number:
+            as_number(value, what, minimum=minimum)
+        elif not signed and value.is_negative:
+            raise InputError(f"{what} is {value}; it must not be negative")
+        return value
+    if callable(value):
+        return value
+    if is_number(value) or (isinstance(value, np.ndarray) and value.ndim == 0):
+        return as_number(value, what, minimum=minimum)
+    raise InputError(
+        f"{what} is {value!r}; a rate is a number, a sympy expression, Steps or a function of time"
+    )
+
+
+def leaves(rate: Rate) -> Iterator[Rate]:
+    """The rates that `rate` steps through, or itself."""
+    if isinstance(rate, Steps):
+        for value in rate.values:
+            yield from leaves(value)
+    else:
+        yield rate
+
+
+def map_leaves(rate: Rate, function: Callable[[Rate], Rate]) -> Rate:
+    """Apply `function` to every value that `rate` steps through."""
+    if isinstance(rate, Steps):
+        return Steps(rate.breaks, [map_leaves(value, function) for value in rate.values])
+    return function(rate)
+
+
+def breaks_of(rate: Rate) -> set[float]:
+    """The times at which `rate` steps."""
+    if not isinstance(rate, Steps):
+        return set()
+    return set(rate.breaks).union(*map(breaks_of, rate.values))
+
+
+def parameters_of(rate: Rate) -> set[Any]:
+    """The symbols in `rate`, other than time."""
+    return {
+        symbol
+        for leaf in leaves(rate)
+        if is_symbolic(leaf)
+        for symbol in leaf.free_symbols
+        if symbol.name != TIME_NAME
+    }
+
+
+def is_function(rate: Rate) -> bool:
+    """Whether `rate` changes between its breaks."""
+    return any(
+        any(symbol.name == TIME_NAME for symbol in leaf.free_symbols)
+        if is_symbolic(leaf)
+        else callable(leaf)
+        for leaf in leaves(rate)
+    )
+
+
+def step_at(rate: Rate, t: float) -> Rate:
+    """The number, expression or function that holds at time `t`."""
+    while isinstance(rate, Steps):
+        rate = rate(t)
+    return rate
+
+
+def value_at(rate: Rate, t: float, what: str, *, signed: bool = False) -> float:
+    """The value at time `t` of a rate without parameters."""
+    rate = step_at(rate, t)
+    if is_symbolic(rate):
+        rate = _compiled(rate) if rate.free_symbols else float(rate)
+    if not callable(rate):
+        return float(rate)
+    try:
+        value = rate(t)
+    except (ArithmeticError, TypeError, ValueError) as error:
+        raise InputError(f"{what}, a function of time, failed at t = {t:g}: {error}") from error
+    return as_number(value, f"{what} at t = {t:g}", minimum=-math.inf if signed else 0.0)
+
+
+@lru_cache(maxsize=1024)
+def _compiled(expression: Any) -> Callable[[float], float]:
+    import sympy
+
+    time = sympy.Dummy()
+    timed = expression.xreplace(dict.fromkeys(expression.free_symbols, time))
+    return sympy.lambdify(time, timed, "math")  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True)
+class Substitution:
+    """Gives parameters their values in a rate. Symbols are matched by name."""
+
+    values: Mapping[str, Rate]
+
+    def __call__(self, rate: Rate) -> Rate:
+        """The rate with the values put in."""
+        return map_leaves(rate, self._leaf)
+
+    def _leaf(self, rate: Rate) -> Rate:
+        found = {
+            symbol: self.values[symbol.name]
+            for symbol in parameters_of(rate)
+            if symbol.name in self.values
+        }
+        if not found:
+            return rate
+        if rate in found:
+            return found[rate]
+        for symbol, value in found.items():
+            if not (is_number(value) or is_symbolic(value)):
+                raise InputError(
+                    f"{symbol} is part of the rate {rate}, so its value must be a number or an "
+                    f"expression, not {value!r}"
+                )
+        # Exact decimals, so that alpha - lambda at 0.5 and 0.1 is the 0.4 that was meant.
+        result = rate.xreplace({symbol: exact(value) for symbol, value in found.items()})
+        typed_as_floats = all(map(is_number, found.values()))
+        return float(result) if typed_as_floats and result.is_number and result.is_real else result
+
+
+def exact(rate: Rate) -> Any:
+    """A number or expression in sympy, with floats read as the decimals typed."""
+    import sympy
+
+    if is_symbolic(rate):
+        floats = rate.atoms(sympy.Float)
+        return (
+            rate.xreplace({number: exact(float(number)) for number in floats}) if floats else rate
+        )
+    return sympy.Rational(*Decimal(repr(float(rate))).as_integer_ratio())

@@ -1,0 +1,52 @@
+"""A generator described by a few small tables, for chains too large to store.
+
+The states are cut into blocks of equal width, so that a state is (block, place). A `Band` takes
+every place of one block the same distance, into the same or another block, at the rate::
+
+    scale[block] x level[place] + slope[block] x weight[place]
+
+Only those small tables and the diagonal are stored, and the inner loop is contiguous.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Band:
+    """Moves from (origin, place) to (destination, place + shift), for each listed block."""
+
+    origin: Array
+    destination: Array
+    shift: int
+    scale: Array
+    slope: Array
+    level: Array
+    """One table or several, by place of origin."""
+    weight: Array
+    table: Array
+    """Which table of `level` each listed block uses."""
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """Moves from every (block, place) to (blocks[block], places[place]), at one rate."""
+
+    blocks: Array
+    places: Array
+    rate: float
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """A generator as bands and scatters."""
+
+    count: int
+    width: int
+    bands: Sequence[Band]
+    scatters: Sequence[Scatter] = field(default_factory=tuple)

@@ -1,0 +1,148 @@
+"""Carrying a law forward through a schedule, by the method asked for or the best one."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from markovcredit.errors import AccuracyWarning, MethodError, TooLargeError, unknown
+from markovcredit.solvers import classical, ode
+from markovcredit.solvers.budget import (
+    MAX_SECONDS,
+    count_text,
+    memory_limit,
+    require_memory,
+    require_time,
+)
+from markovcredit.solvers.operators import MATRIX_FREE_STATES, make_operator, step_seconds
+from markovcredit.solvers.squaring import by_squaring, squaring_seconds
+from markovcredit.solvers.system import Array, Generator, Read, Schedule, TimedRead, unread
+from markovcredit.solvers.uniformization import FULL_PRECISION, terms_needed, uniformize
+
+METHODS = ("auto", "expm", "eigen", "uniformization")
+
+# A tenth of the relative error promised. Small chains can afford full precision.
+_TOLERANCE = 1e-10
+# Each term may add one rounding error to the relative error of the answer.
+_MAX_TERMS = 4e6
+_SQUARING_STATES = 2**14
+_TRUSTED_DIGITS = 1e3
+
+
+@dataclass(frozen=True)
+class Evolution:
+    """What was read at each time, and the vector at the latest."""
+
+    readings: Array
+    final: Array
+
+
+def check_method(method: str) -> None:
+    """Refuse a method that does not exist."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown("method", method, METHODS)
+
+
+def evolve(
+    schedule: Schedule,
+    vector: Array,
+    start: float,
+    times: Array,
+    method: str = "auto",
+    read: Read | TimedRead = unread,
+) -> Evolution:
+    """Read the law at each of `times`, which are in any order and not before `start`.
+
+    `vector` is the law at `start`, or a matrix with one law in each row.
+    """
+    check_method(method)
+    distinct, order = np.unique(times, return_inverse=True)
+    if read is unread:
+        job = f"keeping {count_text(vector.size)} probabilities at {len(times):,} times"
+        require_memory((2 * len(times) + 3) * vector.nbytes, job, "ask for fewer times at once")
+    read_at = read.at if isinstance(read, TimedRead) else lambda _: read
+    later = distinct[distinct > start]
+    readings = [read_at(start)(vector)[None].copy()] if len(later) < len(distinct) else []
+    ends = [t for t in schedule.breaks if start < t < distinct[-1]] + list(later[-1:])
+    error = 0.0
+    for begin, end in zip([start, *ends], ends):
+        wanted = later[(later > begin) & (later <= end)]
+        stops = np.union1d(wanted, [end])
+        if schedule.flows_at(begin):
+            if method != "auto":
+                raise MethodError(
+                    f"method={method!r} needs constant or stepwise rates, and this model has a "
+                    "function of time; use method='auto', which integrates the forward equation"
+                )
+            found, vector = ode.integrate(schedule, vector, begin, stops, read_at)
+        elif method in ("expm", "eigen"):
+            solve = classical.by_expm if method == "expm" else classical.by_eigen
+            _require_room(vector, len(stops))
+            vectors, step_error = solve(schedule.at(begin), vector, stops - begin)
+            found, vector, error = read_at(begin)(vectors), vectors[-1], error + step_error
+        else:
+            found, vector = _by_series(
+                schedule.at(begin), vector, stops - begin, read_at(begin), len(ends)
+            )
+        if isinstance(read, TimedRead) and end in schedule.breaks:
+            found[-1] = read_at(end)(vector)
+        readings.append(found[: len(wanted)])
+    result = readings[0] if len(readings) == 1 else np.concatenate(readings)
+    _warn_of_noise(result, error, method)
+    return Evolution(result if np.array_equal(distinct, times) else result[order], vector)
+
+
+def _require_room(vector: Array, count: int) -> None:
+    job = f"keeping {count_text(vector.size)} probabilities at {count:,} times"
+    require_memory(4 * count * vector.nbytes, job, "ask for fewer times at once")
+
+
+def _by_series(
+    generator: Generator, vector: Array, gaps: Array, read: Read, pieces: int
+) -> tuple[Array, Array]:
+    size, rows = generator.size, vector.size // generator.size
+    small = size <= MATRIX_FREE_STATES
+    jumps = float(generator.edges.exits.max() if small else generator.fastest) * float(gaps[-1])
+    if size <= _SQUARING_STATES and 0 < jumps < math.inf and 64 * size**2 < memory_limit():
+        seconds = squaring_seconds(size, rows * len(gaps), jumps)
+        if seconds < min(_series_seconds(generator, rows, jumps), MAX_SECONDS):
+            _require_room(vector, len(gaps))
+            vectors = by_squaring(generator.edges, vector, gaps)
+            return read(vectors), vectors[-1]
+    _require_series(generator, rows, jumps)
+    operator = make_operator(generator, rows)
+    _require_series(generator, rows, operator.rate * gaps[-1])
+    return uniformize(
+        operator, vector, gaps, read, FULL_PRECISION if small else _TOLERANCE / pieces
+    )
+
+
+def _series_seconds(generator: Generator, rows: int, jumps: float) -> float:
+    terms = terms_needed(jumps)
+    return terms * step_seconds(generator, rows) if terms <= _MAX_TERMS else math.inf
+
+
+def _require_series(generator: Generator, rows: int, jumps: float) -> None:
+    job = (
+        f"solving {count_text(generator.size)} states whose fastest rate times the horizon "
+        f"is {jumps:.3g}"
+    )
+    cure = (
+        "use a shorter horizon, lower the fastest rates, count alike names in a Pool, or simulate"
+    )
+    seconds = _series_seconds(generator, rows, jumps)
+    if math.isinf(seconds):
+        raise TooLargeError(f"{job} needs over {_MAX_TERMS:,.0f} terms; {cure}")
+    require_time(seconds, job, cure)
+
+
+def _warn_of_noise(readings: Array, error: float, method: str) -> None:
+    floor = _TRUSTED_DIGITS * error
+    if floor and ((readings > 0) & (readings < floor)).any():
+        warnings.warn(
+            f"with method={method!r}, probabilities below {floor:.0e} may be rounding noise, and "
+            "this answer has some; method='auto' gets them right",
+            AccuracyWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,63 @@
+"""Integrals over time of what is read from an evolving law.
+
+Between breaks a reading is a sum of exponentials, so Gauss-Legendre panels that grow
+geometrically from each break resolve it however stiff the chain is. All the nodes of a round are
+read in one pass, and a panel whose last Legendre coefficients are not negligible is split.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from markovcredit.errors import MethodError
+from markovcredit.solvers.system import Array, Schedule
+
+_ORDER = 24
+_NODES, _WEIGHTS = legendre.leggauss(_ORDER)
+_LAST_COEFFICIENTS = (legendre.legvander(_NODES, _ORDER - 1) * _WEIGHTS[:, None]).T[-2:] * _ORDER
+# The rule is exact to twice the degree that the coefficients measure, so it does far better.
+_TOLERANCE = 1e-10
+_FIRST_PANEL_JUMPS = 8.0
+_SPLIT = 4
+_MAX_ROUNDS = 24
+
+
+def integrate(
+    integrand: Callable[[Array], Array], schedule: Schedule, cuts: Sequence[float]
+) -> Array:
+    """The integrals of ``integrand(times)`` from each of the increasing `cuts` to the next.
+
+    The integrand has a row for each time. It may jump only at cuts and at the schedule's breaks.
+    """
+    bounds = _first_bounds(schedule, cuts)
+    left, right = bounds[:-1], bounds[1:]
+    totals: Array | None = None
+    for _ in range(_MAX_ROUNDS):
+        half = (right - left) / 2
+        values = integrand(((left + half)[:, None] + half[:, None] * _NODES).ravel())
+        values = values.reshape(len(half), _ORDER, -1) * half[:, None, None]
+        areas, errors = _WEIGHTS @ values, np.abs(_LAST_COEFFICIENTS @ values).max(axis=1)
+        if totals is None:
+            totals = np.zeros((len(cuts) - 1, areas.shape[1]))
+            scale = np.abs(areas).sum(axis=0)
+        done = (errors <= _TOLERANCE * scale + 1e-100).all(axis=1)
+        np.add.at(totals, np.searchsorted(cuts, left[done], side="right") - 1, areas[done])
+        if done.all():
+            return totals
+        finer = np.linspace(left[~done], right[~done], _SPLIT + 1)
+        left, right = finer[:-1].ravel(), finer[1:].ravel()
+    raise MethodError(
+        f"the integral does not settle near t = {left[0]:g}; describe abrupt rates with Steps"
+    )
+
+
+def _first_bounds(schedule: Schedule, cuts: Sequence[float]) -> Array:
+    begins = [cuts[0], *(t for t in schedule.breaks if cuts[0] < t < cuts[-1])]
+    bounds = [np.asarray(cuts, dtype=float), np.array(begins)]
+    for begin, end in zip(begins, [*begins[1:], cuts[-1]]):
+        jumps = schedule.at(begin).fastest * (end - begin) / _FIRST_PANEL_JUMPS
+        if jumps > 1:
+            bounds.append(begin + (end - begin) / 2.0 ** np.arange(1, math.log2(jumps) + 1))
+    return np.unique(np.concatenate(bounds))

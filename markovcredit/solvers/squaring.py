@@ -1,0 +1,40 @@
+"""Uniformization with squaring, for stiff chains that fit in a dense matrix.
+
+A time is split into a whole number of short steps and a remainder. The remainder and the matrix
+of one step come from the series, and the whole number from that matrix's repeated squares.
+Rescaling the rows of each square to sum to one stops the rounding error from doubling each time.
+"""
+
+import math
+
+import numpy as np
+
+from markovcredit.solvers.operators import MatrixOperator
+from markovcredit.solvers.system import Array, Edges
+from markovcredit.solvers.uniformization import exponential
+
+# The product of two entries that are kept is never subnormal, which would be slow.
+_FLUSHED = 1e-150
+
+
+def squaring_seconds(size: int, rows: int, jumps: float) -> float:
+    """Roughly how long `by_squaring` takes to give `rows` vectors."""
+    squarings = math.log2(2 + jumps)
+    return 5e-4 + 4e-7 * size**2 + squarings * (3e-5 + 4e-11 * size**2 * (size + rows))
+
+
+def by_squaring(edges: Edges, vector: Array, gaps: Array) -> Array:
+    """The vectors after each of `gaps`."""
+    operator = MatrixOperator(edges, edges.size)
+    step = 2.0 ** -math.ceil(math.log2(operator.rate))
+    whole, remainder = np.divmod(gaps, step)
+    result = exponential(operator, vector, remainder)
+    power = exponential(operator, np.eye(edges.size), np.array([step]))[0]
+    while True:
+        power[power < _FLUSHED] = 0.0
+        power /= power.sum(axis=1, keepdims=True)
+        whole, odd = np.divmod(whole, 2)
+        result[odd == 1] = result[odd == 1] @ power
+        if not whole.any():
+            return result
+        power = power @ power

@@ -1,0 +1,126 @@
+"""Uniformization: v exp(Qt) = sum over k of Poisson(k; rate t) v P^k, with P = I + Q / rate.
+
+No term is negative, so every entry keeps its relative accuracy however small it is.
+
+The series stops when its K-th term is at most eps times the sum so far in every entry. The rest
+is then at most K eps times the answer, entry by entry: it is bounded by eps times the sum carried
+forward by P, and regrouping that by powers of P gives each term of the full series at most K
+times. The ratio of a term to the sum grows with t, so the latest time decides for all.
+"""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from markovcredit.solvers.system import Array, Operator, Read, unread
+
+FULL_PRECISION = 1e-16
+NEGLIGIBLE = 1e-120
+
+# exp(-600) is far from underflow, so the weights can come from their recurrence.
+_MAX_JUMPS = 600.0
+_CHUNK = 2**16
+_BUFFER = 2**22
+
+
+def terms_needed(jumps: float) -> float:
+    """About how many terms it takes to cover an expected number of `jumps`."""
+    return 1.4 * jumps + 30
+
+
+def uniformize(
+    operator: Operator, vector: Array, gaps: Array, read: Read, tolerance: float
+) -> tuple[Array, Array]:
+    """The readings after each of the increasing `gaps`, and the vector after the last."""
+    jumps = operator.rate * gaps
+    stages = max(1, math.ceil(jumps[-1] / _MAX_JUMPS))
+    ends = np.linspace(0.0, jumps[-1], stages + 1)
+    readings, done = [], 0
+    for begin, end in pairwise(ends):
+        inside = int(np.searchsorted(jumps, end))
+        mixture = _Mixture(jumps[done:inside] - begin, read) if inside > done else None
+        vector = _series(operator, vector, end - begin, mixture, tolerance / stages)
+        if mixture is not None:
+            readings.append(mixture.result())
+        done = inside
+    last = read(vector)[None]
+    readings.extend([last] * (len(jumps) - done))
+    return (last if len(readings) == 1 and done == 0 else np.concatenate(readings)), vector
+
+
+def exponential(operator: Operator, vector: Array, gaps: Array) -> Array:
+    """The vectors after each of `gaps`, in any order, to full precision."""
+    distinct, inverse = np.unique(gaps, return_inverse=True)
+    return uniformize(operator, vector, distinct, unread, FULL_PRECISION)[0][inverse]
+
+
+def _series(
+    operator: Operator, vector: Array, jumps: float, mixture: "_Mixture | None", tolerance: float
+) -> Array:
+    weight, k = math.exp(-jumps), 0
+    total = weight * vector
+    if jumps == 0:
+        return total
+    walk = operator.walk(vector)
+    if mixture is not None:
+        mixture.add(vector)
+    while True:
+        # Two terms at a time, since the sum is as large as the vector and as costly to touch.
+        odd = weight * jumps / (k + 1)
+        weight, k = odd * jumps / (k + 2), k + 2
+        for update in ((), (total, odd, weight)):
+            walk.step(*update)
+            if mixture is not None:
+                mixture.add(walk.vector)
+        share = tolerance / k
+        if k > jumps and weight <= share and _is_small(walk.vector, weight, total, share):
+            return total
+
+
+def _is_small(vector: Array, weight: float, total: Array, share: float) -> bool:
+    vector, total = vector.reshape(-1), total.reshape(-1)
+    # The last states are the slowest to settle, so most calls end in the first chunk.
+    for end in range(len(vector), 0, -_CHUNK):
+        part = slice(max(end - _CHUNK, 0), end)
+        if (weight * vector[part] > share * total[part] + NEGLIGIBLE).any():
+            return False
+    return True
+
+
+class _Mixture:
+    """Readings at earlier times, which weigh the same vectors differently."""
+
+    def __init__(self, jumps: Array, read: Read) -> None:
+        self._jumps, self._read = jumps[:, None], read
+        self._weight = np.exp(-self._jumps)
+        self._terms = 0
+        self._pending: list[Array] = []
+        self._sum: Array | None = None
+
+    def add(self, vector: Array) -> None:
+        reading = np.array(self._read(vector))
+        self._pending.append(reading)
+        if len(self._pending) * max(reading.size, len(self._jumps)) >= _BUFFER:
+            self._flush()
+
+    def result(self) -> Array:
+        if self._pending:
+            self._flush()
+        assert self._sum is not None
+        return self._sum
+
+    def _flush(self) -> None:
+        count, shape = len(self._pending), self._pending[0].shape
+        ratios = self._jumps / np.arange(self._terms + 1, self._terms + count + 1)
+        weights = np.cumprod(np.hstack([self._weight, ratios]), axis=1)
+        weights, self._weight = weights[:, :-1], weights[:, -1:]
+        weights[weights < NEGLIGIBLE**1.25] = 0.0  # subnormal products are slow
+        readings = np.array(self._pending).reshape(count, -1)
+        self._pending, self._terms = [], self._terms + count
+        if self._sum is None:
+            self._sum = (weights @ readings).reshape(-1, *shape)
+            return
+        flat = self._sum.reshape(len(weights), -1)
+        for begin in range(0, flat.shape[1], _CHUNK):
+            flat[:, begin : begin + _CHUNK] += weights @ readings[:, begin : begin + _CHUNK]
