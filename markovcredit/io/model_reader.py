@@ -56,7 +56,7 @@ def read_model(
     """
     data = files.read_bytes(path, _MAX_BYTES)
     with _within(str(path)):
-        text = files.decode(data, None, "save the file as UTF-8")
+        text = files.decode(data, None, "save the file as UTF-8") + "\n"
         try:
             return _Reader(tomllib.loads(text), parameters or {}, keep_symbols).model()
         except tomllib.TOMLDecodeError as error:

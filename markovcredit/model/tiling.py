@@ -13,7 +13,7 @@ from operator import mul
 import numpy as np
 
 from markovcredit.model.form import Array, Component, Form
-from markovcredit.solvers.bands import Band, Blocks, Scatter
+from markovcredit.solvers.bands import LANES, Band, Blocks, Scatter
 
 _WIDTH = 512
 _MAX_BLOCKS = 2**17
@@ -24,10 +24,12 @@ def tile(form: Form) -> Blocks | None:
     """The bands of a form whose rates are numbers, or None if they would save no memory."""
     wanted = max(_WIDTH, form.size / _MAX_BLOCKS)
     widths = list(accumulate((component.size for component in form.components), mul))
-    cut = 1 + min(range(len(widths)), key=lambda i: abs(math.log(widths[i] / wanted)))
+    cut = 1 + min(
+        range(len(widths)), key=lambda i: (widths[i] < LANES, abs(math.log(widths[i] / wanted)))
+    )
     places, blocks = Form(form.components[:cut], (), ()), Form(form.components[cut:], (), ())
     tables = sum(_unsplit(c, blocks).size * len(c.origin) for c in form.components)
-    if tables * places.size > _MAX_TABLE_CELLS:
+    if places.size < LANES or tables * places.size > _MAX_TABLE_CELLS:
         return None
     tiling = _Tiling(places, blocks)
     bands = [band for component in form.components for band in tiling.bands(component)]

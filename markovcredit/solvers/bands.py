@@ -16,6 +16,9 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
+LANES = 32
+"""The places that the kernel handles at once, and so the least width of a block."""
+
 
 @dataclass(frozen=True)
 class Band:

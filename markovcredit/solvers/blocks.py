@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
 
 import numpy as np
 
-from markovcredit.solvers.bands import Blocks
+from markovcredit.solvers.bands import LANES, Band, Blocks
 from markovcredit.solvers.system import Array, Walk
 
-_TASKS_A_THREAD = 8
+_RANGES_A_THREAD = 32
+_THREADED_STATES = 2**17
 _ALIGNMENT = 64
+_TERM = np.dtype(
+    [("offset", "i8"), ("level", "u4"), ("weight", "u4"), ("scale", "f8"), ("slope", "f8")]
+)
 
 
 def _aligned_zeros(size: int) -> Array:
@@ -29,51 +32,74 @@ def _grouped(keys: list[Array], count: int) -> tuple[Array, Array]:
 
 
 class _Tables:
-    """Tables by place, each kept once so that they stay in cache."""
+    """Tables by place, each kept once and cut into runs of `LANES` places."""
 
     def __init__(self, width: int) -> None:
-        self._width = width
-        self._offsets: dict[bytes, int] = {}
+        starts = np.minimum(np.arange(0, width, LANES), width - LANES)
+        self._runs = starts[:, None] + np.arange(LANES)
+        self._numbers: dict[tuple[bytes, bool], int] = {}
 
-    def offset(self, table: Array, shift: int) -> int:
-        key = np.roll(table, shift).tobytes()
-        return self._offsets.setdefault(key, len(self._offsets) * self._width)
+    def add(self, band: Band, shift: int) -> tuple[Array, int]:
+        """The numbers of a band's level tables and of its weight table."""
+        levels = np.roll(band.level, shift, axis=1)[:, self._runs]
+        weight = np.roll(band.weight, shift)[self._runs]
+        if not band.slope.any():
+            weight = np.ones_like(weight) * levels.any(axis=(0, 2), keepdims=True)[0]
+        signed = bool(band.level.min() < 0 or band.slope.min() < 0)
+        return np.array([self._number(t, False) for t in levels]), self._number(weight, signed)
 
-    def flat(self) -> Array:
-        flat = _aligned_zeros(len(self._offsets) * self._width)
-        flat[:] = np.frombuffer(b"".join(self._offsets))
-        return flat
+    def _number(self, table: Array, signed: bool) -> int:
+        return self._numbers.setdefault((table.tobytes(), signed), len(self._numbers))
+
+    def arrays(self) -> tuple[Array, Array]:
+        """The tables by run; and each run's one value, or -1 where the kernel must read it all."""
+        given = np.frombuffer(b"".join(table for table, _ in self._numbers))
+        given = given.reshape(len(self._numbers), *self._runs.shape).swapaxes(0, 1)
+        tables = _aligned_zeros(given.size)
+        tables.reshape(given.shape)[:] = given
+        signed = np.array([signed for _, signed in self._numbers], dtype=bool)
+        plain = (given == given[..., :1]).all(axis=2) & ~signed
+        return tables, np.ascontiguousarray(
+            np.where(plain | ~given.any(axis=2), given[..., 0], -1.0)
+        )
 
 
 def _terms(blocks: Blocks, *, inflow: bool) -> tuple[Array, Array, Array, Array]:
     """The kernel's terms: by block entered for the inflow, or by block left for the exit rates."""
-    tables, width = _Tables(blocks.width), blocks.width
-    order, bounds = _grouped(
-        [band.destination if inflow else band.origin for band in blocks.bands], blocks.count
-    )
-    offsets, factors = np.zeros((len(order), 3), dtype=np.uint64), np.empty((len(order), 2))
-    rank = np.empty_like(order)
-    rank[order] = np.arange(len(order))
-    done = 0
-    for band in blocks.bands:
-        rows, shift = rank[done : done + len(band.origin)], band.shift if inflow else 0
-        done += len(rows)
+    tables = _Tables(blocks.width)
+    keys = [band.destination if inflow else band.origin for band in blocks.bands]
+    free = np.zeros(blocks.count + 1, dtype=np.int64)
+    for key in keys:
+        free[key + 1] += 1
+    bounds = np.cumsum(free)
+    terms, free = np.zeros(bounds[-1], dtype=_TERM), bounds.copy()
+    for band, key in zip(blocks.bands, keys):
+        levels, weight = tables.add(band, band.shift if inflow else 0)
+        rows = np.zeros(len(key), dtype=_TERM)
         if inflow:
-            offsets[rows, 0] = (band.origin + 1) * width - shift
-        offsets[rows, 1] = np.array([tables.offset(t, shift) for t in band.level])[band.table]
-        offsets[rows, 2] = tables.offset(band.weight, shift)
-        factors[rows, 0], factors[rows, 1] = band.scale, band.slope
-    return bounds, offsets, factors, tables.flat()
+            rows["offset"] = (band.origin + 1) * blocks.width - band.shift
+        rows["level"], rows["weight"] = levels[band.table], weight
+        rows["scale"], rows["slope"] = band.scale, band.slope
+        terms.view("V32")[free[key]] = rows.view("V32")
+        free[key] += 1
+    return bounds, terms, *tables.arrays()
 
 
 class BlockOperator:
     """The jump matrix of a generator given as `Blocks`."""
 
     def __init__(self, blocks: Blocks) -> None:
-        from markovcredit.solvers import kernels
+        from markovcredit.solvers import compiling, kernels
 
         self._kernels, self.count, self.width = kernels, blocks.count, blocks.width
-        self._threads = min(kernels.thread_count(), self.count)
+        threads = compiling.thread_count() if self.count * self.width >= _THREADED_STATES else 1
+        cuts = np.linspace(0, self.count, _RANGES_A_THREAD * threads + 1).astype(np.int64)
+        ranges = np.column_stack([cuts[:-1], cuts[1:]])
+        # Dealt back and forth, since the work in a range follows the digits of its number.
+        owner = np.arange(len(ranges))
+        owner = (owner + owner // threads) % threads
+        self._ranges = [ranges[owner == thread] for thread in range(threads)]
+        self._pool = ThreadPoolExecutor(max(threads - 1, 1))
         exits = _aligned_zeros(self.count * self.width)
         self._each_range(kernels.exit_rates, *_terms(blocks, inflow=False), self.width, exits)
         fastest = float(exits.max())
@@ -85,7 +111,8 @@ class BlockOperator:
         else:
             self._stay[:] = 1.0
         self._terms = _terms(blocks, inflow=True)
-        self._terms[2][:] *= scale
+        self._terms[1]["scale"] *= scale
+        self._terms[1]["slope"] *= scale
         order, bounds = _grouped([scatter.blocks for scatter in blocks.scatters], self.count)
         places = np.array([scatter.places for scatter in blocks.scatters], dtype=np.uint32)
         shares = np.array([scatter.rate * scale for scatter in blocks.scatters], dtype=float)
@@ -93,14 +120,10 @@ class BlockOperator:
 
     def _each_range(self, kernel: Callable[..., None], *arguments: object) -> None:
         """Run a kernel over all blocks. Each is written by one call, so threads change no bit."""
-        if self._threads == 1:
-            kernel(0, self.count, *arguments)
-            return
-        cuts = np.linspace(0, self.count, _TASKS_A_THREAD * self._threads + 1).astype(int).tolist()
-        # Later blocks have more inflows: starting with them evens out the threads' work.
-        ranges = reversed(list(pairwise(cuts)))
-        with ThreadPoolExecutor(self._threads) as pool:
-            list(pool.map(lambda cut: kernel(*cut, *arguments), ranges))
+        others = [self._pool.submit(kernel, ranges, *arguments) for ranges in self._ranges[1:]]
+        kernel(self._ranges[0], *arguments)
+        for other in others:
+            other.result()
 
     def walk(self, vector: Array) -> Walk:
         """Start from a copy of `vector`."""

@@ -1,0 +1,38 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import markovcredit as mc
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=30,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture
+def looping():
+    """Two firms, each of which is hurt by the other's default."""
+    return mc.Model.from_matrix([[0.02, 0.05], [0.08, 0.03]], ["A", "B"])
+
+
+@pytest.fixture(scope="session")
+def jlt():
+    return mc.estimate.from_matrix(mc.datasets.jarrow_lando_turnbull(), method="diagonal").chain
+
+
+@pytest.fixture
+def matrix_free(monkeypatch):
+    """Send even small models through the compiled kernel, in many narrow blocks."""
+    monkeypatch.setattr("markovcredit.solvers.operators.MATRIX_FREE_STATES", 0)
+    monkeypatch.setattr("markovcredit.solvers.evolution._SQUARING_STATES", 0)
+    monkeypatch.setattr("markovcredit.solvers.blocks._THREADED_STATES", 0)
+    monkeypatch.setattr("markovcredit.model.tiling._WIDTH", 32)

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+import markovcredit as mc
+from markovcredit.model.generator import JointSchedule
+from markovcredit.solvers.blocks import BlockOperator
+from tests import oracle
+
+
+def benchmark_model(n):
+    rng = np.random.default_rng(7)
+    matrix = rng.uniform(0, 0.02, (n, n))
+    np.fill_diagonal(matrix, rng.uniform(0.005, 0.04, n))
+    return mc.Model.from_matrix(matrix)
+
+
+@settings(max_examples=40)
+@given(oracle.seeds)
+def test_one_step_of_the_kernel_is_the_obvious_generator(matrix_free, seed):
+    model = oracle.random_model(seed, states=(150, 600), steps=False)
+    operator = BlockOperator(JointSchedule(model._form).at(0).blocks())
+    vector = np.random.default_rng(seed).random(model.n_states)
+    walk = operator.walk(vector)
+    walk.step()
+    expected = vector + vector @ oracle.generator(model) / operator.rate
+    np.testing.assert_allclose(walk.vector, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_kernel_matches_the_sparse_solver_in_every_state(seed, request):
+    model, times = oracle.random_model(seed, states=(500, 3000)), [3, 0.01, 1]
+    expected = mc.distribution(model, times).values
+    request.getfixturevalue("matrix_free")
+    oracle.assert_relative(mc.distribution(model, times).values, expected, 1e-10)
+
+
+def test_negative_adds_and_tiny_swaps_stay_exact_in_the_kernel(request):
+    names = [f"f{i}" for i in range(8)]
+    parts = [mc.Firm(name, 0.3) for name in names]
+    parts += [mc.Contagion("f7", "f0", add=-0.1), mc.Contagion("f1", "f0", add=-0.2)]
+    parts += [mc.Contagion("f6", "f2", chain=mc.Chain({("N", "D"): 1e-14}))]
+    model = mc.Model(parts).starting_at({"f6": "D"})
+    expected = mc.distribution(model, 2).values
+    request.getfixturevalue("matrix_free")
+    oracle.assert_relative(mc.distribution(model, 2).values, expected, 1e-10)
+
+
+@pytest.mark.parametrize(("firms", "expected"), [(16, 0.09273146484881), (20, 0.3158247979719)])
+def test_the_benchmark_model_matches_scipy_and_storm(firms, expected):
+    found = mc.default_count(benchmark_model(firms), 5)[5:].sum()
+    assert found == pytest.approx(expected, rel=1e-12)
+
+
+def test_threads_change_no_bit(monkeypatch):
+    laws = []
+    for threads in (1, 3):
+        monkeypatch.setattr("markovcredit.solvers.compiling.thread_count", lambda n=threads: n)
+        laws.append(mc.distribution(benchmark_model(17), 5).values)
+    assert np.array_equal(*laws)
