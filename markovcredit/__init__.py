@@ -43,7 +43,7 @@ from markovcredit.rates import Steps
 __version__ = "0.1.0"
 
 # These load on first use, so that a small question never waits for sympy or networkx.
-_SUBMODULES = ("datasets", "estimate")
+_SUBMODULES = ("datasets", "estimate", "graph", "symbolic")
 
 __all__ = [
     "AccuracyWarning",
@@ -70,6 +70,7 @@ __all__ = [
     "eigendecomposition",
     "estimate",
     "expected_default_time",
+    "graph",
     "hazard_rate",
     "joint_density",
     "joint_survival",
@@ -77,6 +78,7 @@ __all__ = [
     "loss_distribution",
     "read_model",
     "survival",
+    "symbolic",
     "transition_matrices",
     "transition_matrix",
     "write_model",

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib import import_module
 
 _LISTED = 12
 
@@ -28,6 +29,10 @@ class FileError(MarkovCreditError, OSError):
 
 class MissingFileError(FileError, FileNotFoundError):
     """A file is not there."""
+
+
+class MissingExtraError(MarkovCreditError, ImportError):
+    """An optional dependency is not installed."""
 
 
 class AccuracyWarning(UserWarning):
@@ -66,3 +71,13 @@ def require_distinct(what: str, labels: Iterable[object]) -> None:
         if label in seen:
             raise InputError(f"{what} {label!r} is repeated; give each one once")
         seen.add(label)
+
+
+def require_extra(module: str, extra: str, job: str) -> None:
+    """Refuse a job whose optional dependency is not installed."""
+    try:
+        import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{job} needs {module}; install markovcredit with its extra, as markovcredit[{extra}]"
+        ) from error

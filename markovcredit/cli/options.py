@@ -5,6 +5,7 @@ import argparse
 from markovcredit.errors import InputError, listed
 from markovcredit.io.model_reader import read_model
 from markovcredit.model.model import Model
+from markovcredit.model.parts import Name
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,3 +38,9 @@ def require_values(model: Model) -> None:
             f"no value is given for {listed(model.parameters)}; add one under [parameters] in "
             "the file, or use --set NAME=RATE"
         )
+
+
+def names_given(options: argparse.Namespace, model: Model) -> list[Name] | None:
+    """The names after ``--names``, which in the model may be numbers."""
+    spelt = {str(name): name for name in model.names}
+    return None if options.names is None else [spelt.get(name, name) for name in options.names]

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import markovcredit
-from markovcredit.cli import solve
+from markovcredit.cli import formulas, graph, solve
 from markovcredit.errors import InputError, MarkovCreditError
 from markovcredit.io.reports import printable
 
-_COMMANDS = (solve,)
+_COMMANDS = (solve, formulas, graph)
 _MISTAKE, _INTERRUPTED = 2, 130
 
 

@@ -20,7 +20,7 @@ RATE_KEYS = ("intensity", "rate")
 AMOUNT_KEYS = ("add", "multiply")
 STEP_KEYS = ("breaks", "values")
 
-PARAMETER = re.compile(r"(?:[^\W\d]|\\)[\w\\{}^,']*")
+PARAMETER = re.compile(r"[^\W\d][\w{},]*")
 """A name such as a1, lambda_2 or a_{1,2}."""
 
 NOT_NUMBERS = ("nan", "inf", "infinity")

@@ -70,6 +70,8 @@ def _syntax_message(text: str, message: str) -> str:
     line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
     if "overwrite" in message or "twice" in message:
         message = f"a key is repeated: {message}"
+    elif "\N{NO-BREAK SPACE}" in line:
+        message += "; replace the no-break space with an ordinary one"
     elif re.search(r"=\s*[-+\d.]+\s*(bp|%)|=\s*[^\W\d]", line):
         message += '; text and rates with units need quotes, as in "25bp"'
     return f"not valid TOML: {message}" + (f", in {line[:80]!r}" if line else "")
@@ -130,7 +132,9 @@ class _Reader:
         version = document.get("format")
         if version is None:
             raise InputError(f"it has no format key; begin a model file with format = {FORMAT}")
-        if type(version) is not int or version != FORMAT:
+        if type(version) is not int:
+            raise InputError(f"it has format = {version!r}; write a whole number, without quotes")
+        if version != FORMAT:
             raise InputError(
                 f"it has format = {version!r}, and this release reads format = {FORMAT}; a newer "
                 "file needs a newer markovcredit"

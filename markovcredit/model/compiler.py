@@ -231,7 +231,14 @@ class _Draft:
                 amounts = rate_array([effect.moves.get(move, 0.0) for move in moves])
             elif id(effect.moves) not in masks:
                 masks[id(effect.moves)][:] = [move in effect.moves for move in moves]
+            if effect.kind != "swap" and _is_neutral(effect.kind, amounts[effect.times > 0]):
+                continue
             yield Effect(effect.kind, effect.source, effect.times, masks[id(effect.moves)], amounts)
+
+
+def _is_neutral(kind: str, amounts: Array) -> bool:
+    """Whether contagion changes nothing, so that it need tie nothing together."""
+    return all(amount == (1 if kind == "multiply" else 0) for amount in amounts.tolist())
 
 
 def _add_contagion(part: Contagion, drafts: _Drafts) -> None:

@@ -1,24 +1,24 @@
 """A form as one chain on its joint states."""
 
 from dataclasses import dataclass, field
-from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from markovcredit.model.chain import Chain, label_index
-from markovcredit.model.form import Form
-from markovcredit.model.generator import SMALLER, JointSchedule, count_entries, joint_edges
+from markovcredit.model.form import Array, Form
+from markovcredit.model.generator import SMALLER, JointSchedule, count_entries
+from markovcredit.model.stepping import all_states, at_least_zero, steps
 from markovcredit.rates import Rate, Steps
 from markovcredit.solvers.budget import count_text, require_memory
 
 _BYTES_A_MOVE = 2000
 
 
-def joint_labels(form: Form) -> list[tuple[Any, ...]]:
-    """The joint states, in order."""
-    return [state[::-1] for state in product(*(c.states for c in reversed(form.components)))]
+def state_labels(form: Form, states: Array) -> list[tuple[Any, ...]]:
+    """Joint states, given as rows of positions, as tuples of labels."""
+    return [tuple(c.states[i] for c, i in zip(form.components, row)) for row in states.tolist()]
 
 
 def state_index(form: Form, *, joint: bool = True) -> pd.Index:
@@ -34,39 +34,51 @@ def state_index(form: Form, *, joint: bool = True) -> pd.Index:
     return pd.MultiIndex(levels, codes, names=form.names, verify_integrity=False)
 
 
-def summed_edges(form: Form) -> dict[tuple[int, int], Any]:
-    """The rate of each joint move that the form's structure allows, zero or not."""
+def joint_chain(form: Form) -> Chain:
+    """The chain of the joint states."""
+    job = f"a chain of {count_text(form.size)} states"
+    require_memory(_BYTES_A_MOVE * (count_entries(form) + form.size), job, SMALLER)
+    states = all_states(form)
+    labels = state_labels(form, states)
+    moves = joint_rates(form, states)
+    return Chain({(labels[i], labels[j]): rate for (i, j), rate in moves.items()}, labels)
+
+
+def joint_rates(form: Form, states: Array, t: float | None = None) -> dict[tuple[int, int], Rate]:
+    """The moves among the rows of `states`, with rates of the form's own kinds or as at `t`."""
+    if t is not None:
+        pieces, breaks = [_rates_from(form, states, t, frozen=True)], []
+    else:
+        breaks = [date for date in form.breaks if date > 0]
+        pieces = [_rates_from(form, states, date, frozen=False) for date in (0.0, *breaks)]
+    moves = {}
+    for move in sorted(pieces[0]):
+        values = [piece[move] for piece in pieces]
+        if any(value != values[0] for value in values):
+            moves[move] = Steps(breaks, values)
+        elif values[0] != 0:
+            moves[move] = values[0]
+    return moves
+
+
+def _summed(form: Form, states: Array) -> dict[tuple[int, int], Any]:
+    """The rate of each move that the form's structure allows among `states`, zero or not."""
+    number = {row.tobytes(): i for i, row in enumerate(states)}
     total: dict[tuple[int, int], Any] = {}
-    for _, origin, destination, values in joint_edges(form):
-        for move, rate in zip(zip(origin.tolist(), destination.tolist()), values.tolist()):
-            total[move] = total.get(move, 0) + rate
+    for step in steps(form, states):
+        for i, entered, rate in zip(step.rows.tolist(), step.entered, step.rates.tolist()):
+            if (j := number.get(entered.tobytes())) is not None:
+                total[i, j] = total.get((i, j), 0) + at_least_zero(rate)
     return total
 
 
-def joint_chain(form: Form) -> Chain:
-    """The chain of the joint states, with rates of the same kinds as the form's."""
-    job = f"a chain of {count_text(form.size)} states"
-    require_memory(_BYTES_A_MOVE * (count_entries(form) + form.size), job, SMALLER)
-    breaks = [t for t in form.breaks if t > 0]
-    steps = [_rates_from(form, t) for t in (0.0, *breaks)]
-    labels = joint_labels(form)
-    moves = {}
-    for i, j in steps[0]:
-        values = [step[i, j] for step in steps]
-        same = all(value == values[0] for value in values)
-        moves[labels[i], labels[j]] = values[0] if same else Steps(breaks, values)
-    return Chain(moves, labels)
-
-
-def _rates_from(form: Form, t: float) -> dict[tuple[int, int], Rate]:
+def _rates_from(form: Form, states: Array, t: float, frozen: bool) -> dict[tuple[int, int], Rate]:
     if form.parameters:
-        exact = summed_edges(form.exact_at(t))
-        return {move: 0 if rate.is_negative else rate for move, rate in exact.items()}
-    numbers = summed_edges(form.at(t))
-    if not form.flows_at(t):
-        return numbers
-    snapshot = _Snapshot(JointSchedule(form))
-    return {move: _JointRate(snapshot, move) for move in numbers}
+        return _summed(form.exact_at(t), states)
+    snapshot = _Snapshot(JointSchedule(form), states)
+    if frozen or not form.flows_at(t):
+        return dict(snapshot.at(t))
+    return {move: _JointRate(snapshot, move) for move in snapshot.at(t)}
 
 
 @dataclass(eq=False)
@@ -74,12 +86,13 @@ class _Snapshot:
     """The joint rates at the time last asked for, which every move will ask for in turn."""
 
     schedule: JointSchedule
+    states: Array
     _last: tuple[float, Any] = field(default=(-1.0, None))
 
     def at(self, t: float) -> Any:
         last = self._last
         if last[0] != t:
-            last = self._last = (t, summed_edges(self.schedule.at(t).form))
+            last = self._last = (t, _summed(self.schedule.at(t).form, self.states))
         return last[1]
 
 

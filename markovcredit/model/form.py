@@ -280,11 +280,6 @@ class Form:
             index = index + position * self.strides[name]
         return index
 
-    def label(self, index: int) -> tuple[Hashable, ...]:
-        """The joint state numbered `index`."""
-        digits = self.digits(index)
-        return tuple(c.states[digits[c.name]] for c in self.components)
-
     def convert(self, function: Convert) -> Form:
         """The form with every array of rates rewritten."""
         shocks = tuple(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +9,6 @@ import numpy as np
 
 from markovcredit.errors import InputError
 from markovcredit.model.form import Array, Component, Form, JointDefault
-from markovcredit.model.parts import Name
 from markovcredit.model.signs import SignCheck, rate_bounds
 from markovcredit.model.tiling import tile
 from markovcredit.solvers.bands import Blocks
@@ -38,16 +36,6 @@ def shock_edges(form: Form, shock: JointDefault) -> tuple[Array, Array, Array]:
     return origin, destination[origin], shock.rate.repeat(len(origin))
 
 
-def joint_edges(form: Form) -> Iterator[tuple[tuple[Name, ...], Array, Array, Array]]:
-    """For each component and each shock: who moves, and origins, destinations and rates."""
-    job = f"the generator of {count_text(form.size)} states"
-    require_memory(64 * count_entries(form), job, SMALLER)
-    for component in form.components:
-        yield (component.name,), *component_edges(form, component)
-    for shock in form.shocks:
-        yield shock.members, *shock_edges(form, shock)
-
-
 def count_entries(form: Form) -> int:
     """At most how many off-diagonal entries the joint generator has."""
     own = sum(form.size // c.size * len(c.origin) for c in form.components)
@@ -72,9 +60,12 @@ class JointGenerator:
     @cached_property
     def edges(self) -> Edges:
         """The positive off-diagonal entries."""
+        form, job = self.form, f"the generator of {count_text(self.size)} states"
+        require_memory(64 * self.entries, job, SMALLER)
         with np.errstate(over="ignore", invalid="ignore"):
-            _, *columns = zip(*joint_edges(self.form))
-            origin, destination, rate = map(np.concatenate, columns)
+            pieces = [component_edges(form, component) for component in form.components]
+            pieces += [shock_edges(form, shock) for shock in form.shocks]
+            origin, destination, rate = map(np.concatenate, zip(*pieces))
             _finite(float(rate.sum()))
         kept = rate > 0
         return Edges(self.size, origin[kept], destination[kept], rate[kept])

@@ -61,3 +61,15 @@ def covering(form: Form, groups: Iterable[Iterable[Name]]) -> list[Form]:
         if not any(names < larger for larger in chosen if len(larger) > len(names)):
             chosen.append(names)
     return [restrict(form, names) for names in chosen]
+
+
+def independent_parts(form: Form) -> list[Form]:
+    """The form as groups that no contagion, shock or starting law ties together."""
+    group = {name: {name} for name in form.names}
+    ties = [(component.name, *component.sources) for component in form.components]
+    ties += [shock.members for shock in form.shocks] + [table.sources for table in form.start]
+    for tie in ties:
+        merged = set().union(*{id(group[name]): group[name] for name in tie}.values())
+        if len(merged) > len(group[tie[0]]):
+            group.update(dict.fromkeys(merged, merged))
+    return [restrict(form, names) for names in {id(g): g for g in group.values()}.values()]

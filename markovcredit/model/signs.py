@@ -6,7 +6,6 @@ is NaN here: its move counts as possible, and its sign is checked once it has a 
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import chain
@@ -18,6 +17,7 @@ from markovcredit.errors import InputError, TooLargeError
 from markovcredit.model.form import Array, Component, Form
 from markovcredit.model.parts import Name
 from markovcredit.model.reduction import restrict
+from markovcredit.model.stepping import component_steps, starting_states, steps
 
 _SEARCH_CELLS = 2 * 10**7
 _ROUNDING = 1e-14
@@ -75,68 +75,33 @@ class SignCheck:
         for states in chain(
             [_greedy_states(pieces, component)], _reachable(pieces, component.name)
         ):
-            for rows, moves, values in _moves_from(states, numeric, component):
-                if (values < 0).any():
-                    worst = int(np.nanargmin(values))
-                    where = states[rows[worst]]
-                    raise self._refusal(numeric, component, moves[worst], values[worst], where, t)
+            for step in component_steps(numeric, component, states):
+                if (step.rates < 0).any():
+                    worst = int(np.nanargmin(step.rates))
+                    left, entered = states[step.rows[worst]], step.entered[worst]
+                    raise self._refusal(numeric, component, left, entered, step.rates[worst], t)
 
     def _refusal(
-        self, form: Form, component: Component, move: int, value: float, where: Array, t: float
+        self, form: Form, component: Component, left: Array, entered: Array, value: float, t: float
     ) -> InputError:
-        origin, destination = (
-            component.states[end[move]] for end in (component.origin, component.destination)
-        )
+        column = form.names.index(component.name)
+        origin, destination = (component.states[end[column]] for end in (left, entered))
         others = {
             c.name: c.states[i]
-            for c, i in zip(form.components, where)
+            for c, i in zip(form.components, left)
             if c.name in component.sources
         }
         given = f" when {others}" if others else ""
         timed = f" at t = {t:g}" if self._form.breaks or self._form.has_functions else ""
         return InputError(
             f"contagion makes the rate of {component.name!r} from {origin!r} to {destination!r} "
-            f"negative ({value / component.count[move]:.6g}){given}{timed}; use a smaller "
+            f"negative ({value:.6g}){given}{timed}; use a smaller "
             "negative add, or multiply"
         )
 
 
-def _moves_from(states: Array, form: Form, component: Component) -> Iterator[tuple[Array, ...]]:
-    """For the rows of `states`: each move that the component has there, and its signed rate."""
-    leaving = defaultdict(list)
-    for move, origin in enumerate(component.origin.tolist()):
-        leaving[origin].append(move)
-    local = states[:, form.names.index(component.name)]
-    for origin in np.unique(local).tolist():
-        if origin in leaving:
-            here = np.flatnonzero(local == origin)
-            rows, moves = here.repeat(len(leaving[origin])), np.tile(leaving[origin], len(here))
-            yield rows, moves, component.signed_rates(dict(zip(form.names, states[rows].T)), moves)
-
-
 def _successors(states: Array, form: Form) -> Iterator[Array]:
-    for column, component in enumerate(form.components):
-        for rows, moves, values in _moves_from(states, form, component):
-            possible = ~(values <= 0)
-            moved = states[rows[possible]]
-            moved[:, column] = component.destination[moves[possible]]
-            yield moved
-    for shock in form.shocks:
-        if shock.rate[0] != 0:
-            moved = states.copy()
-            for name in shock.members:
-                moved[:, form.names.index(name)] = form.by_name[name].default_state
-            yield moved
-
-
-def _starting_states(form: Form) -> Array:
-    states = np.zeros((1, len(form.names)), dtype=np.int32)
-    for table in form.start:
-        support = np.argwhere(table.values > 0)
-        states = states.repeat(len(support), axis=0)
-        columns = [form.names.index(name) for name in table.sources]
-        states[:, columns] = np.tile(support, (len(states) // len(support), 1))
-    return states
+    return (step.entered[~(step.rates <= 0)] for step in steps(form, states))
 
 
 def _greedy_states(pieces: list[Form], suspect: Component) -> Array:
@@ -144,7 +109,7 @@ def _greedy_states(pieces: list[Form], suspect: Component) -> Array:
     form = pieces[-1]
     suspect, moves = form.by_name[suspect.name], np.arange(len(suspect.origin))
     column = form.names.index(suspect.name)
-    path, lowest = [_starting_states(form)[0]], math.inf
+    path, lowest = [starting_states(form)[0][0]], math.inf
     while len(options := np.concatenate([path[-1][None], *_successors(path[-1][None], form)])) > 1:
         values = suspect.signed_rates(dict(zip(form.names, options.T[:, :, None])), moves)
         here = (suspect.origin == options[:, [column]]) & ~np.isnan(values)
@@ -160,7 +125,7 @@ def _reachable(pieces: list[Form], suspect: Name) -> Iterator[Array]:
     """Batches of the states that can be reached through the successive `pieces`."""
     form = pieces[0]
     fan_out = len(form.names) * (len(form.names) + len(form.shocks))
-    batches = [_starting_states(form)]
+    batches = [starting_states(form)[0]]
     seen = {row.tobytes() for row in batches[0]}
     yield batches[0]
     for piece in pieces:

@@ -44,7 +44,7 @@ class _Tables:
         levels = np.roll(band.level, shift, axis=1)[:, self._runs]
         weight = np.roll(band.weight, shift)[self._runs]
         if not band.slope.any():
-            weight = np.ones_like(weight) * levels.any(axis=(0, 2), keepdims=True)[0]
+            weight = np.ones_like(weight) * np.asarray(levels.any(axis=(0, 2)))[:, None]
         signed = bool(band.level.min() < 0 or band.slope.min() < 0)
         return np.array([self._number(t, False) for t in levels]), self._number(weight, signed)
 

@@ -1,0 +1,65 @@
+"""Print formulas in the model's parameters, as text or LaTeX."""
+
+import argparse
+from collections.abc import Iterator
+from typing import Any
+
+from markovcredit.cli.options import add_model_arguments, load_model, names_given
+from markovcredit.io.reports import latex_text, printable
+from markovcredit.model.model import Model
+
+_SUBJECTS = ("survival", "default-probability", "default-count", "generator", "matrix", "eigen")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's options."""
+    add_model_arguments(parser)
+    parser.add_argument(
+        "--what", choices=_SUBJECTS, nargs="+", default=["survival"], help="default: survival"
+    )
+    parser.add_argument("--names", nargs="+", help="whose survival or default; default: everyone's")
+    parser.add_argument("--values", action="store_true", help="use the values under [parameters]")
+    parser.add_argument("--format", choices=("text", "latex"), default="text", help="default: text")
+
+
+def run(options: argparse.Namespace) -> str:
+    """The text to print."""
+    import sympy
+
+    from markovcredit import symbolic
+
+    model = load_model(options, keep_symbols=not options.values)
+    names = names_given(options, model) or model._form.require_obligors()
+    found = [pair for what in options.what for pair in _formulas(model, what, names)]
+    conditions = symbolic.conditions([formula for _, formula in found])
+    if options.format == "latex":
+        lines = [rf"\[ \text{{{latex_text(title)}}} = {sympy.latex(x)} \]" for title, x in found]
+        provisos = r", \quad ".join(map(sympy.latex, conditions))
+        lines += [rf"\[ \text{{provided that }} {provisos} \]"] if conditions else []
+    else:
+        lines = [f"{printable(title)} = {formula}" for title, formula in found]
+        provisos = ", ".join(f"{condition.lhs} != {condition.rhs}" for condition in conditions)
+        lines += [f"provided that {provisos}"] if conditions else []
+    return "\n".join(lines) + "\n"
+
+
+def _formulas(model: Model, what: str, names: Any) -> Iterator[tuple[str, Any]]:
+    from markovcredit import symbolic
+
+    if what == "survival":
+        yield from ((f"P({name} survives to t)", symbolic.survival(model, name)) for name in names)
+    elif what == "default-probability":
+        yield from (
+            (f"P({name} defaults by t)", symbolic.default_probability(model, name))
+            for name in names
+        )
+    elif what == "default-count":
+        yield from (
+            (f"P({k} defaults by t)", x) for k, x in enumerate(symbolic.default_count(model))
+        )
+    elif what == "generator":
+        yield "Q", symbolic.generator(model)
+    elif what == "matrix":
+        yield "P(t)", symbolic.transition_matrix(model)
+    else:
+        yield from zip(("B", "D", "B_inv"), symbolic.eigendecomposition(model))

@@ -1,0 +1,33 @@
+"""Write the state graph as GraphML, GEXF, JSON, DOT, Mermaid, SVG, PNG or PDF."""
+
+import argparse
+
+from markovcredit.cli.options import add_model_arguments, load_model, names_given
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's options."""
+    add_model_arguments(parser)
+    parser.add_argument("out", metavar="OUT", help="the file to write; its ending sets the format")
+    parser.add_argument(
+        "--time", type=float, metavar="YEARS", help="add probabilities at this time"
+    )
+    parser.add_argument("--symbols", action="store_true", help="keep parameters as symbols")
+    parser.add_argument("--names", nargs="+", help="only these, and what can influence them")
+    parser.add_argument("--max-defaults", type=int, metavar="K", help="only states with at most K")
+    parser.add_argument("--influence", action="store_true", help="who affects whom, not the states")
+
+
+def run(options: argparse.Namespace) -> str:
+    """Write the file. There is nothing to print."""
+    from markovcredit import graph
+
+    model = load_model(options, keep_symbols=options.symbols)
+    graph.write(
+        graph.influence(model) if options.influence else model,
+        options.out,
+        options.time,
+        names=names_given(options, model),
+        max_defaults=options.max_defaults,
+    )
+    return ""

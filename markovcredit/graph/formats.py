@@ -1,0 +1,137 @@
+"""Writing a graph to a file, in the format that its ending names."""
+
+import io
+import json
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import networkx as nx
+
+from markovcredit import files
+from markovcredit.errors import InputError, TooLargeError, require_extra, unknown
+from markovcredit.graph import labels
+from markovcredit.graph.states import CUT_DOWN, to_networkx
+
+_PICTURE_NODES, _PICTURE_EDGES = 64, 200
+_MERMAID_EDGES = 500
+
+
+def write(
+    chain_or_model: Any,
+    path: files.PathLike,
+    t: float | None = None,
+    *,
+    names: Any = None,
+    max_defaults: int | None = None,
+) -> None:
+    """Write a state graph to a file, whole or not at all.
+
+    Parameters
+    ----------
+    chain_or_model : Chain, Model or networkx.DiGraph
+        A graph, such as `influence` returns, is written as it is.
+    path : str or path
+        Ending in ``.graphml``, ``.gexf``, ``.json`` (node-link), ``.dot`` or ``.gv``, ``.mmd`` or
+        ``.mermaid``; or, with the ``plot`` extra, ``.svg``, ``.png`` or ``.pdf``.
+    t, names, max_defaults
+        As for `to_networkx`.
+
+    Raises
+    ------
+    TooLargeError
+        If the graph is too large for the format. A picture holds 64 states and 200 edges.
+    """
+    ending = files.as_path(path).suffix.lower()
+    if ending not in _WRITERS:
+        raise unknown("ending for a graph file:", ending, _WRITERS)
+    if not isinstance(chain_or_model, nx.DiGraph):
+        graph = to_networkx(chain_or_model, t, names=names, max_defaults=max_defaults)
+    elif (t, names, max_defaults) == (None, None, None) and len(chain_or_model):
+        graph = chain_or_model
+    else:
+        raise InputError("a ready graph needs nodes, and takes no t, names or max_defaults")
+    files.write_whole(path, _WRITERS[ending](graph))
+
+
+def _xml(writer: Callable[..., None], graph: Any) -> bytes:
+    buffer = io.BytesIO()
+    writer(labels.plain_graph(graph), buffer)
+    # The day of writing would make the same graph a different file.
+    return re.sub(rb'<meta lastmodifieddate="[^"]*"', b"<meta", buffer.getvalue(), count=1)
+
+
+def _json(graph: Any) -> bytes:
+    data = nx.node_link_data(labels.plain_graph(graph), edges="edges")
+    return (json.dumps(data, indent=1) + "\n").encode()
+
+
+def _dot(graph: Any) -> bytes:
+    def quoted(*lines: str) -> str:
+        escaped = (re.sub(r'(["\\])', r"\\\1", line) for line in lines)
+        # Graphviz reads entities even in a plain label.
+        return '"' + re.sub(r"&(?=#?\w+;)", "&amp;", "\n".join(escaped)).replace("\n", r"\n") + '"'
+
+    ids = {node: f"n{i}" for i, node in enumerate(graph)}
+    lines = ["digraph {", "  node [shape=box, style=rounded];"]
+    for node, name in ids.items():
+        lines.append(f"  {name} [label={quoted(*labels.node_lines(graph, node, named=True))}];")
+    for layer in labels.layers(graph):
+        lines.append(f"  {{ rank=same; {'; '.join(ids[node] for node in layer)}; }}")
+    for a, b, data in graph.edges(data=True):
+        exact = (
+            f", rate={quoted(labels.text(data['rate']))}"
+            if "rate" in data and not callable(data["rate"])
+            else ""
+        )
+        movers = f", movers={quoted(labels.text(data['movers']))}" if "movers" in data else ""
+        lines.append(
+            f"  {ids[a]} -> {ids[b]} [label={quoted(labels.edge_text(data))}{exact}{movers}];"
+        )
+    return "\n".join([*lines, "}\n"]).encode()
+
+
+def _mermaid(graph: Any) -> bytes:
+    _require_size(graph, "a Mermaid diagram", _MERMAID_EDGES, _MERMAID_EDGES)
+
+    def quoted(*lines: str) -> str:
+        coded = (re.sub(r'["#&<>`|*$%\\\n]|\b_', lambda m: f"#{ord(m[0])};", x) for x in lines)
+        return '"' + ("<br/>".join(coded) or " ") + '"'
+
+    ids = {node: f"n{i}" for i, node in enumerate(graph)}
+    lines = ["flowchart TD"]
+    lines += [f"  {ids[x]}({quoted(*labels.node_lines(graph, x, named=True))})" for x in graph]
+    for a, b, data in graph.edges(data=True):
+        lines.append(f"  {ids[a]} -->|{quoted(labels.edge_text(data))}| {ids[b]}")
+    return ("\n".join(lines) + "\n").encode()
+
+
+def _picture(kind: str, graph: Any) -> bytes:
+    _require_size(graph, "a picture", _PICTURE_NODES, _PICTURE_EDGES)
+    require_extra("matplotlib", "plot", "drawing a graph")
+    from markovcredit.graph.drawing import picture
+
+    return picture(graph, kind)
+
+
+def _require_size(graph: Any, what: str, nodes: int, edges: int) -> None:
+    if len(graph) > nodes or graph.size() > edges:
+        raise TooLargeError(
+            f"the graph has {len(graph):,} nodes and {graph.size():,} edges, and {what} may have "
+            f"{nodes} and {edges}; write .graphml, {CUT_DOWN}"
+        )
+
+
+_WRITERS: dict[str, Callable[[Any], bytes]] = {
+    ".graphml": partial(_xml, nx.write_graphml_xml),
+    ".gexf": partial(_xml, nx.write_gexf),
+    ".json": _json,
+    ".dot": _dot,
+    ".gv": _dot,
+    ".mmd": _mermaid,
+    ".mermaid": _mermaid,
+    ".svg": partial(_picture, "svg"),
+    ".png": partial(_picture, "png"),
+    ".pdf": partial(_picture, "pdf"),
+}

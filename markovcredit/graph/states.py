@@ -1,0 +1,214 @@
+"""The graph of a chain's or a model's states."""
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from markovcredit import rates
+from markovcredit.errors import InputError, TooLargeError
+from markovcredit.laws.times import Times
+from markovcredit.model.chain import Chain
+from markovcredit.model.flatten import joint_rates, state_labels
+from markovcredit.model.form import Array, Form
+from markovcredit.model.model import Model, chain_or_model_form
+from markovcredit.model.parts import Name, as_names
+from markovcredit.model.reduction import restrict
+from markovcredit.solvers.budget import count_text
+
+CUT_DOWN = "keep fewer states with max_defaults= or names=, or draw graph.influence(model)"
+
+_MAX_NODES = 2**15
+_MAX_EDGES = 2**19
+# Our own node attributes, and those that a file format gives a meaning.
+_RESERVED = {
+    "defaults",
+    "probability",
+    "label",
+    "id",
+    "pid",
+    "parents",
+    "spells",
+    "viz",
+    "start",
+    "end",
+}
+
+
+def state_key(name: Name) -> str:
+    """The node attribute that holds a component's state: its name, unless that is taken."""
+    return f"state of {name}" if name in _RESERVED else str(name)
+
+
+def to_networkx(
+    chain_or_model: Chain | Model,
+    t: float | None = None,
+    *,
+    names: Any = None,
+    max_defaults: int | None = None,
+) -> Any:
+    """The state graph, numeric or symbolic.
+
+    Parameters
+    ----------
+    chain_or_model : Chain or Model
+    t : float, optional
+        Give nodes their probability at this time (a chain starts in its first state), and edges
+        the rates in force then.
+    names : list, optional
+        Keep only these, and whatever can influence them.
+    max_defaults : int, optional
+        Keep only the states with at most this many defaults.
+
+    Returns
+    -------
+    networkx.DiGraph
+        Its nodes are the states, in order, with the attribute ``defaults`` and, for a model, each
+        name's state under that name. Its edges have a ``rate`` and, for a model, the ``movers``.
+
+    Examples
+    --------
+    >>> graph = to_networkx(Model.from_matrix([[0.02, 0.05], [0.08, 0.03]], ["A", "B"]))
+    >>> graph.nodes["D", "N"]
+    {'A': 'D', 'B': 'N', 'defaults': 1}
+    >>> graph.edges[("D", "N"), ("D", "D")]
+    {'rate': 0.11, 'movers': ('B',)}
+    """
+    form, joint = chain_or_model_form(chain_or_model), isinstance(chain_or_model, Model)
+    if names is not None:
+        form = restrict(form, [form.component(name).name for name in as_names(names, "names")])
+    time = None if t is None else rates.as_number(t, "t", minimum=0.0)
+    limit = (
+        math.inf
+        if max_defaults is None
+        else rates.as_count(max_defaults, "max_defaults", minimum=0)
+    )
+    states, defaults = _listed_states(form, limit)
+    labels: list[Any] = state_labels(form, states)
+    graph = nx.DiGraph(names=form.names) if joint else nx.DiGraph()
+    for label, count in zip(labels, defaults.tolist()):
+        local = dict(zip(map(state_key, form.names), label)) if joint else {}
+        graph.add_nodes_from([(label if joint else label[0], {**local, "defaults": count})])
+    nodes = list(graph)
+    if not joint and defaults.any():
+        graph.graph["default"] = nodes[defaults.argmax()]
+    for (i, j), rate in joint_rates(form, states, time).items():
+        graph.add_edge(nodes[i], nodes[j], rate=rate)
+        if joint:
+            movers = (name for name, a, b in zip(form.names, labels[i], labels[j]) if a != b)
+            graph.edges[nodes[i], nodes[j]]["movers"] = tuple(movers)
+    if time is not None:
+        nx.set_node_attributes(
+            graph, dict(zip(nodes, _probabilities(form, states, time))), "probability"
+        )
+    return graph
+
+
+def _listed_states(form: Form, limit: float) -> tuple[Array, Array]:
+    """The joint states with at most `limit` defaults, in order, and their numbers of defaults."""
+    states, defaults = np.zeros((1, 0), dtype=np.int32), np.zeros(1, dtype=int)
+    edges = np.zeros(1, dtype=int)
+    for component in form.components:
+        totals = np.add.outer(component.defaults, defaults)
+        local, rest = np.nonzero(totals <= limit)
+        leaving = np.bincount(component.origin, minlength=component.size)
+        edges = edges[rest] + leaving[local] * math.isinf(limit)
+        if len(local) > _MAX_NODES or edges.sum() > _MAX_EDGES:
+            raise TooLargeError(
+                f"the model has {count_text(form.size)} states, and a graph may have "
+                f"{_MAX_NODES:,} with {_MAX_EDGES:,} edges; {CUT_DOWN}"
+            )
+        states = np.column_stack([states[rest], local]).astype(np.int32)
+        defaults = totals[local, rest]
+    return states, defaults
+
+
+def _probabilities(form: Form, states: Array, time: float) -> list[Any]:
+    if form.parameters:
+        from markovcredit.symbolic.laws import state_law
+
+        law = state_law(form, time)
+        return [law.get(tuple(state), 0) for state in states.tolist()]
+    values = Times.read(time, 0.0).solve(form, "auto")[0]
+    return list(values[states @ np.array(list(form.strides.values()))].tolist())
+
+
+def from_networkx(graph: Any, *, rate: str = "rate") -> Chain:
+    """The chain whose states are a directed graph's nodes, in order.
+
+    Parameters
+    ----------
+    graph : networkx.DiGraph
+        Its attribute ``default``, if it has one, names the default state.
+    rate : str, default "rate"
+        The edge attribute that holds the rates. Those of parallel edges add.
+
+    Returns
+    -------
+    Chain
+
+    Examples
+    --------
+    >>> chain = Chain({("A", "B"): 0.1, ("B", "D"): 0.2})
+    >>> from_networkx(to_networkx(chain)) == chain
+    True
+    """
+    if not isinstance(graph, nx.DiGraph):
+        raise InputError(f"a chain comes from a networkx DiGraph, not a {type(graph).__name__}")
+    moves: dict[tuple[Hashable, Hashable], Any] = {}
+    for origin, destination, value in graph.edges(data=rate):
+        what = f"the attribute {rate!r} of the edge from {origin!r} to {destination!r}"
+        value = rates.as_rate(value, what, signed=origin == destination)
+        move = (origin, destination)
+        if move in moves and any(callable(x) for x in (value, moves[move])):
+            raise InputError(
+                f"{what} changes over time, so it cannot be added to a parallel edge's"
+            )
+        moves[move] = moves[move] + value if move in moves else value
+    return Chain(moves, list(graph), default=graph.graph.get("default"))
+
+
+def communicating_classes(chain_or_model: Chain | Model) -> list[set[Hashable]]:
+    """The groups of states that can each be reached from the others.
+
+    Parameters
+    ----------
+    chain_or_model : Chain or Model
+
+    Returns
+    -------
+    list of set
+        In the order of their first states.
+
+    Examples
+    --------
+    >>> communicating_classes(Chain({(1, 2): 0.1, (2, 1): 0.1, (2, 3): 0.1}))
+    [{1, 2}, {3}]
+    """
+    return _classes(to_networkx(chain_or_model), nx.strongly_connected_components)
+
+
+def absorbing_classes(chain_or_model: Chain | Model) -> list[set[Hashable]]:
+    """The communicating classes that are never left.
+
+    Parameters
+    ----------
+    chain_or_model : Chain or Model
+
+    Returns
+    -------
+    list of set
+
+    Examples
+    --------
+    >>> absorbing_classes(Chain({(1, 2): 0.1, (2, 1): 0.1, (2, 3): 0.1}))
+    [{3}]
+    """
+    return _classes(to_networkx(chain_or_model), nx.attracting_components)
+
+
+def _classes(graph: Any, find: Any) -> list[set[Hashable]]:
+    order = {node: i for i, node in enumerate(graph)}
+    return sorted(find(graph), key=lambda members: min(map(order.__getitem__, members)))

@@ -1,0 +1,65 @@
+"""Who affects whom."""
+
+from typing import Any
+
+import networkx as nx
+
+from markovcredit.model.model import Model, form_of
+from markovcredit.model.parts import Name
+from markovcredit.model.reduction import upstream
+
+_KINDS = {"add": "add", "multiply": "multiply", "swap": "chain"}
+
+
+def influence(model: Model) -> Any:
+    """The graph with an edge from each name to those whose rates depend on it.
+
+    Parameters
+    ----------
+    model : Model
+
+    Returns
+    -------
+    networkx.DiGraph
+        Each edge lists its ``kinds``: ``"add"``, ``"multiply"``, ``"chain"`` or ``"rule"``. Each
+        node says whether it is ``primary``. A shock changes no rate, so it is no edge: the graph's
+        attribute ``shocks`` lists the names of each.
+
+    Examples
+    --------
+    >>> list(influence(Model.from_matrix([[0.02, 0.05], [0, 0.03]], ["A", "B"])).edges(data=True))
+    [('B', 'A', {'kinds': ('add',)})]
+    """
+    form, primary = form_of(model), set(primary_firms(model))
+    graph = nx.DiGraph(shocks=tuple(shock.members for shock in form.shocks))
+    graph.add_nodes_from((name, {"primary": name in primary}) for name in form.names)
+    for component in form.components:
+        links = [(source, "rule") for source in component.own.sources]
+        links += [(effect.source, _KINDS[effect.kind]) for effect in component.effects]
+        for source, kind in dict.fromkeys(links):
+            known = graph.get_edge_data(source, component.name, {"kinds": ()})
+            graph.add_edge(source, component.name, kinds=(*known["kinds"], kind))
+    return graph
+
+
+def primary_firms(model: Model) -> list[Name]:
+    """The firms and pools that no other firm can influence, as in Jarrow and Yu (2001).
+
+    They may depend on factors, so long as no other firm moves those.
+
+    Parameters
+    ----------
+    model : Model
+
+    Returns
+    -------
+    list of names
+
+    Examples
+    --------
+    >>> primary_firms(Model.from_matrix([[0.02, 0.05], [0, 0.03]], ["A", "B"]))
+    ['B']
+    """
+    form = form_of(model)
+    obligors = set(form.obligors)
+    return [name for name in form.obligors if upstream(form, [name]) & obligors == {name}]

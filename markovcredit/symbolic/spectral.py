@@ -1,0 +1,111 @@
+"""Eigenvectors and the resolvent of a `System`."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import sympy
+
+from markovcredit.errors import MethodError
+from markovcredit.symbolic.blocks import Block
+from markovcredit.symbolic.coefficients import ROOT, ZERO, Coefficient
+from markovcredit.symbolic.system import Pole, System
+
+Vector = dict[Any, Coefficient]
+
+
+def diagonalize(system: System) -> tuple[Any, Any, Any]:
+    """B, D and the inverse of B. The residue at each pole is the projector on its eigenvectors."""
+    states = list(system.rows)
+    found = [
+        (states.index(pivot), root, column, row)
+        for pole in system.poles
+        for pivot, column, row in _rank_one_parts(_projector(pole, states), pole)
+        for root in pole.roots.values
+    ]
+    found.sort(key=lambda item: item[0])
+
+    def written(vector: Vector, root: Any) -> list[Any]:
+        system.algebra.effort.check()
+        return [vector.get(state, ZERO).expression().xreplace({ROOT: root}) for state in states]
+
+    return (
+        sympy.Matrix([written(column, root) for _, root, column, _ in found]).T,
+        sympy.diag(*(root for _, root, _, _ in found)),
+        sympy.Matrix([written(row, root) for _, root, _, row in found]),
+    )
+
+
+def _projector(pole: Pole, states: list[Any]) -> dict[Any, Vector]:
+    rows = {}
+    for state in states:
+        parts = pole.principal_parts({state: 1})
+        if any(min(series) < -1 for series in parts.values()):
+            raise MethodError(
+                f"the generator is defective: the eigenvalue {pole.roots.values[0]} is repeated "
+                "along a path of moves and lacks an eigenvector, so P(t) has terms in t exp(...); "
+                "symbolic.transition_matrix gives them"
+            )
+        rows[state] = {other: series[-1] for other, series in parts.items()}
+    return rows
+
+
+def _rank_one_parts(rows: dict[Any, Vector], pole: Pole) -> Iterator[tuple[Any, Vector, Vector]]:
+    """Split a projector into columns times rows, each column being one at its pivot."""
+    for left in reversed(range(pole.multiplicity)):
+        # What is left is a projector too, so its trace is its rank and some pivot is not zero.
+        pivot = next(i for i, row in rows.items() if row.get(i))
+        row = rows[pivot]
+        column = {i: other[pivot] / row[pivot] for i, other in rows.items() if other.get(pivot)}
+        yield pivot, column, row
+        if not left:
+            return
+        for i, share in column.items():
+            changed = {j: pole.total([rows[i].get(j, ZERO), -(share * x)]) for j, x in row.items()}
+            rows[i] = rows[i] | changed
+
+
+class Determinant(sympy.Determinant):
+    """A determinant that is left as it is until its entries are numbers."""
+
+    def __new__(cls, matrix: Any) -> Any:
+        """The value if there is no symbol left."""
+        return (
+            super().__new__(cls, matrix) if matrix.free_symbols else matrix.det(method="berkowitz")
+        )
+
+
+def resolvent(system: System, s: Any) -> Any:
+    """(sI - Q)^-1, block by block."""
+    algebra, states = system.algebra, list(system.rows)
+    inverses = [_block_resolvent(system, block) for block in system.blocks]
+    rows = []
+    for start in states:
+        inflow, row = defaultdict(list, {start: [algebra.of(algebra.ring.one)]}), {}
+        for block, inverse in zip(system.blocks, inverses):
+            entering = [algebra.total(inflow.pop(i, [])) for i in block.states]
+            for j, column in zip(block.states, zip(*inverse)) if any(entering) else ():
+                row[j] = algebra.total(a * b for a, b in zip(entering, column))
+                for onward, rate in system.onward[j]:
+                    inflow[onward].append(row[j] * rate)
+        algebra.effort.check()
+        rows.append([row.get(j, ZERO).expression() for j in states])
+    return sympy.Matrix(rows).xreplace({ROOT: s})
+
+
+def _block_resolvent(system: System, block: Block) -> list[list[Coefficient]]:
+    algebra, places = system.algebra, range(len(block.states))
+    if block.inverse is not None:
+        adjugate, determinant = block.inverse
+        return [[algebra.of(entry) / algebra.of(determinant) for entry in row] for row in adjugate]
+    matrix = ROOT * sympy.eye(len(places)) - sympy.Matrix(
+        [[x.as_expr() for x in row] for row in block.matrix]
+    )
+    whole = algebra.named(Determinant(matrix.as_immutable()))
+
+    def entry(i: int, j: int) -> Coefficient:
+        algebra.effort.check()
+        minor = algebra.named(Determinant(matrix.minor_submatrix(j, i).as_immutable())) / whole
+        return -minor if (i + j) % 2 else minor
+
+    return [[entry(i, j) for j in places] for i in places]
