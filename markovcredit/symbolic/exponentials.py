@@ -37,20 +37,34 @@ class RootSum(sympy.RootSum):
         inverse = bottom.quo(shared).invert(f)
         return (top * slope.quo(shared) * inverse).rem(f).nth(f.degree() - 1)
 
+    def _eval_subs(self, old: Any, new: Any) -> Any:
+        # Rebuilding the usual way would factor the polynomial again.
+        summand = self.fun.expr._subs(old, new)
+        build = self._new if summand.has(sympy.exp) and summand.has(_BOUND) else self.func
+        return build(self.poly, sympy.Lambda(self.fun.variables, summand))
+
     def _eval_evalf(self, prec: int) -> Any:
-        working = prec + _GUARD_BITS
-        roots = _numeric_roots(self.poly, working)
-        digits = mpmath.libmp.prec_to_dps(working)
-        values = (self.fun(sympy.Expr._from_mpmath(root, working)).evalf(digits) for root in roots)
-        total = sympy.Add(*values)
-        # Conjugate roots leave only rounding in the imaginary part.
-        real = total.is_number and not self.fun.has(sympy.I)
-        return (sympy.re(total.expand()) if real else total).evalf(mpmath.libmp.prec_to_dps(prec))
+        # Sympy asks again and again, each time for a few more bits.
+        total = _numeric_sum(self, _GUARD_BITS * (2 + prec // _GUARD_BITS))
+        return total.evalf(mpmath.libmp.prec_to_dps(prec) + 1)
 
     def _numpycode(self, printer: Any) -> str:
         return f"({printer._print(self.evalf(20))}).real"
 
     _mpmathcode = _numpycode
+
+
+@lru_cache(maxsize=4096)
+def _numeric_sum(total: RootSum, bits: int) -> Any:
+    roots, (x,) = _numeric_roots(total.poly, bits), total.fun.variables
+    if total.free_symbols:
+        values = (total.fun.expr.xreplace({x: sympy.Expr._from_mpmath(r, bits)}) for r in roots)
+        return sympy.Add(*values)
+    summand = sympy.lambdify(x, total.fun.expr, "mpmath", docstring_limit=0)
+    with mpmath.workprec(bits):
+        value = mpmath.fsum(map(summand, roots))
+    # Conjugate roots leave only rounding in the imaginary part.
+    return sympy.Expr._from_mpmath(value if total.fun.has(sympy.I) else value.real, bits)
 
 
 @lru_cache(maxsize=32)

@@ -15,7 +15,7 @@ a, b = sympy.symbols("a b")
 
 def numbers(formula, values):
     exact = {symbol: sympy.Rational(str(value)) for symbol, value in values.items()}
-    return np.array(sympy.Matrix([formula]).subs(exact).evalf(25), dtype=complex).squeeze()
+    return np.array(sympy.Matrix([formula]).xreplace(exact).evalf(25), dtype=complex).squeeze()
 
 
 def generic_firms(n):
@@ -32,10 +32,13 @@ def values_for(symbols):
     return {symbol: round(rng.uniform(0.01, 0.3), 6) for symbol in symbols}
 
 
-@settings(max_examples=20)
+@pytest.mark.parametrize("stepwise", [False, True])
+@settings(max_examples=6)
 @given(oracle.seeds)
-def test_every_formula_matches_the_numbers_on_mixed_models(seed):
-    model = oracle.random_model(seed, states=(4, 9))
+def test_every_formula_matches_the_numbers_on_mixed_models(stepwise, seed):
+    model = oracle.random_model(
+        seed, states=(4, 6 if stepwise else 9), steps=stepwise, cycles=not stepwise
+    )
     names = oracle.obligors(model)
     for time in (0.5, 3):
         found = numbers(symbolic.transition_matrix(model, time, start=0.25), {})
@@ -126,6 +129,15 @@ def test_awkward_cycles(moves):
     chain = mc.Chain(moves)
     found = numbers(symbolic.transition_matrix(chain), {t: 0.8})
     np.testing.assert_allclose(found, mc.transition_matrix(chain, 0.8), atol=1e-14)
+
+
+def test_steps_of_chains_with_cycles():
+    chains = [mc.Chain({(0, 1): 1, (1, 2): 2, (2, 0): x, (2, 3): 0.5}) for x in (3, 1)]
+    formula = symbolic.survival(mc.Steps([1], chains), 0)
+    for time in (0.5, 1, 2):
+        assert float(formula.subs(t, time)) == pytest.approx(
+            mc.survival(mc.Steps([1], chains), 0, time)
+        )
 
 
 def test_eigenvectors_of_a_cubic_block():

@@ -15,7 +15,8 @@ MODEL = mc.Model.from_matrix([[a1, a2], [b2, b1]], ["A", "B"])
 
 def assert_identical(found, expected):
     difference = sympy.Matrix([found]) - sympy.Matrix([expected])
-    assert difference.applyfunc(lambda x: sympy.simplify(sympy.expand(x))).is_zero_matrix
+    for entry in difference:
+        assert sympy.expand(entry.as_numer_denom()[0]) == 0
 
 
 def test_the_lecture_notes_decomposition_with_its_misprints_mended():
