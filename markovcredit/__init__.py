@@ -39,11 +39,12 @@ from markovcredit.model.chain import Chain
 from markovcredit.model.model import Model
 from markovcredit.model.parts import Contagion, Factor, Firm, Pool, RatedFirm, Rule, Shock
 from markovcredit.rates import Steps
+from markovcredit.simulation.runner import simulate
 
 __version__ = "0.1.0"
 
 # These load on first use, so that a small question never waits for sympy or networkx.
-_SUBMODULES = ("datasets", "estimate", "graph", "symbolic")
+_SUBMODULES = ("conditional", "datasets", "estimate", "graph", "symbolic")
 
 __all__ = [
     "AccuracyWarning",
@@ -62,6 +63,7 @@ __all__ = [
     "Shock",
     "Steps",
     "TooLargeError",
+    "conditional",
     "datasets",
     "default_correlation",
     "default_count",
@@ -77,6 +79,7 @@ __all__ = [
     "kth_default_probability",
     "loss_distribution",
     "read_model",
+    "simulate",
     "survival",
     "symbolic",
     "transition_matrices",

@@ -276,3 +276,31 @@ def exact(rate: Rate) -> Any:
             rate.xreplace({number: exact(float(number)) for number in floats}) if floats else rate
         )
     return sympy.Rational(*Decimal(repr(float(rate))).as_integer_ratio())
+
+
+@dataclass(frozen=True)
+class Restart:
+    """Rewrites a rate for a clock that starts at `origin`."""
+
+    origin: Any
+
+    def __call__(self, rate: Rate) -> Rate:
+        """The rate that is at time t what `rate` was at `origin` + t."""
+        if isinstance(rate, Steps):
+            passed = bisect_right(rate.breaks, self.origin)
+            values = list(map(self, rate.values[passed:]))
+            breaks = [date - float(self.origin) for date in rate.breaks[passed:]]
+            return Steps(breaks, values) if breaks else values[0]
+        if is_symbolic(rate):
+            times = (symbol for symbol in rate.free_symbols if symbol.name == TIME_NAME)
+            return rate.xreplace({time: time + exact(self.origin) for time in times})
+        return _Later(rate, float(self.origin)) if callable(rate) else rate
+
+
+@dataclass(frozen=True)
+class _Later:
+    function: Callable[[float], float]
+    origin: float
+
+    def __call__(self, t: float) -> float:
+        return self.function(self.origin + t)

@@ -1,7 +1,7 @@
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import markovcredit as mc
 
@@ -11,6 +11,8 @@ settings.register_profile(
     deadline=None,
     max_examples=30,
     database=None,
+    # A smaller seed is no simpler a case.
+    phases=[Phase.explicit, Phase.generate],
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

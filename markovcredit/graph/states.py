@@ -127,10 +127,10 @@ def _listed_states(form: Form, limit: float) -> tuple[Array, Array]:
 
 def _probabilities(form: Form, states: Array, time: float) -> list[Any]:
     if form.parameters:
-        from markovcredit.symbolic.laws import state_law
+        from markovcredit.symbolic.laws import expectations
 
-        law = state_law(form, time)
-        return [law.get(tuple(state), 0) for state in states.tolist()]
+        outputs: dict[Any, Any] = {tuple(state): {i: 1} for i, state in enumerate(states.tolist())}
+        return list(expectations(form, lambda state: outputs.get(state, {}), len(states), time, 0))
     values = Times.read(time, 0.0).solve(form, "auto")[0]
     return list(values[states @ np.array(list(form.strides.values()))].tolist())
 

@@ -58,7 +58,10 @@ def write_model(model: Model, path: files.PathLike) -> None:
     parts = [_section("[[part]]", _part(part, chains)) for part in model.parts]
     starts = []
     for table in model._start:
-        law = [(*states, mass) for states, mass in describe_start(form, table).items()]
+        law = [
+            (*states, _rate(mass, "a starting probability"))
+            for states, mass in describe_start(form, table).items()
+        ]
         if len(law) == len(table.sources) == 1:
             starts.append(_section("[[start]]", {"name": table.sources[0], "state": law[0][0]}))
         else:

@@ -150,9 +150,7 @@ def default_correlation(
     """
     times = Times.read(t, start)
     names, tables = pair_tables(form_of(model), times, method)
-    matrices = correlations_of(tables, within_pools=within_pools)
-    frames = [pd.DataFrame(matrix, names, names) for matrix in matrices]
-    return frames[0] if times.single else pd.concat(frames, keys=times.index)
+    return times.matrices(correlations_of(tables, within_pools=within_pools), names)
 
 
 def pair_tables(form: Form, times: Times, method: str) -> tuple[pd.Index, Array]:

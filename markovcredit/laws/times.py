@@ -59,6 +59,11 @@ class Times:
             return pd.Series(values[0], outcomes, name="probability")
         return pd.DataFrame(values, self.index, outcomes)
 
+    def matrices(self, values: Array, labels: pd.Index) -> pd.DataFrame:
+        """One square table a time: by itself, or stacked under an outer index of time."""
+        frames = [pd.DataFrame(matrix, labels, labels) for matrix in values]
+        return frames[0] if self.single else pd.concat(frames, keys=self.index)
+
     def solve(self, form: Form, method: str, read: Read | TimedRead = unread) -> Array:
         """Read the law of `form`, from its starting law, at each time."""
         schedule = JointSchedule(form)

@@ -56,8 +56,7 @@ def transition_matrix(
     form, times = chain_or_model_form(chain_or_model), Times.read(t, start)
     matrices = _matrices(form, times, method)
     states = state_index(form, joint=isinstance(chain_or_model, Model))
-    frames = [pd.DataFrame(matrix, states, states) for matrix in matrices]
-    return frames[0] if times.single else pd.concat(frames, keys=times.index)
+    return times.matrices(matrices, states)
 
 
 def transition_matrices(

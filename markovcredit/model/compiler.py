@@ -42,10 +42,10 @@ def compile_parts(parts: Sequence[Part]) -> Form:
         raise InputError("a model needs at least one Firm, RatedFirm, Pool or Factor")
     require_distinct("the name", (entity.name for entity in entities))
     drafts = _Drafts({entity.name: _Draft(entity) for entity in entities})
-    shocks = []
+    shocks, pools = [], {entity.name for entity in entities if isinstance(entity, Pool)}
     for part in parts:
         if isinstance(part, Contagion):
-            _add_contagion(part, drafts)
+            _add_contagion(part, drafts, pools)
         elif isinstance(part, Rule):
             drafts[part.target].set_rule(part, [drafts[name] for name in part.depends_on])
         elif isinstance(part, Shock):
@@ -241,17 +241,14 @@ def _is_neutral(kind: str, amounts: Array) -> bool:
     return all(amount == (1 if kind == "multiply" else 0) for amount in amounts.tolist())
 
 
-def _add_contagion(part: Contagion, drafts: _Drafts) -> None:
-    ends = [end if isinstance(end, tuple) else (end,) for end in (part.source, part.target)]
-    for source_name, target_name in product(*ends):
+def _add_contagion(part: Contagion, drafts: _Drafts, pools: set[Name]) -> None:
+    for source_name, target_name in part._pairs(pools):
         source, target = drafts[source_name], drafts[target_name]
-        if source is target and not isinstance(source.entity, Pool):
-            if len(ends[0]) == len(ends[1]) == 1:
-                raise InputError(
-                    f"{source_name!r} is both the source and the target of a contagion; only a "
-                    "pool can act on itself"
-                )
-            continue
+        if source is target and source_name not in pools and part.when is None:
+            raise InputError(
+                f"{source_name!r} is both the source and the target of a contagion; without "
+                "when=, only a pool can act on itself"
+            )
         for kind, amount in (("add", part.add), ("multiply", part.multiply)):
             if amount is not None:
                 times, amounts = _by_source_state(part, amount, source)
@@ -269,9 +266,8 @@ def _times(part: Contagion, source: _Draft) -> Array:
     if part.when is None:
         source.require_default("contagion from it needs when=, or amounts by state")
         return source.defaults
-    several = isinstance(part.when, tuple) and part.when not in source.states
     times = np.zeros(len(source.states), dtype=int)
-    times[[source.position(state) for state in (part.when if several else [part.when])]] = 1
+    times[[source.position(state) for state in part._when(source.states)]] = 1
     return times
 
 

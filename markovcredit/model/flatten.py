@@ -34,23 +34,33 @@ def state_index(form: Form, *, joint: bool = True) -> pd.Index:
     return pd.MultiIndex(levels, codes, names=form.names, verify_integrity=False)
 
 
-def joint_chain(form: Form) -> Chain:
-    """The chain of the joint states."""
+def require_chain_room(form: Form) -> None:
+    """Refuse a form whose joint chain would not fit."""
     job = f"a chain of {count_text(form.size)} states"
     require_memory(_BYTES_A_MOVE * (count_entries(form) + form.size), job, SMALLER)
+
+
+def joint_chain(form: Form) -> Chain:
+    """The chain of the joint states."""
+    require_chain_room(form)
     states = all_states(form)
     labels = state_labels(form, states)
     moves = joint_rates(form, states)
     return Chain({(labels[i], labels[j]): rate for (i, j), rate in moves.items()}, labels)
 
 
-def joint_rates(form: Form, states: Array, t: float | None = None) -> dict[tuple[int, int], Rate]:
-    """The moves among the rows of `states`, with rates of the form's own kinds or as at `t`."""
+def joint_rates(
+    form: Form, states: Array, t: float | None = None, seen: Any = slice(None)
+) -> dict[tuple[int, int], Rate]:
+    """The moves among the rows of `states`, with rates of the form's own kinds or as at `t`.
+
+    States are told apart by their `seen` columns alone.
+    """
     if t is not None:
-        pieces, breaks = [_rates_from(form, states, t, frozen=True)], []
+        pieces, breaks = [_rates_from(form, states, seen, t, frozen=True)], []
     else:
         breaks = [date for date in form.breaks if date > 0]
-        pieces = [_rates_from(form, states, date, frozen=False) for date in (0.0, *breaks)]
+        pieces = [_rates_from(form, states, seen, date, frozen=False) for date in (0.0, *breaks)]
     moves = {}
     for move in sorted(pieces[0]):
         values = [piece[move] for piece in pieces]
@@ -61,21 +71,23 @@ def joint_rates(form: Form, states: Array, t: float | None = None) -> dict[tuple
     return moves
 
 
-def _summed(form: Form, states: Array) -> dict[tuple[int, int], Any]:
+def _summed(form: Form, states: Array, seen: Any) -> dict[tuple[int, int], Any]:
     """The rate of each move that the form's structure allows among `states`, zero or not."""
-    number = {row.tobytes(): i for i, row in enumerate(states)}
+    number = {row.tobytes(): i for i, row in enumerate(states[:, seen])}
     total: dict[tuple[int, int], Any] = {}
     for step in steps(form, states):
-        for i, entered, rate in zip(step.rows.tolist(), step.entered, step.rates.tolist()):
-            if (j := number.get(entered.tobytes())) is not None:
+        for i, entered, rate in zip(step.rows.tolist(), step.entered[:, seen], step.rates.tolist()):
+            if (j := number.get(entered.tobytes(), i)) != i:
                 total[i, j] = total.get((i, j), 0) + at_least_zero(rate)
     return total
 
 
-def _rates_from(form: Form, states: Array, t: float, frozen: bool) -> dict[tuple[int, int], Rate]:
+def _rates_from(
+    form: Form, states: Array, seen: Any, t: float, frozen: bool
+) -> dict[tuple[int, int], Rate]:
     if form.parameters:
-        return _summed(form.exact_at(t), states)
-    snapshot = _Snapshot(JointSchedule(form), states)
+        return _summed(form.exact_at(t), states, seen)
+    snapshot = _Snapshot(JointSchedule(form), states, seen)
     if frozen or not form.flows_at(t):
         return dict(snapshot.at(t))
     return {move: _JointRate(snapshot, move) for move in snapshot.at(t)}
@@ -87,12 +99,13 @@ class _Snapshot:
 
     schedule: JointSchedule
     states: Array
+    seen: Any
     _last: tuple[float, Any] = field(default=(-1.0, None))
 
     def at(self, t: float) -> Any:
         last = self._last
         if last[0] != t:
-            last = self._last = (t, _summed(self.schedule.at(t).form, self.states))
+            last = self._last = (t, _summed(self.schedule.at(t).form, self.states, self.seen))
         return last[1]
 
 

@@ -80,6 +80,16 @@ class Effect:
         )
 
 
+def stacked_effects(effects: Sequence[Effect], states: Array, moves: Array) -> tuple[Array, Array]:
+    """`Effect.at` for many effects of one kind and one size of source, along a new first axis."""
+    times, chosen, amounts = (
+        np.array([getattr(effect, field) for effect in effects])
+        for field in ("times", "chosen", "amounts")
+    )
+    by_move = effects[0].kind == "swap"
+    return times[:, states] * chosen[:, None, moves], amounts[:, moves[None] if by_move else states]
+
+
 @dataclass(frozen=True, eq=False)
 class Component:
     """A firm, pool or factor: a few local states and the moves between them."""
@@ -119,6 +129,13 @@ class Component:
             effect.kind == "swap" or (effect.kind == "add" and (effect.amounts < 0).any())
             for effect in self.effects
         )
+
+    def by_source(self) -> Iterator[tuple[Name, Component]]:
+        """Each source of its effects, with the component as that source alone changes it."""
+        grouped: dict[Name, list[Effect]] = {}
+        for effect in self.effects:
+            grouped.setdefault(effect.source, []).append(effect)
+        return ((name, replace(self, effects=tuple(found))) for name, found in grouped.items())
 
     def position(self, state: Any) -> int:
         """Where `state` stands among the local states."""
@@ -263,6 +280,14 @@ class Form:
         """A vector laid along the axis of `name`, to broadcast against the grid."""
         return values.reshape(-1, *[1] * self.names.index(name))
 
+    def starting_position(self, name: Name, need: str) -> int:
+        """The position in which a component is sure to start."""
+        table = next(table for table in self.start if name in table.sources)
+        found = np.unique(np.nonzero(table.values != 0)[table.sources.index(name)])
+        if len(found) > 1:
+            raise InputError(f"{name!r} starts from a distribution, and {need}; use starting_at")
+        return int(found[0])
+
     def grid(self) -> dict[Name, Array]:
         """The position of each component, as arrays that broadcast to the grid."""
         return {c.name: self.along(c.name, np.arange(c.size)) for c in self.components}
@@ -309,8 +334,12 @@ class Form:
 
     @cached_property
     def parameters(self) -> tuple[Any, ...]:
-        """The symbols in its rates, by name."""
-        return tuple(sorted(set().union(*map(rates.parameters_of, self._open_rates)), key=str))
+        """The symbols in its rates and its starting law, by name."""
+        symbols = set().union(*map(rates.parameters_of, self._open_rates))
+        for table in self.start:
+            if table.values.dtype == object:
+                symbols.update(*(getattr(mass, "free_symbols", ()) for mass in table.values.flat))
+        return tuple(sorted(symbols, key=str))
 
     @property
     def has_functions(self) -> bool:

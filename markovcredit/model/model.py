@@ -18,7 +18,7 @@ from markovcredit.model.form import Form, Table
 from markovcredit.model.matrices import read_square
 from markovcredit.model.parts import Contagion, Firm, Name, Part, RatedFirm, as_names
 from markovcredit.model.signs import SignCheck
-from markovcredit.model.start import describe_start, read_start, with_start
+from markovcredit.model.start import describe_start, read_start, with_start, with_values
 from markovcredit.rates import Rate, Steps
 from markovcredit.solvers.budget import count_text
 
@@ -75,9 +75,11 @@ class Model:
         object.__setattr__(self, "_start", tuple(t for t in form.start if t.sources[0] in moved))
         return self
 
-    def _with_parts(self, parts: Iterable[Part]) -> Model:
-        """A model of other parts on the same states, from the same start."""
-        return object.__new__(Model)._assemble(tuple(parts), self._start)
+    def _with_parts(self, parts: Iterable[Part], start: Sequence[Table] | None = None) -> Model:
+        """A model of other parts on the same states, from the same start unless one is given."""
+        return object.__new__(Model)._assemble(
+            tuple(parts), self._start if start is None else start
+        )
 
     @classmethod
     def from_matrix(cls, A: Any, names: Iterable[Name] | None = None) -> Model:
@@ -166,7 +168,8 @@ class Model:
             if str(key) not in known and slip:
                 raise unknown("parameter", str(key), missed or known)
         substitution = rates.Substitution(given)
-        return self._with_parts(part._map_rates(substitution) for part in self.parts)
+        start = [with_values(table, given) for table in self._start]
+        return self._with_parts((part._map_rates(substitution) for part in self.parts), start)
 
     def starting_at(self, start: Any) -> Model:
         """The model started from other states, or from a distribution.

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Container, Hashable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
+from itertools import product
 from numbers import Integral
 from typing import Any, Self, TypeAlias
 
@@ -233,7 +234,7 @@ class Contagion(Part):
     Parameters
     ----------
     source, target : name or list of names
-        Each source acts on each target. Only a pool acts on itself.
+        Each source acts on each target. In lists, only a pool acts on itself.
     add : rate or dict, optional
         Added to each chosen move, also where its own rate is zero. It may be negative while no
         reachable rate is. A dict maps states of the source to amounts.
@@ -291,6 +292,18 @@ class Contagion(Part):
     @property
     def _title(self) -> str:
         return f"the contagion from {self.source!r} to {self.target!r}"
+
+    def _pairs(self, pools: Container[Name]) -> list[tuple[Name, Name]]:
+        """Each source and target on which it acts."""
+        ends = [end if isinstance(end, tuple) else (end,) for end in (self.source, self.target)]
+        pairs = list(product(*ends))
+        return [(a, b) for a, b in pairs if a != b or a in pools or len(pairs) == 1]
+
+    def _when(self, states: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
+        """The states that ``when`` lists. A tuple may be one state of a joint chain."""
+        return (
+            self.when if isinstance(self.when, tuple) and self.when not in states else (self.when,)
+        )
 
     def _amount(self, field: str) -> Any:
         amount, signed = getattr(self, field), field == "add"

@@ -7,7 +7,7 @@ is NaN here: its move counts as possible, and its sign is checked once it has a 
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 
 import numpy as np
@@ -15,7 +15,6 @@ import numpy as np
 from markovcredit import rates
 from markovcredit.errors import InputError, TooLargeError
 from markovcredit.model.form import Array, Component, Form
-from markovcredit.model.parts import Name
 from markovcredit.model.reduction import restrict
 from markovcredit.model.stepping import component_steps, starting_states, steps
 
@@ -30,16 +29,26 @@ def rate_bounds(component: Component, form: Form) -> tuple[Array, Array]:
     extremes = np.array([own.min(axis=0), own.max(axis=0)])[:, None]
     low = high = extremes[:, 0]
     gross, multiplier = extremes[1, 0], 1.0
-    for source in dict.fromkeys(effect.source for effect in component.effects):
+    for source, alone in component.by_source():
         everywhere = np.arange(form.by_name[source].size)[:, None]
         states = {source: component.origin[None] if source == component.name else everywhere}
-        swaps, added = component.added(states, moves, states)
-        factor = component.multiplier(states, moves, states)
+        swaps, added = alone.added(states, moves, states)
+        factor = alone.multiplier(states, moves, states)
         change = np.zeros((2, 1, len(moves))) + added - swaps * extremes
         low, high = low + change.min(axis=1), high + change.max(axis=1)
         gross = gross + np.abs(change).max(axis=(0, 1))
         multiplier = multiplier * np.atleast_2d(factor).max(axis=0)
     return low.min(axis=0) + _ROUNDING * gross, component.count * high.max(axis=0) * multiplier
+
+
+def known_pieces(form: Form) -> list[tuple[float, Form]]:
+    """When each step begins, and the form in it with NaN for the rates that are not known yet."""
+
+    def known(t: float, rate: rates.Rate, *_: object) -> float:
+        rate = rates.step_at(rate, t)
+        return math.nan if rates.is_function(rate) or rates.parameters_of(rate) else float(rate)
+
+    return [(t, form.map_rates(partial(known, t), float)) for t in sorted({0.0, *form.breaks})]
 
 
 class SignCheck:
@@ -61,19 +70,14 @@ class SignCheck:
 
     @cached_property
     def _pieces(self) -> list[tuple[float, Form]]:
-        def known(rate: rates.Rate, t: float) -> float:
-            rate = rates.step_at(rate, t)
-            return math.nan if rates.is_function(rate) or rates.parameters_of(rate) else float(rate)
-
-        return [
-            (t, self._form.map_rates(lambda rate, *_, t=t: known(rate, t), float))  # type: ignore[misc]
-            for t in sorted({0.0, *self._form.breaks})
-        ]
+        return known_pieces(self._form)
 
     def _search(self, numeric: Form, component: Component, t: float) -> None:
         pieces = [restrict(piece, numeric.names) for begin, piece in self._pieces if begin <= t]
+        job = f"ruling out that negative contagion takes a rate of {component.name!r} below zero"
         for states in chain(
-            [_greedy_states(pieces, component)], _reachable(pieces, component.name)
+            [_greedy_states(pieces, component)],
+            reachable(pieces, job, "use a smaller negative add, or multiply"),
         ):
             for step in component_steps(numeric, component, states):
                 if (step.rates < 0).any():
@@ -121,7 +125,7 @@ def _greedy_states(pieces: list[Form], suspect: Component) -> Array:
     return np.array(path)
 
 
-def _reachable(pieces: list[Form], suspect: Name) -> Iterator[Array]:
+def reachable(pieces: list[Form], job: str, cure: str) -> Iterator[Array]:
     """Batches of the states that can be reached through the successive `pieces`."""
     form = pieces[0]
     fan_out = len(form.names) * (len(form.names) + len(form.shocks))
@@ -132,11 +136,7 @@ def _reachable(pieces: list[Form], suspect: Name) -> Iterator[Array]:
         frontier = np.concatenate(batches)
         while len(frontier):
             if len(seen) * fan_out > _SEARCH_CELLS:
-                raise TooLargeError(
-                    f"negative contagion could take a rate of {suspect!r} below zero, and the "
-                    f"model has too many states (over {len(seen):,}) to rule that out; use a "
-                    "smaller negative add, or multiply"
-                )
+                raise TooLargeError(f"{job} needs a search of over {len(seen):,} states; {cure}")
             found = {
                 row.tobytes() for moved in _successors(frontier, piece) for row in moved
             } - seen

@@ -102,10 +102,29 @@ def _normalised(names: tuple[Any, ...], values: Array) -> Table:
     return Table(names, values if abs(total - 1) < 1e-14 else values / total)
 
 
-def describe_start(form: Form, table: Table) -> dict[tuple[Any, ...], float]:
+def with_values(table: Table, values: Mapping[str, Any]) -> Table:
+    """A starting law whose probabilities may be formulas, with values for their symbols."""
+    if table.values.dtype != object:
+        return table
+    masses = []
+    for mass in map(rates.exact, table.values.flat):
+        given = {x: rates.exact(values[x.name]) for x in mass.free_symbols if x.name in values}
+        masses.append(mass.xreplace(given))
+    law = np.array(masses, dtype=object).reshape(table.values.shape)
+    if not all(mass.is_number for mass in masses):
+        return Table(table.sources, law)
+    if not all(mass.evalf().is_real for mass in masses):
+        raise InputError(
+            "at these values the formula for the starting law divides by zero; give the values "
+            "first, and observe after"
+        )
+    return _normalised(table.sources, law.astype(float))
+
+
+def describe_start(form: Form, table: Table) -> dict[tuple[Any, ...], Any]:
     """The states that `table` gives a positive probability, as tuples of labels."""
     components = [form.by_name[name] for name in table.sources]
     return {
-        tuple(c.states[i] for c, i in zip(components, at)): float(table.values[tuple(at)])
+        tuple(c.states[i] for c, i in zip(components, at)): table.values.item(*at)
         for at in np.argwhere(table.values)
     }

@@ -41,6 +41,11 @@ def steps(form: Form, states: Array) -> Iterator[Step]:
     """Every move out of `states`."""
     for component in form.components:
         yield from component_steps(form, component, states)
+    yield from shock_steps(form, states)
+
+
+def shock_steps(form: Form, states: Array) -> Iterator[Step]:
+    """Every shock that changes one of `states`."""
     for shock in form.shocks:
         entered = states.copy()
         for name in shock.members:
@@ -53,7 +58,7 @@ def starting_states(form: Form) -> tuple[Array, list[Array]]:
     """The states that the form may start in, and their probabilities under each starting table."""
     states, masses = np.zeros((1, len(form.names)), dtype=np.int32), []
     for table in form.start:
-        support = np.argwhere(table.values > 0)
+        support = np.argwhere(table.values != 0)
         states = states.repeat(len(support), axis=0)
         columns = [form.names.index(name) for name in table.sources]
         states[:, columns] = np.tile(support, (len(states) // len(support), 1))

@@ -79,7 +79,8 @@ class _Tiling:
                 (shift, scale.tobytes(), slope.tobytes()),
                 Band(rows, rows, shift, scale, slope, 0 * level, 0 * weight, table),
             )
-            band.level[:, here], band.weight[here] = level[:, here], weight[here]
+            band.level[:, here] += level[:, here]
+            band.weight[here] += weight[here]
         yield from merged.values()
 
     def _by_place(self, component: Component, move: int, unsplit: Form) -> tuple[Array, Array]:

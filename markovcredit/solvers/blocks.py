@@ -101,7 +101,9 @@ class BlockOperator:
         self._ranges = [ranges[owner == thread] for thread in range(threads)]
         self._pool = ThreadPoolExecutor(max(threads - 1, 1))
         exits = _aligned_zeros(self.count * self.width)
-        self._each_range(kernels.exit_rates, *_terms(blocks, inflow=False), self.width, exits)
+        self._each_range(
+            kernels.exit_rates, *_terms(blocks, inflow=False), np.ones(self.width), exits
+        )
         fastest = float(exits.max())
         self.rate = fastest + sum(scatter.rate for scatter in blocks.scatters)
         scale = 1 / self.rate if self.rate else 0.0

@@ -1,10 +1,9 @@
 """The compiled loops of `blocks`. Importing this module loads numba."""
 
 import numpy as np
-from numba import njit
 
 from markovcredit.solvers.bands import LANES
-from markovcredit.solvers.compiling import compiled
+from markovcredit.solvers.compiling import compiled, inlined
 from markovcredit.solvers.lanes import (
     load,
     positive_part,
@@ -21,7 +20,7 @@ _AHEAD = 256
 _FAR = 2**15
 
 
-@njit(inline="always")
+@inlined
 def _gather(total, first, last, terms, tables, flat, run, vector, place, near):  # type: ignore[no-untyped-def]
     """Add terms `first` to `last` to one run of places."""
     base = run * flat.shape[1]
@@ -44,12 +43,18 @@ def _gather(total, first, last, terms, tables, flat, run, vector, place, near): 
 
 @compiled
 def exit_rates(
-    ranges: Array, bounds: Array, terms: Array, tables: Array, flat: Array, width: int, exits: Array
+    ranges: Array,
+    bounds: Array,
+    terms: Array,
+    tables: Array,
+    flat: Array,
+    ones: Array,
+    exits: Array,
 ) -> None:
     """Sum the rates out of each state, in the given ranges of blocks."""
-    ones = np.ones(width)
-    for first, last in ranges:
-        for block in range(first, last):
+    width = len(ones)
+    for part in range(len(ranges)):
+        for block in range(ranges[part, 0], ranges[part, 1]):
             begin, end = np.uint64(bounds[block]), np.uint64(bounds[block + 1])
             for run in range(len(flat)):
                 place = min(run * LANES, width - LANES)
@@ -79,8 +84,8 @@ def sweep(
 ) -> None:
     """One step of the walk, in the given ranges of blocks. Blocks not yet reached are skipped."""
     count, width = len(live), places.shape[1]
-    for first, last in ranges:
-        for block in range(first, last):
+    for part in range(len(ranges)):
+        for block in range(ranges[part, 0], ranges[part, 1]):
             begin, end = np.uint64(bounds[block]), np.uint64(bounds[block + 1])
             reached = live[block] or scatter_bounds[block + 1] > scatter_bounds[block]
             for k in range(begin, end):

@@ -16,6 +16,7 @@ from markovcredit.model.reduction import independent_parts, restrict
 from markovcredit.symbolic import timeline
 from markovcredit.symbolic.effort import Effort
 from markovcredit.symbolic.exponentials import ExponentialSum
+from markovcredit.symbolic.system import Weights
 from markovcredit.symbolic.timeline import Plan, as_time, by_cases
 from markovcredit.symbolic.walks import Law, State, Walk, constants, explore, starting_weights
 
@@ -222,12 +223,13 @@ def _shifted(law: Law, count: int) -> Law:
     return {count + more: formula for more, formula in law.items()}
 
 
-def state_law(form: Form, t: Any) -> dict[State, Any]:
-    """The formula for the probability of each joint state at a numeric time."""
+def expectations(form: Form, weights: Weights, count: int, t: Any, start: Any) -> Any:
+    """A column of formulas: the mean at `t` of what `weights` gives outputs 0 to `count` - 1."""
     effort = Effort()
+    walk = Walk(form, effort)
 
     def formula(plan: Plan) -> Any:
-        (law,) = Walk(form, effort).carry([constants(starting_weights(form))], plan[0][1])
-        return {state: value.expression(effort) for state, value in law.items()}
+        (law,) = walk.carry([constants(starting_weights(form))], plan[0][1], weights=weights)
+        return sympy.Matrix([law.get(k, ExponentialSum()).expression(effort) for k in range(count)])
 
-    return dict(by_cases([as_time(t)], 0, form.breaks, effort, formula))
+    return by_cases([as_time(t)], start, form.breaks, effort, formula)

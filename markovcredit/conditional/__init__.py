@@ -1,0 +1,32 @@
+"""Conditional-Markov representations, changes of measure and partial information.
+
+This is section 2 of Bielecki and Rutkowski (2003), and the survival measure, for any model. An
+answer is a sympy formula where the model or a time has symbols, and numbers otherwise.
+"""
+
+from markovcredit.conditional.discount import exit_rate, expected_discount, intensity
+from markovcredit.conditional.filtering import observe
+from markovcredit.conditional.markov import is_markov, marginal_chain
+from markovcredit.conditional.measures import (
+    decouple,
+    likelihood_ratio,
+    reference_measure,
+    survival_measure,
+)
+from markovcredit.conditional.transitions import generator, path_matrix, transition_matrix
+
+__all__ = [
+    "decouple",
+    "exit_rate",
+    "expected_discount",
+    "generator",
+    "intensity",
+    "is_markov",
+    "likelihood_ratio",
+    "marginal_chain",
+    "observe",
+    "path_matrix",
+    "reference_measure",
+    "survival_measure",
+    "transition_matrix",
+]

@@ -1,0 +1,238 @@
+"""Expectations of a payoff, discounted at a rate that depends on the state."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from markovcredit import rates
+from markovcredit.conditional.expectation import expectation, needs_formulas
+from markovcredit.errors import InputError, TooLargeError
+from markovcredit.laws.times import Times
+from markovcredit.model.form import Array, Component, Form, Table, rate_array
+from markovcredit.model.model import Model, form_of
+from markovcredit.model.parts import Name, as_names
+from markovcredit.model.surgery import CLOCK, clock, move_clock, plain_clock, with_clock
+from markovcredit.rates import Rate, Steps
+
+_MAX_CALLS = 2**20
+
+
+@dataclass(frozen=True, repr=False)
+class StateRate:
+    """A rate of one name in one model, as `intensity` and `exit_rate` return it."""
+
+    _title: str
+    _clocks: tuple[Component, ...]
+    _states: Mapping[Name, Any]
+
+    def __repr__(self) -> str:
+        return f"<{self._title}>"
+
+
+def _state_rate(
+    title: str, form: Form, component: Component, chosen: Array, position: int | None
+) -> StateRate:
+    clocks = [move_clock(component, chosen, position)]
+    if position != component.default_state:
+        clocks += [plain_clock(s.rate[0]) for s in form.shocks if component.name in s.members]
+    states = {name: form.by_name[name].states for name in clocks[0].sources}
+    return StateRate(f"{title} of {component.name!r}", tuple(clocks), states)
+
+
+def intensity(model: Model, name: Name) -> StateRate:
+    """The default intensity of `name` as a function of the state, for `expected_discount`.
+
+    A `Firm`'s goes on after its default, as though it were alive. A pool's is that of its next
+    default. Shocks are included.
+
+    Parameters
+    ----------
+    model : Model
+    name : str
+
+    Returns
+    -------
+    A rate that any model on the same states accepts.
+    """
+    form = form_of(model)
+    component = form.obligor(name)
+    defaults = component.defaults[component.destination] > component.defaults[component.origin]
+    alive = 1 - component.default_state if component.size == 2 else None  # type: ignore[operator]
+    return _state_rate("default intensity", form, component, defaults, alive)
+
+
+def exit_rate(model: Model, name: Name, state: Any = None) -> StateRate:
+    """The rate at which `name` would leave one state, as a function of the others' states.
+
+    Parameters
+    ----------
+    model : Model
+    name : str
+    state : label, optional
+        Left out, the state that it starts in.
+
+    Returns
+    -------
+    A rate for `expected_discount`, which any model on the same states accepts.
+    """
+    form = form_of(model)
+    component = form.component(name)
+    need = "its exit rate needs one state"
+    position = form.starting_position(name, need) if state is None else component.position(state)
+    return _state_rate(
+        "exit rate", form, component, np.ones(len(component.origin), dtype=bool), position
+    )
+
+
+def tabulate(
+    form: Form, function: Callable[[dict[Name, Any]], Any], names: Sequence[Name]
+) -> list[Any]:
+    """A function of the states of `names`, at each combination, the last varying fastest."""
+    components = list(map(form.component, names))
+    if (count := Form(tuple(components), (), ()).size) > _MAX_CALLS:
+        raise TooLargeError(
+            f"a function of the state would be called {count:,} times; name what it reads with "
+            "depends_on="
+        )
+    try:
+        return [function(dict(zip(names, x))) for x in product(*(c.states for c in components))]
+    except KeyError as error:
+        raise InputError(
+            f"a function of the state looked up {error}; is it in depends_on?"
+        ) from error
+
+
+def _by_state(component: Component, amounts: Any, what: str) -> list[Any]:
+    if not hasattr(amounts, "items"):
+        raise InputError(
+            f"give {what} for {component.name!r} as {{state: amount}}, not {amounts!r}"
+        )
+    values: list[Any] = [0.0] * component.size
+    for state, amount in amounts.items():
+        values[component.position(state)] = amount
+    return values
+
+
+def discount_clocks(
+    form: Form, rate: Any, depends_on: Sequence[Name]
+) -> Iterator[tuple[Component, float]]:
+    """Clocks for a rate of discount, each with the constant that lifts it to zero or more."""
+    if isinstance(rate, StateRate):
+        if any(form.component(name).states != states for name, states in rate._states.items()):
+            raise InputError(f"{rate} comes from a model with other states than this one's")
+        yield from ((each, 0.0) for each in rate._clocks)
+    elif isinstance(rate, Mapping):
+        for name, amounts in rate.items():
+            yield _lifted(form, (name,), _by_state(form.component(name), amounts, "the rates"))
+    elif rates.is_collection(rate):
+        for term in rate:
+            yield from discount_clocks(form, term, depends_on)
+    elif callable(rate) and not isinstance(rate, Steps) and not rates.is_symbolic(rate):
+        yield _lifted(form, tuple(depends_on), tabulate(form, rate, depends_on))
+    else:
+        yield _lifted(form, (), [rate])
+
+
+def _lifted(form: Form, names: tuple[Name, ...], given: list[Rate]) -> tuple[Component, float]:
+    values = [rates.as_rate(value, "a rate of discount", signed=True) for value in given]
+    known = [
+        x
+        for rate in values
+        for x in rates.leaves(rate)
+        if rates.is_number(x) or getattr(x, "is_number", False)
+    ]
+    lift = -min([0.0, *map(float, known)])
+
+    def raised(leaf: Rate) -> Rate:
+        if rates.is_symbolic(leaf):
+            return leaf + rates.exact(lift)
+        return (lambda t: leaf(t) + lift) if callable(leaf) else leaf + lift
+
+    table = rate_array([rates.map_leaves(rate, raised) for rate in values] if lift else values)
+    return clock(Table(names, table.reshape(*(form.by_name[x].size for x in names), 1))), lift
+
+
+def payoff_table(form: Form, payoff: Any, depends_on: Sequence[Name]) -> Table:
+    """What is paid in each state of the names that matter."""
+    if isinstance(payoff, Mapping):
+        names, values = tuple(payoff), np.ones((), dtype=object)
+        for name, amounts in payoff.items():
+            by_state = amounts if hasattr(amounts, "items") else {amounts: 1}
+            values = np.multiply.outer(
+                values,
+                np.array(_by_state(form.component(name), by_state, "the payoff"), dtype=object),
+            )
+        flat = list(np.ravel(values))
+    elif callable(payoff) and not rates.is_symbolic(payoff):
+        names, flat = tuple(depends_on), tabulate(form, payoff, depends_on)
+    else:
+        names, flat = (), [payoff]
+    amounts = [
+        x
+        if rates.is_symbolic(x) and not x.is_number
+        else rates.as_number(x * 1 if isinstance(x, bool | np.bool_) else x, "a payoff")
+        for x in flat
+    ]
+    return Table(names, rate_array(amounts).reshape([form.by_name[name].size for name in names]))
+
+
+def expected_discount(
+    model: Model,
+    rate: Any,
+    t: Any,
+    payoff: Any = 1,
+    *,
+    depends_on: Any = None,
+    start: Any = 0.0,
+    method: str = "auto",
+) -> Any:
+    """E[exp(-integral of `rate` from `start` to `t`) x `payoff` at `t`].
+
+    Only the names that the rate and the payoff read, and what influences those, are solved.
+
+    Parameters
+    ----------
+    model : Model
+    rate : rate, dict, callable or list
+        ``{name: {state: rate}}``, summed over the names; a function of ``{name: state}``; what
+        `intensity` or `exit_rate` returns; a number or `Steps`; or a list of these, summed.
+    t : float, sequence of float, or sympy expression
+    payoff : float, dict or callable, default 1
+        ``{name: state}`` for 1 in those states; ``{name: {state: amount}}``, multiplied over the
+        names; or a function of ``{name: state}``.
+    depends_on : list of names, optional
+        What those functions read. Left out, they are given every name.
+    start : float or sympy expression, default 0
+    method : {"auto", "expm", "eigen", "uniformization"}
+
+    Returns
+    -------
+    float, Series or sympy expression
+
+    Examples
+    --------
+    Lemma 2.1: survival is the expected discount at the firm's intensity, once the other firm no
+    longer reacts to it.
+
+    >>> from markovcredit.conditional import decouple
+    >>> model = Model.from_matrix([[0.1, 0.4], [0.5, 0.2]], ["1", "2"])
+    >>> round(expected_discount(decouple(model, "2"), intensity(model, "1"), 5), 9)
+    0.364175322
+    """
+    form = form_of(model)
+    reads = form.names if depends_on is None else as_names(depends_on, "depends_on")
+    terms = list(discount_clocks(form, rate, reads))
+    paid, lift = payoff_table(form, payoff, reads), sum(lift for _, lift in terms)
+    form = with_clock(form, [each for each, _ in terms])
+    exact = needs_formulas(form, t, start, *paid.values.flat)
+    weights = np.concatenate([paid.values.T.ravel(), np.zeros(paid.values.size)])[:, None]
+    found = expectation(form, [*paid.sources, CLOCK], weights, t, start, method, exact=exact)[:, 0]
+    if exact:
+        import sympy
+
+        return found[0] * sympy.exp(rates.exact(lift) * (rates.exact(t) - rates.exact(start)))
+    times = Times.read(t, start)
+    return times.numbers(found * np.exp(lift * (times.values - times.start)), "expected discount")

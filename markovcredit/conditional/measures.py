@@ -1,0 +1,244 @@
+"""Changes of measure, as changes of model."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markovcredit import rates
+from markovcredit.conditional.expectation import needs_formulas
+from markovcredit.errors import InputError
+from markovcredit.laws.likelihood import stay_terms
+from markovcredit.model.form import Array, Form
+from markovcredit.model.histories import Paths, Stays, as_date, one_path, read_path
+from markovcredit.model.model import Model, form_of
+from markovcredit.model.parts import Contagion, Name, Part, Pool, Rule, Shock, as_names
+from markovcredit.model.reduction import marginal_start
+from markovcredit.simulation.result import Simulation
+
+
+def decouple(model: Model, primary: Any) -> Model:
+    """The model in which firms outside `primary` act as if frozen in their starting states.
+
+    They still move, and still feel the primary firms. This is the measure Q-hat of Bielecki and
+    Rutkowski, and for two firms Q1 (with firm 2 primary). Factors, which are the reference
+    filtration, are never frozen. Shocks stay, since no equivalent measure could remove them.
+
+    Parameters
+    ----------
+    model : Model
+    primary : name or list of names
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> decouple(Model.from_matrix([[0.1, 0.4], [0.5, 0.2]], ["1", "2"]), "2").parts
+    (Firm('1', 0.1), Firm('2', 0.2), Contagion('2', '1', add=0.4))
+    """
+    form = form_of(model)
+    none = rates.is_collection(primary) and not (primary := list(primary))
+    kept = set() if none else {form.component(x).name for x in as_names(primary, "primary")}
+    frozen = {
+        name: form.starting_position(name, "freezing it needs one state")
+        for name in form.obligors
+        if name not in kept and any(name in other.sources for other in form.components)
+    }
+    pools = {part.name for part in model.parts if isinstance(part, Pool)}
+    return model._with_parts(x for part in model.parts for x in _frozen(part, form, frozen, pools))
+
+
+def reference_measure(model: Model) -> Model:
+    """The model in which no firm feels another: the measure Q of Bielecki and Rutkowski.
+
+    Given the factors, and shocks apart, the firms are independent under it.
+
+    Parameters
+    ----------
+    model : Model
+
+    Returns
+    -------
+    Model
+    """
+    return decouple(model, [])
+
+
+def _frozen(part: Part, form: Form, frozen: Mapping[Name, int], pools: set[Name]) -> Iterator[Part]:
+    if isinstance(part, Rule):
+        held = {
+            x: form.by_name[x].states[frozen[x]]
+            for x in part.depends_on
+            if x in frozen and x != part.target
+        }
+        free = [x for x in part.depends_on if x not in held]
+        yield (
+            Rule(part.target, free, _HeldRule(part.function, part.depends_on, held))
+            if held
+            else part
+        )
+        return
+    sources = as_names(part.source, "sources") if isinstance(part, Contagion) else ()
+    if not isinstance(part, Contagion) or not frozen.keys() & set(sources):
+        yield part
+        return
+    for source, target in part._pairs(pools):
+        if source not in frozen or source == target:
+            yield replace(part, source=source, target=target)
+        else:
+            yield from _always(part, form, source, frozen[source], target)
+
+
+def _always(
+    part: Contagion, form: Form, source: Name, position: int, target: Name
+) -> Iterator[Part]:
+    """What a contagion does from one state of its source, made to hold in all of the target's."""
+    component = form.by_name[source]
+    state, times = component.states[position], int(component.defaults[position])
+    if part.when is not None:
+        times = int(state in part._when(component.states))
+    for field in ("add", "multiply", "chain"):
+        amount, repeats = getattr(part, field), times
+        if isinstance(amount, Mapping):
+            amount, repeats = amount.get(state), 1 if part.when is None else times
+        if amount is not None:
+            options = {field: amount, "moves": part.moves, "when": form.by_name[target].states}
+            yield from [Contagion(target, target, **options)] * repeats
+
+
+@dataclass(frozen=True)
+class _HeldRule:
+    function: Callable[[dict[Name, Hashable]], Any]
+    names: tuple[Name, ...]
+    held: Mapping[Name, Hashable]
+
+    def __call__(self, states: dict[Name, Hashable]) -> Any:
+        known = {**states, **self.held}
+        return self.function({name: known[name] for name in self.names})
+
+    def __hash__(self) -> int:
+        return hash((self.function, self.names))
+
+
+def survival_measure(model: Model, names: Any) -> Model:
+    """The model in which `names` never default: the survival measure.
+
+    It is that of Collin-Dufresne, Goldstein and Hugonnier (2004). A payoff that needs the names
+    alive is worth its expectation under this model, discounted at their first-default intensity.
+
+    Parameters
+    ----------
+    model : Model
+    names : name or list of names
+        They must be alive at the start. A pool loses none of its names.
+
+    Returns
+    -------
+    Model
+        Without the shocks that name any of them.
+
+    Examples
+    --------
+    >>> import markovcredit as mc
+    >>> model = Model.from_matrix([[0.1, 0.4], [0.5, 0.2]], ["1", "2"])
+    >>> mc.default_probability(survival_measure(model, "1"), "1", 5)
+    0.0
+    """
+    form = form_of(model)
+    spared = [form.obligor(name) for name in as_names(names, "names")]
+    for component in spared:
+        if marginal_start(form, {component.name})[0].values[component.default_state] != 0:
+            raise InputError(f"{component.name!r} may be in default at the start; use starting_at")
+    chosen = {component.name for component in spared}
+    parts = [p for p in model.parts if not (isinstance(p, Shock) and chosen & set(p.names))]
+    return model._with_parts(
+        parts + [Contagion(c.name, c.name, multiply=0, when=c.states) for c in spared]
+    )
+
+
+def likelihood_ratio(
+    model: Model, reference: Model, path: Any, t: Any = None, *, start: Any = 0.0
+) -> Any:
+    """The density of `model` with respect to `reference`, on a path up to `t`.
+
+    Parameters
+    ----------
+    model, reference : Model
+        On the same names and states.
+    path : dict, DataFrame or Simulation
+        ``{name: default time}`` or ``{name: [(time, state), ...]}``; those not named never move.
+        Or the events of one simulated path, or a whole simulation.
+    t : float or sympy expression
+        For a simulation it may be left out, and is then the horizon.
+    start : float, default 0
+
+    Returns
+    -------
+    float or sympy expression; for a simulation, a Series by path
+
+    Raises
+    ------
+    InputError
+        If the path is impossible under `reference`.
+
+    Examples
+    --------
+    >>> model = Model.from_matrix([[0.1, 0.4], [0.5, 0.2]], ["1", "2"])
+    >>> round(likelihood_ratio(model, reference_measure(model), {"2": 1, "1": 2}, 5), 6)
+    3.3516
+    """
+    forms = form_of(model), form_of(reference)
+    scales = [[(c.name, c.states) for c in form.components] for form in forms]
+    if scales[0] != scales[1]:
+        raise InputError("the two models must have the same names and states, in the same order")
+    if isinstance(path, Simulation):
+        if scales[0] != [(c.name, c.states) for c in path._form.components]:
+            raise InputError("the simulation is of a model with other names or states")
+        end = path._date(t)
+        ratios = [
+            _ratios(forms, paths, paths.until(end).stays(path.start, end)) for paths in path._chunks
+        ]
+        return pd.Series(np.concatenate(ratios), name="likelihood ratio").rename_axis("path")
+    begin, end = as_date(start, "the start time"), as_date(t, "t")
+    paths = one_path(forms[1], read_path(forms[1], path), begin, end, forms[1].names)
+    stays = paths.stays(begin, end)
+    if not any(needs_formulas(form, *stays.begin, end) for form in forms):
+        return float(_ratios(forms, paths, stays)[0])
+    import sympy
+
+    if any(form.has_functions or (form.breaks and stays.end.dtype == object) for form in forms):
+        raise InputError("a formula for the ratio needs constant rates, or steps and numeric times")
+    exact = np.frompyfunc(rates.exact, 1, 1)
+    stays = replace(stays, begin=exact(stays.begin), end=exact(stays.end))
+    (top, over), (bottom, under) = (stay_terms(form, stays, exact=True) for form in forms)
+    masses = [rates.exact(_starting_mass(form, paths)[0]) for form in forms]
+    _require_possible(np.append(under, masses[1]))
+    return (
+        masses[0]
+        / masses[1]
+        * sympy.Mul(*(over / under))
+        * sympy.exp(rates.exact((bottom - top).sum()))
+    )
+
+
+def _starting_mass(form: Form, paths: Paths) -> Array:
+    states = dict(zip(form.names, paths.initial.T))
+    return np.asarray(np.prod([table.at(states) for table in form.start], axis=0))
+
+
+def _require_possible(factors: Array) -> None:
+    if (factors == 0).any():
+        raise InputError("the path is impossible under the reference model, so it has no ratio")
+
+
+def _ratios(forms: tuple[Form, Form], paths: Paths, stays: Stays) -> Array:
+    (top, over), (bottom, under) = (stay_terms(form, stays) for form in forms)
+    masses = [_starting_mass(form, paths) for form in forms]
+    _require_possible(np.append(under, masses[1]))
+    with np.errstate(divide="ignore"):
+        logs = np.bincount(stays.path, np.log(over / under) + bottom - top)
+    return np.asarray(np.exp(logs) * masses[0] / masses[1])

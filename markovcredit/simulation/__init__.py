@@ -1,0 +1,1 @@
+"""Exact paths of any model, with no state space built."""

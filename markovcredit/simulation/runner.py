@@ -1,0 +1,216 @@
+"""Running a simulation in chunks, on threads or on an executor."""
+
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from markovcredit import rates
+from markovcredit.errors import InputError, MethodError, TooLargeError, unknown
+from markovcredit.laws.times import Times
+from markovcredit.model.form import Array, Form
+from markovcredit.model.histories import Paths
+from markovcredit.model.model import Model, form_of
+from markovcredit.simulation.plan import PRODUCT, Plan, make_plan, padded
+from markovcredit.simulation.result import Simulation
+from markovcredit.solvers.bands import LANES
+from markovcredit.solvers.budget import require_memory, require_time
+from markovcredit.solvers.progress import Progress
+
+_METHODS = ("auto", "total_hazard", "jumps")
+_CHUNK_CELLS, _CHUNK_PATHS = 2**19, 2**14
+_PILOT_PATHS, _PILOT_EVENTS = 16, 2**21
+_IN_FLIGHT = 256
+_BYTES_AN_EVENT = 20
+
+
+def simulate(
+    model: Model,
+    horizon: float,
+    paths: int,
+    *,
+    seed: Any = None,
+    method: str = "auto",
+    executor: Executor | None = None,
+    start: float = 0.0,
+) -> Simulation:
+    """Exact paths of a model, with no state space built.
+
+    Parameters
+    ----------
+    model : Model
+    horizon : float
+    paths : int
+    seed : int, SeedSequence or Generator, optional
+        One seed gives the same paths whatever the threads or workers.
+    method : {"auto", "total_hazard", "jumps"}
+        ``"auto"`` keeps each name's exponential until it is used up: where firms only default,
+        that is the total hazard construction. ``"jumps"`` draws them all anew after each event.
+    executor : concurrent.futures.Executor, optional
+        Runs the chunks, in place of a thread for each core. It is left open.
+    start : float, default 0
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> model = Model.from_matrix([[0.02, 0.05], [0.08, 0.03]], ["A", "B"])
+    >>> simulate(model, 5, 100_000, seed=1).default_probability().round(2)
+       estimate  standard_error
+    A      0.11             0.0
+    B      0.15             0.0
+    """
+    form, count = form_of(model), rates.as_count(paths, "the number of paths")
+    times = Times.read(rates.as_number(horizon, "the horizon", minimum=0.0), start)
+    _check(form, method, executor)
+    job, cure = (
+        f"simulating {count:,} paths",
+        "use fewer paths, or several runs with different seeds",
+    )
+    require_memory(8 * count * max(sum(c.names for c in form.components), 1), job, cure)
+    plan, entropy = make_plan(form, times.start, float(times.values[0])), _entropy(seed)
+    task = (plan, _start(form), method == "jumps")
+    clocks = len(plan.state_at) - 1
+    events = _events_a_path(task, clocks)
+    require_memory(_BYTES_AN_EVENT * events * count, job, cure)
+    if executor is None:
+        require_time(
+            count * (events + len(plan.dates)) * (5e-8 + 1e-9 * len(plan.survivors)),
+            job,
+            f"{cure}, or an executor",
+        )
+    size = int(np.clip(_CHUNK_CELLS / (clocks + events), 1, _CHUNK_PATHS))
+    chunks = []
+    with Progress("simulating") as progress:
+        for chunk in _chunks(
+            (*task, int(1.2 * events * size) + 8 * clocks + 256), entropy, count, size, executor
+        ):
+            chunks.append(chunk)
+            progress.update(len(chunks) * size / count)
+    return Simulation(float(times.values[0]), count, times.start, form, tuple(chunks), entropy)
+
+
+def _check(form: Form, method: str, executor: Any) -> None:
+    form.require_numbers()
+    if not isinstance(method, str) or method not in _METHODS:
+        raise unknown("method", method, _METHODS)
+    only_default = all(
+        (c.defaults[c.destination] > c.defaults[c.origin]).all() for c in form.components
+    )
+    if method == "total_hazard" and (form.shocks or not only_default):
+        raise MethodError("method='total_hazard' is for names that only default; use method='auto'")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
+
+
+def _entropy(seed: Any) -> tuple[int, ...]:
+    if isinstance(seed, np.random.Generator):
+        return tuple(seed.integers(2**32, size=4).tolist())
+    if not isinstance(seed, np.random.SeedSequence):
+        seed = np.random.SeedSequence(
+            None if seed is None else rates.as_count(seed, "the seed", minimum=0)
+        )
+    return tuple(seed.generate_state(4).tolist())
+
+
+def _chunks(
+    task: tuple[Any, ...], entropy: Any, count: int, size: int, executor: Any
+) -> Iterator[Paths]:
+    from markovcredit.solvers.compiling import thread_count
+
+    waiting: deque[Any] = deque()
+    with ThreadPoolExecutor(thread_count()) if executor is None else nullcontext(executor) as pool:
+        try:
+            for number, first in enumerate(range(0, count, size)):
+                seed = np.random.SeedSequence(entropy, spawn_key=(0, number))
+                waiting.append(
+                    pool.submit(partial(_run_chunk, *task), seed, min(size, count - first))
+                )
+                if len(waiting) > _IN_FLIGHT:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            for future in waiting:
+                future.cancel()
+
+
+def _events_a_path(task: tuple[Plan, Any, bool], clocks: int) -> float:
+    """From a few trial paths, with a seed of their own so that chunks depend on the model alone."""
+    pilot = _try_chunk(*task, _PILOT_EVENTS + clocks, np.random.SeedSequence(0), _PILOT_PATHS)
+    if pilot is None:
+        raise TooLargeError(
+            f"a path has over {_PILOT_EVENTS // _PILOT_PATHS:,} jumps; lower the fastest rates, or "
+            "use the exact questions"
+        )
+    return len(pilot.time) / _PILOT_PATHS
+
+
+def _run_chunk(plan: Plan, starts: Any, redraw: bool, room: int, seed: Any, count: int) -> Paths:
+    while (paths := _try_chunk(plan, starts, redraw, room, seed, count)) is None:
+        room *= 4
+        require_memory(_BYTES_AN_EVENT * room, "one chunk of paths", "lower the fastest rates")
+    return paths
+
+
+def _try_chunk(
+    plan: Plan, starts: Any, redraw: bool, room: int, seed: Any, count: int
+) -> Paths | None:
+    rng = np.random.Generator(np.random.SFC64(seed))
+    initial = _initial_states(starts, count, rng)
+    exponentials = rng.standard_exponential((count, len(plan.state_at) - 1))
+    return paths_from(plan, initial, exponentials, rng, redraw, room)
+
+
+def paths_from(
+    plan: Plan, initial: Array, exponentials: Array, rng: Any, redraw: bool, room: int
+) -> Paths | None:
+    """The paths that starting states and first exponentials lead to, if there is room for them."""
+    from markovcredit.simulation import kernel
+
+    clocks = exponentials.shape[1]
+    vectors, sums = (
+        np.zeros((4, padded(clocks))),
+        np.zeros((4, max(len(plan.survivors) + LANES, padded(clocks)))),
+    )
+    vectors[0], sums[PRODUCT] = np.inf, 1.0
+    work = (np.zeros(clocks, np.int64), sums, *vectors)
+    out = tuple(np.empty(room, kind) for kind in (np.int32, float, np.int32, np.int32))
+    opening = (np.zeros(clocks, np.int64), sums.copy(), np.zeros(clocks))
+    status, used, now = kernel.run_paths(
+        plan, initial, exponentials, rng, redraw, work, opening, out
+    )
+    if status == kernel.UNBOUNDED:
+        raise InputError(
+            f"at t = {now:g}, contagion makes a rate negative, or two swaps act at once on a "
+            "function of time; use a smaller negative add, or Steps"
+        )
+    rows = np.broadcast_to(initial, (len(exponentials), initial.shape[1]))
+    return Paths(rows, *(column[:used] for column in out)) if status == kernel.DONE else None
+
+
+def _start(form: Form) -> tuple[Array, list[tuple[list[int], Array]]]:
+    """The states that are certain, as one row; and the columns and law of each other group."""
+    row, uncertain = np.zeros((1, len(form.names)), dtype=np.int32), []
+    number = {name: i for i, name in enumerate(form.names)}
+    for table in form.start:
+        columns, support = [number[name] for name in table.sources], np.argwhere(table.values)
+        row[0, columns] = support[0]
+        if len(support) > 1:
+            uncertain.append((columns, table.values))
+    return row, uncertain
+
+
+def _initial_states(starts: Any, count: int, rng: Any) -> Array:
+    row, uncertain = starts
+    states: Array = row.repeat(count if uncertain else 1, axis=0)
+    for columns, law in uncertain:
+        drawn = rng.choice(law.size, count, p=law.ravel())
+        states[:, columns] = np.column_stack(np.unravel_index(drawn, law.shape))
+    return states

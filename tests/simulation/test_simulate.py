@@ -1,0 +1,163 @@
+import io
+import math
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from scipy import stats
+
+import markovcredit as mc
+from markovcredit.simulation.plan import make_plan
+from markovcredit.simulation.runner import paths_from
+from markovcredit.solvers import progress
+from tests import oracle
+
+
+def assert_same_law(paths, model, law, t):
+    number = {tuple(state.values()): i for i, state in enumerate(oracle.joint_states(model))}
+    seen = np.zeros(len(law))
+    for state, count in paths.states(t).value_counts().items():
+        seen[number[state]] = count
+    assert not seen[law < 1e-14].any()
+    tails = np.minimum(
+        stats.binom.cdf(seen, paths.paths, law.clip(0, 1)),
+        stats.binom.sf(seen - 1, paths.paths, law.clip(0, 1)),
+    )
+    assert tails.min() > 1e-6
+
+
+@pytest.mark.parametrize("method", ["auto", "jumps"])
+@given(oracle.seeds)
+def test_paths_have_the_obvious_law(method, seed):
+    model = oracle.random_model(seed)
+    paths = mc.simulate(model, 4, 20_000, seed=seed, method=method, start=0.5)
+    assert_same_law(paths, model, oracle.start(model) @ oracle.transition(model, 3, 0.5), 3)
+
+
+def test_functions_of_time_in_every_place():
+    chain = mc.Chain(
+        {(1, 2): lambda t: 1 + math.sin(5 * t), (2, 1): 0.5, (2, 3): lambda t: 0.2 * t}
+    )
+    model = mc.Model(
+        [
+            mc.RatedFirm("A", chain, 1),
+            mc.Firm("B", lambda t: 0.5 if t > 0.7 else 0.1),
+            mc.Pool("P", 2, mc.Steps([1], [0.2, lambda t: 0.3 * t])),
+            mc.Contagion("A", "B", add=lambda t: -0.05 * math.exp(-t), when=2),
+            mc.Contagion("P", "B", multiply=lambda t: 1 + t),
+            mc.Contagion("B", "A", chain=mc.Chain({(1, 3): lambda t: t}, [1, 2, 3])),
+            mc.Shock(["A", "P"], lambda t: 0.1 * t**2),
+        ]
+    ).starting_at({"A": {1: 0.6, 2: 0.4}})
+    assert_same_law(
+        mc.simulate(model, 2, 200_000, seed=0), model, mc.distribution(model, 2).values, 2
+    )
+
+
+def test_a_zero_multiplier_that_comes_and_goes():
+    switch = mc.Factor("s", mc.Chain({("on", "off"): 2, ("off", "on"): 3}), "off")
+    model = mc.Model([switch, mc.Firm("A", 1), mc.Contagion("s", "A", multiply=0, when="off")])
+    assert_same_law(
+        mc.simulate(model, 1, 50_000, seed=0),
+        model,
+        oracle.start(model) @ oracle.transition(model, 1),
+        1,
+    )
+
+
+def test_liangs_two_firm_default_times_from_the_same_exponentials(looping):
+    rng = np.random.default_rng(0)
+    E = rng.standard_exponential((500, 2))
+    plan = make_plan(looping._form, 0.0, 1e5)
+    paths = paths_from(plan, np.zeros((500, 2), np.int32), E, rng, False, 10**6)
+    found = np.empty((500, 2))
+    found[paths.path, paths.component] = paths.time
+    first, second = E[:, 0] / 0.02, E[:, 1] / 0.03
+    a = np.where(first < second, first, second + 0.02 / 0.07 * (first - second))
+    b = np.where(first < second, first + 0.03 / 0.11 * (second - first), second)
+    np.testing.assert_allclose(found, np.column_stack([a, b]), rtol=1e-12)
+
+
+def test_the_compensated_default_process_has_mean_zero(looping):
+    paths = mc.simulate(looping, 30, 200_000, seed=2, method="total_hazard")
+    a, b = (paths.default_times[name] for name in "AB")
+    alive = np.minimum(a, 30)
+    found = paths.estimate((a <= 30) - 0.02 * alive - 0.05 * np.maximum(alive - b, 0))
+    assert abs(found.value) < 3 * found.standard_error < 0.01
+
+
+def test_default_times_events_and_estimates_agree():
+    parts = [mc.Pool("p", 4, 0.1), mc.Firm("A", 0.2), mc.Firm("gone", 0), mc.Shock(["p", "A"], 0.1)]
+    model = mc.Model(parts).starting_at({"p": 1, "gone": "D"})
+    paths = mc.simulate(model, 3, 40_000, seed=3)
+    times, events = paths.default_times, paths.events
+    assert list(times.columns) == ["p[1]", "p[2]", "p[3]", "p[4]", "A", "gone"]
+    np.testing.assert_allclose((times <= 2).mean()[:4], 1 - 0.75 * math.exp(-0.4), atol=0.01)
+    assert (times["gone"] == 0).all()
+    falls = events[events["name"] == "A"].set_index("path")
+    pd.testing.assert_series_equal(
+        falls["time"], times["A"][times["A"] < np.inf], check_names=False
+    )
+    assert set(zip(falls["from"], falls["to"])) == {("N", "D")}
+    counts = paths.default_count(2)
+    np.testing.assert_array_equal(
+        counts["estimate"], np.bincount((times <= 2).sum(axis=1)) / 40_000
+    )
+    assert (
+        abs(counts["estimate"] - mc.default_count(model, 2)) <= 4 * counts["standard_error"]
+    ).all()
+    fallen = times["A"] <= 3
+    assert tuple(paths.default_probability().loc["A"]) == pytest.approx(
+        (fallen.mean(), fallen.sem())
+    )
+
+
+def test_one_seed_gives_the_same_paths_on_any_executor():
+    from distributed import Client, LocalCluster
+
+    model = oracle.random_model(5)
+    expected = mc.simulate(model, 3, 40_000, seed=9).events
+    assert not expected.equals(mc.simulate(model, 3, 40_000, seed=10).events)
+    with (
+        ThreadPoolExecutor(1) as thread,
+        ProcessPoolExecutor(2, get_context("spawn")) as processes,
+        LocalCluster(2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+        for executor in (thread, processes, client.get_executor()):
+            assert mc.simulate(model, 3, 40_000, seed=9, executor=executor).events.equals(expected)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_only_on_a_terminal(looping, monkeypatch, terminal):
+    screen = io.StringIO()
+    screen.isatty = lambda: terminal
+    monkeypatch.setattr("sys.stderr", screen)
+    monkeypatch.setattr(progress, "_DELAY", 0)
+    mc.simulate(looping, 1, 10, seed=0)
+    assert ("simulating [###" in screen.getvalue()) == terminal
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        ((-1, 10), {}, "negative"),
+        ((1, 0), {}, "at least 1"),
+        ((1, 10), {"seed": "x"}, "seed"),
+        ((1, 10), {"method": "jump"}, "did you mean 'jumps'"),
+        ((1, 10), {"executor": 4}, "Executor"),
+        ((1, 10**13), {}, "GiB"),
+    ],
+)
+def test_a_bad_run_is_refused(looping, arguments, options, message):
+    with pytest.raises(mc.MarkovCreditError, match=message):
+        mc.simulate(looping, *arguments, **options)
+
+
+def test_a_chain_that_never_rests_is_refused():
+    model = mc.Model([mc.RatedFirm("A", mc.Chain({(0, 1): 1e9, (1, 0): 1e9}), 0)])
+    with pytest.raises(mc.TooLargeError, match="jumps"):
+        mc.simulate(model, 5, 10)
