@@ -38,22 +38,34 @@ from markovcredit.laws.transition import eigendecomposition, transition_matrices
 from markovcredit.model.chain import Chain
 from markovcredit.model.model import Model
 from markovcredit.model.parts import Contagion, Factor, Firm, Pool, RatedFirm, Rule, Shock
+from markovcredit.pricing.baskets import FirstToJump, Index, KthToDefault, Tranche
+from markovcredit.pricing.bonds import CouponBond, GuaranteedDebt, ZeroBond
+from markovcredit.pricing.curves import Curve
+from markovcredit.pricing.swaps import CDS
+from markovcredit.pricing.valuation import price
 from markovcredit.rates import Steps
 from markovcredit.simulation.runner import simulate
 
 __version__ = "0.1.0"
 
 # These load on first use, so that a small question never waits for sympy or networkx.
-_SUBMODULES = ("conditional", "datasets", "estimate", "graph", "symbolic")
+_SUBMODULES = ("conditional", "datasets", "estimate", "graph", "pricing", "symbolic")
 
 __all__ = [
+    "CDS",
     "AccuracyWarning",
     "Chain",
     "Contagion",
+    "CouponBond",
+    "Curve",
     "Factor",
     "FileError",
     "Firm",
+    "FirstToJump",
+    "GuaranteedDebt",
+    "Index",
     "InputError",
+    "KthToDefault",
     "MarkovCreditError",
     "MethodError",
     "Model",
@@ -63,6 +75,8 @@ __all__ = [
     "Shock",
     "Steps",
     "TooLargeError",
+    "Tranche",
+    "ZeroBond",
     "conditional",
     "datasets",
     "default_correlation",
@@ -78,6 +92,8 @@ __all__ = [
     "joint_survival",
     "kth_default_probability",
     "loss_distribution",
+    "price",
+    "pricing",
     "read_model",
     "simulate",
     "survival",

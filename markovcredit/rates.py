@@ -12,6 +12,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
+from fractions import Fraction
 from functools import lru_cache
 from itertools import pairwise
 from numbers import Integral, Real
@@ -76,7 +77,8 @@ class Steps:
 def _step_value(value: Any) -> Any:
     # Chains are defined a layer up, so only what is plainly meant as a number is checked here.
     if value is None or isinstance(value, str | complex) or is_number(value):
-        return as_number(value, "a value of Steps")
+        number = as_number(value, "a value of Steps")
+        return value if isinstance(value, Fraction) else number
     return value
 
 
@@ -91,7 +93,9 @@ def is_number(value: object) -> bool:
     if isinstance(value, float):
         return True
     return (
-        isinstance(value, Real | Decimal) and not isinstance(value, bool) and not is_symbolic(value)
+        isinstance(value, Real | Decimal)
+        and not isinstance(value, bool | np.timedelta64)
+        and not is_symbolic(value)
     )
 
 
@@ -132,6 +136,13 @@ def as_number(
     return number
 
 
+def as_amount(value: Any, what: str, **bounds: float) -> Any:
+    """A number within bounds, or an expression with symbols in it."""
+    if is_symbolic(value) and not value.is_number:
+        return value
+    return as_number(float(value) if isinstance(value, np.bool_) else value, what, **bounds)
+
+
 def as_count(value: Any, what: str, *, minimum: int = 1) -> int:
     """A whole number of at least `minimum`, or an error that names `what`."""
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
@@ -145,6 +156,10 @@ def as_rate(value: Any, what: str, *, signed: bool = False) -> Rate:
     minimum = -math.inf if signed else 0.0
     if isinstance(value, Steps):
         return Steps(value.breaks, [as_rate(step, what, signed=signed) for step in value.values])
+    if isinstance(value, Fraction):
+        import sympy
+
+        value = sympy.Rational(value)
     if is_symbolic(value):
         if value.is_number:
             as_number(value, what, minimum=minimum)
@@ -220,7 +235,7 @@ def value_at(rate: Rate, t: float, what: str, *, signed: bool = False) -> float:
         return float(rate)
     try:
         value = rate(t)
-    except (ArithmeticError, TypeError, ValueError) as error:
+    except (ArithmeticError, NameError, TypeError, ValueError) as error:
         raise InputError(f"{what}, a function of time, failed at t = {t:g}: {error}") from error
     return as_number(value, f"{what} at t = {t:g}", minimum=-math.inf if signed else 0.0)
 
@@ -276,6 +291,32 @@ def exact(rate: Rate) -> Any:
             rate.xreplace({number: exact(float(number)) for number in floats}) if floats else rate
         )
     return sympy.Rational(*Decimal(repr(float(rate))).as_integer_ratio())
+
+
+@dataclass(frozen=True)
+class Affine:
+    """Rewrites a rate as `scale` x rate + `shift`."""
+
+    scale: Any = 1
+    shift: Any = 0
+
+    def __call__(self, rate: Rate) -> Rate:
+        """The rewritten rate."""
+        return map_leaves(rate, self._leaf)
+
+    def _leaf(self, rate: Rate) -> Rate:
+        if is_symbolic(rate):
+            return exact(self.scale) * rate + exact(self.shift)
+        return _Then(rate, self) if callable(rate) else self.scale * rate + self.shift
+
+
+@dataclass(frozen=True)
+class _Then:
+    function: Callable[[float], float]
+    rewrite: Affine
+
+    def __call__(self, t: float) -> Any:
+        return self.rewrite(self.function(t))
 
 
 @dataclass(frozen=True)

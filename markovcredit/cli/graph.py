@@ -3,6 +3,7 @@
 import argparse
 
 from markovcredit.cli.options import add_model_arguments, load_model, names_given
+from markovcredit.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,6 +23,8 @@ def run(options: argparse.Namespace) -> str:
     """Write the file. There is nothing to print."""
     from markovcredit import graph
 
+    if options.influence and (options.time, options.names, options.max_defaults) != (None,) * 3:
+        raise InputError("--influence does not go with --time, --names or --max-defaults")
     model = load_model(options, keep_symbols=options.symbols)
     graph.write(
         graph.influence(model) if options.influence else model,

@@ -32,14 +32,19 @@ class StateRate:
         return f"<{self._title}>"
 
 
-def _state_rate(
-    title: str, form: Form, component: Component, chosen: Array, position: int | None
-) -> StateRate:
-    clocks = [move_clock(component, chosen, position)]
-    if position != component.default_state:
-        clocks += [plain_clock(s.rate[0]) for s in form.shocks if component.name in s.members]
-    states = {name: form.by_name[name].states for name in clocks[0].sources}
-    return StateRate(f"{title} of {component.name!r}", tuple(clocks), states)
+def _clocks(
+    form: Form, component: Component, chosen: Array, position: int | None
+) -> tuple[Component, ...]:
+    shocks = [
+        s
+        for s in form.shocks
+        if component.name in s.members and position != component.default_state
+    ]
+    return (move_clock(component, chosen, position), *(plain_clock(s.rate[0]) for s in shocks))
+
+
+def _state_rate(title: str, form: Form, clocks: tuple[Component, ...]) -> StateRate:
+    return StateRate(title, clocks, {name: form.by_name[name].states for name in clocks[0].sources})
 
 
 def intensity(model: Model, name: Name) -> StateRate:
@@ -58,10 +63,14 @@ def intensity(model: Model, name: Name) -> StateRate:
     A rate that any model on the same states accepts.
     """
     form = form_of(model)
+    return _state_rate(f"default intensity of {name!r}", form, default_clocks(form, name))
+
+
+def default_clocks(form: Form, name: Name) -> tuple[Component, ...]:
+    """Clocks that together stop at the default intensity of `name`."""
     component = form.obligor(name)
-    defaults = component.defaults[component.destination] > component.defaults[component.origin]
-    alive = 1 - component.default_state if component.size == 2 else None  # type: ignore[operator]
-    return _state_rate("default intensity", form, component, defaults, alive)
+    alive = int(component.defaults.argmin()) if component.size == 2 else None
+    return _clocks(form, component, component.defaulting, alive)
 
 
 def exit_rate(model: Model, name: Name, state: Any = None) -> StateRate:
@@ -82,13 +91,12 @@ def exit_rate(model: Model, name: Name, state: Any = None) -> StateRate:
     component = form.component(name)
     need = "its exit rate needs one state"
     position = form.starting_position(name, need) if state is None else component.position(state)
-    return _state_rate(
-        "exit rate", form, component, np.ones(len(component.origin), dtype=bool), position
-    )
+    every = np.ones(len(component.origin), dtype=bool)
+    return _state_rate(f"exit rate of {name!r}", form, _clocks(form, component, every, position))
 
 
 def tabulate(
-    form: Form, function: Callable[[dict[Name, Any]], Any], names: Sequence[Name]
+    form: Form, function: Callable[[Any], Any], names: Sequence[Name], *, as_dict: bool = True
 ) -> list[Any]:
     """A function of the states of `names`, at each combination, the last varying fastest."""
     components = list(map(form.component, names))
@@ -98,14 +106,18 @@ def tabulate(
             "depends_on="
         )
     try:
-        return [function(dict(zip(names, x))) for x in product(*(c.states for c in components))]
+        return [
+            function(dict(zip(names, x)) if as_dict else x)
+            for x in product(*(c.states for c in components))
+        ]
     except KeyError as error:
         raise InputError(
             f"a function of the state looked up {error}; is it in depends_on?"
         ) from error
 
 
-def _by_state(component: Component, amounts: Any, what: str) -> list[Any]:
+def by_state(component: Component, amounts: Any, what: str) -> list[Any]:
+    """``{state: amount}`` as a list over a component's states, with zero for those left out."""
     if not hasattr(amounts, "items"):
         raise InputError(
             f"give {what} for {component.name!r} as {{state: amount}}, not {amounts!r}"
@@ -126,7 +138,7 @@ def discount_clocks(
         yield from ((each, 0.0) for each in rate._clocks)
     elif isinstance(rate, Mapping):
         for name, amounts in rate.items():
-            yield _lifted(form, (name,), _by_state(form.component(name), amounts, "the rates"))
+            yield _lifted(form, (name,), by_state(form.component(name), amounts, "the rates"))
     elif rates.is_collection(rate):
         for term in rate:
             yield from discount_clocks(form, term, depends_on)
@@ -146,12 +158,7 @@ def _lifted(form: Form, names: tuple[Name, ...], given: list[Rate]) -> tuple[Com
     ]
     lift = -min([0.0, *map(float, known)])
 
-    def raised(leaf: Rate) -> Rate:
-        if rates.is_symbolic(leaf):
-            return leaf + rates.exact(lift)
-        return (lambda t: leaf(t) + lift) if callable(leaf) else leaf + lift
-
-    table = rate_array([rates.map_leaves(rate, raised) for rate in values] if lift else values)
+    table = rate_array(list(map(rates.Affine(shift=lift), values)) if lift else values)
     return clock(Table(names, table.reshape(*(form.by_name[x].size for x in names), 1))), lift
 
 
@@ -160,22 +167,17 @@ def payoff_table(form: Form, payoff: Any, depends_on: Sequence[Name]) -> Table:
     if isinstance(payoff, Mapping):
         names, values = tuple(payoff), np.ones((), dtype=object)
         for name, amounts in payoff.items():
-            by_state = amounts if hasattr(amounts, "items") else {amounts: 1}
+            given = amounts if hasattr(amounts, "items") else {amounts: 1}
             values = np.multiply.outer(
                 values,
-                np.array(_by_state(form.component(name), by_state, "the payoff"), dtype=object),
+                np.array(by_state(form.component(name), given, "the payoff"), dtype=object),
             )
         flat = list(np.ravel(values))
     elif callable(payoff) and not rates.is_symbolic(payoff):
         names, flat = tuple(depends_on), tabulate(form, payoff, depends_on)
     else:
         names, flat = (), [payoff]
-    amounts = [
-        x
-        if rates.is_symbolic(x) and not x.is_number
-        else rates.as_number(x * 1 if isinstance(x, bool | np.bool_) else x, "a payoff")
-        for x in flat
-    ]
+    amounts = [rates.as_amount(int(x) if isinstance(x, bool) else x, "a payoff") for x in flat]
     return Table(names, rate_array(amounts).reshape([form.by_name[name].size for name in names]))
 
 

@@ -147,9 +147,10 @@ class _Reader:
             self._declared = _table(document.get("parameters", {}))
             values = {name: self._value(name, value) for name, value in self._declared.items()}
         self._overrides = {str(name): value for name, value in dict(overrides).items()}
-        self._values = ({} if keep_symbols else values) | {
-            name: self._value(name, value) for name, value in self._overrides.items()
-        }
+        self._values = {} if keep_symbols else values
+        for name, value in self._overrides.items():
+            with _within(f"the value given for {name} in place of the file's"):
+                self._values[name] = self._value(name, value)
         self._chains = {}
         for name, table in _table(document.get("chain", {})).items():
             with _within(f"[chain.{name}]"):

@@ -141,8 +141,8 @@ def kth_default_probability(
 
 
 def amounts_by_name(
-    given: Any, names: tuple[Name, ...], form: Form, what: str
-) -> dict[Name, float]:
+    given: Any, names: tuple[Name, ...], form: Form, what: str, check: Any = rates.as_number
+) -> dict[Name, Any]:
     """One amount for all `names`, one for each in order, or ``{name: amount}`` for some."""
     if isinstance(given, Mapping | pd.Series):
         amounts = dict(given.items())
@@ -157,7 +157,7 @@ def amounts_by_name(
         amounts = dict(zip(names, values))
     else:
         amounts = dict.fromkeys(names, given)
-    return {name: rates.as_number(x, f"the {what} of {name!r}") for name, x in amounts.items()}
+    return {name: check(x, f"the {what} of {name!r}") for name, x in amounts.items()}
 
 
 def loss_distribution(

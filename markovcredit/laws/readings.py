@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +14,7 @@ from markovcredit.model.parts import Name
 from markovcredit.solvers.system import Read
 
 _DIGITS = 13
+_ONE_HALF = 2**14
 
 
 def marginal(form: Form, values: Array, names: Sequence[Name]) -> Array:
@@ -75,7 +78,8 @@ class Tally:
     """
 
     def __init__(self, form: Form, amounts: Mapping[Name, Array]) -> None:
-        cut = sum(stride**2 < form.size for stride in form.strides.values())
+        small = form.size <= _ONE_HALF
+        cut = sum(small or stride**2 < form.size for stride in form.strides.values())
         low, self._low = _totals(form.components[:cut], amounts)
         high, self._high = _totals(form.components[cut:], amounts)
         totals = np.add.outer(low, high).ravel()
@@ -84,8 +88,15 @@ class Tally:
             totals = totals.round(_DIGITS - math.ceil(math.log10(np.abs(totals).max())))
         self.outcomes, self._cells = np.unique(totals, return_inverse=True)
 
+    @cached_property
+    def _whole(self) -> Any:
+        return (_summing(self._cells) @ self._low).tocsr()
+
     def __call__(self, values: Array) -> Array:
         """The probability of each of `outcomes`, along the last axis."""
+        if self._high.shape[1] == 1:
+            flat = values.reshape(-1, values.shape[-1])
+            return np.asarray(self._whole @ flat.T).T.reshape(*values.shape[:-1], -1)
         tables = values.reshape(-1, self._high.shape[1], self._low.shape[1])
         laws = [np.bincount(self._cells, (self._low @ (self._high @ t).T).ravel()) for t in tables]
         return np.array(laws).reshape(*values.shape[:-1], -1)
@@ -98,4 +109,8 @@ def _totals(components: Sequence[Component], amounts: Mapping[Name, Array]) -> t
         local = amounts.get(component.name, np.zeros(component.size, dtype=int))
         totals = np.add.outer(local, totals).ravel()
     distinct, rows = np.unique(totals, return_inverse=True)
-    return distinct, sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
+    return distinct, _summing(rows)
+
+
+def _summing(rows: Array) -> Any:
+    return sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))

@@ -1,5 +1,6 @@
 """The law of one name's default time."""
 
+import math
 from collections.abc import Hashable
 from typing import Any
 
@@ -23,6 +24,7 @@ from markovcredit.solvers.system import Read, TimedRead
 _SMALLEST_SURVIVAL = 1e-100
 _SMALLEST_INTEGRATED_SURVIVAL = 1e-15
 _FIRST_HORIZON = 32.0
+_SETTLED_HORIZON = 1e3
 _LAST_HORIZON = 1e7
 
 
@@ -166,11 +168,16 @@ def expected_default_time(
     now = mean = Times.read(start, start).start
 
     def advance(end: float) -> tuple[float, Array]:
-        def survivals(times: Array) -> Array:
-            return evolve(schedule, vector, now, times, method, lambda v: v @ alive).readings
+        finals = []
 
-        area = integrate(survivals, schedule, [now, end]).item()
-        return mean + area, evolve(schedule, vector, now, np.array([end]), method).final
+        def survivals(times: Array) -> Array:
+            found = evolve(
+                schedule, vector, now, np.append(times, end), method, lambda v: v @ alive
+            )
+            finals.append(found.final)
+            return found.readings[:-1]
+
+        return mean + integrate(survivals, schedule, [now, end]).item(), finals[0]
 
     if form.breaks and form.breaks[-1] > now:
         (mean, vector), now = advance(form.breaks[-1]), form.breaks[-1]
@@ -182,6 +189,8 @@ def expected_default_time(
                 f"{name!r} is still alive after {now:.0e} years with probability {left:.3g}, so "
                 "its mean default time may be infinite; end its rates with a constant in Steps"
             )
-        end = now + max(_FIRST_HORIZON, now / 2)
+        end = now + max(_FIRST_HORIZON, 7 * now)
         (mean, vector), now = advance(end), end
+        if now > _SETTLED_HORIZON and vector @ alive >= left * (1 - 1e-10):
+            return math.inf
     return mean

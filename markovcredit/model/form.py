@@ -122,6 +122,11 @@ class Component:
         """The position of the state in which all its names are in default."""
         return int(np.argmax(self.defaults)) if self.defaults.any() else None
 
+    @property
+    def defaulting(self) -> Array:
+        """Which of its moves are defaults."""
+        return np.asarray(self.defaults[self.destination] > self.defaults[self.origin])
+
     @cached_property
     def may_cancel(self) -> bool:
         """Whether some term of a rate is subtracted. The rates must be numbers."""

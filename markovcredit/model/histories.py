@@ -26,9 +26,7 @@ class Event(NamedTuple):
 
 def as_date(value: Any, what: str) -> Any:
     """A time that may be a symbol."""
-    if rates.is_symbolic(value) and not value.is_number:
-        return value
-    return rates.as_number(value, what, minimum=0.0)
+    return rates.as_amount(value, what, minimum=0.0)
 
 
 def is_before(first: Any, second: Any) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,12 @@ class Model:
         form = form or compile_parts(parts)
         moved = {name for table in start for name in table.sources}
         form = with_start(form, list(start))
+        for first, second in pairwise(form.parameters):
+            if str(first) == str(second):
+                raise InputError(
+                    f"two different symbols are both called {first}, perhaps with different "
+                    "assumptions; use one of them throughout"
+                )
         SignCheck(form).check_known_rates()
         object.__setattr__(self, "parts", parts)
         object.__setattr__(self, "_form", form)

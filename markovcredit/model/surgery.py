@@ -92,16 +92,15 @@ def move_clock(component: Component, chosen: Array, position: int | None = None)
     return clock(own, component.count[chosen], effects)
 
 
-def scaled_clock(given: Component, factor: Rate) -> Component:
-    """A clock that stops `factor` times as fast."""
-    effect = Effect(
-        "multiply",
-        CLOCK,
-        np.ones(2, dtype=int),
-        np.ones_like(given.origin),
-        rate_array([factor] * 2),
+def slowed(form: Form, name: Name, chosen: Array, factor: Rate) -> Form:
+    """The form with the chosen moves of one component at `factor` times their rates."""
+    component = form.by_name[name]
+    always, amounts = np.ones(component.size, dtype=int), rate_array([factor] * component.size)
+    effect = Effect("multiply", name, always, chosen.astype(int), amounts)
+    changed = replace(component, effects=(*component.effects, effect))
+    return replace(
+        form, components=tuple(changed if c is component else c for c in form.components)
     )
-    return replace(given, effects=(*given.effects, effect))
 
 
 def summed_clock(clocks: Sequence[Component]) -> Component:

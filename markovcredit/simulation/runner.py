@@ -100,9 +100,7 @@ def _check(form: Form, method: str, executor: Any) -> None:
     form.require_numbers()
     if not isinstance(method, str) or method not in _METHODS:
         raise unknown("method", method, _METHODS)
-    only_default = all(
-        (c.defaults[c.destination] > c.defaults[c.origin]).all() for c in form.components
-    )
+    only_default = all(component.defaulting.all() for component in form.components)
     if method == "total_hazard" and (form.shocks or not only_default):
         raise MethodError("method='total_hazard' is for names that only default; use method='auto'")
     if executor is not None and not hasattr(executor, "submit"):

@@ -1,7 +1,7 @@
 """The expected reward that a chain collects before the reward dries up for good.
 
-This is a linear solve in which nothing is subtracted: by state elimination (Grassmann, Taksar and
-Heyman) where the matrix can be dense, and by Gauss-Seidel sweeps where it cannot.
+This is a linear solve. Where the matrix can be dense it is by state elimination (Grassmann, Taksar
+and Heyman), in which nothing is subtracted; beyond that, by sparse factors or Gauss-Seidel sweeps.
 """
 
 import math
@@ -13,6 +13,7 @@ from markovcredit.errors import TooLargeError
 from markovcredit.solvers.system import Array, Edges
 
 _DENSE_STATES = 2048
+_FACTORED_ENTRIES = 2 * 10**6
 _MAX_SWEEPS = 5000
 
 
@@ -30,7 +31,10 @@ def total_reward(edges: Edges, vector: Array, reward: Array) -> float:
     rates, leak = rows[:, np.flatnonzero(inside)], rows @ (~inside).astype(float)
     if len(leak) <= _DENSE_STATES:
         return float(vector[inside] @ _by_elimination(rates.toarray(), leak, reward[inside]))
-    return float(_by_sweeps(rates, leak, vector[inside]) @ reward[inside])
+    spent = _by_factoring(rates, leak, vector[inside])
+    return float(
+        (_by_sweeps(rates, leak, vector[inside]) if spent is None else spent) @ reward[inside]
+    )
 
 
 def _by_elimination(rates: Array, leak: Array, reward: Array) -> Array:
@@ -46,6 +50,22 @@ def _by_elimination(rates: Array, leak: Array, reward: Array) -> Array:
     for k in reversed(range(size)):
         reward[k] = (reward[k] + rates[k, k + 1 :] @ reward[k + 1 :]) / exits[k]
     return reward
+
+
+def _by_factoring(rates: sparse.csr_array, leak: Array, vector: Array) -> Array | None:
+    """The expected time in each state, if cycles are small and what leaks out adds up."""
+    from scipy.sparse.csgraph import connected_components
+    from scipy.sparse.linalg import splu
+
+    classes = connected_components(sparse.csr_matrix(rates), connection="strong")[1]
+    if not 1 < np.bincount(classes).max() <= _DENSE_STATES or rates.nnz > _FACTORED_ENTRIES:
+        return None
+    # SciPy numbers the classes in the order of the moves, so the factors barely fill in.
+    order = np.argsort(classes, kind="stable")
+    matrix = (sparse.diags_array(rates.sum(axis=1) + leak) - rates).tocsr()[order][:, order]
+    spent = np.empty(len(leak))
+    spent[order] = splu(sparse.csc_matrix(matrix.T), "NATURAL", 0.0).solve(vector[order])
+    return spent if abs(spent @ leak / vector.sum() - 1) < 1e-10 else None
 
 
 def _by_sweeps(rates: sparse.csr_array, leak: Array, vector: Array) -> Array:

@@ -19,6 +19,9 @@ Array: TypeAlias = NDArray[Any]
 LANES = 32
 """The places that the kernel handles at once, and so the least width of a block."""
 
+UNEVEN, SIGNED = -1.0, -2.0
+"""Marks for a run of weights that is not one number, and for one whose rates may cancel."""
+
 
 @dataclass(frozen=True)
 class Band:

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from markovcredit.solvers.bands import LANES, Band, Blocks
+from markovcredit.solvers.bands import LANES, SIGNED, UNEVEN, Band, Blocks
 from markovcredit.solvers.system import Array, Walk
 
 _RANGES_A_THREAD = 32
@@ -52,16 +52,14 @@ class _Tables:
         return self._numbers.setdefault((table.tobytes(), signed), len(self._numbers))
 
     def arrays(self) -> tuple[Array, Array]:
-        """The tables by run; and each run's one value, or -1 where the kernel must read it all."""
+        """The tables by run; and each run's one value, or a mark if it has none."""
         given = np.frombuffer(b"".join(table for table, _ in self._numbers))
         given = given.reshape(len(self._numbers), *self._runs.shape).swapaxes(0, 1)
         tables = _aligned_zeros(given.size)
         tables.reshape(given.shape)[:] = given
         signed = np.array([signed for _, signed in self._numbers], dtype=bool)
-        plain = (given == given[..., :1]).all(axis=2) & ~signed
-        return tables, np.ascontiguousarray(
-            np.where(plain | ~given.any(axis=2), given[..., 0], -1.0)
-        )
+        flat = np.where((given == given[..., :1]).all(axis=2), given[..., 0], UNEVEN)
+        return tables, np.ascontiguousarray(np.where(signed & (flat != 0), SIGNED, flat))
 
 
 def _terms(blocks: Blocks, *, inflow: bool) -> tuple[Array, Array, Array, Array]:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from markovcredit.solvers.bands import LANES
+from markovcredit.solvers.bands import LANES, SIGNED
 from markovcredit.solvers.compiling import compiled, inlined
 from markovcredit.solvers.lanes import (
+    above,
     load,
-    positive_part,
     prefetch,
     spread,
     store,
@@ -18,6 +18,8 @@ from markovcredit.solvers.system import Array
 # One load instruction serves every term, which hides their streams from the hardware prefetcher.
 _AHEAD = 256
 _FAR = 2**15
+# Adds that cancel to within this share leave only rounding.
+_CANCELLED = 1e-13
 
 
 @inlined
@@ -36,7 +38,9 @@ def _gather(total, first, last, terms, tables, flat, run, vector, place, near): 
             rate = times_plus(spread(term.scale), level, spread(term.slope * weight))
         else:
             added = times(spread(term.slope), load(tables, (base + term.weight) * LANES))
-            rate = positive_part(times_plus(spread(term.scale), level, added))
+            rate = times_plus(spread(term.scale), level, added)
+            if weight == SIGNED:
+                rate = above(rate, times(spread(_CANCELLED), added))
         total = times_plus(rate, load(vector, term.offset + place), total)
     return total
 

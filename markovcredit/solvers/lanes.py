@@ -86,13 +86,14 @@ def times_plus(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
-def positive_part(_: Any, a: Any) -> Any:
-    """A run with its negative lanes set to zero."""
+def above(_: Any, a: Any, b: Any) -> Any:
+    """A run with zero in each lane that is not above the size of the other run's."""
 
     def generate(context: Any, builder: Any, signature: Any, x: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", x[0], _VECTOR(None)), x[0], _VECTOR(None))
+        kept = (builder.fcmp_ordered(">", x[0], bound) for bound in (x[1], builder.fneg(x[1])))
+        return builder.select(builder.and_(*kept), x[0], _VECTOR(None))
 
-    return _LANES(_LANES), generate
+    return _LANES(_LANES, _LANES), generate
 
 
 @intrinsic

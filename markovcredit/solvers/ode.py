@@ -17,7 +17,9 @@ _IMPLICIT_UNKNOWNS = 20_000
 _MAX_STEP = 1 / 12
 _MAX_STEP_SHARE = 1 / 400
 _HOP = 1e-13
-_MAX_HOPS = 1000
+_SHORT_STEP, _MAX_SHORT_STEPS = 1e-7, 4000
+# A Weibull hazard, for one, has no value at 0.
+_FIRST_INSTANT = 1e-100
 
 
 def integrate(
@@ -28,24 +30,25 @@ def integrate(
     inside = float(np.nextafter(end, begin))
 
     def generator_at(t: float) -> Generator:
-        return schedule.at(min(t, inside))
+        return schedule.at(min(max(t, _FIRST_INSTANT), inside))
 
     def derivative(t: float, flat: Array) -> Array:
         return _flow(generator_at(t), flat.reshape(shape)).ravel()
 
     stepper = _choose_stepper(generator_at, derivative, vector, begin, end)
-    solver, hops = stepper(begin, vector.ravel()), 0
+    solver, short = stepper(begin, vector.ravel()), 0
     readings: list[Array] = []
     while len(readings) < len(times):
-        solver.step()
+        with np.errstate(all="ignore"):
+            solver.step()
+        short += solver.status == "failed" or solver.step_size < _SHORT_STEP
+        if short > _MAX_SHORT_STEPS:
+            raise MethodError(
+                f"a rate changes too abruptly near t = {solver.t:g} to be integrated; "
+                "describe it with Steps"
+            )
         if solver.status == "failed":
             # No step is short enough where a rate jumps from zero, so hop across.
-            hops += 1
-            if hops > _MAX_HOPS:
-                raise MethodError(
-                    f"a rate changes too abruptly near t = {solver.t:g} to be integrated; "
-                    "describe it with Steps"
-                )
             after = min(solver.t + _HOP * max(1.0, solver.t), end)
             solver = stepper(after, solver.y + (after - solver.t) * derivative(after, solver.y))
             continue
@@ -78,7 +81,7 @@ def _choose_stepper(
 ) -> Callable[[float, Array], Any]:
     from scipy.integrate import DOP853, Radau
 
-    samples = [generator_at(t) for t in np.linspace(begin, end, 9)]
+    samples = [generator_at(t) for t in np.linspace(begin, end, 11)[1:]]
     jumps = max(sample.fastest for sample in samples) * (end - begin)
     rows = vector.size // vector.shape[-1]
     max_step = max(_MAX_STEP, _MAX_STEP_SHARE * (end - begin))

@@ -25,13 +25,13 @@ _MAX_ROUNDS = 24
 
 
 def integrate(
-    integrand: Callable[[Array], Array], schedule: Schedule, cuts: Sequence[float]
+    integrand: Callable[[Array], Array], schedule: Schedule | None, cuts: Sequence[float]
 ) -> Array:
     """The integrals of ``integrand(times)`` from each of the increasing `cuts` to the next.
 
     The integrand has a row for each time. It may jump only at cuts and at the schedule's breaks.
     """
-    bounds = _first_bounds(schedule, cuts)
+    bounds = np.asarray(cuts, dtype=float) if schedule is None else _first_bounds(schedule, cuts)
     left, right = bounds[:-1], bounds[1:]
     totals: Array | None = None
     for _ in range(_MAX_ROUNDS):
@@ -57,7 +57,7 @@ def _first_bounds(schedule: Schedule, cuts: Sequence[float]) -> Array:
     begins = [cuts[0], *(t for t in schedule.breaks if cuts[0] < t < cuts[-1])]
     bounds = [np.asarray(cuts, dtype=float), np.array(begins)]
     for begin, end in zip(begins, [*begins[1:], cuts[-1]]):
-        jumps = schedule.at(begin).fastest * (end - begin) / _FIRST_PANEL_JUMPS
+        jumps = schedule.at((begin + end) / 2).fastest * (end - begin) / _FIRST_PANEL_JUMPS
         if jumps > 1:
             bounds.append(begin + (end - begin) / 2.0 ** np.arange(1, math.log2(jumps) + 1))
     return np.unique(np.concatenate(bounds))

@@ -8,7 +8,7 @@ from typing import Any
 import sympy
 
 from markovcredit import rates
-from markovcredit.errors import InputError
+from markovcredit.errors import InputError, TooLargeError
 from markovcredit.laws.single import subject
 from markovcredit.laws.transition import Eigendecomposition, require_constant
 from markovcredit.model.chain import Chain
@@ -183,7 +183,8 @@ def resolvent(chain_or_model: Chain | Model, s: Any = timeline.s) -> Any:
     Returns
     -------
     sympy Matrix
-        Rational in `s`. Determinants too long to expand are left as determinants.
+        Rational in `s`. Determinants too long to expand are left as determinants; and where
+        even those are too many, it is the unevaluated `Inverse` of sI - Q.
 
     Examples
     --------
@@ -198,7 +199,13 @@ def resolvent(chain_or_model: Chain | Model, s: Any = timeline.s) -> Any:
         raise InputError("the resolvent has a pole at s = 0; use another value, or a symbol")
     if rates.is_symbolic(s) and {str(x) for x in s.free_symbols} & set(map(str, form.parameters)):
         raise InputError(f"{s} is also a parameter of the model; pass another symbol as s")
-    return spectral.resolvent(_system(form, Effort()), rates.exact(s))
+    try:
+        return spectral.resolvent(_system(form, Effort()), rates.exact(s))
+    except TooLargeError:
+        matrix = generator(chain_or_model)
+        return sympy.Inverse(
+            sympy.ImmutableMatrix(rates.exact(s) * sympy.eye(matrix.rows) - matrix)
+        )
 
 
 def series(

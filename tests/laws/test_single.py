@@ -94,6 +94,7 @@ def test_the_expected_default_time_matches_a_linear_solve(seed):
         (mc.Steps([1], [0.5, 0]), math.inf),
         (mc.Steps([1], [0, 0.5]), 3),
         (mc.Steps([10], [1e6, 1]), 1e-6),
+        (lambda t: 0.1 * math.exp(-t), math.inf),
         (lambda t: 0.02 * t, math.sqrt(math.pi / 0.04)),
     ],
 )
@@ -141,3 +142,19 @@ def test_a_bad_question_is_refused(name, t, options, message):
 def test_a_name_in_default_has_no_hazard_rate(jlt):
     with pytest.raises(mc.InputError, match="no hazard rate"):
         mc.hazard_rate(jlt, "D", 1)
+
+
+def test_the_expected_default_time_of_many_safe_firms_in_a_cycle():
+    def build(members):
+        names = [member.name for member in members]
+        economy = mc.Factor("E", mc.Chain({("u", "v"): 0.2, ("v", "u"): 0.8}), "u")
+        links = [
+            mc.Contagion(names, names, add=1e-5),
+            mc.Contagion("E", names, when="v", multiply=2),
+        ]
+        return mc.Model([*members, economy, *links])
+
+    found = mc.expected_default_time(build([mc.Firm(i, 1e-4) for i in range(12)]), 0)
+    assert found == pytest.approx(
+        mc.expected_default_time(build([mc.Pool(0, 12, 1e-4)]), 0), rel=1e-10
+    )

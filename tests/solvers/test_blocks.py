@@ -58,3 +58,8 @@ def test_threads_change_no_bit(monkeypatch):
         monkeypatch.setattr("markovcredit.solvers.compiling.thread_count", lambda n=threads: n)
         laws.append(mc.distribution(benchmark_model(17), 5).values)
     assert np.array_equal(*laws)
+
+
+def test_adds_that_cancel_across_blocks_leave_nothing():
+    model = mc.Model.from_matrix(np.where(np.eye(17), 0.16, -0.01))
+    assert mc.default_count(model, 5)[17] == 0

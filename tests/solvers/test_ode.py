@@ -52,3 +52,10 @@ def test_functions_of_time_on_the_kernel(matrix_free, monkeypatch):
     monkeypatch.setattr("markovcredit.solvers.ode.MATRIX_FREE_STATES", 0)
     model = mc.Model([mc.Firm(f"f{i}", lambda t: t) for i in range(6)])
     assert mc.distribution(model, 0.5).values[0] == pytest.approx(math.exp(-0.75), rel=1e-11)
+
+
+def test_a_pole_at_the_start_is_integrated_and_one_later_is_refused():
+    weibull = mc.Model([mc.Firm("A", lambda t: 0.05 * t**-0.5)])
+    assert mc.survival(weibull, "A", 1) == pytest.approx(math.exp(-0.1), rel=1e-10)
+    with pytest.raises(mc.MethodError, match="near t = 1.01"):
+        mc.survival(mc.Model([mc.Firm("A", lambda t: 0.01 / abs(t - 1.01))]), "A", 2)

@@ -1,5 +1,7 @@
 """Formulas held against the numeric solvers."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import sympy
@@ -212,3 +214,16 @@ def test_what_is_too_large_is_refused(jlt, monkeypatch):
 def test_a_bad_question_is_refused(rate, options, message):
     with pytest.raises(mc.MarkovCreditError, match=message):
         symbolic.survival(mc.Model([mc.Firm("A", rate)]), "A", **options)
+
+
+def test_fractions_stay_exact_and_namesakes_are_refused():
+    assert symbolic.survival(mc.Model([mc.Firm("A", Fraction(1, 3))]), "A") == sympy.exp(-t / 3)
+    with pytest.raises(mc.InputError, match="both called a"):
+        mc.Model([mc.Firm("A", a), mc.Firm("B", sympy.Symbol("a", positive=True))])
+
+
+def test_the_resolvent_of_a_large_class_is_left_as_an_inverse():
+    ring = mc.Chain({(i, (i + 1) % 30): 1 for i in range(30)})
+    assert symbolic.resolvent(ring) == sympy.Inverse(
+        sympy.ImmutableMatrix(s * sympy.eye(30) - symbolic.generator(ring))
+    )

@@ -1,0 +1,26 @@
+"""Cash flows, sensitivities and calibration. `price` and the instruments are at the top level."""
+
+from markovcredit.pricing.calibration import (
+    calibrate_base_intensities,
+    calibrate_cds_curve,
+    calibrate_pool,
+    calibrate_risk_premia,
+)
+from markovcredit.pricing.claims import Claim, OnDate, OnMove, Total, WhileIn
+from markovcredit.pricing.risk import guaranty_value, jump_to_default, sensitivities, spread_curve
+
+__all__ = [
+    "Claim",
+    "OnDate",
+    "OnMove",
+    "Total",
+    "WhileIn",
+    "calibrate_base_intensities",
+    "calibrate_cds_curve",
+    "calibrate_pool",
+    "calibrate_risk_premia",
+    "guaranty_value",
+    "jump_to_default",
+    "sensitivities",
+    "spread_curve",
+]

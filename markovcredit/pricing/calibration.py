@@ -1,0 +1,351 @@
+"""Choosing rates so that a model reprices quotes."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markovcredit import rates
+from markovcredit.errors import InputError, MethodError, unknown
+from markovcredit.model.chain import Chain
+from markovcredit.model.form import Array
+from markovcredit.model.model import Model, form_of
+from markovcredit.model.parts import Firm, Name, Pool
+from markovcredit.pricing.baskets import Index, Tranche, for_each
+from markovcredit.pricing.bonds import ZeroBond
+from markovcredit.pricing.swaps import CDS
+from markovcredit.pricing.valuation import price
+from markovcredit.rates import Rate, Steps
+
+_MATCHED = 1e-8
+_SMALLEST_QUOTE = 1e-4
+_LARGEST_RATE = 1e4
+
+
+@dataclass(frozen=True, repr=False)
+class Calibration:
+    """A calibrated model.
+
+    Attributes
+    ----------
+    model : Model or Chain
+    errors : Series
+        By quote: the model's spread less the one quoted.
+    parameters : Series
+        The values that were solved for.
+    """
+
+    model: Any
+    errors: pd.Series
+    parameters: pd.Series
+
+    def summary(self) -> pd.DataFrame:
+        """The parameter solved for each quote, and its error."""
+        return pd.DataFrame(
+            {self.parameters.name: self.parameters.to_numpy(), "error": self.errors}
+        )
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().to_html())
+
+
+def _solve(
+    build: Callable[[Array], Any],
+    spreads: Callable[[Any], Any],
+    quotes: pd.Series,
+    guess: Array,
+    what: str,
+) -> Calibration:
+    """Match one parameter, which must not be negative, to each quote."""
+    from scipy import optimize
+
+    target = quotes.to_numpy()
+    scale, unit = np.maximum(np.abs(target), _SMALLEST_QUOTE), np.maximum(guess, _SMALLEST_QUOTE)
+
+    def gaps(x: Array) -> Array:
+        # Below zero the gap goes on in a straight line, so that a root there names the culprit.
+        found = spreads(build(np.clip(x * unit, 0.0, _LARGEST_RATE)))
+        return np.asarray((np.asarray(found) - target) / scale + np.minimum(x, 0.0))
+
+    first = np.ones(len(target))
+    solved = optimize.root(
+        gaps, first, options={"xtol": 1e-12, "factor": 1, "maxfev": 30 + 15 * len(first)}
+    )
+    if not np.abs(solved.fun).max() < _MATCHED:
+        solved = optimize.least_squares(
+            gaps, first, x_scale="jac", xtol=1e-14, ftol=1e-10, gtol=None, max_nfev=200
+        )
+    values = np.clip(solved.x * unit, 0.0, _LARGEST_RATE)
+    model = build(values)
+    errors = np.asarray(spreads(model)) - target
+    if (missed := np.abs(errors) > _MATCHED * scale).any():
+        negative = missed & (solved.x < 0)
+        worst = int(np.argmax(negative if negative.any() else np.abs(errors) / scale))
+        quote = f"the quote {quotes.index.tolist()[worst]!r} ({1e4 * target[worst]:.6g} bp)"
+        reached = f"{1e4 * (target + errors)[worst]:.6g} bp"
+        if negative.any():
+            raise InputError(
+                f"{quote} needs a negative {what}: with none, the model gives {reached}"
+            )
+        raise MethodError(f"no {what} was found that matches {quote}; the nearest gives {reached}")
+    return Calibration(
+        model,
+        pd.Series(errors, quotes.index, name="error"),
+        pd.Series(values, quotes.index, name=what),
+    )
+
+
+def _curves(quotes: Any, maturity: float, what: str) -> pd.Series:
+    """Spreads by name and maturity, from one spread or one curve for each name."""
+    if isinstance(quotes, pd.DataFrame):
+        quotes = {name: row.dropna() for name, row in quotes.iterrows()}
+    if not isinstance(quotes, Mapping | pd.Series) or len(quotes) == 0:
+        raise InputError(
+            f"give the quotes as {{{what}: spread}} or {{{what}: {{maturity: spread}}}}"
+        )
+    found = {}
+    for name, given in quotes.items():
+        curve = given if isinstance(given, Mapping | pd.Series) else {maturity: given}
+        for date, spread in sorted(
+            (rates.as_number(t, "a maturity", minimum=1e-9), x) for t, x in curve.items()
+        ):
+            found[name, date] = rates.as_number(spread, f"the quote {(name, date)!r}", minimum=0.0)
+            if found[name, date] > 5:
+                raise InputError(f"the quote {(name, date)!r} is {spread:g}; give 0.01 for 100 bp")
+    if not found:
+        raise InputError("there are no quotes")
+    return pd.Series(found, name="quote").rename_axis([what, "maturity"])
+
+
+def _stepped(index: pd.Index, values: Array) -> dict[Hashable, Rate]:
+    """For each name: a rate that steps at each of its maturities but the last."""
+    curves: dict[Hashable, dict[float, float]] = {}
+    for (name, date), value in zip(index, values.tolist()):
+        curves.setdefault(name, {})[date] = value
+    return {
+        name: Steps(list(curve)[:-1], curve.values())
+        if len(curve) > 1
+        else next(iter(curve.values()))
+        for name, curve in curves.items()
+    }
+
+
+def calibrate_base_intensities(
+    model: Model,
+    quotes: Any,
+    discount: Any,
+    *,
+    maturity: float = 5,
+    recovery: Any = 0.4,
+    frequency: float | None = 4,
+) -> Calibration:
+    """Own intensities at which every name reprices its CDS, with the model's contagion on.
+
+    Parameters
+    ----------
+    model : Model
+    quotes : dict
+        ``{name: par spread}``, or ``{name: {maturity: par spread}}`` for stepwise intensities.
+        The names are those of a `Firm` or a `Pool`; others keep their rates.
+    discount
+        As for `price`.
+    maturity : float, default 5
+        That of a lone spread.
+    recovery : float or dict, default 0.4
+    frequency : float or None, default 4
+
+    Returns
+    -------
+    Calibration
+
+    Raises
+    ------
+    InputError
+        If a quote needs a negative intensity. It is named.
+    """
+    form, table = form_of(model), _curves(quotes, maturity, "name")
+    names = tuple(form.obligor(name).name for name in table.index.unique(0))
+    own = {part.name for part in model.parts if isinstance(part, Firm | Pool)}
+    for name in names:
+        if name not in own or form.by_name[name].own.sources:
+            raise InputError(f"{name!r} has no single intensity to set; use calibrate_risk_premia")
+    recoveries = for_each(recovery, names, form, "recovery")
+    swaps = [CDS(name, date, recoveries[name], frequency) for name, date in table.index]
+
+    def build(values: Array) -> Model:
+        curves = _stepped(table.index, values)
+        return model._with_parts(
+            replace(part, intensity=curves[part.name])
+            if isinstance(part, Firm | Pool) and part.name in curves
+            else part
+            for part in model.parts
+        )
+
+    guess = table.to_numpy() / np.maximum([1 - swap.recovery for swap in swaps], 0.01)
+    return _solve(
+        build,
+        lambda m: [x.par_spread for x in price(swaps, m, discount)],
+        table,
+        guess,
+        "intensity",
+    )
+
+
+def calibrate_cds_curve(
+    name: Name, quotes: Any, discount: Any, *, recovery: float = 0.4, frequency: float | None = 4
+) -> Calibration:
+    """One firm with stepwise intensities that reprice its CDS curve.
+
+    Parameters
+    ----------
+    name : str
+    quotes : dict or Series
+        ``{maturity: par spread}``.
+    discount, recovery, frequency
+        As for `price` and `CDS`.
+
+    Returns
+    -------
+    Calibration
+
+    Examples
+    --------
+    >>> fit = calibrate_cds_curve("A", {1: 0.006, 5: 0.009}, 0.03, frequency=None)
+    >>> fit.parameters.round(5).tolist()
+    [0.01, 0.0164]
+    """
+    if not isinstance(quotes, Mapping | pd.Series):
+        raise InputError("give the quotes as {maturity: spread}")
+    model = Model([Firm(name, 0.0)])
+    return calibrate_base_intensities(
+        model, {name: quotes}, discount, recovery=recovery, frequency=frequency
+    )
+
+
+def calibrate_risk_premia(
+    chain: Chain,
+    quotes: Any,
+    discount: Any,
+    *,
+    maturity: float = 5,
+    recovery: float = 0.4,
+    frequency: float | None = 4,
+    instrument: str = "cds",
+) -> Calibration:
+    """The risk premia of Jarrow, Lando and Turnbull (1997), from spreads by rating.
+
+    Each multiplies one rating's row of the historical generator. A rating with no quote keeps it.
+
+    Parameters
+    ----------
+    chain : Chain
+        With constant rates.
+    quotes : dict or DataFrame
+        ``{rating: spread}``, or ``{rating: {maturity: spread}}`` for stepwise premia.
+    discount, maturity, recovery, frequency
+        As for `calibrate_base_intensities`.
+    instrument : {"cds", "bond"}
+        Par spreads; or yield spreads of zero bonds with recovery at maturity.
+
+    Returns
+    -------
+    Calibration
+        Its model is the risk-neutral chain.
+    """
+    if not isinstance(chain, Chain) or chain._varies:
+        raise InputError("risk premia need a Chain with constant rates")
+    if instrument not in ("cds", "bond"):
+        raise unknown("instrument", instrument, ["cds", "bond"])
+    table = _curves(quotes, maturity, "rating")
+    quoted = [
+        CDS(x, t, recovery, frequency) if instrument == "cds" else ZeroBond(x, t, recovery)
+        for x, t in table.index
+    ]
+
+    def build(values: Array) -> Chain:
+        premia = _stepped(table.index, values)
+        moves = {
+            move: rates.Affine(rate)(premia.get(move[0], 1.0)) for move, rate in chain.rates.items()
+        }
+        return Chain(moves, chain.states, default=chain.default)
+
+    def spreads(scaled: Chain) -> list[float]:
+        return [
+            x.par_spread if instrument == "cds" else x.yield_spread
+            for x in price(quoted, scaled, discount)
+        ]
+
+    return _solve(build, spreads, table, np.ones(len(table)), "risk premium")
+
+
+def calibrate_pool(
+    name: Name, size: int, quotes: Sequence[Tranche | Index], discount: Any
+) -> Calibration:
+    """A pool whose contagion reprices tranches.
+
+    The intensity per survivor is linear in the number of defaults between knots, and flat after
+    the last. There is a knot for each quote: at none, and then where each tranche is wiped out.
+
+    Parameters
+    ----------
+    name : str
+    size : int
+    quotes : list of Tranche and Index
+        Each with the ``spread`` and ``upfront`` at which it trades, and one recovery.
+    discount
+        As for `price`.
+
+    Returns
+    -------
+    Calibration
+        Its parameters are the intensities at the knots, and its errors are in running spread.
+    """
+    count, given = (
+        rates.as_count(size, "the size of the pool"),
+        rates.as_tuple(quotes, "the quotes"),
+    )
+    if not given or not all(
+        isinstance(x, Tranche | Index) and rates.is_number(x.recovery) for x in given
+    ):
+        raise InputError("the quotes must be Tranche or Index instruments, each with one recovery")
+    ordered = sorted(given, key=lambda x: getattr(x, "detach", 0.0))
+    wiped = [
+        min(count - 1, np.ceil(x.detach * count / max(1 - x.recovery, 1e-9) - 1e-9))
+        for x in ordered
+        if isinstance(x, Tranche)
+    ]
+    knots = [0, *map(int, wiped)][: len(ordered)]
+    if len(set(knots)) < len(ordered):
+        raise InputError(
+            f"{len(ordered)} quotes give only {len(set(knots))} knots in this pool; drop a quote"
+        )
+    labels = [
+        f"{x.attach:.4g}-{x.detach:.4g}" if isinstance(x, Tranche) else "index" for x in ordered
+    ]
+
+    def build(values: Array) -> Model:
+        return Model([Pool(name, count, np.interp(np.arange(count), knots, values))])
+
+    def spreads(model: Model) -> list[float]:
+        # With an upfront the quote is still a running spread: the one that goes with that upfront.
+        return [
+            (found.protection_leg - x.upfront) / found.annuity
+            for x, found in zip(ordered, price(ordered, model, discount))
+        ]
+
+    table = pd.Series([x.spread for x in ordered], labels, name="quote", dtype=float)
+    first = ordered[0]
+    base = (
+        (first.spread + first.upfront / first.maturity)
+        * getattr(first, "detach", 1.0)
+        / max(1 - first.recovery, 0.01)
+    )
+    fit = _solve(
+        build, spreads, table, np.maximum(base, 1e-3) * (1 + np.array(knots) / 3), "intensity"
+    )
+    return replace(fit, parameters=fit.parameters.set_axis(pd.Index(knots, name="defaults")))

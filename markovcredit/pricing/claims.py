@@ -1,0 +1,176 @@
+"""Contracts that users describe for themselves."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from markovcredit import rates
+from markovcredit.conditional.discount import payoff_table, tabulate
+from markovcredit.errors import InputError
+from markovcredit.laws.portfolio import amounts_by_name
+from markovcredit.model.form import Form, States, Table, rate_array
+from markovcredit.model.histories import as_date, is_before
+from markovcredit.model.parts import Name, as_names
+from markovcredit.pricing.flows import Amount, ByTotal, Contract, Flow, Increase, Transfer
+from markovcredit.pricing.prices import Instrument
+
+
+@dataclass(frozen=True)
+class Total:
+    """An amount that depends on the portfolio's loss, however many names there are.
+
+    Parameters
+    ----------
+    function : callable
+        Of the loss so far.
+    losses : float, sequence or dict, default 1
+        What each default adds, as for `loss_distribution`. With 1, the loss is the count.
+    """
+
+    function: Callable[[float], float]
+    losses: Any = 1
+
+
+@dataclass(frozen=True)
+class _Payment:
+    amount: Any
+    end: Any
+    _: KW_ONLY
+    depends_on: Any = None
+
+    def _flow(self, form: Form) -> Flow:
+        raise NotImplementedError
+
+    def _reads(self, form: Form) -> tuple[Name, ...]:
+        return form.names if self.depends_on is None else as_names(self.depends_on, "depends_on")
+
+    def _by_state(self, form: Form) -> Amount:
+        if not isinstance(self.amount, Total):
+            return payoff_table(form, self.amount, self._reads(form))
+        losses = amounts_by_name(self.amount.losses, form.require_obligors(), form, "loss")
+        return ByTotal(losses, np.vectorize(self.amount.function, otypes=[float]), form)
+
+    def _dates(self, begin: Any) -> tuple[Any, Any]:
+        dates = (
+            as_date(begin, "the beginning of a payment"),
+            as_date(self.end, "the end of a payment"),
+        )
+        if is_before(dates[1], dates[0]):
+            raise InputError(f"a payment ends at {dates[1]}, before it begins at {dates[0]}")
+        return dates
+
+
+@dataclass(frozen=True)
+class OnDate(_Payment):
+    """An amount paid on one date.
+
+    Parameters
+    ----------
+    amount : float, dict, callable or Total
+        ``{name: state}`` for 1 in those states; ``{name: {state: amount}}``, multiplied over the
+        names; or a function of ``{name: state}``.
+    end : float
+        The date.
+    depends_on : list of names, optional
+        What the function reads. Left out, it is given every name.
+    """
+
+    def _flow(self, form: Form) -> Flow:
+        return Flow("date", self._by_state(form), *self._dates(0.0))
+
+
+@dataclass(frozen=True)
+class WhileIn(_Payment):
+    """An amount a year, paid continuously from `begin` to `end`.
+
+    Parameters
+    ----------
+    amount, depends_on
+        As for `OnDate`.
+    end : float
+    begin : float, default 0
+    """
+
+    begin: Any = 0.0
+
+    def _flow(self, form: Form) -> Flow:
+        return Flow("rate", self._by_state(form), *self._dates(self.begin))
+
+
+@dataclass(frozen=True)
+class OnMove(_Payment):
+    """An amount paid at each move between `begin` and `end`.
+
+    Parameters
+    ----------
+    amount : callable, dict or Total
+        A function of two dicts of states, before and after a move of the names that it depends on.
+        Or a level, as for `OnDate`: each move then pays what it adds to that level.
+    end : float
+    begin : float, default 0
+    depends_on : list of names, optional
+    """
+
+    begin: Any = 0.0
+
+    def _flow(self, form: Form) -> Flow:
+        if not callable(self.amount) or rates.is_symbolic(self.amount):
+            if not (level := self._by_state(form)).sources:
+                raise InputError("a constant level never rises; give a function of (before, after)")
+            return Flow("move", Increase(level), *self._dates(self.begin))
+        names = self._reads(form)
+        pairs = tabulate(form, self._paid(names), [*names, *names], as_dict=False)
+        shape = [form.by_name[name].size for name in names] * 2
+        table = Table(
+            names, rate_array([rates.as_amount(x, "a payment") for x in pairs]).reshape(shape)
+        )
+
+        def between(before: States, after: States) -> Any:
+            return table.at(before, *(after[name] for name in names))
+
+        return Flow("move", Transfer(names, between), *self._dates(self.begin))
+
+    def _paid(self, names: tuple[Name, ...]) -> Callable[[Any], Any]:
+        def paid(states: Any) -> Any:
+            before, after = dict(zip(names, states)), dict(zip(names, states[len(names) :]))
+            return 0 if before == after else 1 * self.amount(before, after)
+
+        return paid
+
+
+@dataclass(frozen=True)
+class Claim(Instrument):
+    """A contract of your own, for `price`.
+
+    Parameters
+    ----------
+    legs : list or dict
+        `OnDate`, `WhileIn` and `OnMove` payments; or ``{leg name: payments}``.
+
+    Examples
+    --------
+    One for each downgrade, for five years:
+
+    >>> import markovcredit as mc
+    >>> chain = mc.Chain({("A", "B"): 0.1, ("B", "A"): 0.3})
+    >>> downgrade = OnMove(lambda before, after: after["X"] == "B", 5)
+    >>> mc.price(Claim([downgrade]), mc.Model([mc.RatedFirm("X", chain, "A")]), 0).value
+    0.42904...
+    """
+
+    legs: Any
+
+    def __post_init__(self) -> None:
+        given = self.legs if isinstance(self.legs, Mapping) else {"payments": self.legs}
+        legs = {
+            name: tuple(leg) if rates.is_collection(leg) else (leg,) for name, leg in given.items()
+        }
+        payments = [payment for leg in legs.values() for payment in leg]
+        if not payments or not all(isinstance(payment, _Payment) for payment in payments):
+            raise InputError("a Claim is made of one or more OnDate, WhileIn and OnMove payments")
+        self._set(legs=legs)
+
+    def _contract(self, form: Form) -> Contract:
+        return Contract({name: [x._flow(form) for x in leg] for name, leg in self.legs.items()})

@@ -1,0 +1,138 @@
+"""Discounting: a deterministic short rate, plus any part that depends on the state."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markovcredit import rates
+from markovcredit.conditional.discount import discount_clocks
+from markovcredit.errors import InputError
+from markovcredit.model.form import Array, Component, Form
+from markovcredit.rates import Rate, Steps
+from markovcredit.solvers.quadrature import integrate
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A discount curve.
+
+    Between the dates given, and after the last, the forward rate is flat.
+
+    Parameters
+    ----------
+    short_rate : rate
+        The instantaneous forward rate, continuously compounded. It may be negative.
+
+    Examples
+    --------
+    >>> curve = Curve.from_zero_rates({1: 0.02, 5: 0.03})
+    >>> round(curve.discount_factor(5), 6)
+    0.860708
+    """
+
+    short_rate: Rate
+
+    def __post_init__(self) -> None:
+        rate = rates.as_rate(self.short_rate, "the rate of discount", signed=True)
+        object.__setattr__(self, "short_rate", rate)
+
+    @classmethod
+    def from_zero_rates(cls, zero_rates: Any) -> Curve:
+        """A curve from ``{years: continuously compounded zero rate}``, or such a Series."""
+        times, values = _points(zero_rates, "zero rate")
+        return cls._through(times, times * values)
+
+    @classmethod
+    def from_discount_factors(cls, factors: Any) -> Curve:
+        """A curve from ``{years: discount factor}``, or such a Series."""
+        times, values = _points(factors, "discount factor")
+        for time, value in zip(times, values):
+            if value <= 0 or (time == 0 and value != 1):
+                raise InputError(
+                    f"the discount factor at {time:g} is {value:g}; it must be positive, and 1 at 0"
+                )
+        return cls._through(times, -np.log(values))
+
+    @classmethod
+    def _through(cls, times: Array, integrals: Array) -> Curve:
+        times, integrals = times[times > 0], integrals[times > 0]
+        if not len(times):
+            raise InputError("a curve needs a date after 0")
+        return cls(Steps(times[:-1], np.diff(integrals, prepend=0) / np.diff(times, prepend=0)))
+
+    def discount_factor(self, t: Any) -> Any:
+        """The value of 1 paid at `t`: a float, or an array for several times."""
+        given = t if rates.is_collection(t) else [t]
+        times = np.array([rates.as_number(x, "a time", minimum=0.0) for x in given])
+        factors = np.exp(-self._integral(times))
+        return factors if rates.is_collection(t) else float(factors[0])
+
+    def _rates(self, times: Array) -> Array:
+        if rates.parameters_of(self.short_rate):
+            raise InputError("the rate of discount has symbols in it; give them values first")
+        dates = np.array(sorted({0.0, *rates.breaks_of(self.short_rate)}))
+        points, where = times, np.arange(len(times))
+        if not rates.is_function(self.short_rate):
+            points, where = dates, np.searchsorted(dates, times, side="right") - 1
+        what = "the rate of discount"
+        return np.array([rates.value_at(self.short_rate, t, what, signed=True) for t in points])[
+            where
+        ]
+
+    def _integral(self, times: Array) -> Array:
+        breaks = [t for t in rates.breaks_of(self.short_rate) if t < times.max(initial=0)]
+        cuts = np.unique(np.concatenate([[0.0], breaks, times]))
+        if rates.is_function(self.short_rate) and len(cuts) > 1:
+            areas = integrate(self._rates, None, cuts.tolist())[:, 0]
+        else:
+            areas = self._rates(cuts[:-1]) * np.diff(cuts)
+        return np.append(0.0, np.cumsum(areas))[np.searchsorted(cuts, times)]
+
+
+def _points(given: Any, what: str) -> tuple[Array, Array]:
+    if not isinstance(given, Mapping | pd.Series) or len(given) == 0:
+        raise InputError(f"give a curve as {{years: {what}}}, with at least one date")
+    pairs = sorted(
+        (
+            rates.as_number(t, "a date of the curve", minimum=0.0),
+            rates.as_number(x, f"the {what} at {t}"),
+        )
+        for t, x in given.items()
+    )
+    times, values = np.array(pairs).T
+    return times, values
+
+
+@dataclass(frozen=True)
+class Discount:
+    """A curve, and clocks whose rates add to its short rate."""
+
+    curve: Curve
+    clocks: tuple[Component, ...] = ()
+
+    @classmethod
+    def read(cls, given: Any, form: Form) -> Discount:
+        """From what a user passes as the discount."""
+        if isinstance(given, Curve):
+            return cls(given)
+        by_date = isinstance(given, Mapping) and not all(
+            hasattr(x, "items") for x in given.values()
+        )
+        if by_date or rates.is_collection(given):
+            raise InputError(
+                "a table of numbers could hold zero rates or discount factors; say which with "
+                "Curve.from_zero_rates or Curve.from_discount_factors"
+            )
+        if not isinstance(given, Mapping):
+            return cls(Curve(given))
+        for name, by_state in given.items():
+            states = form.component(name).states
+            if missing := [state for state in states if state not in by_state]:
+                raise InputError(f"the short rate is missing for state {missing[0]!r} of {name!r}")
+        terms = list(discount_clocks(form, given, ()))
+        return cls(Curve(-sum(lift for _, lift in terms)), tuple(clock for clock, _ in terms))

@@ -1,0 +1,80 @@
+"""The value of flows, from discounted expectations over time.
+
+With D the discount and L a level, d E[D L] = E[D dL] - E[r D L] dt. So a payment of a level's
+increase needs only the law of the level, and no rates of moves.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from markovcredit.model.form import Array
+from markovcredit.pricing.flows import Flow, Increase
+from markovcredit.solvers.quadrature import integrate
+from markovcredit.solvers.system import Schedule
+
+Expect = Callable[[Array], tuple[Array, Array]]
+"""For times: E[D x] and E[r D x], a column for each amount x. For a transfer, x is its flux."""
+
+
+def read_amount(flow: Flow) -> Any:
+    """What has to be known of the law, for one flow."""
+    return flow.amount.level if isinstance(flow.amount, Increase) else flow.amount
+
+
+@dataclass
+class _Integrand:
+    """E[D x] and E[r D x], plain and times the time since the last cut; noted at the cuts."""
+
+    expect: Expect
+    cuts: Array
+    at_cuts: Any = None
+
+    def __call__(self, times: Array) -> Array:
+        first = self.at_cuts is None
+        plain, by_rate = self.expect(np.concatenate([times, self.cuts]) if first else times)
+        if first:
+            self.at_cuts = plain[len(times) :]
+        both = np.hstack([plain, by_rate])[: len(times)]
+        since = times - self.cuts[np.searchsorted(self.cuts, times, side="right") - 1]
+        return np.hstack([both, both * since[:, None]])
+
+
+def flow_values(
+    flows: Sequence[Flow],
+    amounts: Sequence[Any],
+    expect: Expect,
+    schedule: Schedule | None,
+    breaks: Sequence[float],
+) -> list[float]:
+    """The present value of each flow. `breaks` are where the short rate steps."""
+    dates = {0.0, *(date for flow in flows for date in (flow.begin, flow.end))}
+    cuts = np.array(sorted(dates | {date for date in breaks if date < max(dates)}))
+    integrand = _Integrand(expect, cuts)
+    if len(cuts) > 1 and any(flow.kind != "date" for flow in flows):
+        areas = integrate(integrand, schedule, cuts.tolist())
+    else:
+        areas, integrand.at_cuts = np.zeros((len(cuts) - 1, 4 * len(amounts))), expect(cuts)[0]
+    areas = areas.reshape(len(cuts) - 1, 2, 2, len(amounts))
+    column, place = (
+        {id(x): i for i, x in enumerate(amounts)},
+        {t: i for i, t in enumerate(cuts.tolist())},
+    )
+    values = []
+    for flow in flows:
+        i, first, last = column[id(read_amount(flow))], place[flow.begin], place[flow.end]
+        levels, inside = integrand.at_cuts[:, i], areas[first:last, :, :, i]
+        plain, by_rate = inside[:, 0].sum(axis=0)
+        if flow.kind == "date":
+            value = levels[last]
+        elif flow.accrues:
+            aged = inside[:, 1, 1].sum() + (cuts[first:last] - flow.begin) @ inside[:, 0, 1]
+            value = (flow.end - flow.begin) * levels[last] - plain + aged
+        elif isinstance(flow.amount, Increase):
+            value = levels[last] - levels[first] + by_rate
+        else:
+            value = plain
+        values.append(float(flow.scale * value))
+    return values

@@ -1,0 +1,125 @@
+"""`price`: choosing how to value each instrument."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from markovcredit import rates
+from markovcredit.conditional.expectation import needs_formulas
+from markovcredit.errors import InputError
+from markovcredit.laws.single import subject
+from markovcredit.model.chain import Chain
+from markovcredit.model.form import Form
+from markovcredit.model.model import CHAIN_NAME, form_of
+from markovcredit.pricing import exact, pathwise
+from markovcredit.pricing.curves import Discount
+from markovcredit.pricing.flows import Contract
+from markovcredit.pricing.prices import Instrument, Legs, Price
+from markovcredit.simulation.result import Simulation
+from markovcredit.solvers.evolution import check_method
+
+_SHARED_STATES = 4096
+
+
+def price(instrument: Any, model: Any, discount: Any, *, method: str = "auto") -> Any:
+    """The present value of an instrument at time 0, per unit of notional.
+
+    Parameters
+    ----------
+    instrument : instrument, or list of instruments
+        Those in a list share one pass over the model.
+    model : Model, Chain or Simulation
+        On a chain, an instrument's name is a rating. On simulated paths, the price has a standard
+        error. With symbols, it is a formula.
+    discount : float, Curve, rate or dict
+        A flat, continuously compounded rate; a `Curve`; `Steps` or a function of time, as the
+        short rate; or ``{factor: {state: short rate}}``.
+    method : {"auto", "expm", "eigen", "uniformization"}
+
+    Returns
+    -------
+    Price, or list of Price
+        With ``.value`` and ``.legs``; for a bond ``.yield_spread``; and for a swap
+        ``.par_spread``, ``.par_upfront``, ``.protection_leg``, ``.annuity`` and ``.cva``.
+
+    Examples
+    --------
+    >>> import markovcredit as mc
+    >>> model = mc.Model([mc.Firm("A", 0.02)])
+    >>> round(price(mc.CDS("A", 5, frequency=None), model, 0.03).par_spread, 12)
+    0.012
+    """
+    check_method(method)
+    instruments = list(instrument) if rates.is_collection(instrument) else [instrument]
+    for each in instruments:
+        if not isinstance(each, Instrument):
+            raise InputError(
+                f"price takes the instrument first, and {type(each).__name__} is not one"
+            )
+    if isinstance(model, Chain | rates.Steps):
+        prices = [_on_chain(each, model, discount, method) for each in instruments]
+    elif isinstance(model, Simulation):
+        prices = [_on_paths(each, model, discount) for each in instruments]
+    else:
+        prices = on_form(instruments, form_of(model), discount, method)
+    return prices if rates.is_collection(instrument) else prices[0]
+
+
+def terms_of(value: Any) -> Iterator[Any]:
+    """Every number or symbol among an instrument's terms."""
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    elif hasattr(value, "__dataclass_fields__"):
+        value = list(vars(value).values())
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from terms_of(item)
+    else:
+        yield value
+
+
+def _on_chain(instrument: Any, chain: Any, discount: Any, method: str) -> Price:
+    if not hasattr(instrument, "name"):
+        raise InputError(
+            f"a {type(instrument).__name__} needs a Model; put the chain in a RatedFirm"
+        )
+    form, _ = subject(chain, instrument.name)
+    return on_form([replace(instrument, name=CHAIN_NAME)], form, discount, method)[0]
+
+
+def _on_paths(instrument: Instrument, paths: Simulation, given: Any) -> Price:
+    discount = Discount.read(given, paths._form)
+    if needs_formulas(paths._form, *terms_of(instrument)):
+        raise InputError("an instrument that is priced on paths cannot have symbols in it")
+    return instrument._price(
+        pathwise.value_legs(paths, instrument._contract(paths._form), discount)
+    )
+
+
+def on_form(instruments: Sequence[Instrument], form: Form, given: Any, method: str) -> list[Price]:
+    """The prices of instruments on the law of a form."""
+    discount = Discount.read(given, form)
+    contracts = [instrument._contract(form) for instrument in instruments]
+    legs: dict[int, Legs] = {}
+    groups: dict[Any, tuple[Form, list[int]]] = {}
+    for i, (instrument, contract) in enumerate(zip(instruments, contracts)):
+        own = exact.adapted(form, contract)
+        part = exact.needed(own, [contract], discount)
+        if needs_formulas(
+            part, *terms_of(instrument), *rates.parameters_of(discount.curve.short_rate)
+        ):
+            from markovcredit.pricing import formulas
+
+            legs[i] = formulas.value_legs(part, contract, discount)
+        else:
+            together = form.size <= _SHARED_STATES and not form.parameters
+            groups.setdefault((id(own), together or part.names), (own, []))[1].append(i)
+    for own, members in groups.values():
+        values = iter(exact.value_flows(own, [contracts[i] for i in members], discount, method))
+        legs |= {i: summed(contracts[i], values) for i in members}
+    return [instrument._price(legs[i]) for i, instrument in enumerate(instruments)]
+
+
+def summed(contract: Contract, values: Iterator[float]) -> Legs:
+    """A contract's legs, from the values of its flows in order."""
+    return Legs({name: sum(next(values) for _ in leg) for name, leg in contract.legs.items()})
