@@ -49,7 +49,7 @@ from markovcredit.simulation.runner import simulate
 __version__ = "0.1.0"
 
 # These load on first use, so that a small question never waits for sympy or networkx.
-_SUBMODULES = ("conditional", "datasets", "estimate", "graph", "pricing", "symbolic")
+_SUBMODULES = ("conditional", "cox", "levy", "datasets", "estimate", "graph", "pricing", "symbolic")
 
 __all__ = [
     "CDS",
@@ -78,6 +78,7 @@ __all__ = [
     "Tranche",
     "ZeroBond",
     "conditional",
+    "cox",
     "datasets",
     "default_correlation",
     "default_count",
@@ -91,6 +92,7 @@ __all__ = [
     "joint_density",
     "joint_survival",
     "kth_default_probability",
+    "levy",
     "loss_distribution",
     "price",
     "pricing",

@@ -345,3 +345,33 @@ class _Later:
 
     def __call__(self, t: float) -> float:
         return self.function(self.origin + t)
+
+
+@dataclass(eq=False)
+class Together:
+    """Rates that are worked out all at once for a time, and then asked for one by one."""
+
+    compute: Callable[[float], Mapping[Any, float]]
+    _last: tuple[float, Any] = (-1.0, None)
+
+    def at(self, t: float) -> Any:
+        """All of them at time `t`."""
+        if (last := self._last)[0] != t:
+            last = self._last = (t, self.compute(t))
+        return last[1]
+
+    def rate(self, key: Any) -> Callable[[float], float]:
+        """One of them, as a function of time."""
+        return _OneOf(self, key)
+
+
+@dataclass(frozen=True, repr=False)
+class _OneOf:
+    source: Together
+    key: Any
+
+    def __call__(self, t: float) -> float:
+        return float(self.source.at(t).get(self.key, 0.0))
+
+    def __repr__(self) -> str:
+        return "<function of time>"

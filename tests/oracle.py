@@ -119,7 +119,9 @@ def generator(model, t=0.0, dtype=float):
             if isinstance(shock, mc.Shock):
                 hit = state | {name: default_state(parts[name]) for name in shock.names}
                 if hit != state:
-                    matrix[i, number[tuple(hit.values())]] += at(shock.rate, t)
+                    matrix[i, number[tuple(hit.values())]] += at(
+                        shock.rate.get(state[shock.given], 0) if shock.given else shock.rate, t
+                    )
         matrix[i, i] = -matrix[i].sum()
     return matrix
 
@@ -250,4 +252,9 @@ def random_model(seed, *, states=(4, 60), steps=True, rules=True, cycles=True):
             for key in product(*map(local_states, sources.values()))
         }
         parts.append(mc.Rule(target.name, list(sources), lambda s: table[tuple(s.values())]))
+    factors = [part.name for part in members if isinstance(part, mc.Factor)]
+    if factors and rng.random() < 0.5:
+        parts.append(
+            mc.Shock([part.name for part in firms[:2]], {"down": rate()}, given=factors[0])
+        )
     return mc.Model(parts)

@@ -14,7 +14,7 @@ from markovcredit.laws.times import Times
 from markovcredit.model.form import Array, Component, Form, Table, rate_array
 from markovcredit.model.model import Model, form_of
 from markovcredit.model.parts import Name, as_names
-from markovcredit.model.surgery import CLOCK, clock, move_clock, plain_clock, with_clock
+from markovcredit.model.surgery import CLOCK, clock, move_clock, with_clock
 from markovcredit.rates import Rate, Steps
 
 _MAX_CALLS = 2**20
@@ -40,11 +40,13 @@ def _clocks(
         for s in form.shocks
         if component.name in s.members and position != component.default_state
     ]
-    return (move_clock(component, chosen, position), *(plain_clock(s.rate[0]) for s in shocks))
+    return (move_clock(component, chosen, position), *(clock(s.rate) for s in shocks))
 
 
 def _state_rate(title: str, form: Form, clocks: tuple[Component, ...]) -> StateRate:
-    return StateRate(title, clocks, {name: form.by_name[name].states for name in clocks[0].sources})
+    return StateRate(
+        title, clocks, {name: form.by_name[name].states for each in clocks for name in each.sources}
+    )
 
 
 def intensity(model: Model, name: Name) -> StateRate:

@@ -21,7 +21,7 @@ from markovcredit.model.parts import Name, as_names
 from markovcredit.model.reduction import independent_parts
 from markovcredit.model.start import require_room
 from markovcredit.model.stepping import at_least_zero, component_steps, shock_steps
-from markovcredit.model.surgery import CLOCK, holding, move_clock, pinned, with_clock
+from markovcredit.model.surgery import CLOCK, clock, holding, move_clock, pinned, with_clock
 
 _SMALL_MASS = 1e-40
 _MAX_HALVINGS = 10
@@ -195,11 +195,11 @@ class _Filter:
             pinned(move_clock(c, np.ones(len(c.origin), dtype=bool), held[c.name]), held)
             for c in map(form.component, held)
         ]
-        # A shock that would have been seen did not happen, whatever the hidden state.
-        unseen = [
-            s
-            for s in form.shocks
-            if all(held[x] == form.by_name[x].default_state for x in s.members if x in held)
+        fallen = {x for x in held if held[x] == form.by_name[x].default_state}
+        unseen = [s for s in form.shocks if fallen >= held.keys() & set(s.members)]
+        # A shock that would have been seen did not happen, which tells of a factor that drives it.
+        clocks += [
+            clock(s.rate.holding(held)) for s in form.shocks if s.rate.sources and s not in unseen
         ]
         start = self._law if self._exact else self._law / self._law.sum()
         table = Table(self._hidden.names, start.reshape(self._hidden.shape).T)

@@ -23,7 +23,10 @@ def _witnesses(form: Form, group: tuple[Name, ...]) -> dict[bytes, Array] | None
     if len(form.names) == len(group):
         return {}
     exposed = [c for c in map(form.component, group) if not set(c.sources) <= set(group)]
-    if Form(tuple(exposed), (), ()).has_functions:
+    driven = (
+        s for s in form.shocks if set(s.members) & set(group) and set(s.rate.sources) - set(group)
+    )
+    if any(driven) or Form(tuple(exposed), (), ()).has_functions:
         return None
     dates, pieces = zip(*known_pieces(form))
     own = Form(tuple(c if c.name in group else _still(c) for c in form.components), (), ())

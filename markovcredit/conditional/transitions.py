@@ -77,7 +77,9 @@ def generator(model: Model, name: Name, given: Mapping[Name, Any], t: Any = 0.0)
     D  0.00  0.00
     """
     form = form_of(model)
-    chain = _chain_given(form, name, _positions(form, name, given, form.component(name).sources))
+    chain = _chain_given(
+        form, name, _positions(form, name, given, form.sources[form.component(name).name])
+    )
     if needs_formulas(form, t):
         from markovcredit import symbolic
 
@@ -174,9 +176,9 @@ def path_matrix(
     if is_before(end, begin):
         raise InputError(f"the time {end} is before start={begin}")
     component, events = form.component(name), read_path(form, path)
-    stays = one_path(form, events, begin, end, component.sources).stays(begin, end)
+    stays = one_path(form, events, begin, end, form.sources[name]).stays(begin, end)
     pieces = [
-        (_chain_given(form, name, dict(zip(component.sources, states))), since, until)
+        (_chain_given(form, name, dict(zip(form.sources[name], states))), since, until)
         for states, since, until in zip(
             stays.states.tolist(), stays.begin.tolist(), stays.end.tolist()
         )

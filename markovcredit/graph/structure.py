@@ -21,9 +21,9 @@ def influence(model: Model) -> Any:
     Returns
     -------
     networkx.DiGraph
-        Each edge lists its ``kinds``: ``"add"``, ``"multiply"``, ``"chain"`` or ``"rule"``. Each
-        node says whether it is ``primary``. A shock changes no rate, so it is no edge: the graph's
-        attribute ``shocks`` lists the names of each.
+        Each edge lists its ``kinds``: ``"add"``, ``"multiply"``, ``"chain"``, ``"rule"``, or
+        ``"shock"`` from a factor that sets a shock's rate. Each node says whether it is
+        ``primary``. The graph's attribute ``shocks`` lists the names that each shock hits.
 
     Examples
     --------
@@ -36,6 +36,8 @@ def influence(model: Model) -> Any:
     for component in form.components:
         links = [(source, "rule") for source in component.own.sources]
         links += [(effect.source, _KINDS[effect.kind]) for effect in component.effects]
+        hitting = (shock for shock in form.shocks if component.name in shock.members)
+        links += [(source, "shock") for shock in hitting for source in shock.rate.sources]
         for source, kind in dict.fromkeys(links):
             known = graph.get_edge_data(source, component.name, {"kinds": ()})
             graph.add_edge(source, component.name, kinds=(*known["kinds"], kind))

@@ -16,8 +16,8 @@ KINDS: dict[str, type[Part]] = {
 }
 """A part's keys in a file are its arguments in Python."""
 
-RATE_KEYS = ("intensity", "rate")
-AMOUNT_KEYS = ("add", "multiply")
+RATE_KEYS = ("intensity",)
+AMOUNT_KEYS = ("add", "multiply", "rate")
 STEP_KEYS = ("breaks", "values")
 
 PARAMETER = re.compile(r"[^\W\d][\w{},]*")

@@ -51,7 +51,7 @@ def compile_parts(parts: Sequence[Part]) -> Form:
         elif isinstance(part, Shock):
             for name in part.names:
                 drafts[name].require_default("a shock cannot hit it")
-            shocks.append(JointDefault(part.names, rate_array([part.rate])))
+            shocks.append(JointDefault(part.names, _shock_rates(part, drafts)))
     order = {name: i for i, name in enumerate(drafts)}
     components = tuple(draft.finish(order) for draft in drafts.values())
     return Form(components, tuple(shocks), tuple(draft.start for draft in drafts.values()))
@@ -234,6 +234,22 @@ class _Draft:
             if effect.kind != "swap" and _is_neutral(effect.kind, amounts[effect.times > 0]):
                 continue
             yield Effect(effect.kind, effect.source, effect.times, masks[id(effect.moves)], amounts)
+
+
+def _shock_rates(shock: Shock, drafts: _Drafts) -> Table:
+    if shock.given is None:
+        return Table((), rate_array([shock.rate]))
+    several = isinstance(shock.given, tuple)
+    factors = [drafts[name] for name in (shock.given if several else [shock.given])]
+    if not all(isinstance(factor.entity, Factor) for factor in factors):
+        raise InputError(f"given= of a shock must name factors, and {shock.given!r} does not")
+    values = np.full([*(len(factor.states) for factor in factors), 1], 0.0, dtype=object)
+    for key, rate in shock.rate.items():
+        if several and not (isinstance(key, tuple) and len(key) == len(factors)):
+            raise InputError(f"the key {key!r} must have a state for each of {shock.given}")
+        values[(*map(_Draft.position, factors, key if several else [key]), 0)] = rate
+    names = tuple(factor.entity.name for factor in factors)
+    return Table(names, rate_array(list(values.flat)).reshape(values.shape))
 
 
 def _is_neutral(kind: str, amounts: Array) -> bool:

@@ -1,6 +1,6 @@
 """A form as one chain on its joint states."""
 
-from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from markovcredit.model.chain import Chain, label_index
 from markovcredit.model.form import Array, Form
 from markovcredit.model.generator import SMALLER, JointSchedule, count_entries
 from markovcredit.model.stepping import all_states, at_least_zero, steps
-from markovcredit.rates import Rate, Steps
+from markovcredit.rates import Rate, Steps, Together
 from markovcredit.solvers.budget import count_text, require_memory
 
 _BYTES_A_MOVE = 2000
@@ -87,35 +87,13 @@ def _rates_from(
 ) -> dict[tuple[int, int], Rate]:
     if form.parameters:
         return _summed(form.exact_at(t), states, seen)
-    snapshot = _Snapshot(JointSchedule(form), states, seen)
+    snapshot = Together(partial(_summed_at, JointSchedule(form), states, seen))
     if frozen or not form.flows_at(t):
         return dict(snapshot.at(t))
-    return {move: _JointRate(snapshot, move) for move in snapshot.at(t)}
+    return {move: snapshot.rate(move) for move in snapshot.at(t)}
 
 
-@dataclass(eq=False)
-class _Snapshot:
-    """The joint rates at the time last asked for, which every move will ask for in turn."""
-
-    schedule: JointSchedule
-    states: Array
-    seen: Any
-    _last: tuple[float, Any] = field(default=(-1.0, None))
-
-    def at(self, t: float) -> Any:
-        last = self._last
-        if last[0] != t:
-            last = self._last = (t, _summed(self.schedule.at(t).form, self.states, self.seen))
-        return last[1]
-
-
-@dataclass(frozen=True, repr=False)
-class _JointRate:
-    snapshot: _Snapshot
-    move: tuple[int, int]
-
-    def __call__(self, t: float) -> float:
-        return float(self.snapshot.at(t)[self.move])
-
-    def __repr__(self) -> str:
-        return "<function of time>"
+def _summed_at(
+    schedule: JointSchedule, states: Array, seen: Any, t: float
+) -> dict[tuple[int, int], Any]:
+    return _summed(schedule.at(t).form, states, seen)

@@ -57,6 +57,11 @@ class Table:
         """The values in the given states."""
         return self.values[(*(states[source] for source in self.sources), *trailing)]
 
+    def holding(self, positions: Mapping[Name, int]) -> Table:
+        """The table while some of its sources stay at the given positions."""
+        values = self.values[tuple(positions.get(name, slice(None)) for name in self.sources)]
+        return Table(tuple(name for name in self.sources if name not in positions), values)
+
 
 @dataclass(frozen=True, eq=False)
 class Effect:
@@ -213,10 +218,20 @@ class Component:
 
 @dataclass(frozen=True, eq=False)
 class JointDefault:
-    """A shock: `members` go to their default states together. `rate` has one entry."""
+    """A shock: `members` go to their default states together. Only factors can set its rate."""
 
     members: tuple[Name, ...]
-    rate: Array
+    rate: Table
+    """With a last axis of one entry, like a component's own rates."""
+
+    def at(self, states: States) -> Any:
+        """Its rate in the given states."""
+        return self.rate.at(states, 0)
+
+    def convert(self, function: Convert) -> JointDefault:
+        """The shock with its rates rewritten."""
+        values = function(self.rate.values, f"the shock to {listed(self.members)}", False)
+        return JointDefault(self.members, Table(self.rate.sources, values))
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,6 +275,15 @@ class Form:
             strides[component.name] = stride
             stride *= component.size
         return strides
+
+    @cached_property
+    def sources(self) -> dict[Name, tuple[Name, ...]]:
+        """For each component: the others on which its rates, and those of its shocks, depend."""
+        found = {component.name: dict.fromkeys(component.sources) for component in self.components}
+        for shock in (shock for shock in self.shocks if shock.rate.sources):
+            for name in shock.members:
+                found[name].update(dict.fromkeys(shock.rate.sources))
+        return {name: tuple(sources) for name, sources in found.items()}
 
     def component(self, name: Any) -> Component:
         """The component called `name`, or an error that suggests one."""
@@ -312,19 +336,14 @@ class Form:
 
     def convert(self, function: Convert) -> Form:
         """The form with every array of rates rewritten."""
-        shocks = tuple(
-            replace(
-                shock, rate=function(shock.rate, f"the shock to {listed(shock.members)}", False)
-            )
-            for shock in self.shocks
-        )
+        shocks = tuple(shock.convert(function) for shock in self.shocks)
         return Form(tuple(c.convert(function) for c in self.components), shocks, self.start)
 
     def _rate_arrays(self) -> Iterator[Array]:
         for component in self.components:
             yield component.own.values
             yield from (effect.amounts for effect in component.effects)
-        yield from (shock.rate for shock in self.shocks)
+        yield from (shock.rate.values for shock in self.shocks)
 
     @cached_property
     def _open_rates(self) -> list[Rate]:

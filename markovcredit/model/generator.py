@@ -33,7 +33,11 @@ def shock_edges(form: Form, shock: JointDefault) -> tuple[Array, Array, Array]:
     """The joint states that a shock changes, where it takes them, and its rate."""
     destination = form.struck(shock).ravel()
     origin = np.flatnonzero(destination != np.arange(form.size))
-    return origin, destination[origin], shock.rate.repeat(len(origin))
+    return (
+        origin,
+        destination[origin],
+        np.broadcast_to(shock.at(form.grid()), form.shape).ravel()[origin],
+    )
 
 
 def count_entries(form: Form) -> int:
@@ -51,7 +55,7 @@ class JointGenerator:
     @cached_property
     def fastest(self) -> float:
         """The largest exit rate of any one component or shock."""
-        exits = [float(shock.rate[0]) for shock in self.form.shocks]
+        exits = [float(shock.rate.values.max()) for shock in self.form.shocks]
         with np.errstate(over="ignore", invalid="ignore"):
             for c in self.form.components:
                 exits.append(np.bincount(c.origin, rate_bounds(c, self.form)[1], c.size).max())

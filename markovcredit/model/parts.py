@@ -331,16 +331,29 @@ class Shock(Part):
     Parameters
     ----------
     names : list of names
-    rate : rate
+    rate : rate, or dict
+        With `given`, a dict from that factor's states to rates; zero for a state left out.
+    given : name or list of names, optional
+        A `Factor` on whose state the rate depends. For several, the dict's keys are tuples.
     """
 
     names: Any
     rate: Rate
+    _: KW_ONLY
+    given: Any = None
     _rate_fields = ("rate",)
 
     def __post_init__(self) -> None:
         names = as_names(self.names, "a Shock")
-        self._set(names=names, rate=rates.as_rate(self.rate, f"the rate of the shock to {names}"))
+        what = f"the rate of the shock to {names}"
+        if isinstance(self.rate, Mapping) != (self.given is not None):
+            raise InputError(f"{what} is by state if, and only if, given= names a factor")
+        if self.given is None:
+            self._set(names=names, rate=rates.as_rate(self.rate, what))
+            return
+        factors = as_names(self.given, "given")
+        self._set(names=names, given=factors if rates.is_collection(self.given) else factors[0])
+        self._set(rate=Amounts({x: rates.as_rate(rate, what) for x, rate in self.rate.items()}))
 
 
 @dataclass(frozen=True, repr=False)

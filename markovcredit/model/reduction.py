@@ -16,14 +16,14 @@ def upstream(form: Form, names: Iterable[Name]) -> set[Name]:
         name = waiting.pop()
         if name not in found:
             found.add(name)
-            waiting.extend(form.by_name[name].sources)
+            waiting.extend(form.sources[name])
     return found
 
 
 def restrict(form: Form, names: Iterable[Name]) -> Form:
     """The smallest part of `form` that has the same law for the components named.
 
-    A shock's rate depends on no state, so it ties nothing in: it just loses members.
+    A shock's rate depends on no firm, so it ties none in: it just loses members.
     """
     kept = upstream(form, names)
     if len(kept) == len(form.components):
@@ -66,7 +66,7 @@ def covering(form: Form, groups: Iterable[Iterable[Name]]) -> list[Form]:
 def independent_parts(form: Form) -> list[Form]:
     """The form as groups that no contagion, shock or starting law ties together."""
     group = {name: {name} for name in form.names}
-    ties = [(component.name, *component.sources) for component in form.components]
+    ties = [(name, *sources) for name, sources in form.sources.items()]
     ties += [shock.members for shock in form.shocks] + [table.sources for table in form.start]
     for tie in ties:
         merged = set().union(*{id(group[name]): group[name] for name in tie}.values())

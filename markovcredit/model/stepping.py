@@ -51,7 +51,8 @@ def shock_steps(form: Form, states: Array) -> Iterator[Step]:
         for name in shock.members:
             entered[:, form.names.index(name)] = form.by_name[name].default_state
         rows = np.flatnonzero((entered != states).any(axis=1))
-        yield Step(rows, entered[rows], shock.rate.repeat(len(rows)))
+        values = np.broadcast_to(np.asarray(shock.at(dict(zip(form.names, states.T)))), len(states))
+        yield Step(rows, entered[rows], values[rows])
 
 
 def starting_states(form: Form) -> tuple[Array, list[Array]]:

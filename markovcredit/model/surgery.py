@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovcredit.model.form import Array, Component, Effect, Form, Table, rate_array
+from markovcredit.model.form import Array, Component, Effect, Form, JointDefault, Table, rate_array
 from markovcredit.model.parts import Name
 from markovcredit.model.reduction import marginal_start
 from markovcredit.rates import Rate
@@ -22,8 +22,6 @@ CLOCK = ""
 
 def pinned(component: Component, positions: Mapping[Name, int]) -> Component:
     """The component as it moves while some of its sources stay at the given positions."""
-    own = component.own
-    values = own.values[tuple(positions.get(name, slice(None)) for name in own.sources)]
     effects = []
     for effect in component.effects:
         if (position := positions.get(effect.source)) is None:
@@ -34,15 +32,17 @@ def pinned(component: Component, positions: Mapping[Name, int]) -> Component:
             effects.append(
                 Effect(effect.kind, component.name, effect.times[held], effect.chosen, amounts)
             )
-    sources = tuple(name for name in own.sources if name not in positions)
-    return replace(component, own=Table(sources, values), effects=tuple(effects))
+    return replace(component, own=component.own.holding(positions), effects=tuple(effects))
 
 
 def holding(form: Form, positions: Mapping[Name, int]) -> Form:
     """The form without the components at `positions`, which stay there. Shocks lose members."""
     kept = [c for c in form.components if c.name not in positions]
     names = {c.name for c in kept}
-    shocks = [replace(s, members=tuple(x for x in s.members if x in names)) for s in form.shocks]
+    shocks = [
+        JointDefault(tuple(x for x in s.members if x in names), s.rate.holding(positions))
+        for s in form.shocks
+    ]
     return Form(
         tuple(pinned(c, positions) for c in kept),
         tuple(shock for shock in shocks if shock.members),

@@ -21,7 +21,9 @@ _MAX_TABLE_CELLS = 2**25
 
 
 def tile(form: Form) -> Blocks | None:
-    """The bands of a form whose rates are numbers, or None if they would save no memory."""
+    """The bands of a form whose rates are numbers, or None if it has no compact ones."""
+    if any(shock.rate.sources for shock in form.shocks):
+        return None
     wanted = max(_WIDTH, form.size / _MAX_BLOCKS)
     widths = list(accumulate((component.size for component in form.components), mul))
     cut = 1 + min(
@@ -34,7 +36,7 @@ def tile(form: Form) -> Blocks | None:
     tiling = _Tiling(places, blocks)
     bands = [band for component in form.components for band in tiling.bands(component)]
     scatters = [
-        Scatter(blocks.struck(shock).ravel(), places.struck(shock).ravel(), float(shock.rate[0]))
+        Scatter(blocks.struck(shock).ravel(), places.struck(shock).ravel(), float(shock.at({})))
         for shock in form.shocks
     ]
     return Blocks(blocks.size, places.size, bands, scatters)

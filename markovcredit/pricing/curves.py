@@ -14,7 +14,7 @@ from markovcredit.conditional.discount import discount_clocks
 from markovcredit.errors import InputError
 from markovcredit.model.form import Array, Component, Form
 from markovcredit.rates import Rate, Steps
-from markovcredit.solvers.quadrature import integrate
+from markovcredit.solvers.quadrature import rate_integrals, rate_values
 
 
 @dataclass(frozen=True)
@@ -73,25 +73,10 @@ class Curve:
         return factors if rates.is_collection(t) else float(factors[0])
 
     def _rates(self, times: Array) -> Array:
-        if rates.parameters_of(self.short_rate):
-            raise InputError("the rate of discount has symbols in it; give them values first")
-        dates = np.array(sorted({0.0, *rates.breaks_of(self.short_rate)}))
-        points, where = times, np.arange(len(times))
-        if not rates.is_function(self.short_rate):
-            points, where = dates, np.searchsorted(dates, times, side="right") - 1
-        what = "the rate of discount"
-        return np.array([rates.value_at(self.short_rate, t, what, signed=True) for t in points])[
-            where
-        ]
+        return rate_values(self.short_rate, times, "the rate of discount")
 
     def _integral(self, times: Array) -> Array:
-        breaks = [t for t in rates.breaks_of(self.short_rate) if t < times.max(initial=0)]
-        cuts = np.unique(np.concatenate([[0.0], breaks, times]))
-        if rates.is_function(self.short_rate) and len(cuts) > 1:
-            areas = integrate(self._rates, None, cuts.tolist())[:, 0]
-        else:
-            areas = self._rates(cuts[:-1]) * np.diff(cuts)
-        return np.append(0.0, np.cumsum(areas))[np.searchsorted(cuts, times)]
+        return rate_integrals(self.short_rate, times, "the rate of discount")
 
 
 def _points(given: Any, what: str) -> tuple[Array, Array]:

@@ -10,14 +10,14 @@ import numpy as np
 
 from markovcredit import rates
 from markovcredit.laws.readings import Tally, marginal
-from markovcredit.model.form import Array, Form, JointDefault, States, Table, rate_array
+from markovcredit.model.form import Array, Form, States, Table
 from markovcredit.model.generator import JointSchedule
 from markovcredit.model.reduction import restrict
 from markovcredit.model.start import require_room, start_vector
 from markovcredit.model.surgery import CLOCK, slowed, with_clock
 from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.flows import Amount, ByTotal, Contract, Transfer
-from markovcredit.pricing.integration import flow_values, read_amount
+from markovcredit.pricing.integration import distinct_amounts, flow_values
 from markovcredit.solvers.evolution import evolve
 from markovcredit.solvers.system import Read, TimedRead
 
@@ -33,10 +33,9 @@ def adapted(form: Form, contract: Contract) -> Form:
         # To get back a share of the value is as good as defaulting that much less often.
         name, recovery = contract.market_recovery
         form = slowed(form, name, form.by_name[name].defaulting, 1 - recovery)
-        rarer = rates.Affine(1 - recovery)
+        rarer = np.frompyfunc(rates.Affine(1 - recovery), 1, 1)
         shocks = [
-            JointDefault(s.members, rate_array([rarer(s.rate[0])])) if name in s.members else s
-            for s in form.shocks
+            s.convert(lambda x, *_: rarer(x)) if name in s.members else s for s in form.shocks
         ]
         form = replace(form, shocks=tuple(shocks))
     for name, counts in contract.limit.counts.items() if contract.limit else ():
@@ -58,7 +57,7 @@ def value_flows(
 ) -> list[float]:
     """The present value of each flow of each contract."""
     flows = [flow for contract in contracts for flow in contract.flows()]
-    amounts = list({id(x): x for x in map(read_amount, flows)}.values())
+    amounts = distinct_amounts(flows)
     reader = _Reader(form, needed(form, contracts, discount), amounts, discount, method)
     breaks = sorted(rates.breaks_of(discount.curve.short_rate))
     return flow_values(flows, amounts, reader.expect, reader.schedule, breaks)
@@ -82,7 +81,7 @@ def flux(form: Form, transfer: Transfer) -> Array:
             np.moveaxis(total, axis, 0)[origins] += np.moveaxis(summed, axis, 0)
     for shock in form.shocks:
         struck: States = {name: form.by_name[name].default_state for name in shock.members}
-        total += shock.rate[0] * transfer.between(grid, {**grid, **struck})
+        total += shock.at(grid) * transfer.between(grid, {**grid, **struck})
     return total.ravel()
 
 

@@ -24,6 +24,11 @@ def read_amount(flow: Flow) -> Any:
     return flow.amount.level if isinstance(flow.amount, Increase) else flow.amount
 
 
+def distinct_amounts(flows: Sequence[Flow]) -> list[Any]:
+    """What has to be known of the law, for all the flows."""
+    return list({id(amount): amount for amount in map(read_amount, flows)}.values())
+
+
 @dataclass
 class _Integrand:
     """E[D x] and E[r D x], plain and times the time since the last cut; noted at the cuts."""
@@ -48,13 +53,14 @@ def flow_values(
     expect: Expect,
     schedule: Schedule | None,
     breaks: Sequence[float],
+    noise: float = 1e-100,
 ) -> list[float]:
     """The present value of each flow. `breaks` are where the short rate steps."""
     dates = {0.0, *(date for flow in flows for date in (flow.begin, flow.end))}
     cuts = np.array(sorted(dates | {date for date in breaks if date < max(dates)}))
     integrand = _Integrand(expect, cuts)
     if len(cuts) > 1 and any(flow.kind != "date" for flow in flows):
-        areas = integrate(integrand, schedule, cuts.tolist())
+        areas = integrate(integrand, schedule, cuts.tolist(), noise * cuts[-1])
     else:
         areas, integrand.at_cuts = np.zeros((len(cuts) - 1, 4 * len(amounts))), expect(cuts)[0]
     areas = areas.reshape(len(cuts) - 1, 2, 2, len(amounts))

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from markovcredit import rates
 from markovcredit.conditional.measures import decouple
+from markovcredit.cox.pair import GuarantyValue
 from markovcredit.errors import InputError, unknown
 from markovcredit.laws.single import hazard_rate, survival
 from markovcredit.laws.times import Times
@@ -207,14 +208,6 @@ def spread_curve(
         "forward_hazard": -np.diff(np.log(survivals)) / np.diff(dates, prepend=0.0),
     }
     return pd.DataFrame(columns, pd.Index(dates, name="maturity"))
-
-
-class GuarantyValue(NamedTuple):
-    """What a guaranty adds to two bonds: the losses that it spares, less its contagion."""
-
-    value: Any
-    mitigation: Any
-    contagion: Any
 
 
 def guaranty_value(

@@ -6,12 +6,13 @@ from typing import Any
 
 from markovcredit import rates
 from markovcredit.conditional.expectation import needs_formulas
+from markovcredit.cox.intensity import Intensity
 from markovcredit.errors import InputError
 from markovcredit.laws.single import subject
 from markovcredit.model.chain import Chain
 from markovcredit.model.form import Form
 from markovcredit.model.model import CHAIN_NAME, form_of
-from markovcredit.pricing import exact, pathwise
+from markovcredit.pricing import affine, exact, pathwise
 from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.flows import Contract
 from markovcredit.pricing.prices import Instrument, Legs, Price
@@ -28,12 +29,13 @@ def price(instrument: Any, model: Any, discount: Any, *, method: str = "auto") -
     ----------
     instrument : instrument, or list of instruments
         Those in a list share one pass over the model.
-    model : Model, Chain or Simulation
+    model : Model, Chain, Simulation or cox.Intensity
         On a chain, an instrument's name is a rating. On simulated paths, the price has a standard
         error. With symbols, it is a formula.
     discount : float, Curve, rate or dict
         A flat, continuously compounded rate; a `Curve`; `Steps` or a function of time, as the
-        short rate; or ``{factor: {state: short rate}}``.
+        short rate; or ``{factor: {state: short rate}}``. With a `cox.Intensity` as the model, it
+        may be one too.
     method : {"auto", "expm", "eigen", "uniformization"}
 
     Returns
@@ -58,6 +60,10 @@ def price(instrument: Any, model: Any, discount: Any, *, method: str = "auto") -
             )
     if isinstance(model, Chain | rates.Steps):
         prices = [_on_chain(each, model, discount, method) for each in instruments]
+    elif isinstance(model, Intensity):
+        prices = [
+            each._price(summed(*affine.value_flows(each, model, discount))) for each in instruments
+        ]
     elif isinstance(model, Simulation):
         prices = [_on_paths(each, model, discount) for each in instruments]
     else:

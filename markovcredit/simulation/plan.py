@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from markovcredit import rates
-from markovcredit.model.form import Array, Component, Form, Table, stacked_effects
+from markovcredit.model.form import Array, Component, Form, stacked_effects
 from markovcredit.model.generator import JointSchedule
 from markovcredit.model.surgery import clock
 from markovcredit.simulation import curves
@@ -86,7 +86,7 @@ def _is_firm(component: Component) -> bool:
 
 
 def _clocks(form: Form, order: list[int]) -> list[Component]:
-    return [form.components[i] for i in order] + [clock(Table((), s.rate)) for s in form.shocks]
+    return [form.components[i] for i in order] + [clock(s.rate) for s in form.shocks]
 
 
 def _amounts(clocks: list[Component]) -> list[Array]:

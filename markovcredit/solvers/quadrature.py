@@ -11,7 +11,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.polynomial import legendre
 
-from markovcredit.errors import MethodError
+from markovcredit import rates
+from markovcredit.errors import InputError, MethodError
+from markovcredit.rates import Rate
 from markovcredit.solvers.system import Array, Schedule
 
 _ORDER = 24
@@ -25,11 +27,15 @@ _MAX_ROUNDS = 24
 
 
 def integrate(
-    integrand: Callable[[Array], Array], schedule: Schedule | None, cuts: Sequence[float]
+    integrand: Callable[[Array], Array],
+    schedule: Schedule | None,
+    cuts: Sequence[float],
+    noise: float = 1e-100,
 ) -> Array:
     """The integrals of ``integrand(times)`` from each of the increasing `cuts` to the next.
 
     The integrand has a row for each time. It may jump only at cuts and at the schedule's breaks.
+    `noise` is the error in its values, if that is absolute and not relative.
     """
     bounds = np.asarray(cuts, dtype=float) if schedule is None else _first_bounds(schedule, cuts)
     left, right = bounds[:-1], bounds[1:]
@@ -42,7 +48,7 @@ def integrate(
         if totals is None:
             totals = np.zeros((len(cuts) - 1, areas.shape[1]))
             scale = np.abs(areas).sum(axis=0)
-        done = (errors <= _TOLERANCE * scale + 1e-100).all(axis=1)
+        done = (errors <= _TOLERANCE * scale + 100 * noise * half[:, None]).all(axis=1)
         np.add.at(totals, np.searchsorted(cuts, left[done], side="right") - 1, areas[done])
         if done.all():
             return totals
@@ -61,3 +67,25 @@ def _first_bounds(schedule: Schedule, cuts: Sequence[float]) -> Array:
         if jumps > 1:
             bounds.append(begin + (end - begin) / 2.0 ** np.arange(1, math.log2(jumps) + 1))
     return np.unique(np.concatenate(bounds))
+
+
+def rate_values(rate: Rate, times: Array, what: str) -> Array:
+    """A rate, which may be negative, at each of `times`."""
+    if rates.parameters_of(rate):
+        raise InputError(f"{what} has symbols in it; give them values first")
+    points, where = times, np.arange(len(times))
+    if not rates.is_function(rate):
+        points = np.array(sorted({0.0, *rates.breaks_of(rate)}))
+        where = np.searchsorted(points, times, side="right") - 1
+    return np.array([rates.value_at(rate, t, what, signed=True) for t in points.tolist()])[where]
+
+
+def rate_integrals(rate: Rate, times: Array, what: str) -> Array:
+    """The integral of a rate from 0 to each of `times`."""
+    breaks = [t for t in rates.breaks_of(rate) if t < times.max(initial=0)]
+    cuts = np.unique(np.concatenate([[0.0], breaks, times]))
+    if rates.is_function(rate) and len(cuts) > 1:
+        areas = integrate(lambda nodes: rate_values(rate, nodes, what), None, cuts.tolist())[:, 0]
+    else:
+        areas = rate_values(rate, cuts[:-1], what) * np.diff(cuts)
+    return np.append(0.0, np.cumsum(areas))[np.searchsorted(cuts, times)]

@@ -19,6 +19,7 @@ def benchmark_model(n):
 @given(oracle.seeds)
 def test_one_step_of_the_kernel_is_the_obvious_generator(matrix_free, seed):
     model = oracle.random_model(seed, states=(150, 600), steps=False)
+    model = mc.Model([part for part in model.parts if not getattr(part, "given", None)])
     operator = BlockOperator(JointSchedule(model._form).at(0).blocks())
     vector = np.random.default_rng(seed).random(model.n_states)
     walk = operator.walk(vector)

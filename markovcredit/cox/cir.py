@@ -1,0 +1,109 @@
+"""The square-root process dx = kappa (theta - x) dt + sigma sqrt(x) dW.
+
+For a weight w, E[exp(-w integral of x)] = exp(-w (kappa theta A + x0 B)). With
+h^2 = kappa^2 + 2 w sigma^2, g = (1 - exp(-h t)) / h and z = w sigma^2 g / (h + kappa)::
+
+    B = 1 / (kappa / 2 + (h / 2) coth(h t / 2))
+    A = 2 (t + g log(1 - z) / z) / (h + kappa)
+
+Nothing here grows with t or divides by sigma, and each part is analytic in w, so a complex step
+gives the derivative by w to full precision.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from markovcredit import rates
+from markovcredit.laws.times import Times
+from markovcredit.model.form import Array
+
+_SMALL = 0.1
+_STEP = 1e-30
+_MEAN_DECAY = [(-1) ** k / math.factorial(k + 1) for k in range(12)]
+_LOG_RATIO = [1 / (k + 1) for k in range(18)]
+_Y_COTH_Y = [1, 1 / 3, -1 / 45, 2 / 945, -1 / 4725, 2 / 93555, -1382 / 638512875]
+
+
+def _smooth(x: Array, series: list[float], closed: Any, small: float = _SMALL) -> Array:
+    """A function with a removable singularity at zero, by its series near there."""
+    near = np.abs(x) < small
+    return np.where(
+        near, np.polynomial.polynomial.polyval(x * near, series), closed(np.where(near, 0.5, x))
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class CIR:
+    """A Cox-Ingersoll-Ross factor. The Feller condition need not hold.
+
+    Each object is a factor of its own, independent of all others, whatever its parameters.
+
+    Parameters
+    ----------
+    x0, kappa, theta, sigma : float
+        The starting value, the speed of reversion, the long-run mean and the volatility.
+
+    Examples
+    --------
+    >>> round(CIR(0.03, 0.5, 0.05, 0.5).transform(5), 6)
+    0.835747
+    """
+
+    x0: float
+    kappa: float
+    theta: float
+    sigma: float
+
+    def __post_init__(self) -> None:
+        for name in ("x0", "kappa", "theta", "sigma"):
+            value = rates.as_number(getattr(self, name), f"{name} of a CIR factor", minimum=0.0)
+            object.__setattr__(self, name, value)
+
+    def transform(self, t: Any, weight: float = 1.0) -> Any:
+        """E[exp(-weight x the integral of the factor to `t`)]: P in Lemma 3."""
+        times, w = Times.read(t, 0.0), rates.as_number(weight, "the weight", minimum=0.0)
+        return times.numbers(np.exp(-self._exponent(times.values, w)), "P")
+
+    def weighted_integral(self, t: Any, weight: float = 1.0) -> Any:
+        """E[I exp(-weight x I)], where I is the factor's integral to `t`: N in Lemma 3."""
+        times, w = Times.read(t, 0.0), rates.as_number(weight, "the weight", minimum=0.0)
+        return times.numbers(
+            self._slope(times.values, w) * np.exp(-self._exponent(times.values, w)), "N"
+        )
+
+    def _b(self, t: Array, weight: Any) -> Array:
+        def y_coth_y(square: Array) -> Array:
+            y = np.sqrt(square)
+            return np.asarray(y * (1 + np.exp(-2 * y)) / -np.expm1(-2 * y))
+
+        square = (self.kappa**2 + 2 * weight * self.sigma**2) * t**2 / 4
+        return np.asarray(t / (self.kappa * t / 2 + _smooth(square, _Y_COTH_Y, y_coth_y, 0.04)))
+
+    def _exponent(self, t: Array, weight: Any) -> Array:
+        """Minus the logarithm of the transform."""
+        total = self.x0 * self._b(t, weight)
+        if self.kappa * self.theta:
+            h = np.sqrt(self.kappa**2 + 2 * weight * self.sigma**2)
+            g = t * _smooth(h * t, _MEAN_DECAY, lambda x: -np.expm1(-x) / x)
+            ratio = _smooth(
+                weight * self.sigma**2 * g / (h + self.kappa),
+                _LOG_RATIO,
+                lambda z: -np.log(1 - z) / z,
+            )
+            total = total + 2 * self.kappa * self.theta * (t - g * ratio) / (h + self.kappa)
+        return np.asarray(weight * total)
+
+    def _slope(self, t: Array, weight: float) -> Array:
+        """The derivative of the exponent by the weight."""
+        return np.asarray(self._exponent(t, weight + 1j * _STEP).imag / _STEP)
+
+    def _forward(self, t: Array, weight: float) -> Array:
+        """The factor's mean at `t`, with paths weighed by their discount."""
+        b, h = self._b(t, weight), math.sqrt(self.kappa**2 + 2 * weight * self.sigma**2)
+        g = t * _smooth(h * t, _MEAN_DECAY, lambda x: -np.expm1(-x) / x)
+        # The time derivative of B, in a form that does not cancel as B settles.
+        growth = np.exp(-h * t) / (1 - (h - self.kappa) * g / 2) ** 2
+        return np.asarray(self.kappa * self.theta * b + self.x0 * growth)

@@ -1,0 +1,137 @@
+"""CIR factors as birth-death chains, so that any model can load on them.
+
+The levels are evenly spaced in the square root, in which the process has constant volatility. The
+rates match its drift everywhere, and its variance wherever that leaves no rate negative.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from markovcredit import rates
+from markovcredit.cox.cir import CIR
+from markovcredit.cox.intensity import Intensity
+from markovcredit.errors import InputError
+from markovcredit.model.chain import Chain
+from markovcredit.model.form import Array
+from markovcredit.model.parts import Contagion, Factor, Firm, Name, Part
+
+POINTS = 40
+
+_TAIL_SCALES = 10.0
+_LONGEST_REVERSION = 30.0
+
+
+def _levels(process: CIR, points: int) -> Array:
+    # The law's right tail is exponential, with a scale that grows to sigma^2 / (2 kappa).
+    scale = (
+        process.sigma**2
+        / 2
+        * min(1 / process.kappa if process.kappa else math.inf, _LONGEST_REVERSION)
+    )
+    ends = np.sqrt([process.x0, process.theta if process.kappa else process.x0])
+    reach = math.sqrt(_TAIL_SCALES * scale)
+    low, high, start = max(ends.min() - reach, 0.0), ends.max() + reach, ends[0]
+    below = round((points - 1) * (start - low) / (high - low)) if high > low else 0
+    below = min(max(below, int(start > low)), points - 1 - int(high > start))
+    roots = np.concatenate(
+        [np.linspace(low, start, below + 1), np.linspace(start, high, points - below)]
+    )
+    return np.unique(np.where(roots == start, process.x0, roots**2))
+
+
+def to_factor(process: CIR, name: Name, points: int = POINTS) -> Factor:
+    """A birth-death chain whose states are the factor's levels."""
+    levels = _levels(process, rates.as_count(points, "the number of points", minimum=3))
+    drift, variance = process.kappa * (process.theta - levels), process.sigma**2 * levels
+    above, below = np.append(np.diff(levels), np.inf), np.append(np.inf, np.diff(levels))
+    with np.errstate(invalid="ignore"):
+        up = (variance + drift * below) / (above * (above + below))
+        down = (variance - drift * above) / (below * (above + below))
+    matched = (up >= 0) & (down >= 0)
+    up = np.where(matched, up, np.maximum(drift, 0) / above)
+    down = np.where(matched, down, np.maximum(-drift, 0) / below)
+    states = levels.tolist()
+    moves = dict(zip(pairwise(states), up))
+    moves |= {(high, low): rate for (low, high), rate in zip(pairwise(states), down[1:])}
+    return Factor(name, Chain(moves, states), process.x0)
+
+
+def loading(
+    factor: Factor, target: Any, weight: float = 1.0, *, moves: Any = "default"
+) -> Contagion:
+    """The contagion that adds `weight` times a factor's level to the rates of `target`.
+
+    Parameters
+    ----------
+    factor : Factor
+        One whose states are numbers, such as those that `discretize` makes.
+    target : name or list of names
+    weight : float, default 1
+    moves
+        As for `Contagion`.
+
+    Returns
+    -------
+    Contagion
+    """
+    states = getattr(getattr(factor, "chain", None), "states", [None])
+    if not isinstance(factor, Factor) or not all(map(rates.is_number, states)):
+        raise InputError("a loading needs a Factor whose states are its levels; see cox.discretize")
+    size = rates.as_number(weight, "the weight")
+    return Contagion(
+        factor.name, target, add={level: size * level for level in states}, moves=moves
+    )
+
+
+def named_factors(
+    given: Mapping[Name, CIR], intensities: Iterable[Intensity], points: int
+) -> dict[CIR, Factor]:
+    """A chain for each factor: under the name given, or else as x1, x2 and so on."""
+    names: dict[CIR, Name] = {process: name for name, process in given.items()}
+    for process in (process for intensity in intensities for process in intensity.weights):
+        names.setdefault(process, f"x{len(names) + 1}")
+    return {process: to_factor(process, name, points) for process, name in names.items()}
+
+
+def discretize(members: Mapping[Name, CIR | Intensity], points: int = POINTS) -> list[Part]:
+    """The parts of an ordinary model in which CIR factors are birth-death chains.
+
+    It is an approximation, whose error falls about as the square of `points`: compare two sizes.
+
+    Parameters
+    ----------
+    members : dict
+        ``{name: CIR}`` makes a `Factor` whose states are its levels. ``{name: Intensity}`` makes a
+        `Firm` that loads on its factors, which are called x1, x2 and so on if not named.
+    points : int, default 40
+        The levels of each factor.
+
+    Returns
+    -------
+    list of parts
+        The factors first. Add any others, and pass them to `Model`.
+
+    Examples
+    --------
+    >>> import markovcredit as mc
+    >>> intensity = Intensity({CIR(0.03, 0.5, 0.05, 0.5): 1})
+    >>> model = mc.Model(discretize({"A": intensity}))
+    >>> abs(mc.survival(model, "A", 5) - intensity.survival(5)) < 1e-4
+    True
+    """
+    if not isinstance(members, Mapping) or not all(
+        isinstance(x, CIR | Intensity) for x in members.values()
+    ):
+        raise InputError("discretize takes {name: CIR or Intensity}")
+    firms = {name: x for name, x in members.items() if isinstance(x, Intensity)}
+    factors = named_factors(
+        {name: x for name, x in members.items() if isinstance(x, CIR)}, firms.values(), points
+    )
+    parts: list[Part] = [*factors.values(), *(Firm(name, x.shift) for name, x in firms.items())]
+    return parts + [
+        loading(factors[f], name, w) for name, x in firms.items() for f, w in x.weights.items()
+    ]

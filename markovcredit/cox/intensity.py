@@ -1,0 +1,127 @@
+"""Intensities and short rates that are sums of CIR factors and a deterministic shift."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from markovcredit import rates
+from markovcredit.cox.cir import CIR
+from markovcredit.errors import InputError
+from markovcredit.laws.times import Times
+from markovcredit.model.form import Array
+from markovcredit.model.model import Model
+from markovcredit.model.parts import Amounts, Firm, Name
+from markovcredit.rates import Rate, Steps
+from markovcredit.simulation.result import Simulation
+from markovcredit.simulation.runner import simulate
+from markovcredit.solvers.quadrature import rate_integrals, rate_values
+
+
+@dataclass(frozen=True)
+class Intensity:
+    """A weighted sum of CIR factors, plus a deterministic shift (CIR++).
+
+    `price` takes one as the model, for bonds and CDS, and another as the short rate.
+
+    Parameters
+    ----------
+    weights : dict
+        ``{CIR: weight}``, none negative.
+    shift : rate, default 0
+        It may be negative, so long as the hazard rate is not.
+
+    Examples
+    --------
+    >>> x, z = CIR(0.03, 0.5, 0.05, 0.5), CIR(0.01, 0.8, 0.02, 0.2)
+    >>> round(Intensity({x: 0.2, z: 0.8}).default_probability(5), 6)
+    0.104248
+    """
+
+    weights: Any
+    shift: Rate = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.weights, Mapping) or not all(
+            isinstance(x, CIR) for x in self.weights
+        ):
+            raise InputError(f"an Intensity takes {{CIR factor: weight}}, not {self.weights!r}")
+        weights = {
+            x: rates.as_number(w, "a factor's weight", minimum=0.0) for x, w in self.weights.items()
+        }
+        object.__setattr__(self, "weights", Amounts(weights))
+        object.__setattr__(self, "shift", rates.as_rate(self.shift, "the shift", signed=True))
+
+    def survival(self, t: Any) -> Any:
+        """The probability of no default by `t`: a float, or a Series for several times."""
+        times = Times.read(t, 0.0)
+        return times.numbers(np.exp(-self._hazards(times.values)[0]), "survival")
+
+    def default_probability(self, t: Any) -> Any:
+        """The probability of default by `t`."""
+        times = Times.read(t, 0.0)
+        return times.numbers(-np.expm1(-self._hazards(times.values)[0]), "default probability")
+
+    def hazard_rate(self, t: Any) -> Any:
+        """The rate of default at `t`, given only survival until then."""
+        times = Times.read(t, 0.0)
+        return times.numbers(self._hazards(times.values)[1], "hazard rate")
+
+    def simulate(
+        self, horizon: float, paths: int, *, name: Name = "firm", **options: Any
+    ) -> Simulation:
+        """Default times with exactly this law, drawn from the hazard curve.
+
+        The options are those of `simulate`. For firms that share factors, use `discretize`.
+        """
+        breaks = sorted(rates.breaks_of(self.shift))
+        curve = Steps(breaks, [self._hazard_at] * (len(breaks) + 1))
+        return simulate(Model([Firm(name, curve)]), horizon, paths, **options)
+
+    def _hazard_at(self, t: float) -> float:
+        return float(_forward([(1.0, self)], np.array([t]), self)[0])
+
+    def _hazards(self, times: Array) -> tuple[Array, Array]:
+        total, rate = exponent([(1.0, self)], times, self)
+        if (negative := (total < 0) | (rate < 0)).any():
+            raise InputError(
+                f"the shift makes the hazard rate negative by t = {times[negative].min():g}"
+            )
+        return total, rate
+
+
+Terms = Sequence[tuple[float, Intensity]]
+"""A sum of multiples of intensities."""
+
+
+def loadings(terms: Terms) -> dict[CIR, float]:
+    """The weight of each factor in a sum."""
+    total: dict[CIR, float] = defaultdict(float)
+    for multiple, intensity in terms:
+        for factor, weight in intensity.weights.items():
+            total[factor] += multiple * weight
+    return total
+
+
+def exponent(terms: Terms, times: Array, of: Intensity) -> tuple[Array, Array]:
+    """With D = exp(-integral of the sum): minus log E[D], and E[D x `of` at the end] / E[D]."""
+    parts = [k * rate_integrals(x.shift, times, "the shift") for k, x in terms]
+    parts += [factor._exponent(times, weight) for factor, weight in loadings(terms).items()]
+    return np.sum(parts, axis=0), _forward(terms, times, of)
+
+
+def _forward(terms: Terms, times: Array, of: Intensity) -> Array:
+    total = loadings(terms)
+    means = [
+        weight * factor._forward(times, total[factor]) for factor, weight in of.weights.items()
+    ]
+    return np.sum([rate_values(of.shift, times, "the shift"), *means], axis=0)
+
+
+def slope(terms: Terms, times: Array, of: Intensity) -> Array:
+    """E[D x the integral of `of`] / E[D]."""
+    total = loadings(terms)
+    means = [weight * factor._slope(times, total[factor]) for factor, weight in of.weights.items()]
+    return np.sum([rate_integrals(of.shift, times, "the shift"), *means], axis=0)

@@ -1,0 +1,211 @@
+"""Two firms with stochastic intensities, each of which inherits some of the other's.
+
+Once A has defaulted, B's intensity is b + eta_a a. With P(c) = E[exp(-integral of c)]::
+
+    both alive   P(a + b)
+    only B alive (P(b + eta_a a) - P(a + b)) / (1 - eta_a)
+
+Near eta = 1 that difference is taken as an integral of the slope of log P, so it is smooth.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from markovcredit import rates
+from markovcredit.cox.grid import POINTS, discretize
+from markovcredit.cox.intensity import Intensity, exponent, slope
+from markovcredit.errors import InputError
+from markovcredit.laws.times import Times
+from markovcredit.model.form import Array
+from markovcredit.model.model import Model
+from markovcredit.model.parts import Contagion, Factor, Name, Rule
+from markovcredit.solvers.quadrature import rate_integrals
+
+_NAMES = ("A", "B")
+_NEAR_ONE = 0.1
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_LARGEST_ETA = 1e12
+
+
+class GuarantyValue(NamedTuple):
+    """What a guaranty adds to two bonds: the losses that it spares, less its contagion."""
+
+    value: Any
+    mitigation: Any
+    contagion: Any
+
+
+@dataclass(frozen=True)
+class InteractingPair:
+    """Firms A and B with stochastic intensities and contagion.
+
+    Parameters
+    ----------
+    a, b : Intensity
+        Their intensities while both are alive.
+    eta_a, eta_b : float
+        A's default adds `eta_a` times `a` to B's intensity, and B's adds `eta_b` times `b` to A's.
+
+    Examples
+    --------
+    >>> from markovcredit.cox import CIR
+    >>> x, z = CIR(0.03, 0.5, 0.05, 0.5), CIR(0.01, 0.8, 0.02, 0.2)
+    >>> pair = InteractingPair(Intensity({x: 0.2, z: 0.8}), Intensity({x: 0.8, z: 0.2}), 0.5, 0.5)
+    >>> pair.default_probability(5).round(6).tolist()
+    [0.116176, 0.15507]
+    >>> round(pair.guaranty_value(5, (0.6, 0.7)).value, 6)
+    0.119746
+    """
+
+    a: Intensity
+    b: Intensity
+    eta_a: float
+    eta_b: float
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.a, Intensity) and isinstance(self.b, Intensity)):
+            raise InputError("a and b must each be an Intensity, such as Intensity({factor: 1})")
+        for name in ("eta_a", "eta_b"):
+            object.__setattr__(self, name, rates.as_number(getattr(self, name), name, minimum=0.0))
+
+    def joint(self, t: Any) -> Any:
+        """The law of (N, N), (D, N), (N, D) and (D, D) at `t`: a Series, or a DataFrame by time."""
+        times = Times.read(t, 0.0)
+        states = pd.MultiIndex([["N", "D"]] * 2, [[0, 1, 0, 1], [0, 0, 1, 1]], names=_NAMES)
+        return times.laws(self._law(times.values), states)
+
+    def default_probability(self, t: Any) -> Any:
+        """Each firm's probability of default by `t`."""
+        times = Times.read(t, 0.0)
+        law = self._law(times.values)
+        return times.laws(law[:, 1:3] + law[:, 3:], pd.Index(_NAMES))
+
+    def odds_ratios(self, t: Any) -> Any:
+        """For each firm: the odds of its default by `t`, given that the other survives."""
+        times = Times.read(t, 0.0)
+        gaps, hazards = self._odds(times.values)[1:]
+        odds = hazards * _relative_growth(gaps * hazards)
+        found = times.laws(odds, pd.Index(_NAMES))
+        return found.rename("odds") if times.single else found
+
+    def guaranty_value(self, t: Any, lgd: Any, discount: Any = 0.0) -> GuarantyValue:
+        """The value of a two-way guaranty on their zero bonds (Theorem 4).
+
+        Parameters
+        ----------
+        t : float or sequence of float
+            The maturity.
+        lgd : float or pair
+            Each bond's loss given default.
+        discount : rate, default 0
+            A deterministic short rate.
+
+        Returns
+        -------
+        value, mitigation, contagion
+            Mitigation is its worth with no contagion. The value is that less the contagion.
+        """
+        times, given = (
+            Times.read(t, 0.0),
+            rates.as_tuple(lgd, "lgd") if rates.is_collection(lgd) else (lgd, lgd),
+        )
+        if len(given) != 2:
+            raise InputError(
+                f"lgd must be one number, or one for each of the two firms, not {lgd!r}"
+            )
+        losses = np.array(
+            [rates.as_number(x, "a loss given default", minimum=0, maximum=1) for x in given]
+        )
+        rate = rates.as_rate(getattr(discount, "short_rate", discount), "the discount", signed=True)
+        factor = np.exp(-rate_integrals(rate, times.values, "the rate of discount"))
+        calm = replace(self, eta_a=0, eta_b=0)._law(times.values)
+        mitigation = factor * (calm[:, 1:3] @ losses)
+        contagion = factor * losses.sum() * (calm - self._law(times.values))[:, 1:3].sum(axis=1)
+        figures = (mitigation - contagion, mitigation, contagion)
+        return GuarantyValue(*map(times.numbers, figures, GuarantyValue._fields))
+
+    def break_even_eta(self, t: float, lgd: Any) -> float:
+        """The eta, the same for both firms, at which the guaranty is worth nothing.
+
+        It is infinite if the guaranty pays at any eta.
+        """
+        from scipy.optimize import brentq
+
+        maturity = rates.as_number(t, "the maturity", minimum=0.0)
+
+        def value(eta: float) -> float:
+            return float(replace(self, eta_a=eta, eta_b=eta).guaranty_value(maturity, lgd).value)
+
+        if value(_LARGEST_ETA) >= 0:
+            return math.inf
+        return math.expm1(
+            brentq(lambda x: value(math.expm1(x)), 0, math.log1p(_LARGEST_ETA), xtol=1e-14)
+        )
+
+    def to_model(self, points: int = POINTS, names: tuple[Name, Name] = _NAMES) -> Model:
+        """An ordinary model that approximates the pair, with `points` levels for each factor."""
+        own, etas = dict(zip(names, (self.a, self.b))), dict(zip(names, (self.eta_a, self.eta_b)))
+        parts = discretize(own, points)
+        processes = dict.fromkeys([*self.a.weights, *self.b.weights])
+        factors = dict(zip(processes, (part.name for part in parts if isinstance(part, Factor))))
+        for target, source in (names, names[::-1]):
+            inherited = {
+                factors[x]: etas[source] * weight for x, weight in own[source].weights.items()
+            }
+            parts.append(
+                Rule(
+                    target,
+                    [*inherited, source],
+                    partial(_inheriting, own[target].shift, source, inherited),
+                )
+            )
+            parts.append(
+                Contagion(source, target, add=rates.Affine(etas[source])(own[source].shift))
+            )
+        return Model(parts)
+
+    def _odds(self, times: Array) -> tuple[Array, Array, Array]:
+        """-log P(both alive); and by firm, 1 - eta and the mean slope of that in its intensity."""
+        both, slopes = exponent([(1, self.a), (1, self.b)], times, self.a)[0], []
+        for own, other, eta in ((self.a, self.b, self.eta_a), (self.b, self.a, self.eta_b)):
+            own._hazards(times)
+            if abs(1 - eta) > _NEAR_ONE:
+                slopes.append(
+                    (both - exponent([(eta, own), (1, other)], times, own)[0]) / (1 - eta)
+                )
+            else:
+                nodes = eta + (1 - eta) * (_NODES + 1) / 2
+                slopes.append(
+                    _WEIGHTS / 2 @ [slope([(x, own), (1, other)], times, own) for x in nodes]
+                )
+        return both, 1 - np.array([self.eta_a, self.eta_b]), np.column_stack(slopes)
+
+    def _law(self, times: Array) -> Array:
+        both, gaps, hazards = self._odds(times)
+        change = gaps * hazards
+        # Taken from the larger of the two transforms, so that nothing overflows.
+        alone = (
+            np.exp(np.maximum(change, 0) - both[:, None])
+            * hazards
+            * _relative_growth(-np.abs(change))
+        )
+        neither = np.maximum(-np.expm1(-both) - alone.sum(axis=1), 0.0)
+        return np.column_stack([np.exp(-both), alone, neither])
+
+
+def _relative_growth(x: Array) -> Array:
+    from scipy.special import exprel
+
+    return np.asarray(exprel(x))
+
+
+def _inheriting(
+    shift: Any, source: Name, weights: dict[Name, float], states: dict[Name, Any]
+) -> Any:
+    inherited = sum(weight * states[factor] for factor, weight in weights.items())
+    return rates.Affine(shift=inherited)(shift) if states[source] == "D" else shift

@@ -1,0 +1,163 @@
+"""Levy copulas: from each name's tail integral, the rate of jumps that take several together.
+
+The rate of jumps that take exactly one subset follows by inclusion and exclusion. That cancels
+badly, so it is done to 160 digits and only then rounded.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import mpmath
+
+from markovcredit import rates
+from markovcredit.errors import InputError, TooLargeError
+
+MAX_NAMES = 12
+
+_PRECISE = mpmath.mp.clone()
+_PRECISE.dps = 160
+_NEGLIGIBLE = 1e-120
+
+
+class Copula:
+    """What all the copulas can do."""
+
+    def __call__(self, *tails: float) -> float:
+        """The rate of jumps that pass every name's level at once, given their tail integrals."""
+        values = [rates.as_number(tail, "a tail integral") for tail in tails]
+        if not values:
+            raise InputError("a Levy copula needs at least one tail integral")
+        # The paper gives tail integrals of falls a minus sign.
+        sizes = [abs(value) for value in values]
+        return sizes[0] if len(sizes) == 1 else self._joint(sizes)
+
+    def _joint(self, tails: Sequence[float]) -> float:
+        raise NotImplementedError
+
+    def _subset_rates(self, tails: Sequence[float]) -> dict[int, float]:
+        """The rate of jumps that take exactly each subset, by bit mask, where it is not zero."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Independent(Copula):
+    """No two names ever jump together."""
+
+    def _joint(self, tails: Sequence[float]) -> float:
+        return 0.0
+
+    def _subset_rates(self, tails: Sequence[float]) -> dict[int, float]:
+        return {1 << i: tail for i, tail in enumerate(tails) if tail}
+
+
+@dataclass(frozen=True)
+class Dependent(Copula):
+    """Full dependence: a jump that takes one name takes every riskier one."""
+
+    def _joint(self, tails: Sequence[float]) -> float:
+        return min(tails)
+
+    def _subset_rates(self, tails: Sequence[float]) -> dict[int, float]:
+        levels = sorted(set(tails) - {0})
+        return {
+            sum(1 << i for i, tail in enumerate(tails) if tail >= level): level - lower
+            for lower, level in zip([0.0, *levels], levels)
+        }
+
+
+class _Archimedean(Copula):
+    def _generator(self, tail: Any) -> Any:
+        raise NotImplementedError
+
+    def _inverse(self, total: Any) -> Any:
+        raise NotImplementedError
+
+    def _joint(self, tails: Sequence[float]) -> float:
+        if not min(tails):
+            return 0.0
+        return float(self._inverse(sum(self._generator(_PRECISE.mpf(tail)) for tail in tails)))
+
+    def _subset_rates(self, tails: Sequence[float]) -> dict[int, float]:
+        if len(tails) > MAX_NAMES:
+            raise TooLargeError(
+                f"{len(tails)} names have {2 ** len(tails) - 1:,} subsets, each with a shock, and "
+                f"the limit is {MAX_NAMES} names; use fewer, or the Independent or Dependent copula"
+            )
+        masks, totals = [0], [_PRECISE.zero]
+        for i, tail in enumerate(tails):
+            if tail:
+                term = self._generator(_PRECISE.mpf(tail))
+                masks += [mask | 1 << i for mask in masks]
+                totals += [total + term for total in totals]
+        joint = [_PRECISE.zero, *map(self._inverse, totals[1:])]
+        for bit in (1 << i for i in range(len(masks).bit_length() - 1)):
+            for subset in range(1, len(masks)):
+                if not subset & bit:
+                    joint[subset] -= joint[subset | bit]
+        floor = _NEGLIGIBLE * max(tails)
+        return {mask: float(rate) for mask, rate in zip(masks[1:], joint[1:]) if rate > floor}
+
+
+def _strength(value: Any, what: str) -> float:
+    if (number := rates.as_number(value, what)) <= 0:
+        raise InputError(f"{what} is {number:g}; it must be positive, or use Independent()")
+    return number
+
+
+@dataclass(frozen=True)
+class Clayton(_Archimedean):
+    """The Clayton Levy copula, (u^-theta + v^-theta + ...)^(-1/theta).
+
+    Parameters
+    ----------
+    theta : float
+        From independence, near 0, to full dependence, when large.
+
+    Examples
+    --------
+    >>> Clayton(1)(0.02, 0.03)
+    0.012
+    """
+
+    theta: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "theta", _strength(self.theta, "theta of a Clayton copula"))
+
+    def _generator(self, tail: Any) -> Any:
+        return tail**-self.theta
+
+    def _inverse(self, total: Any) -> Any:
+        return total ** (-1 / _PRECISE.mpf(self.theta))
+
+
+@dataclass(frozen=True)
+class Frank(_Archimedean):
+    """The Frank Levy copula, -log(1 - (1 - exp(-eta u)) (1 - exp(-eta v)) ...) / eta.
+
+    Parameters
+    ----------
+    eta : float
+        From independence, near 0, to full dependence, when eta times a tail integral is large.
+
+    Examples
+    --------
+    >>> round(0.02 + 0.03 - Frank(50)(0.02, 0.03), 12)
+    0.036490891966
+    """
+
+    eta: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "eta", _strength(self.eta, "eta of a Frank copula"))
+
+    def _generator(self, tail: Any) -> Any:
+        return _minus_log_one_minus_exp(self.eta * tail)
+
+    def _inverse(self, total: Any) -> Any:
+        return _minus_log_one_minus_exp(total) / self.eta
+
+
+def _minus_log_one_minus_exp(x: Any) -> Any:
+    return -(_PRECISE.log(-_PRECISE.expm1(-x)) if x < 1 else _PRECISE.log1p(-_PRECISE.exp(-x)))

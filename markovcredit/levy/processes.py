@@ -1,0 +1,295 @@
+"""Levy processes, of which only the downward jumps matter here.
+
+The tail integral at a level a < 0 is the yearly rate of jumps of the log price to a or below.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from itertools import pairwise
+from typing import Any
+
+import mpmath
+import numpy as np
+from scipy import integrate, optimize, special
+
+from markovcredit import rates
+from markovcredit.errors import InputError
+from markovcredit.rates import Steps
+
+_POSITIVE = {"minimum": 1e-300}
+_LOG_SIZES = (-60.0, 60.0)
+
+
+class Jumps:
+    """What all the processes can do, given the rate of falls of at least a size."""
+
+    def _falls(self, size: float) -> float:
+        raise NotImplementedError
+
+    def _check(self, **bounds: dict[str, float]) -> None:
+        for name, limits in bounds.items():
+            what = f"{name} of a {type(self).__name__} process"
+            object.__setattr__(self, name, rates.as_number(getattr(self, name), what, **limits))
+
+    def tail(self, level: Any) -> Any:
+        """The tail integral at a negative level, which is the default intensity there.
+
+        Parameters
+        ----------
+        level : float, sequence, Steps or function of time
+
+        Returns
+        -------
+        The same kind as `level`; an array for a sequence.
+        """
+        return _each(level, self._tail)
+
+    def level(self, intensity: Any) -> Any:
+        """The default level that gives an intensity, such as the `Steps` calibrated to a CDS curve.
+
+        Parameters
+        ----------
+        intensity : float, sequence, Steps or function of time
+
+        Returns
+        -------
+        The same kind as `intensity`; an array for a sequence.
+        """
+        return _each(intensity, self._level)
+
+    def _tail(self, level: Any) -> float:
+        if (value := rates.as_number(level, "a default level")) >= 0:
+            raise InputError(
+                f"a default level is {value:g}; it is a log return, so must be negative"
+            )
+        return rates.as_number(self._falls(-value), f"the tail integral at {value:g}", minimum=0.0)
+
+    def _level(self, intensity: Any) -> float:
+        wanted = rates.as_number(intensity, "the intensity", minimum=0.0)
+
+        def gap(log_size: float) -> float:
+            return math.log(max(self._tail(-math.exp(log_size)), 1e-320) / wanted)
+
+        low, high = -2.0, 0.0
+        while wanted and gap(low) < 0 and low > _LOG_SIZES[0]:
+            low, high = 2 * low, low
+        while wanted and gap(high) > 0 and high < _LOG_SIZES[1]:
+            low, high = high, high + 2
+        if not wanted or not gap(low) >= 0 >= gap(high):
+            reach = (
+                f"between {self._tail(-math.exp(high)):.3g} and {self._tail(-math.exp(low)):.6g}"
+            )
+            raise InputError(
+                f"no level gives {self} an intensity of {wanted:g}; it reaches {reach}"
+            )
+        return -math.exp(optimize.brentq(gap, low, high, xtol=1e-15))
+
+
+def _each(given: Any, function: Callable[[Any], float]) -> Any:
+    if isinstance(given, Steps):
+        return rates.map_leaves(given, lambda value: _each(value, function))
+    if rates.is_collection(given):
+        return np.array([function(value) for value in given])
+    return _OverTime(given, function) if rates.is_function(given) else function(given)
+
+
+@dataclass(frozen=True)
+class _OverTime:
+    given: Any
+    function: Callable[[Any], float]
+
+    def __call__(self, t: float) -> float:
+        return self.function(rates.value_at(self.given, t, "a level or intensity", signed=True))
+
+
+def _beyond(density: Callable[[float], float], size: float) -> float:
+    """The integral of a density of falls from `size` on, on a logarithmic scale."""
+
+    def integrand(u: float) -> float:
+        return density(size * math.exp(u)) * size * math.exp(u)
+
+    cuts = (0, 1e-3, 0.03, 0.3, 1, 3, 10, 30, 100, 200)
+    pieces = (
+        integrate.quad(integrand, *ends, epsabs=0, epsrel=1e-12, full_output=1)
+        for ends in pairwise(cuts)
+    )
+    return math.fsum(piece[0] for piece in pieces)
+
+
+@dataclass(frozen=True)
+class Stable(Jumps):
+    """An alpha-stable process, with the tail integral ``c_minus / abs(level) ** alpha``.
+
+    Parameters
+    ----------
+    alpha : float
+        From 0 to 2.
+    c_minus : float
+
+    Examples
+    --------
+    >>> Stable(1.5, 0.01).tail(-0.25)
+    0.08
+    >>> round(Stable(1.5, 0.01).level(0.08), 12)
+    -0.25
+    """
+
+    alpha: float
+    c_minus: float
+
+    def __post_init__(self) -> None:
+        self._check(alpha={**_POSITIVE, "maximum": 2 - 1e-15}, c_minus={"minimum": 0})
+
+    def _falls(self, size: float) -> float:
+        return float(self.c_minus / size**self.alpha)
+
+
+@dataclass(frozen=True)
+class TemperedStable(Jumps):
+    """A process whose falls of size x have the density ``c_minus exp(-decay x) / x**(1 + alpha)``.
+
+    Parameters
+    ----------
+    alpha : float
+        Below 2. In the CGMY model, alpha is Y, c_minus is C and decay is G.
+    c_minus, decay : float
+    """
+
+    alpha: float
+    c_minus: float
+    decay: float
+
+    def __post_init__(self) -> None:
+        self._check(alpha={"maximum": 2 - 1e-15}, c_minus={"minimum": 0}, decay=_POSITIVE)
+
+    def _falls(self, size: float) -> float:
+        return float(
+            self.c_minus * self.decay**self.alpha * mpmath.gammainc(-self.alpha, self.decay * size)
+        )
+
+
+@dataclass(frozen=True)
+class VarianceGamma(Jumps):
+    """Brownian motion with drift `theta` and volatility `sigma`, on a gamma clock of variance `nu`.
+
+    Parameters
+    ----------
+    sigma, nu, theta : float
+    """
+
+    sigma: float
+    nu: float
+    theta: float
+
+    def __post_init__(self) -> None:
+        self._check(sigma=_POSITIVE, nu=_POSITIVE, theta={})
+
+    def _falls(self, size: float) -> float:
+        mean_fall = (
+            self.nu / 2 * (math.sqrt(self.theta**2 + 2 * self.sigma**2 / self.nu) - self.theta)
+        )
+        return float(special.exp1(size / mean_fall) / self.nu)
+
+
+@dataclass(frozen=True)
+class NIG(Jumps):
+    """The normal inverse Gaussian process.
+
+    Parameters
+    ----------
+    alpha, beta, delta : float
+        Its steepness, its skew (smaller than `alpha` in size) and its scale.
+    """
+
+    alpha: float
+    beta: float
+    delta: float
+
+    def __post_init__(self) -> None:
+        self._check(alpha=_POSITIVE, beta={}, delta=_POSITIVE)
+        if abs(self.beta) >= self.alpha:
+            raise InputError(f"beta of an NIG process is {self.beta:g}; keep it within +-alpha")
+
+    def _falls(self, size: float) -> float:
+        def density(x: float) -> float:
+            return float(special.k1e(self.alpha * x) * math.exp(-(self.alpha + self.beta) * x) / x)
+
+        return self.delta * self.alpha / math.pi * _beyond(density, size)
+
+
+@dataclass(frozen=True)
+class Kou(Jumps):
+    """Jumps at `rate` a year, a share `p_down` of them falls of mean size ``1 / eta_down``.
+
+    Parameters
+    ----------
+    rate, p_down, eta_down : float
+    """
+
+    rate: float
+    p_down: float
+    eta_down: float
+
+    def __post_init__(self) -> None:
+        self._check(rate={"minimum": 0}, p_down={"minimum": 0, "maximum": 1}, eta_down=_POSITIVE)
+
+    def _falls(self, size: float) -> float:
+        return self.rate * self.p_down * math.exp(-self.eta_down * size)
+
+
+@dataclass(frozen=True)
+class Merton(Jumps):
+    """Normal jumps at `rate` a year.
+
+    Parameters
+    ----------
+    rate, mean, std : float
+    """
+
+    rate: float
+    mean: float
+    std: float
+
+    def __post_init__(self) -> None:
+        self._check(rate={"minimum": 0}, mean={}, std=_POSITIVE)
+
+    def _falls(self, size: float) -> float:
+        return float(self.rate * special.ndtr(-(size + self.mean) / self.std))
+
+
+@dataclass(frozen=True)
+class Process(Jumps):
+    """A process of your own, from one of two functions of a negative number.
+
+    Parameters
+    ----------
+    tail_integral : callable, optional
+    density : callable, optional
+        Of the Levy measure.
+
+    Examples
+    --------
+    >>> round(Process(density=lambda x: 0.015 / abs(x) ** 2.5).tail(-0.25), 12)
+    0.08
+    """
+
+    tail_integral: Any = None
+    _: KW_ONLY
+    density: Any = None
+
+    def __post_init__(self) -> None:
+        if callable(self.tail_integral) == callable(self.density):
+            raise InputError("a Process needs one function: its tail integral, or density=")
+
+    def _falls(self, size: float) -> float:
+        if self.density is None:
+            return self.tail_integral(-size)  # type: ignore[no-any-return]
+
+        def density(x: float) -> float:
+            try:
+                return float(self.density(-x))
+            except OverflowError:  # a power of a huge size, in a density that is nothing there
+                return 0.0
+
+        return _beyond(density, size)
