@@ -13,10 +13,11 @@ Describe the firms once, and ask anything of that one description.
 """
 
 from importlib import import_module as _import_module
-from types import ModuleType as _ModuleType
+from typing import Any as _Any
 
 from markovcredit.errors import (
     AccuracyWarning,
+    DataWarning,
     FileError,
     InputError,
     MarkovCreditError,
@@ -49,7 +50,18 @@ from markovcredit.simulation.runner import simulate
 __version__ = "0.1.0"
 
 # These load on first use, so that a small question never waits for sympy or networkx.
-_SUBMODULES = ("conditional", "cox", "levy", "datasets", "estimate", "graph", "pricing", "symbolic")
+_SUBMODULES = (
+    "conditional",
+    "cox",
+    "levy",
+    "datasets",
+    "estimate",
+    "graph",
+    "pricing",
+    "scales",
+    "symbolic",
+)
+_READERS = {"read_histories": "history_reader", "read_matrix": "matrix_reader"}
 
 __all__ = [
     "CDS",
@@ -58,6 +70,7 @@ __all__ = [
     "Contagion",
     "CouponBond",
     "Curve",
+    "DataWarning",
     "Factor",
     "FileError",
     "Firm",
@@ -96,7 +109,10 @@ __all__ = [
     "loss_distribution",
     "price",
     "pricing",
+    "read_histories",
+    "read_matrix",
     "read_model",
+    "scales",
     "simulate",
     "survival",
     "symbolic",
@@ -106,7 +122,9 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> _ModuleType:
+def __getattr__(name: str) -> _Any:
+    if name in _READERS:
+        return getattr(_import_module(f"{__name__}.io.{_READERS[name]}"), name)
     if name in _SUBMODULES:
         return _import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

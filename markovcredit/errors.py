@@ -1,6 +1,7 @@
 """The exception family."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from importlib import import_module
 
@@ -37,6 +38,20 @@ class MissingExtraError(MarkovCreditError, ImportError):
 
 class AccuracyWarning(UserWarning):
     """Part of an answer is below the rounding error of the method asked for."""
+
+
+class DataWarning(UserWarning):
+    """The data cannot tell something that a fit needs."""
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Say where in a file an error of its content arose."""
+    try:
+        yield
+    except (InputError, MethodError, TooLargeError) as error:
+        kind = TooLargeError if isinstance(error, TooLargeError) else InputError
+        raise kind(f"{place}: {error}") from None
 
 
 def nearest(given: object, known: Iterable[object]) -> object | None:

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import markovcredit
-from markovcredit.cli import formulas, graph, solve
+from markovcredit.cli import fit, formulas, graph, solve
 from markovcredit.errors import InputError, MarkovCreditError
 from markovcredit.io.reports import printable
 
-_COMMANDS = (solve, formulas, graph)
+_COMMANDS = (solve, formulas, graph, fit)
 _MISTAKE, _INTERRUPTED = 2, 130
 
 

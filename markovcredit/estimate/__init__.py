@@ -1,5 +1,21 @@
-"""Fitting generators to data."""
+"""Fitting generators to data: transition tables, counts, rating histories and panels."""
 
+from markovcredit.estimate.durations import from_histories, homogeneity_test, momentum_test
+from markovcredit.estimate.embedding import diagnose
+from markovcredit.estimate.interaction import contagion
 from markovcredit.estimate.matrix import from_matrix
+from markovcredit.estimate.nonparametric import aalen_johansen, cohort
+from markovcredit.estimate.panel import from_counts, from_panel
 
-__all__ = ["from_matrix"]
+__all__ = [
+    "aalen_johansen",
+    "cohort",
+    "contagion",
+    "diagnose",
+    "from_counts",
+    "from_histories",
+    "from_matrix",
+    "from_panel",
+    "homogeneity_test",
+    "momentum_test",
+]

@@ -1,55 +1,86 @@
-"""A generator from a matrix of transition probabilities."""
+"""A generator from transition probabilities."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from markovcredit import rates
-from markovcredit.errors import InputError, MethodError, unknown
+from markovcredit.errors import InputError, unknown
+from markovcredit.estimate.embedding import REPAIRS, Diagnosis, diagnosis_of, generator_of
+from markovcredit.estimate.fits import Fit
+from markovcredit.estimate.nearest import Target, nearest_generator
+from markovcredit.estimate.probabilities import probabilities
 from markovcredit.laws.transition import transition_matrices
-from markovcredit.model.chain import Chain
-from markovcredit.model.form import Array
-from markovcredit.model.matrices import Labels, read_square
+from markovcredit.model.chain import Chain, as_chain
+from markovcredit.rates import Steps
 
-_ROUNDING = 2e-3
+METHODS = ("best", *REPAIRS)
 
 
-@dataclass(frozen=True)
-class MatrixFit:
-    """A chain fitted to a transition matrix.
+@dataclass(frozen=True, repr=False, eq=False)
+class MatrixFit(Fit):
+    """A chain fitted to transition probabilities.
 
     Attributes
     ----------
     chain : Chain
     distance : float
-        The sum of ``abs(exp(Q horizon) - P)``, with the rows of P rescaled to one.
-    method : str
+        The sum of ``abs(exp(Q horizon) - P)``, over all the horizons.
+    matrix : DataFrame
+        P as it was fitted, without withdrawals and rescaled; for several horizons, the first.
+    diagnosis : Diagnosis
+    notes : dict
     """
 
     chain: Chain
     distance: float
-    method: str
+    matrix: pd.DataFrame
+    diagnosis: Diagnosis
 
     def summary(self) -> pd.DataFrame:
-        """The fitted rates, a row for each move."""
-        moves = [(*move, rate) for move, rate in self.chain.rates.items()]
-        return pd.DataFrame(moves, columns=["from", "to", "rate"]).set_index(["from", "to"])
+        """The fitted rates, a row for each move; stepwise ones have a column for each step."""
+        moves = self.chain.rates
+        dates = sorted({0.0}.union(*map(rates.breaks_of, moves.values())))
+        columns = ["rate"] if len(dates) == 1 else [f"rate from {date:g}" for date in dates]
+        table = [[rates.step_at(rate, date) for date in dates] for rate in moves.values()]
+        return pd.DataFrame(table, pd.MultiIndex.from_tuples(moves, names=["from", "to"]), columns)
+
+    def _headline(self) -> tuple[str, pd.DataFrame]:
+        return f"Generator at a distance of {self.distance:.4g}", self.chain.at(0).generator
 
 
-def from_matrix(P: Any, horizon: float = 1, method: str = "diagonal") -> MatrixFit:
+def from_matrix(
+    P: Any,
+    horizon: Any = 1,
+    method: str = "best",
+    *,
+    missing: str | None = None,
+    monotone: bool = False,
+    floor: float = 0.0,
+) -> MatrixFit:
     """Fit a generator to transition probabilities.
 
     Parameters
     ----------
-    P : DataFrame or array_like
-        Square, with rows that sum to one up to rounding.
-    horizon : float, default 1
+    P : DataFrame, array_like, list or dict
+        Fractions, percent or counts, such as `read_matrix` returns. For a stepwise generator:
+        ``{horizon: table}``, or a list of tables with a list of horizons.
+    horizon : float or list, default 1
         The years that P spans.
-    method : {"diagonal"}
-        The matrix logarithm, with its negative rates moved onto the diagonal.
+    method : {"best", "log", "diagonal", "weighted", "projection", "jlt"}
+        ``"best"`` minimises the distance itself. ``"log"`` is the logarithm, if that is a
+        generator; the next three repair it; and ``"jlt"`` assumes one move a period at most.
+    missing : {"proportional", "conservative", "diagonal"}, optional
+        Withdrawals go to every state, to downgrades and default, or to staying put. A column of
+        them is removed proportionally unless you say otherwise. Rows that fall short of one by
+        more than 0.002 are refused until you choose.
+    monotone : bool, default False
+        Make the default probability over the horizon rise down the scale.
+    floor : float, default 0
+        The least default probability over the horizon.
 
     Returns
     -------
@@ -58,39 +89,51 @@ def from_matrix(P: Any, horizon: float = 1, method: str = "diagonal") -> MatrixF
     Examples
     --------
     >>> from markovcredit.datasets import jarrow_lando_turnbull
-    >>> round(from_matrix(jarrow_lando_turnbull(), method="diagonal").distance, 6)
-    0.002736
+    >>> round(from_matrix(jarrow_lando_turnbull()).distance, 5)
+    0.00237
     """
-    if method != "diagonal":
-        raise unknown("method", method, ["diagonal"])
-    years = rates.as_number(horizon, "the horizon", minimum=1e-9)
-    labels, matrix = _probabilities(P)
-    generator = np.maximum(_logarithm(matrix), 0.0) * (matrix.diagonal() < 1)[:, None] / years
-    np.fill_diagonal(generator, 0.0)
-    chain = Chain(generator - np.diag(generator.sum(axis=1)), labels)
-    return MatrixFit(chain, float(np.abs(transition_matrices(chain, years) - matrix).sum()), method)
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown("method", method, METHODS)
+    dates, given = zip(*_by_horizon(P, horizon))
+    tables = [probabilities(table, missing) for table in given]
+    labels, least = tables[0].labels, rates.as_number(floor, "the floor", minimum=0.0, maximum=1.0)
+    if any(table.labels != labels for table in tables):
+        raise InputError("the tables of the several horizons must have the same grades")
+    if method != "best" and (monotone or least or len(dates) > 1):
+        raise InputError("constraints and several horizons need method='best'")
+    if (monotone or least) and tables[0].default is None:
+        raise InputError("constraints on default risk need a last state that absorbs")
+    grades = np.eye(len(labels))[:-1]
+    limits = np.vstack(
+        [np.diff(grades, axis=0) if monotone else grades[:0], grades if least else grades[:0]]
+    )
+    bounds = least * limits.sum(axis=1)
+    chains, reached, distance = [], np.eye(len(labels)), 0.0
+    for table, length in zip(tables, np.diff(dates, prepend=0.0)):
+        if method == "best":
+            absorbing = (table.values.diagonal() == 1) & (
+                (np.arange(len(labels)) == table.default) | (not len(limits))
+            )
+            generator = nearest_generator(Target(table.values, reached, limits, bounds), absorbing)
+        else:
+            generator = generator_of(REPAIRS[method](table.values))
+        chains.append(Chain(generator / length, labels))
+        reached = reached @ transition_matrices(chains[-1], length)[0]
+        distance += float(np.abs(reached - table.values).sum())
+    chain = chains[0] if len(chains) == 1 else as_chain(Steps(dates[:-1], chains), "the fit")
+    matrix = pd.DataFrame(tables[0].values, list(labels), list(labels))
+    return MatrixFit(tables[0].notes, chain, distance, matrix, diagnosis_of(tables[0]))
 
 
-def _probabilities(P: Any) -> tuple[Labels, Array]:
-    labels, entries = read_square(P, None, "the transition matrix")
-    matrix = np.zeros((len(labels), len(labels)))
-    for (i, j), value in entries.items():
-        what = f"the probability from {labels[i]!r} to {labels[j]!r}"
-        matrix[i, j] = rates.as_number(value, what, minimum=0.0)
-    for label, total in zip(labels, matrix.sum(axis=1)):
-        if abs(total - 1) > _ROUNDING:
-            raise InputError(f"row {label!r} sums to {total:.6g}; each row must sum to 1")
-    return labels, matrix / matrix.sum(axis=1, keepdims=True)
-
-
-def _logarithm(matrix: Array) -> Array:
-    values = np.linalg.eigvals(matrix)
-    if ((np.abs(values.imag) < 1e-12) & (values.real < 1e-12)).any():
-        raise MethodError("the matrix has an eigenvalue of zero or less, so no real logarithm")
-    # SciPy's norm estimate draws from the global state, which must neither matter nor change.
-    state = np.random.get_state()  # noqa: NPY002
-    np.random.seed(0)  # noqa: NPY002
-    try:
-        return np.asarray(linalg.logm(matrix).real)
-    finally:
-        np.random.set_state(state)  # noqa: NPY002
+def _by_horizon(P: Any, horizon: Any) -> list[tuple[float, Any]]:
+    pairs = [(horizon, P)]
+    if isinstance(P, Mapping):
+        pairs = list(P.items())
+    elif rates.is_collection(horizon):
+        if not isinstance(P, list | tuple | np.ndarray) or len(P) != len(dates := list(horizon)):
+            raise InputError("with several horizons, give a list with a table for each")
+        pairs = list(zip(dates, P))
+    dated = {rates.as_number(date, "the horizon", minimum=1e-9): table for date, table in pairs}
+    if not dated or len(dated) < len(pairs):
+        raise InputError("give at least one horizon, and each only once")
+    return sorted(dated.items())

@@ -2,16 +2,16 @@
 
 import re
 import tomllib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import MISSING, fields
 from decimal import Decimal
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from markovcredit import datasets, files, rates
-from markovcredit.errors import InputError, MarkovCreditError, TooLargeError, unknown
+from markovcredit.errors import InputError, located, unknown
 from markovcredit.io.model_format import (
     AMOUNT_KEYS,
     FORMAT,
@@ -29,7 +29,7 @@ from markovcredit.rates import Rate, Steps
 _MAX_BYTES = 2**28
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)\s*(bps?|%|)", re.IGNORECASE)
 _UNITS = {"": 1, "%": 100, "bp": 10_000, "bps": 10_000}
-_CHAIN_SOURCES = ("rates", "generator", "matrix", "dataset")
+_CHAIN_SOURCES = ("rates", "generator", "matrix", "dataset", "file")
 
 
 def read_model(
@@ -54,15 +54,39 @@ def read_model(
     --------
     write_model
     """
-    data = files.read_bytes(path, _MAX_BYTES)
-    with _within(str(path)):
-        text = files.decode(data, None, "save the file as UTF-8") + "\n"
+    document = _document(path)
+    with located(str(path)):
         try:
-            return _Reader(tomllib.loads(text), parameters or {}, keep_symbols).model()
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(_syntax_message(text, str(error))) from error
+            return _Reader(
+                document, files.as_path(path).parent, parameters or {}, keep_symbols
+            ).model()
         except RecursionError as error:
             raise InputError("its tables are nested too deeply") from error
+
+
+def _document(path: files.PathLike) -> dict[str, Any]:
+    """The tables of a file whose format this release reads."""
+    data = files.read_bytes(path, _MAX_BYTES)
+    with located(str(path)):
+        text = files.decode(data, None, "save the file as UTF-8") + "\n"
+        try:
+            document = tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(_syntax_message(text, str(error))) from error
+        _check_format(document.get("format"))
+    return document
+
+
+def _check_format(version: Any) -> None:
+    if version is None:
+        raise InputError(f"it has no format key; begin a model file with format = {FORMAT}")
+    if type(version) is not int:
+        raise InputError(f"it has format = {version!r}; write a whole number, without quotes")
+    if version != FORMAT:
+        raise InputError(
+            f"it has format = {version!r}, and this release reads format = {FORMAT}; a newer "
+            "file needs a newer markovcredit"
+        )
 
 
 def _syntax_message(text: str, message: str) -> str:
@@ -75,16 +99,6 @@ def _syntax_message(text: str, message: str) -> str:
     elif re.search(r"=\s*[-+\d.]+\s*(bp|%)|=\s*[^\W\d]", line):
         message += '; text and rates with units need quotes, as in "25bp"'
     return f"not valid TOML: {message}" + (f", in {line[:80]!r}" if line else "")
-
-
-@contextmanager
-def _within(place: str) -> Iterator[None]:
-    """Say where in the file an error arose."""
-    try:
-        yield
-    except MarkovCreditError as error:
-        kind = TooLargeError if isinstance(error, TooLargeError) else InputError
-        raise kind(f"{place}: {error}") from None
 
 
 def _table(
@@ -128,38 +142,31 @@ def _keyed(pairs: Iterable[tuple[Any, Any]], what: str) -> dict[Any, Any]:
 
 
 class _Reader:
-    def __init__(self, document: dict[str, Any], overrides: Any, keep_symbols: bool) -> None:
-        version = document.get("format")
-        if version is None:
-            raise InputError(f"it has no format key; begin a model file with format = {FORMAT}")
-        if type(version) is not int:
-            raise InputError(f"it has format = {version!r}; write a whole number, without quotes")
-        if version != FORMAT:
-            raise InputError(
-                f"it has format = {version!r}, and this release reads format = {FORMAT}; a newer "
-                "file needs a newer markovcredit"
-            )
+    def __init__(
+        self, document: dict[str, Any], folder: Path, overrides: Any, keep_symbols: bool
+    ) -> None:
+        self._folder = folder
         for key in document.keys() & KINDS.keys():
             raise InputError(f'unknown key {key!r}; write [[part]], and kind = "{key}" under it')
         self._document = _table(document, ["format", "part"], ["parameters", "chain", "start"])
         self._used: set[str] = set()
-        with _within("[parameters]"):
+        with located("[parameters]"):
             self._declared = _table(document.get("parameters", {}))
             values = {name: self._value(name, value) for name, value in self._declared.items()}
         self._overrides = {str(name): value for name, value in dict(overrides).items()}
         self._values = {} if keep_symbols else values
         for name, value in self._overrides.items():
-            with _within(f"the value given for {name} in place of the file's"):
+            with located(f"the value given for {name} in place of the file's"):
                 self._values[name] = self._value(name, value)
         self._chains = {}
         for name, table in _table(document.get("chain", {})).items():
-            with _within(f"[chain.{name}]"):
+            with located(f"[chain.{name}]"):
                 self._chains[name] = self._chain(table)
 
     def model(self) -> Model:
         parts = []
         for number, table in enumerate(self._tables("part"), 1):
-            with _within(f"part {number}"):
+            with located(f"part {number}"):
                 parts.append(self._part(table))
         for name in self._overrides.keys() - self._used - self._declared.keys():
             raise unknown("parameter", name, sorted(self._used))
@@ -167,7 +174,7 @@ class _Reader:
             if missing := sorted(self._used - self._declared.keys() - self._overrides.keys()):
                 raise unknown("parameter in [parameters]:", name, missing)
         model = Model(parts)
-        with _within("[[start]]"):
+        with located("[[start]]"):
             start = _keyed(map(self._start, self._tables("start")), "the starting states")
             return model.starting_at(start) if start else model
 
@@ -246,6 +253,8 @@ class _Reader:
         if len(sources) != 1:
             raise InputError(f"give exactly one of {', '.join(_CHAIN_SOURCES)}")
         source = sources[0]
+        if source == "file":
+            return self._saved_chain(_table(table, ["file"], ())["file"])
         fitted = source in ("matrix", "dataset")
         _table(table, [source, *["method"] * fitted], ["states", "default", *["horizon"] * fitted])
         states, default = (
@@ -273,6 +282,13 @@ class _Reader:
                 generator, table.get("horizon", 1), table["method"]
             ).chain.generator
         return Chain(generator, states, default=default)
+
+    def _saved_chain(self, name: Any) -> Chain:
+        path = self._folder / files.as_path(name)
+        chains = list(_table(_document(path).get("chain", {})).values())
+        if len(chains) != 1 or "file" in _table(chains[0]):
+            raise InputError(f"{path} must hold exactly one chain, written out")
+        return self._chain(chains[0])
 
     def _start(self, table: Any) -> tuple[Any, Any]:
         if "names" not in _table(table):

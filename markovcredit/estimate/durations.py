@@ -1,0 +1,179 @@
+"""Histories in which every move is dated: each rate is its moves over the years at risk."""
+
+import warnings
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from markovcredit import rates
+from markovcredit.errors import DataWarning, InputError, listed
+from markovcredit.estimate.embedding import generator_of
+from markovcredit.estimate.fits import LikelihoodFit, Uncertainty
+from markovcredit.estimate.probabilities import warn_of_no_defaults
+from markovcredit.estimate.spells import Actions, RatingStays, as_years
+from markovcredit.model.chain import Chain
+from markovcredit.model.form import Array
+
+
+def counts_and_years(stays: RatingStays, size: int, among: Any = True) -> tuple[Array, Array]:
+    """The moves between each pair of grades, and the years spent in each grade."""
+    cells = (stays.state.astype(np.int64) * size + stays.entered)[stays.moved & among]
+    years = np.bincount(stays.state, (stays.end - stays.begin) * among, size)
+    return np.bincount(cells, minlength=size**2).reshape(size, size), years
+
+
+def warn_of_unidentified(moves: Any) -> None:
+    """Name the rates that the data cannot tell."""
+    if moves:
+        warnings.warn(
+            f"the data cannot identify the rates of {listed(moves)}", DataWarning, stacklevel=4
+        )
+
+
+def _log_likelihood(counts: Array, years: Array) -> float:
+    return float(
+        (special.xlogy(counts, counts / np.maximum(years, 1e-300)[:, None]) - counts).sum()
+    )
+
+
+def from_histories(
+    histories: pd.DataFrame,
+    *,
+    start: Any = None,
+    end: Any = None,
+    censor: str = "end",
+    scale: Any = None,
+    default: Any = None,
+) -> LikelihoodFit:
+    """The duration estimate: maximum likelihood where every rating action is dated.
+
+    A withdrawal censors a spell. A rating after a default or a withdrawal begins a new one.
+
+    Parameters
+    ----------
+    histories : DataFrame
+        With ``id``, ``time`` and ``rating``, such as `read_histories` returns.
+    start, end : float or date, optional
+        The window of the study. Left out, the first and the last time in the data.
+    censor : {"end", "last"}
+        An issuer's last rating holds to the end of the window, or is itself the last seen of it.
+    scale, default : optional
+        As for `read_histories`, if the frame did not come from there.
+
+    Returns
+    -------
+    LikelihoodFit
+
+    Examples
+    --------
+    >>> rows = [(1, 0, "A"), (1, 2, "B"), (1, 3, "D"), (2, 0, "A")]
+    >>> from_histories(pd.DataFrame(rows, columns=["id", "time", "rating"]), end=8).chain.rates
+    {('A', 'B'): 0.1, ('B', 'D'): 1.0}
+    """
+    actions = Actions.read(histories, scale, default)
+    grades = actions.grades
+    counts, years = counts_and_years(
+        actions.stays(*actions.window(start, end), censor), len(grades)
+    )
+    possible = (
+        ~np.eye(len(grades), dtype=bool) & (np.arange(len(grades)) != actions.default)[:, None]
+    )
+    origin, destination = np.nonzero(possible)
+    unseen = tuple((grades[i], grades[j]) for i, j in zip(origin, destination) if not years[i])
+    warn_of_unidentified(unseen)
+    if not counts[:, -1].any() and actions.default is not None:
+        warn_of_no_defaults(grades[-1])
+    elif counts[-1].any() and actions.default is None and default is None:
+        warnings.warn(
+            "no default was recorded, so the chain has no default state", DataWarning, stacklevel=2
+        )
+    chain = Chain(generator_of(counts / np.maximum(years, 1e-300)[:, None]), grades)
+    known = Uncertainty(origin, destination, counts[possible], years[origin])
+    return LikelihoodFit(actions.notes, chain, _log_likelihood(counts, years), unseen, known)
+
+
+class RatioTest(NamedTuple):
+    """A likelihood-ratio test. A small `p_value` speaks against the plain Markov chain."""
+
+    statistic: float
+    degrees_of_freedom: int
+    p_value: float
+
+
+def _ratio_test(groups: list[tuple[Array, Array]]) -> RatioTest:
+    """Whether groups of stays have the same rates."""
+    counts, years = (np.array(x) for x in zip(*groups))
+    statistic = 2 * (
+        sum(_log_likelihood(*x) for x in groups)
+        - _log_likelihood(counts.sum(axis=0), years.sum(axis=0))
+    )
+    freedom = int(counts.any(axis=0).sum(axis=1) @ np.maximum((years > 0).sum(axis=0) - 1, 0))
+    if not freedom:
+        raise InputError("the histories have too few moves to compare anything")
+    return RatioTest(
+        max(statistic, 0.0), freedom, float(special.chdtrc(freedom, max(statistic, 0.0)))
+    )
+
+
+def homogeneity_test(
+    histories: pd.DataFrame,
+    breaks: Any = None,
+    *,
+    start: Any = None,
+    end: Any = None,
+    censor: str = "end",
+) -> RatioTest:
+    """Test whether the rates are the same in every period.
+
+    Parameters
+    ----------
+    histories, start, end, censor
+        As for `from_histories`.
+    breaks : list of years or dates, optional
+        Where the periods meet. Left out, the middle of the window.
+
+    Returns
+    -------
+    statistic, degrees_of_freedom, p_value
+    """
+    actions = Actions.read(histories)
+    first, last = actions.window(start, end)
+    breaks = (first + last) / 2 if breaks is None else breaks
+    given = breaks if rates.is_collection(breaks) else [breaks]
+    cuts = sorted({as_years(date, "a break") for date in given})
+    if not cuts or cuts[0] <= first or cuts[-1] >= last:
+        raise InputError(f"the breaks must lie inside the window, from {first:g} to {last:g}")
+    periods = pairwise([first, *cuts, last])
+    return _ratio_test(
+        [counts_and_years(actions.stays(*x, censor), len(actions.grades)) for x in periods]
+    )
+
+
+def momentum_test(
+    histories: pd.DataFrame, *, start: Any = None, end: Any = None, censor: str = "end"
+) -> RatioTest:
+    """Test whether those who came to a grade by a downgrade are downgraded at the others' rate.
+
+    Parameters
+    ----------
+    histories, start, end, censor
+        As for `from_histories`.
+
+    Returns
+    -------
+    statistic, degrees_of_freedom, p_value
+    """
+    actions = Actions.read(histories)
+    state, before = actions.state, np.roll(actions.state, 1)
+    continues = np.append(False, actions.issuer[1:] == actions.issuer[:-1]) & (before >= 0)
+    # An affirmation changes nothing: what counts is how the grade was last entered.
+    entry = np.maximum.accumulate(np.where(continues & (state == before), 0, np.arange(len(state))))
+    stays = actions.stays(*actions.window(start, end), censor)
+    fell = (continues & (state > before))[entry][stays.action]
+    groups = (counts_and_years(stays, len(actions.grades), among) for among in (fell, ~fell))
+    return _ratio_test(
+        [(np.triu(counts, 1).sum(axis=1, keepdims=True), years) for counts, years in groups]
+    )

@@ -1,0 +1,181 @@
+"""Transition probabilities from histories, with no Markov chain of constant rates assumed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from markovcredit import rates, scales
+from markovcredit.errors import InputError
+from markovcredit.estimate.fits import Fit, interval_table, tail_of
+from markovcredit.estimate.matrix import from_matrix
+from markovcredit.estimate.panel import from_counts
+from markovcredit.estimate.spells import CENSORED, WITHDRAWN, Actions
+from markovcredit.model.chain import Chain
+from markovcredit.model.form import Array
+from markovcredit.solvers.budget import require_memory
+
+_DAY = 1 / 365.25
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ProbabilityFit(Fit):
+    """Transition probabilities over one horizon.
+
+    Attributes
+    ----------
+    matrix : DataFrame
+    horizon : float
+    counts : DataFrame or None
+        For cohorts: where their members ended, with a column ``"NR"``.
+    notes : dict
+    """
+
+    matrix: pd.DataFrame
+    horizon: float
+    counts: pd.DataFrame | None
+    _sizes: Array
+    """For each entry, the size of a cohort that would estimate it as well."""
+    _fit: Callable[[], Any] = field(repr=False)
+
+    @cached_property
+    def chain(self) -> Chain:
+        """A chain of constant rates that fits it."""
+        return self._fit().chain  # type: ignore[no-any-return]
+
+    def confidence_intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Each probability's ``estimate``, ``lower`` and ``upper``, by Jeffreys's interval."""
+        tail, estimate, size = tail_of(level), self.matrix.to_numpy().ravel(), self._sizes.ravel()
+        lower, upper = (
+            special.betaincinv(size * estimate + 0.5, size * (1 - estimate) + 0.5, p)
+            for p in (tail, 1 - tail)
+        )
+        moves = pd.MultiIndex.from_product(
+            [self.matrix.index, self.matrix.columns], names=["from", "to"]
+        )
+        return interval_table(estimate, lower, upper, moves)[size > 0]
+
+    def summary(self) -> pd.DataFrame:
+        """Each probability with its 95% interval."""
+        return self.confidence_intervals()
+
+    def _headline(self) -> tuple[str, pd.DataFrame]:
+        return f"Transition probabilities over {self.horizon:.4g} years", self.matrix
+
+
+def cohort(
+    histories: pd.DataFrame,
+    horizon: float = 1,
+    *,
+    start: Any = None,
+    end: Any = None,
+    censor: str = "end",
+) -> ProbabilityFit:
+    """The cohort estimate: where those in each grade were a horizon later, period after period.
+
+    Those who default in a period count as defaults, whatever follows. Those withdrawn in it are
+    left out of the probabilities.
+
+    Parameters
+    ----------
+    histories, start, end, censor
+        As for `from_histories`. The first cohort forms at `start`.
+    horizon : float, default 1
+
+    Returns
+    -------
+    ProbabilityFit
+    """
+    actions, length = Actions.read(histories), rates.as_number(horizon, "the horizon", minimum=_DAY)
+    (first, last), grades = actions.window(start, end), list(actions.grades)
+    # Calendar years differ from 365.25 days by under a day, which must not move a rating.
+    slack = 0.8 * _DAY if first > 1000 and not np.all(actions.time % 0.25 == 0) else 1e-9
+    periods = int((last - first + slack) / length)
+    if not periods:
+        raise InputError(f"the study lasts {last - first:.3g} years, less than one horizon")
+    stays = actions.stays(first, last + slack, censor)
+    ends_spell = (stays.entered < 0) | (stays.entered == actions.default)
+    final = np.flatnonzero(ends_spell | np.append(np.diff(stays.action) > 1, True))
+    spell = np.searchsorted(final, np.arange(len(ends_spell)))
+    counts = np.zeros((len(grades), len(grades) + 1), dtype=int)
+
+    def current(date: float) -> Array:
+        open_ended = (stays.entered == CENSORED) & (stays.end + 2 * slack >= date)
+        return np.flatnonzero((stays.begin <= date) & ((date < stays.end) | open_ended))
+
+    for period in range(periods):
+        members, later = (current(first + k * length + slack) for k in (period, period + 1))
+        outcome = np.maximum(stays.entered[final], WITHDRAWN)
+        outcome[spell[later]] = stays.state[later]
+        np.add.at(counts, (stays.state[members], outcome[spell[members]]), 1)
+    table = pd.DataFrame(counts, grades, [*grades, scales.WITHDRAWN])
+    sizes = counts[:, :-1].sum(axis=1, keepdims=True)
+    matrix = pd.DataFrame(
+        counts[:, :-1] / np.maximum(sizes, 1) + np.eye(len(grades)) * (sizes == 0), grades, grades
+    )
+    notes = actions.notes | {
+        "cohorts": periods,
+        "members withdrawn, and left out": int(counts[:, -1].sum()),
+    }
+    return ProbabilityFit(
+        notes,
+        matrix,
+        length,
+        table,
+        sizes.repeat(len(grades), axis=1),
+        partial(from_counts, table, length),
+    )
+
+
+def aalen_johansen(
+    histories: pd.DataFrame, *, start: Any = None, end: Any = None, censor: str = "end"
+) -> ProbabilityFit:
+    """The Aalen-Johansen estimate of the transition matrix from `start` to `end`.
+
+    It uses every dated move, and lets the rates change over time in any way.
+
+    Parameters
+    ----------
+    histories, start, end, censor
+        As for `from_histories`.
+
+    Returns
+    -------
+    ProbabilityFit
+    """
+    actions = Actions.read(histories)
+    (first, last), grades = actions.window(start, end), list(actions.grades)
+    stays, size = actions.stays(first, last, censor), len(grades)
+    dates, when = np.unique(stays.end[stays.moved], return_inverse=True)
+    require_memory(
+        48 * len(dates) * size**2, f"a product over {len(dates):,} dates", "round the times"
+    )
+    steps, at_risk = np.zeros((len(dates), size, size)), np.zeros((len(dates), size))
+    np.add.at(steps, (when, stays.state[stays.moved], stays.entered[stays.moved]), 1)
+    for grade in range(size):
+        begun, ended = (
+            np.searchsorted(np.sort(x[stays.state == grade]), dates)
+            for x in (stays.begin, stays.end)
+        )
+        at_risk[:, grade] = begun - ended
+    steps /= np.maximum(at_risk, 1)[:, :, None]
+    steps += np.eye(size) * (1 - steps.sum(axis=2, keepdims=True))
+    before, after = np.empty((2, len(dates) + 1, size, size))
+    before[0] = after[-1] = np.eye(size)
+    for k in range(len(dates)):
+        before[k + 1], after[-k - 2] = before[k] @ steps[k], steps[-k - 1] @ after[-k - 1]
+    # Greenwood's variance: each date's rows are multinomial, and are carried to both ends.
+    spread = (steps @ after[1:] ** 2 - after[:-1] ** 2) / np.maximum(at_risk, 1)[:, :, None]
+    variance, estimate = np.einsum("tih,thj->ij", before[:-1] ** 2, spread), before[-1].clip(0, 1)
+    typical = np.bincount(stays.state, stays.end - stays.begin, size)[:, None] / (last - first)
+    sizes = np.where(
+        variance > 1e-14, estimate * (1 - estimate) / np.maximum(variance, 1e-14), typical
+    )
+    matrix = pd.DataFrame(estimate, grades, grades)
+    return ProbabilityFit(
+        actions.notes, matrix, last - first, None, sizes, partial(from_matrix, matrix, last - first)
+    )

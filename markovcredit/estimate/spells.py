@@ -1,0 +1,264 @@
+"""Rating actions, and the stays in one grade that they imply.
+
+A spell runs from an issuer's first rating to its default or withdrawal, or to the end of the
+study. A rating after a default or a withdrawal begins a new spell, as though of a new issuer.
+"""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markovcredit import rates, scales
+from markovcredit.errors import InputError, TooLargeError, listed, require_distinct, unknown
+from markovcredit.model.form import Array
+
+WITHDRAWN, CENSORED = -1, -2
+
+_MAX_GRADES = 200
+_YEAR_2000 = datetime.date(2000, 1, 1).toordinal()
+
+
+def day_in_years(ordinal: Any) -> Any:
+    """A day's number as years: 2000, plus its days from 1 January 2000 over 365.25."""
+    return 2000 + (ordinal - _YEAR_2000) / 365.25
+
+
+def as_years(value: Any, what: str) -> float:
+    """A number of years, or a date as those."""
+    if rates.is_number(value):
+        return rates.as_number(value, what)
+    try:
+        date = datetime.date.fromisoformat(value) if isinstance(value, str) else pd.Timestamp(value)
+        return float(day_in_years(date.toordinal()))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{what} is {value!r}; give years, a date, or text such as 2005-12-31"
+        ) from error
+
+
+def grades_of(
+    labels: Sequence[Hashable], scale: Any, default: Any, letters: bool = False
+) -> tuple[tuple[Any, ...], list[int], int | None]:
+    """The grades in order; each label's place among them, or `WITHDRAWN`; and that of default."""
+    if len(labels) > 10 * _MAX_GRADES:
+        raise TooLargeError(f"the rating column has {len(labels):,} labels; is it the right one?")
+    given = (
+        []
+        if scale is None
+        else [x for x in rates.as_tuple(scale, "the scale") if not scales.is_withdrawn(x)]
+    )
+    require_distinct("in the scale, the grade", given)
+    spelt, keys = scales.spellings(labels), {scales.key(label) for label in [*labels, *given]}
+    if default is None and "d" in keys and keys & set("efgh"):
+        raise InputError(
+            "is D a default, when the grades run on past it? Pass default='D' if so; or the label "
+            "that does mean default; or default=False if none does"
+        )
+    named = list(default) if rates.is_collection(default) else [default] * (default is not False)
+    if default is None:
+        named = [
+            *filter(scales.is_default, given),
+            *(spelt[x] for x in labels if scales.is_default(x)),
+        ]
+    else:
+        spelt |= {x: scales.tidy(str(x)).upper() for x in labels if scales.is_default(x)}
+    fallen, own = set(map(scales.key, named)), {scales.key(x): x for x in given}
+    if default is not None and named and not fallen & keys:
+        raise unknown("default=", named[0], spelt.values())
+    names: dict[Hashable, Any] = {}
+    for label in (label for label in labels if not scales.is_withdrawn(label)):
+        if {scales.key(label), scales.key(spelt[label])} & fallen:
+            names[label] = own.get(scales.key(named[0]), named[0])
+        elif (
+            given
+            and scales.key(label) not in own
+            and not (letters and scales.key(scales.letter_grade(label)) in own)
+        ):
+            raise unknown("rating", label, given)
+        else:
+            names[label] = own.get(scales.key(label), spelt[label])
+    last = [own.get(scales.key(x), x) for x in named[:1]]
+    grades = [
+        x
+        for x in given or _in_order(set(names.values()) - set(last))
+        if scales.key(x) not in fallen
+    ]
+    if letters:
+        collapsed = scales.spellings(scales.letter_grade(x) for x in [*grades, *names.values()])
+        short = {
+            x: x if x in last else collapsed[scales.letter_grade(x)]
+            for x in [*grades, *names.values()]
+        }
+        grades, names = (
+            list(dict.fromkeys(map(short.get, grades))),
+            {x: short[name] for x, name in names.items()},
+        )
+    order = (*grades, *last)
+    if len(order) > _MAX_GRADES:
+        raise TooLargeError(f"there are {len(order)} grades, and the limit is {_MAX_GRADES}")
+    return (
+        order,
+        [order.index(names[x]) if x in names else WITHDRAWN for x in labels],
+        len(grades) if last else None,
+    )
+
+
+def _in_order(grades: set[Any]) -> list[Any]:
+    if all(scales.rank(grade) is not None for grade in grades):
+        return sorted(grades, key=lambda grade: (scales.rank(grade), grade))
+    if all(map(rates.is_number, grades)) or all(isinstance(x, str) and len(x) == 1 for x in grades):
+        return sorted(grades, key=lambda x: x.upper() if isinstance(x, str) else x)
+    strange = sorted((grade for grade in grades if scales.rank(grade) is None), key=str)
+    raise InputError(
+        f"the ratings {listed(strange)} are on no known scale; mend them, or list every grade, "
+        "best first, with scale="
+    )
+
+
+@dataclass(frozen=True)
+class Actions:
+    """One rating for each issuer and time, in that order."""
+
+    issuer: Array
+    time: Array
+    state: Array
+    grades: tuple[Any, ...]
+    default: int | None
+    notes: dict[str, Any]
+
+    @classmethod
+    def sorted(
+        cls,
+        issuer: Array,
+        time: Array,
+        state: Array,
+        grades: tuple[Any, ...],
+        default: int | None,
+        notes: dict[str, Any],
+    ) -> Actions:
+        """From rows in any order. Of several at one time, the worst rating is kept."""
+        step = np.diff(issuer)
+        if not ((step > 0) | ((step == 0) & (np.diff(time) > 0))).all():
+            when, dates = pd.factorize(time, sort=True)
+            order = np.argsort(
+                (issuer.astype(np.int64) * len(dates) + when) * (len(grades) + 1) + state
+            )
+            issuer, time, state = issuer[order], time[order], state[order]
+            tied = np.append((issuer[1:] == issuer[:-1]) & (time[1:] == time[:-1]), False)
+            differs = tied & np.append(state[1:] != state[:-1], False)
+            conflicts = len(np.unique(np.cumsum(~tied)[differs]))
+            notes = notes | _counted(
+                {
+                    "same-day conflicts, settled for the worst rating": conflicts,
+                    "repeated rows dropped": (tied & ~differs).sum(),
+                }
+            )
+            issuer, time, state = issuer[~tied], time[~tied], state[~tied]
+        left, entered = state[:-1][issuer[1:] == issuer[:-1]], state[1:][issuer[1:] == issuer[:-1]]
+        rated = (entered >= 0) & (entered != default)
+        found = {
+            "withdrawals, each of which ends a spell": ((left >= 0) & (entered == WITHDRAWN)).sum(),
+            "returns from withdrawal, each a new spell": ((left == WITHDRAWN) & rated).sum(),
+            "moves out of default, each a new spell": ((left == default) & rated).sum(),
+            "defaults after a withdrawal, not counted": (
+                (left == WITHDRAWN) & (entered == default)
+            ).sum(),
+        }
+        return cls(issuer, time, state, grades, default, _counted(found) | notes)
+
+    @classmethod
+    def read(cls, histories: Any, scale: Any = None, default: Any = None) -> Actions:
+        """From a tidy DataFrame."""
+        if (
+            not isinstance(histories, pd.DataFrame)
+            or not {"id", "time", "rating"} <= set(histories.columns)
+            or histories.empty
+        ):
+            raise InputError(
+                "histories are a DataFrame of id, time and rating; get one from read_histories"
+            )
+        rating, time = histories["rating"], histories["time"]
+        if pd.api.types.is_datetime64_any_dtype(time):
+            days = (time.dt.tz_localize(None).dt.normalize() - pd.Timestamp("2000-01-01")).dt.days
+            time = day_in_years(days + _YEAR_2000)
+        (issuer, _), (codes, labels) = _codes(histories["id"]), _codes(rating)
+        years = pd.to_numeric(time, errors="coerce").to_numpy(float)
+        if (bad := (issuer < 0) | (codes < 0) | ~np.isfinite(years)).any():
+            raise InputError(
+                f"row {histories.index[bad.argmax()]!r} lacks an id, a rating or a time in years; "
+                "use read_histories"
+            )
+        if scale is None and isinstance(rating.dtype, pd.CategoricalDtype) and rating.cat.ordered:
+            scale = labels
+            known = histories.attrs.get("default")
+            default = known if default is None and (known is False or known in labels) else default
+        grades, places, last = grades_of(labels, scale, default)
+        notes = dict(histories.attrs.get("notes", {}))
+        return cls.sorted(
+            issuer, years, np.array(places, dtype=np.int16)[codes], grades, last, notes
+        )
+
+    def window(self, start: Any, end: Any) -> tuple[float, float]:
+        """The years at which a study begins and ends: by default, those of the data."""
+        first = float(self.time.min()) if start is None else as_years(start, "start")
+        last = float(self.time.max()) if end is None else as_years(end, "end")
+        if last <= first:
+            raise InputError(
+                f"the study runs from {first:g} to {last:g}; it must end after it starts"
+            )
+        return first, last
+
+    def stays(self, start: float, end: float, censor: str = "end") -> RatingStays:
+        """The stays in a grade other than default, within a window."""
+        if censor not in ("end", "last"):
+            raise unknown("censor=", censor, ["end", "last"])
+        follows = np.append(self.issuer[1:] == self.issuer[:-1], False)
+        until = np.where(follows, np.roll(self.time, -1), np.inf if censor == "end" else self.time)
+        entered = np.where(follows & (until <= end), np.roll(self.state, -1), CENSORED)
+        kept = (
+            (self.state >= 0) & (self.state != self.default) & (until > start) & (self.time < end)
+        )
+        if not (kept & (until > self.time)).any():
+            raise InputError(f"nobody is rated for any time between {start:g} and {end:g}")
+        rows = np.flatnonzero(kept)
+        return RatingStays(
+            rows,
+            self.state[rows],
+            entered[rows],
+            np.maximum(self.time[rows], start),
+            np.minimum(until[rows], end),
+        )
+
+
+@dataclass(frozen=True)
+class RatingStays:
+    """For each stay: its action, its grade, what came next, and when it began and ended."""
+
+    action: Array
+    state: Array
+    entered: Array
+    begin: Array
+    end: Array
+
+    @property
+    def moved(self) -> Array:
+        """Which end in a move to another grade, or to default."""
+        return np.asarray((self.entered >= 0) & (self.entered != self.state))
+
+
+def _codes(column: pd.Series) -> tuple[Array, list[Any]]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        categories = column.cat.categories
+        return column.cat.codes.to_numpy(), categories.tolist() if column.name == "rating" else []
+    codes, values = pd.factorize(column)
+    return codes, values.tolist()
+
+
+def _counted(counts: dict[str, Any]) -> dict[str, int]:
+    return {note: int(count) for note, count in counts.items() if count}

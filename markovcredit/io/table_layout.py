@@ -1,0 +1,167 @@
+"""Finding the tables among a sheet's titles, notes and empty cells."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby, pairwise
+from typing import Any
+
+from markovcredit import scales
+from markovcredit.errors import InputError
+from markovcredit.io.cells import Row, is_numeric, label
+
+
+@dataclass(frozen=True)
+class Found:
+    """A block of cells that should be numbers, with whatever labels it has."""
+
+    title: str
+    lines: list[int]
+    cells: list[list[Any]]
+    rows: list[Any] | None
+    columns: list[Any] | None
+
+
+def find_tables(given: Sequence[Row]) -> list[Found]:
+    """The tables that have a header; or, if there are none, the blocks of numbers."""
+    width = max(map(len, given), default=0)
+    grid = [[*row, *[""] * (width - len(row))] for row in given]
+    numeric = [[is_numeric(value) for value in row] for row in grid]
+    headers = [i for i in range(len(grid)) if _is_header(grid, numeric, i)]
+    tables = [
+        table
+        for top, end in pairwise([*headers, len(grid)])
+        for table in _under_header(grid, numeric, top, end)
+    ]
+    return tables or _without_header(grid, numeric)
+
+
+def _is_header(grid: list[list[Any]], numeric: list[list[bool]], i: int) -> bool:
+    filled = [(value, number) for value, number in zip(grid[i], numeric[i]) if value != ""]
+    numbers = [label(value) for value, number in filled if number]
+    if not numbers:
+        # A row of standard deviations, in brackets, is a note under a row.
+        return sum(not str(value).startswith("(") for value, _ in filled) >= 2
+    counting = (
+        len(numbers) > 1
+        and numbers[0] in (0, 1)
+        and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
+    )
+    previous = next((j for j in reversed(range(i)) if any(x != "" for x in grid[j])), None)
+    return counting and (previous is None or sum(numeric[previous]) < len(numbers))
+
+
+def _under_header(
+    grid: list[list[Any]], numeric: list[list[bool]], top: int, end: int
+) -> Iterator[Found]:
+    header, below = grid[top], range(top + 1, end)
+    named = [j for j, value in enumerate(header) if value != ""]
+    keys = {scales.key(label(header[j])) for j in named}
+    body = [
+        i
+        for i in below
+        if (2 * sum(numeric[i][j] for j in named) >= len(named) - 1 and sum(numeric[i]) > 1)
+        or (
+            any(numeric[i])
+            and any(
+                x != "" and not n and scales.key(x) in keys for x, n in zip(grid[i], numeric[i])
+            )
+        )
+    ]
+    if not body:
+        return
+    # A header typed without its corner cell stands one place to the left of its columns.
+    last = max(j for i in body for j in range(len(header)) if numeric[i][j])
+    if (
+        last == named[-1] + 1
+        and (scales.key(header[named[0]]) == scales.key(grid[body[0]][named[0]]))
+        and not numeric[body[0]][named[0]]
+    ):
+        header, named = ["", *header[:-1]], [j + 1 for j in named]
+    textual = {j for j in range(len(header)) if _holds_labels(grid, numeric, header, body, j)}
+    groups: dict[int, list[int]] = {}
+    for j in (j for j in named if j not in textual):
+        groups.setdefault(max((k for k in textual if k < j), default=-1), []).append(j)
+    for side, columns in groups.items():
+        labels = [label(header[j]) for j in columns]
+        if len(columns) < 2 or (side < 0 and len(set(labels)) < len(labels) - 1):
+            continue
+        for lines in _stacked(grid, body, side, len(columns)):
+            rows = None if side < 0 else [label(grid[i][side]) for i in lines]
+            cells = [[grid[i][j] for j in columns] for i in lines]
+            yield Found(
+                _title(grid, lines[0], top, side), [i + 1 for i in lines], cells, rows, labels
+            )
+
+
+def _holds_labels(
+    grid: list[list[Any]], numeric: list[list[bool]], header: list[Any], body: list[int], j: int
+) -> bool:
+    values = [label(grid[i][j]) for i in body]
+    if 2 * sum(value != "" and not numeric[i][j] for i, value in zip(body, values)) > len(body):
+        return True
+    numbered = [label(value) for value in header[j + 1 :] if value != ""]
+    return (
+        len(body) > 1
+        and not is_numeric(header[j])
+        and len(set(values)) > 1
+        and set(values) <= set(numbered)
+    )
+
+
+def _stacked(grid: list[list[Any]], body: list[int], side: int, width: int) -> Iterator[list[int]]:
+    """The lines of each table under one header: a new one begins where the first label returns."""
+    lines: list[int] = []
+    for i in body:
+        if side >= 0 and all(value == "" for value in grid[i][side : side + width + 1]):
+            continue
+        if (
+            side >= 0
+            and len(lines) > 1
+            and scales.key(grid[i][side]) == scales.key(grid[lines[0]][side])
+        ):
+            yield lines
+            lines = []
+        lines.append(i)
+    if lines:
+        yield lines
+
+
+def _title(grid: list[list[Any]], first: int, top: int, side: int) -> str:
+    if side > 0 and grid[first][side - 1] != "":
+        return str(grid[first][side - 1])
+    for i in (i for i in reversed(range(max(first - 4, 0), first)) if i != top):
+        filled = [value for value in grid[i] if value != ""]
+        if filled:
+            return (
+                "" if any(map(is_numeric, filled[1:])) else str(grid[i][max(side, 0)] or filled[0])
+            )
+    return ""
+
+
+def _without_header(grid: list[list[Any]], numeric: list[list[bool]]) -> list[Found]:
+    spans = [tuple(j for j, number in enumerate(row) if number) for row in numeric]
+    counts = Counter(span for span in spans if len(span) > 1)
+    if not counts:
+        return []
+    columns = max(counts, key=lambda span: (counts[span] > 1, counts[span] * len(span)))
+    lines = [i for i, span in enumerate(spans) if span == columns]
+    for i in range(lines[0], len(grid)):
+        if spans[i] != columns and 2 * len(spans[i]) > len(columns):
+            raise InputError(
+                f"line {i + 1} has {len(spans[i])} numbers where the table has {len(columns)}: "
+                f"{[value for value in grid[i] if value != '']}"
+            )
+    side = columns[0] - 1
+    labelled = side >= 0 and all(grid[i][side] != "" for i in lines)
+    # One empty line after every row is spacing, and not the end of a table.
+    step = min((b - a for a, b in pairwise(lines)), default=1)
+    tables = []
+    for _, run in groupby(enumerate(lines), key=lambda pair: pair[1] - step * pair[0]):
+        for block in _stacked(grid, [i for _, i in run], side if labelled else -1, len(columns)):
+            rows = [label(grid[i][side]) for i in block] if labelled else None
+            cells = [[grid[i][j] for j in columns] for i in block]
+            tables.append(
+                Found(_title(grid, block[0], -1, side), [i + 1 for i in block], cells, rows, None)
+            )
+    return tables
