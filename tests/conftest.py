@@ -38,3 +38,12 @@ def matrix_free(monkeypatch):
     monkeypatch.setattr("markovcredit.solvers.evolution._SQUARING_STATES", 0)
     monkeypatch.setattr("markovcredit.solvers.blocks._THREADED_STATES", 0)
     monkeypatch.setattr("markovcredit.model.tiling._WIDTH", 32)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of other people's rating files, which is not part of the project."""
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the outside data is not beside this checkout")
+    return folder

@@ -103,7 +103,14 @@ def frame_rows(frame: pd.DataFrame) -> list[Row]:
     return [[cell(value) for value in row] for row in rows]
 
 
-_GROUPS = r"[1-9]\d{0,2}(?:[%s '\u2019]\d{3})+"
+_NUMBERS = {
+    mark: re.compile(
+        rf"([-+]?(?:(?:[1-9]\d{{0,2}}(?:[{other} '\u2019]\d{{3}})+|\d+)"
+        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?) ?%?\**",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
 
 
 def number(value: Any, decimal: str) -> float | None:
@@ -114,11 +121,7 @@ def number(value: Any, decimal: str) -> float | None:
         )
     if value in ("-", "--", "-%", "---"):
         return 0.0
-    mark, other = re.escape(decimal), "," if decimal == "." else "."
-    pattern = (
-        rf"([-+]?(?:(?:{_GROUPS % other}|\d+)(?:{mark}\d*)?|{mark}\d+)(?:[eE][-+]?\d+)?) ?%?\**"
-    )
-    match = re.fullmatch(pattern, value, re.ASCII)
+    match, other = _NUMBERS[decimal].fullmatch(value), "," if decimal == "." else "."
     return float(re.sub(rf"[{other} '\u2019]", "", match[1]).replace(",", ".")) if match else None
 
 

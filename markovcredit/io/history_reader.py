@@ -118,7 +118,9 @@ def read_histories(
 
 def _distinct(column: pd.Series) -> tuple[Array, Any]:
     """Each row's place among the column's distinct cells, and those."""
-    codes, values = pd.factorize(column, use_na_sentinel=False)
+    codes, values = pd.factorize(column)
+    if (codes < 0).any():
+        codes, values = pd.factorize(column, use_na_sentinel=False)
     if pd.api.types.is_numeric_dtype(values) and not values.hasnans:
         return codes, values.to_numpy().astype(object)
     cleaned = values.to_numpy(dtype=object)

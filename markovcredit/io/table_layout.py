@@ -74,7 +74,7 @@ def _under_header(
     last = max(j for i in body for j in range(len(header)) if numeric[i][j])
     if (
         last == named[-1] + 1
-        and (scales.key(header[named[0]]) == scales.key(grid[body[0]][named[0]]))
+        and scales.key(header[named[0]]) in {scales.key(grid[i][named[0]]) for i in body}
         and not numeric[body[0]][named[0]]
     ):
         header, named = ["", *header[:-1]], [j + 1 for j in named]
@@ -82,6 +82,11 @@ def _under_header(
     groups: dict[int, list[int]] = {}
     for j in (j for j in named if j not in textual):
         groups.setdefault(max((k for k in textual if k < j), default=-1), []).append(j)
+    if len(textual) == 1 and -1 in groups:
+        # The row labels need not be on the left.
+        own = {scales.key(grid[i][min(textual)]) for i in body}
+        if any(scales.key(header[j]) in own for j in groups[-1]) or len(groups[-1]) > 1:
+            groups = {min(textual): [j for j in named if j not in textual]}
     for side, columns in groups.items():
         labels = [label(header[j]) for j in columns]
         if len(columns) < 2 or (side < 0 and len(set(labels)) < len(labels) - 1):

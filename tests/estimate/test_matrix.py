@@ -1,15 +1,100 @@
 import numpy as np
+import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg
 
 import markovcredit as mc
+from markovcredit.estimate import diagnose, from_matrix
+
+JLT = mc.datasets.jarrow_lando_turnbull()
+REPAIRS = ["diagonal", "weighted", "projection", "jlt", "best"]
+SWAPPING = [[0.2, 0.7, 0.1], [0.7, 0.2, 0.1], [0, 0, 1]]
 
 
-def test_the_diagonal_adjustment_matches_israel_rosenthal_and_wei():
-    fit = mc.estimate.from_matrix(mc.datasets.jarrow_lando_turnbull(), method="diagonal")
-    assert fit.distance == pytest.approx(0.002736, abs=5e-7)
+@pytest.mark.parametrize(
+    ("method", "distance"), [("diagonal", 0.002736), ("weighted", 0.002687), ("best", 0.002370)]
+)
+def test_the_distances_of_israel_rosenthal_and_wei(method, distance):
+    fit = from_matrix(JLT, method=method)
+    matrix = JLT.to_numpy() / JLT.to_numpy().sum(axis=1, keepdims=True)
+    measured = np.abs(linalg.expm(fit.chain.generator.to_numpy()) - matrix).sum()
+    assert measured == pytest.approx(distance, abs=5e-7)
+    assert fit.distance == pytest.approx(measured)
     assert fit.chain.default == "D"
 
 
-def test_an_embeddable_matrix_gives_its_generator_back(jlt):
-    fit = mc.estimate.from_matrix(mc.transition_matrix(jlt, 2), 2, "diagonal")
+def test_the_projection_of_kreinin_and_sidelnikova(data):
+    table = mc.read_matrix(data / "kreinin_moodys_1980_1999.csv")
+    with pytest.raises(mc.InputError, match="missing="):
+        from_matrix(table)
+    fit = from_matrix(table, method="projection", missing="diagonal")
+    generator, matrix = fit.chain.generator.to_numpy(), fit.matrix.to_numpy()
+    rows = np.linalg.norm(generator - linalg.logm(matrix), axis=1)
+    np.testing.assert_allclose(rows * 1e4, [6.769, 0.032, 1.021, 0, 0, 0, 6.475, 0], atol=5e-4)
+    assert np.abs(linalg.expm(generator) - matrix).max() == pytest.approx(4.599e-4, abs=5e-8)
+
+
+@pytest.mark.parametrize("method", ["log", "diagonal", "weighted", "projection", "best"])
+def test_an_embeddable_matrix_gives_its_generator_back(jlt, method):
+    fit = from_matrix(mc.transition_matrix(jlt, 2), 2, method)
     np.testing.assert_allclose(fit.chain.generator, jlt.generator, atol=1e-13)
+    assert fit.diagnosis.exists
+
+
+@given(st.integers(0, 10**6), st.sampled_from(REPAIRS))
+def test_any_matrix_gives_a_generator_or_a_refusal(seed, method):
+    rng = np.random.default_rng(seed)
+    matrix = rng.random((4, 4)) * (rng.random((4, 4)) < 0.7) + rng.choice([0.01, 3]) * np.eye(4)
+    try:
+        chain = from_matrix(matrix / matrix.sum(axis=1, keepdims=True), method=method).chain
+    except mc.MethodError:
+        assert method != "best"
+        return
+    assert linalg.expm(chain.generator.to_numpy() / 12).min() > -1e-15
+    np.testing.assert_allclose(chain.generator.sum(axis=1), 0, atol=1e-12)
+
+
+def test_a_complex_logarithm_is_refused_but_best_still_fits():
+    with pytest.raises(mc.MethodError, match="not real"):
+        from_matrix(SWAPPING, method="weighted")
+    # No generator leaves fewer where they were than go across: the best is 0.45 each.
+    assert from_matrix(SWAPPING).distance == pytest.approx(1, abs=1e-6)
+
+
+def test_the_diagnosis_gives_its_reasons():
+    assert diagnose(JLT).exists is False
+    assert "('AAA', 'B')" in repr(diagnose(JLT))
+    assert "determinant is -0.45" in repr(diagnose(SWAPPING))
+    with pytest.raises(mc.MethodError, match="9 negative rates"):
+        from_matrix(JLT, method="log")
+
+
+@pytest.mark.parametrize(
+    ("missing", "row"),
+    [
+        (None, np.array([0.1, 0.6, 0.15, 0.05]) / 0.9),
+        ("conservative", [0.1, 0.6, 0.225, 0.075]),
+        ("diagonal", [0.1, 0.7, 0.15, 0.05]),
+    ],
+)
+def test_withdrawals(missing, row):
+    rows = [[90, 8, 1, 1, 0], [10, 60, 15, 5, 10], [1, 9, 70, 20, 0]]
+    table = mc.read_matrix(pd.DataFrame(rows, list("ABC"), [*"ABCD", "NR"]))
+    np.testing.assert_allclose(from_matrix(table, missing=missing).matrix.loc["B"], row)
+
+
+def test_constraints_on_default_risk():
+    table = [[0.9, 0.08, 0, 0.02], [0.1, 0.8, 0.1, 0], [0, 0.1, 0.8, 0.1], [0, 0, 0, 1]]
+    risk = linalg.expm(from_matrix(table, monotone=True).chain.generator.to_numpy())[:3, 3]
+    assert (np.diff(risk) >= 0).all()
+    floored = from_matrix(JLT, floor=0.0003).chain.generator.to_numpy()
+    assert linalg.expm(floored)[:, -1].min() == pytest.approx(0.0003, abs=1e-8)
+
+
+def test_several_horizons_give_a_stepwise_generator(jlt):
+    q = jlt.generator.to_numpy()
+    chain = from_matrix({1: linalg.expm(q), 3: linalg.expm(5 * q)}).chain
+    np.testing.assert_allclose(chain.at(2).generator, 2 * q, atol=1e-9)
+    np.testing.assert_allclose(chain.at(0.5).generator, q, atol=1e-9)

@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+
+import markovcredit as mc
+from markovcredit.cli import main
+
+
+def test_a_fitted_table_is_saved_for_a_model_file(tmp_path, capsys):
+    (tmp_path / "table.csv").write_text(",A,D\nA,90%,10%\n")
+    assert main(["fit", str(tmp_path / "table.csv"), "--save", str(tmp_path / "fit.toml")]) == 0
+    printed = capsys.readouterr().out
+    for text in ("0.105361", "An exact generator exists", "0.271"):
+        assert text in printed
+    (tmp_path / "model.toml").write_text(
+        'format = 1\n[chain.scale]\nfile = "fit.toml"\n'
+        '[[part]]\nkind = "rated_firm"\nname = "X"\nchain = "scale"\nrating = "A"\n'
+    )
+    assert mc.survival(mc.read_model(tmp_path / "model.toml"), "X", 2) == pytest.approx(0.81)
+
+
+def test_rating_actions_are_recognised(tmp_path, capsys):
+    (tmp_path / "actions.csv").write_text("Issuer;Year;Rating\nX;0;A\nX;2;D\nY;0;A\n")
+    assert main(["fit", str(tmp_path / "actions.csv"), "--end", "8", "--years", "1"]) == 0
+    assert f"{1 - np.exp(-0.1):.7f}" in capsys.readouterr().out
