@@ -155,8 +155,8 @@ def run_paths(
 ) -> Any:
     """Fill `out` with each event's path, time, component and new state.
 
-    `initial` has a row for each path, or one for all. Returns a status, the number of events, and
-    the time reached.
+    `initial` has a row for each path, or one for all. Returns a status, the numbers of events
+    and of rings, and the time reached.
     """
     clocks, components = exponentials.shape[1], len(plan.order)
     states, sums, left, speed, own, others = work
@@ -192,13 +192,13 @@ def run_paths(
                 # Whatever it draws next is not used up by the wait that has just ended.
                 speed[clock] = 0.0
                 if used + components > len(times) or rings > 8 * len(times):
-                    return FULL, used, now
+                    return FULL, used, rings, now
                 if clock >= plan.firms:
                     move, bound, _ = _pick(plan, sums, states, cell, clock, rng.random() * bound)
                 if len(plan.pieces):
                     rate = _true_rate(plan, states, cell, clock, move, now)
                     if rate > bound * (1 + 1e-9) + 1e-15 or rate < -1e-9:
-                        return UNBOUNDED, used, now
+                        return UNBOUNDED, used, rings, now
                     if rng.random() * bound >= rate:
                         left[clock] = rng.standard_exponential()
                         continue
@@ -223,4 +223,4 @@ def run_paths(
                 for other in range(clocks if redraw else 0):
                     if left[other] < np.inf:
                         left[other], speed[other] = rng.standard_exponential(), 0.0
-    return DONE, used, now
+    return DONE, used, rings, now

@@ -154,8 +154,8 @@ def _cells(
             runs[key] = (done, done + len(curve.begins))
             pieces.append(np.column_stack([curve.begins, curve.ends, curve.coefficients]))
         cuts = np.linspace(begin, end, 1 + (_THINNING_CELLS if fitted else 1)).tolist()
-        for left, right in pairwise(cuts):
-            schedule.at(left)
+        for left, right in curves.thinning_cells(list(fitted.values()), cuts):
+            schedule.at(max(left, curves.FIRST_INSTANT))
             cells.append(form.map_rates(partial(_bound, fitted, left, right), float))
             dates.append(right)
             curve_at.append([runs.get(id(rate), (0, 0)) for rate in given])
@@ -165,16 +165,17 @@ def _cells(
 
 def _curves(form: Form, begin: float, end: float) -> dict[int, curves.Curve]:
     """A curve for each rate, by identity, that is a function of time in one step."""
-    fitted = {}
+    functions = {}
 
-    def fit(rate: Any, what: str, signed: bool) -> float:
+    def note(rate: Any, what: str, signed: bool) -> float:
         if rates.is_function(rates.step_at(rate, begin)):
-            function = partial(rates.value_at, rate, what=what, signed=signed)
-            fitted[id(rate)] = curves.fit(function, begin, end)
+            functions[id(rate)] = partial(rates.value_at, rate, what=what, signed=signed)
         return 0.0
 
-    form.map_rates(fit, float)
-    return fitted
+    form.map_rates(note, float)
+    if not functions:
+        return {}
+    return dict(zip(functions, curves.fit(list(functions.values()), begin, end)))
 
 
 def _bound(

@@ -1,10 +1,11 @@
 """Running a simulation in chunks, on threads or on an executor."""
 
 from collections import deque
-from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import nullcontext
+from collections.abc import Generator
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
+from contextlib import closing
 from functools import partial
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ _CHUNK_CELLS, _CHUNK_PATHS = 2**19, 2**14
 _PILOT_PATHS, _PILOT_EVENTS = 16, 2**21
 _IN_FLIGHT = 256
 _BYTES_AN_EVENT = 20
+# Rings that thinning rejects take time too. The kernel allows twice this many for each event.
+_RINGS_AN_EVENT = 4
 
 
 def simulate(
@@ -77,20 +80,20 @@ def simulate(
     plan, entropy = make_plan(form, times.start, float(times.values[0])), _entropy(seed)
     task = (plan, _start(form), method == "jumps")
     clocks = len(plan.state_at) - 1
-    events = _events_a_path(task, clocks)
+    events, rings = _pilot(task, clocks)
     require_memory(_BYTES_AN_EVENT * events * count, job, cure)
     if executor is None:
         require_time(
-            count * (events + len(plan.dates)) * (5e-8 + 1e-9 * len(plan.survivors)),
+            count * (max(events, rings) + len(plan.dates)) * (5e-8 + 1e-9 * len(plan.survivors)),
             job,
             f"{cure}, or an executor",
         )
-    size = int(np.clip(_CHUNK_CELLS / (clocks + events), 1, _CHUNK_PATHS))
-    chunks = []
-    with Progress("simulating") as progress:
-        for chunk in _chunks(
-            (*task, int(1.2 * events * size) + 8 * clocks + 256), entropy, count, size, executor
-        ):
+    load = max(events, rings / _RINGS_AN_EVENT)
+    size = int(np.clip(_CHUNK_CELLS / (clocks + load), 1, _CHUNK_PATHS))
+    chunks, room = [], int(1.2 * load * size) + 8 * clocks + 256
+    running = _chunks((*task, room), entropy, count, size, executor)
+    with Progress("simulating") as progress, closing(running):
+        for chunk in running:
             chunks.append(chunk)
             progress.update(len(chunks) * size / count)
     return Simulation(float(times.values[0]), count, times.start, form, tuple(chunks), entropy)
@@ -119,39 +122,51 @@ def _entropy(seed: Any) -> tuple[int, ...]:
 
 def _chunks(
     task: tuple[Any, ...], entropy: Any, count: int, size: int, executor: Any
-) -> Iterator[Paths]:
+) -> Generator[Paths, None, None]:
     from markovcredit.solvers.compiling import thread_count
 
     waiting: deque[Any] = deque()
-    with ThreadPoolExecutor(thread_count()) if executor is None else nullcontext(executor) as pool:
-        try:
-            for number, first in enumerate(range(0, count, size)):
-                seed = np.random.SeedSequence(entropy, spawn_key=(0, number))
-                waiting.append(
-                    pool.submit(partial(_run_chunk, *task), seed, min(size, count - first))
-                )
-                if len(waiting) > _IN_FLIGHT:
-                    yield waiting.popleft().result()
-            while waiting:
+    # An event cannot be sent to another process.
+    pool, stop = (
+        (ThreadPoolExecutor(thread_count()), Event()) if executor is None else (executor, None)
+    )
+    try:
+        for number, first in enumerate(range(0, count, size)):
+            seed = np.random.SeedSequence(entropy, spawn_key=(0, number))
+            waiting.append(
+                pool.submit(partial(_run_chunk, *task), seed, min(size, count - first), stop)
+            )
+            if len(waiting) > _IN_FLIGHT:
                 yield waiting.popleft().result()
-        finally:
-            for future in waiting:
-                future.cancel()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        for future in waiting:
+            future.cancel()
+        if stop is not None:
+            # Compiled code cannot be interrupted, so an error must not wait for it.
+            stop.set()
+            pool.shutdown(wait=False)
 
 
-def _events_a_path(task: tuple[Plan, Any, bool], clocks: int) -> float:
-    """From a few trial paths, with a seed of their own so that chunks depend on the model alone."""
-    pilot = _try_chunk(*task, _PILOT_EVENTS + clocks, np.random.SeedSequence(0), _PILOT_PATHS)
-    if pilot is None:
+def _pilot(task: tuple[Plan, Any, bool], clocks: int) -> tuple[float, float]:
+    """Events and rings a path, on a seed of their own so that chunks depend on the model alone."""
+    seed = np.random.SeedSequence(0)
+    paths, rings = _try_chunk(*task, _PILOT_EVENTS + clocks, seed, _PILOT_PATHS)
+    if paths is None:
         raise TooLargeError(
-            f"a path has over {_PILOT_EVENTS // _PILOT_PATHS:,} jumps; lower the fastest rates, or "
-            "use the exact questions"
+            f"a path has over {_PILOT_EVENTS // _PILOT_PATHS:,} jumps, made or tried; lower the "
+            "fastest rates, or use the exact questions"
         )
-    return len(pilot.time) / _PILOT_PATHS
+    return len(paths.time) / _PILOT_PATHS, rings / _PILOT_PATHS
 
 
-def _run_chunk(plan: Plan, starts: Any, redraw: bool, room: int, seed: Any, count: int) -> Paths:
-    while (paths := _try_chunk(plan, starts, redraw, room, seed, count)) is None:
+def _run_chunk(
+    plan: Plan, starts: Any, redraw: bool, room: int, seed: Any, count: int, stop: Event | None
+) -> Paths:
+    while (paths := _try_chunk(plan, starts, redraw, room, seed, count)[0]) is None:
+        if stop is not None and stop.is_set():
+            raise CancelledError
         room *= 4
         require_memory(_BYTES_AN_EVENT * room, "one chunk of paths", "lower the fastest rates")
     return paths
@@ -159,7 +174,7 @@ def _run_chunk(plan: Plan, starts: Any, redraw: bool, room: int, seed: Any, coun
 
 def _try_chunk(
     plan: Plan, starts: Any, redraw: bool, room: int, seed: Any, count: int
-) -> Paths | None:
+) -> tuple[Paths | None, int]:
     rng = np.random.Generator(np.random.SFC64(seed))
     initial = _initial_states(starts, count, rng)
     exponentials = rng.standard_exponential((count, len(plan.state_at) - 1))
@@ -168,8 +183,8 @@ def _try_chunk(
 
 def paths_from(
     plan: Plan, initial: Array, exponentials: Array, rng: Any, redraw: bool, room: int
-) -> Paths | None:
-    """The paths that starting states and first exponentials lead to, if there is room for them."""
+) -> tuple[Paths | None, int]:
+    """The paths from given states and first exponentials, if there is room; and the rings taken."""
     from markovcredit.simulation import kernel
 
     clocks = exponentials.shape[1]
@@ -181,7 +196,7 @@ def paths_from(
     work = (np.zeros(clocks, np.int64), sums, *vectors)
     out = tuple(np.empty(room, kind) for kind in (np.int32, float, np.int32, np.int32))
     opening = (np.zeros(clocks, np.int64), sums.copy(), np.zeros(clocks))
-    status, used, now = kernel.run_paths(
+    status, used, rings, now = kernel.run_paths(
         plan, initial, exponentials, rng, redraw, work, opening, out
     )
     if status == kernel.UNBOUNDED:
@@ -190,7 +205,8 @@ def paths_from(
             "function of time; use a smaller negative add, or Steps"
         )
     rows = np.broadcast_to(initial, (len(exponentials), initial.shape[1]))
-    return Paths(rows, *(column[:used] for column in out)) if status == kernel.DONE else None
+    paths = Paths(rows, *(column[:used] for column in out))
+    return paths if status == kernel.DONE else None, rings
 
 
 def _start(form: Form) -> tuple[Array, list[tuple[list[int], Array]]]:

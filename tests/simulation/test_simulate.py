@@ -2,6 +2,7 @@ import io
 import math
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
+from threading import Event
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from hypothesis import given
 from scipy import stats
 
 import markovcredit as mc
+from markovcredit.simulation import runner
 from markovcredit.simulation.plan import make_plan
 from markovcredit.simulation.runner import paths_from
 from markovcredit.solvers import progress
@@ -72,7 +74,7 @@ def test_liangs_two_firm_default_times_from_the_same_exponentials(looping):
     rng = np.random.default_rng(0)
     E = rng.standard_exponential((500, 2))
     plan = make_plan(looping._form, 0.0, 1e5)
-    paths = paths_from(plan, np.zeros((500, 2), np.int32), E, rng, False, 10**6)
+    paths, _ = paths_from(plan, np.zeros((500, 2), np.int32), E, rng, False, 10**6)
     found = np.empty((500, 2))
     found[paths.path, paths.component] = paths.time
     first, second = E[:, 0] / 0.02, E[:, 1] / 0.03
@@ -161,3 +163,49 @@ def test_a_chain_that_never_rests_is_refused():
     model = mc.Model([mc.RatedFirm("A", mc.Chain({(0, 1): 1e9, (1, 0): 1e9}), 0)])
     with pytest.raises(mc.TooLargeError, match="jumps"):
         mc.simulate(model, 5, 10)
+
+
+@pytest.mark.parametrize(
+    ("rate", "integral"),
+    [
+        (lambda t: 0.1 * t**-0.5 if t > 0 else 0, lambda t: 0.2 * t**0.5),
+        (lambda t: 0.05 * t**-0.9, lambda t: 0.5 * t**0.1),
+        (
+            lambda t: 0.1 * abs(t - 1) ** -0.5 if t != 1 else 0,
+            lambda t: 0.2 + math.copysign(0.2, t - 1) * abs(t - 1) ** 0.5,
+        ),
+        (lambda t: 1e6 * math.exp(-1e6 * t), lambda t: -math.expm1(-1e6 * t)),
+    ],
+)
+def test_a_rate_with_a_spike(rate, integral):
+    times = mc.simulate(mc.Model([mc.Firm("A", rate)]), 5, 50_000, seed=1).default_times["A"]
+    for t in (1e-20, 1e-6, 0.5, 1.001, 5):
+        test = stats.binomtest(int((times <= t).sum()), len(times), -math.expm1(-integral(t)))
+        assert test.pvalue > 1e-4
+
+
+def test_a_rate_with_no_integral_is_refused():
+    with pytest.raises(mc.MethodError, match="grows too fast near t = 0"):
+        mc.simulate(mc.Model([mc.Firm("A", lambda t: 0.1 / t)]), 5, 10)
+
+
+def test_an_interruption_does_not_wait_for_running_chunks(looping, monkeypatch):
+    started, release, ended, real = Event(), Event(), Event(), runner._run_chunk
+
+    def slow(*arguments):
+        if arguments[4].spawn_key[1]:
+            started.set()
+            release.wait(20)
+            ended.set()
+        return real(*arguments)
+
+    def interrupt(*_):
+        started.wait(20)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(runner, "_run_chunk", slow)
+    monkeypatch.setattr(progress.Progress, "update", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        mc.simulate(looping, 5, 100_000, seed=1)
+    assert not ended.is_set()
+    release.set()
