@@ -9,20 +9,22 @@ import numpy as np
 
 from markovcredit import rates
 from markovcredit.conditional.expectation import expectation, needs_formulas
-from markovcredit.errors import InputError, TooLargeError
+from markovcredit.errors import InputError, TooLargeError, listed, unknown
 from markovcredit.laws.times import Times
-from markovcredit.model.form import Array, Component, Form, Table, rate_array
+from markovcredit.model.form import Component, Form, Table, rate_array
 from markovcredit.model.model import Model, form_of
 from markovcredit.model.parts import Name, as_names
-from markovcredit.model.surgery import CLOCK, clock, move_clock, with_clock
+from markovcredit.model.surgery import CLOCK, clock, move_clock, pinned, with_clock
 from markovcredit.rates import Rate, Steps
 
 _MAX_CALLS = 2**20
+_OF_STATES = "the function is called with one dict, {name: state}"
+_NOT_OF_TIME = f"{_OF_STATES}; pass a function of time as Curve(function)"
 
 
 @dataclass(frozen=True, repr=False)
 class StateRate:
-    """A rate of one name in one model, as `intensity` and `exit_rate` return it."""
+    """A rate of some names in one model, as `intensity` and `exit_rate` return it."""
 
     _title: str
     _clocks: tuple[Component, ...]
@@ -33,14 +35,16 @@ class StateRate:
 
 
 def _clocks(
-    form: Form, component: Component, chosen: Array, position: int | None
+    form: Form, positions: Mapping[Name, int | None], *, defaults_only: bool
 ) -> tuple[Component, ...]:
-    shocks = [
-        s
-        for s in form.shocks
-        if component.name in s.members and position != component.default_state
-    ]
-    return (move_clock(component, chosen, position), *(clock(s.rate) for s in shocks))
+    """Clocks for the first move of some names, each from a position or else from where it is."""
+    held = {name: at for name, at in positions.items() if at is not None}
+    moves = []
+    for component in map(form.component, positions):
+        chosen = component.defaulting | (not defaults_only)
+        moves.append(pinned(move_clock(component, chosen, positions[component.name]), held))
+    exposed = {name for name, at in positions.items() if at != form.by_name[name].default_state}
+    return (*moves, *(clock(s.rate) for s in form.shocks if exposed.intersection(s.members)))
 
 
 def _state_rate(title: str, form: Form, clocks: tuple[Component, ...]) -> StateRate:
@@ -49,7 +53,7 @@ def _state_rate(title: str, form: Form, clocks: tuple[Component, ...]) -> StateR
     )
 
 
-def intensity(model: Model, name: Name) -> StateRate:
+def intensity(model: Model, name: Any) -> StateRate:
     """The default intensity of `name` as a function of the state, for `expected_discount`.
 
     A `Firm`'s goes on after its default, as though it were alive. A pool's is that of its next
@@ -58,47 +62,65 @@ def intensity(model: Model, name: Name) -> StateRate:
     Parameters
     ----------
     model : Model
-    name : str
+    name : name or list of names
+        For several, the intensity of their first default, in which each shock counts once.
 
     Returns
     -------
     A rate that any model on the same states accepts.
     """
-    form = form_of(model)
-    return _state_rate(f"default intensity of {name!r}", form, default_clocks(form, name))
+    form, names = form_of(model), as_names(name, "name")
+    return _state_rate(f"default intensity of {listed(names)}", form, default_clocks(form, *names))
 
 
-def default_clocks(form: Form, name: Name) -> tuple[Component, ...]:
-    """Clocks that together stop at the default intensity of `name`."""
-    component = form.obligor(name)
-    alive = int(component.defaults.argmin()) if component.size == 2 else None
-    return _clocks(form, component, component.defaulting, alive)
+def default_clocks(form: Form, *names: Name) -> tuple[Component, ...]:
+    """Clocks that together stop at the intensity of the first default among `names`."""
+    alive = {
+        c.name: int(c.defaults.argmin()) if c.size == 2 else None for c in map(form.obligor, names)
+    }
+    return _clocks(form, alive, defaults_only=True)
 
 
-def exit_rate(model: Model, name: Name, state: Any = None) -> StateRate:
+def exit_rate(model: Model, name: Any, state: Any = None) -> StateRate:
     """The rate at which `name` would leave one state, as a function of the others' states.
 
     Parameters
     ----------
     model : Model
-    name : str
-    state : label, optional
-        Left out, the state that it starts in.
+    name : name or list of names
+        For several, the rate of their first move, in which each shock counts once.
+    state : label or dict, optional
+        For several names, ``{name: state}``. Left out, each is in the state that it starts in.
 
     Returns
     -------
     A rate for `expected_discount`, which any model on the same states accepts.
     """
-    form = form_of(model)
-    component = form.component(name)
+    form, names = form_of(model), as_names(name, "name")
+    if not isinstance(state, Mapping):
+        if state is not None and len(names) > 1:
+            raise InputError(f"give the states of several names as {{name: state}}, not {state!r}")
+        state = {} if state is None else {names[0]: state}
+    for other in state.keys() - set(names):
+        raise unknown("name", other, names)
     need = "its exit rate needs one state"
-    position = form.starting_position(name, need) if state is None else component.position(state)
-    every = np.ones(len(component.origin), dtype=bool)
-    return _state_rate(f"exit rate of {name!r}", form, _clocks(form, component, every, position))
+    positions = {
+        c.name: c.position(state[c.name])
+        if c.name in state
+        else form.starting_position(c.name, need)
+        for c in map(form.component, names)
+    }
+    clocks = _clocks(form, positions, defaults_only=False)
+    return _state_rate(f"exit rate of {listed(names)}", form, clocks)
 
 
 def tabulate(
-    form: Form, function: Callable[[Any], Any], names: Sequence[Name], *, as_dict: bool = True
+    form: Form,
+    function: Callable[[Any], Any],
+    names: Sequence[Name],
+    usage: str = _OF_STATES,
+    *,
+    as_dict: bool = True,
 ) -> list[Any]:
     """A function of the states of `names`, at each combination, the last varying fastest."""
     components = list(map(form.component, names))
@@ -116,6 +138,8 @@ def tabulate(
         raise InputError(
             f"a function of the state looked up {error}; is it in depends_on?"
         ) from error
+    except (AttributeError, TypeError) as error:
+        raise InputError(f"a function of the state failed ({error}): {usage}") from error
 
 
 def by_state(component: Component, amounts: Any, what: str) -> list[Any]:
@@ -144,8 +168,10 @@ def discount_clocks(
     elif rates.is_collection(rate):
         for term in rate:
             yield from discount_clocks(form, term, depends_on)
+    elif hasattr(rate, "short_rate"):  # a Curve, which is defined a layer up
+        yield _lifted(form, (), [rate.short_rate])
     elif callable(rate) and not isinstance(rate, Steps) and not rates.is_symbolic(rate):
-        yield _lifted(form, tuple(depends_on), tabulate(form, rate, depends_on))
+        yield _lifted(form, tuple(depends_on), tabulate(form, rate, depends_on, _NOT_OF_TIME))
     else:
         yield _lifted(form, (), [rate])
 
@@ -202,7 +228,8 @@ def expected_discount(
     model : Model
     rate : rate, dict, callable or list
         ``{name: {state: rate}}``, summed over the names; a function of ``{name: state}``; what
-        `intensity` or `exit_rate` returns; a number or `Steps`; or a list of these, summed.
+        `intensity` or `exit_rate` returns; a number, `Steps` or a `Curve`; or a list of these,
+        summed. A function of time goes in a `Curve`, and must not be negative.
     t : float, sequence of float, or sympy expression
     payoff : float, dict or callable, default 1
         ``{name: state}`` for 1 in those states; ``{name: {state: amount}}``, multiplied over the

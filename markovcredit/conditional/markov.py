@@ -1,5 +1,8 @@
 """Whether some names are a Markov chain on their own."""
 
+import math
+from collections import defaultdict
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,45 +16,81 @@ from markovcredit.model.model import Model, form_of
 from markovcredit.model.parts import Name, as_names
 from markovcredit.model.reduction import restrict
 from markovcredit.model.signs import known_pieces, reachable
-from markovcredit.model.stepping import all_states, at_least_zero, component_steps, starting_states
+from markovcredit.model.stepping import (
+    all_states,
+    at_least_zero,
+    component_steps,
+    shock_steps,
+    starting_states,
+)
 
-_DIGITS = 13
+_ROUNDING = 1e-13
 
 
 def _witnesses(form: Form, group: tuple[Name, ...]) -> dict[bytes, Array] | None:
     """A reachable joint state for each state of the group; None if its rates differ among them."""
     if len(form.names) == len(group):
         return {}
-    exposed = [c for c in map(form.component, group) if not set(c.sources) <= set(group)]
-    driven = (
+    exposed = [c.name for c in map(form.component, group) if not set(c.sources) <= set(group)]
+    driven = tuple(
         s for s in form.shocks if set(s.members) & set(group) and set(s.rate.sources) - set(group)
     )
-    if any(driven) or Form(tuple(exposed), (), ()).has_functions:
-        return None
     dates, pieces = zip(*known_pieces(form))
-    own = Form(tuple(c if c.name in group else _still(c) for c in form.components), (), ())
-    steps = [own.exact_at(t) if own.parameters else own.at(t) for t in dates]
+    own = Form(tuple(c if c.name in exposed else _still(c) for c in form.components), driven, ())
+    steps = [_formulas(own, t) if own.parameters or own.flows_at(t) else own.at(t) for t in dates]
     columns = list(map(form.names.index, group))
     witnesses: dict[bytes, Array] = {}
-    known: dict[bytes, Any] = {}
+    known: dict[bytes, dict[Any, float]] = {}
     for states in reachable(
         list(pieces), f"deciding whether {listed(group)} is Markov", "ask about a smaller model"
     ):
-        outflows: list[list[Any]] = [[] for _ in states]
-        for piece in steps:
-            for step in (
-                s for c in exposed for s in component_steps(piece, piece.by_name[c.name], states)
-            ):
-                for row, rate in zip(step.rows, map(at_least_zero, step.rates)):
-                    outflows[row].append(
-                        rate.expand() if rates.is_symbolic(rate) else f"{rate:.{_DIGITS}g}"
-                    )
-        for state, outflow in zip(states, outflows):
+        for state, outflow in zip(states, _outflows(steps, exposed, states, columns)):
             key = state[columns].tobytes()
             witnesses.setdefault(key, state)
-            if known.setdefault(key, outflow) != outflow:
+            first = known.setdefault(key, outflow)
+            if first != outflow and not all(
+                math.isclose(first.get(x, 0), outflow.get(x, 0), rel_tol=_ROUNDING)
+                for x in first.keys() | outflow.keys()
+            ):
                 return None
     return witnesses
+
+
+def _outflows(
+    pieces: list[Form], names: list[Name], states: Array, columns: list[int]
+) -> list[dict[Any, float]]:
+    """For each state: its rates by step of time, the group's next state, and term of a formula.
+
+    Moves that look the same to the group are summed: a shock may make up for a firm's own rate.
+    """
+    outflows: list[dict[Any, float]] = [defaultdict(float) for _ in states]
+    for i, piece in enumerate(pieces):
+        moves = (component_steps(piece, piece.by_name[name], states) for name in names)
+        for step in chain(*moves, shock_steps(piece, states)):
+            entered = step.entered[:, columns]
+            seen = (entered != states[step.rows][:, columns]).any(axis=1)
+            for row, to, rate in zip(step.rows[seen], entered[seen], step.rates[seen]):
+                rate = at_least_zero(rate)
+                terms = (
+                    rate.expand().as_coefficients_dict() if rates.is_symbolic(rate) else {1: rate}
+                )
+                for term, size in terms.items():
+                    outflows[row][i, to.tobytes(), term] += float(size)
+    return outflows
+
+
+def _formulas(form: Form, t: float) -> Form:
+    """The form in the step that holds at `t`, with a symbol for each Python function."""
+    import sympy
+
+    symbols: dict[int, Any] = defaultdict(sympy.Dummy)
+
+    def expression(rate: Any, *_: Any) -> Any:
+        rate = rates.step_at(rate, t)
+        opaque = callable(rate) and not rates.is_symbolic(rate)
+        return symbols[id(rate)] if opaque else rates.exact(rate)
+
+    return form.map_rates(expression, object)
 
 
 def _still(component: Any) -> Any:
@@ -68,8 +107,8 @@ def _group(model: Model, names: Any) -> tuple[Form, tuple[Name, ...]]:
 def is_markov(model: Model, names: Any) -> bool:
     """Whether the names' future depends on the whole state only through their own.
 
-    That is so if their rates are the same in every state of the others that can be reached. Rates
-    that are functions of time count as different.
+    That is so if the total rate of each of their moves, shocks included, is the same in every
+    state of the others that can be reached. Distinct Python functions of time count as different.
 
     Parameters
     ----------

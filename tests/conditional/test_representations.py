@@ -232,3 +232,47 @@ def test_markov_on_its_own():
 def test_a_bad_question_is_refused(ask, message):
     with pytest.raises(mc.InputError, match=message):
         ask()
+
+
+def test_a_shock_counts_once_in_the_rate_of_several_names():
+    parts = [mc.Firm("A", 0.01), mc.Firm("B", 0.02), mc.Shock(["A", "B"], 0.05)]
+    model, names = mc.Model([*parts, mc.Contagion("A", "B", add=1)]), ["A", "B"]
+    for rate in (cond.intensity(model, names), cond.exit_rate(model, names)):
+        for measure in (cond.survival_measure(model, names), model):
+            assert cond.expected_discount(measure, rate, 5) == pytest.approx(math.exp(-0.4))
+    after = cond.exit_rate(model, names, {"A": "D"})
+    assert cond.expected_discount(model, after, 5) == pytest.approx(math.exp(-5 * 1.07))
+    with pytest.raises(mc.InputError, match="name: state"):
+        cond.exit_rate(model, names, "N")
+
+
+def test_a_function_of_time_discounts_as_a_curve():
+    with pytest.raises(mc.InputError, match=r"Curve\(function\)"):
+        cond.expected_discount(KUSUOKA, lambda t: 0.01 * t, 5)
+    for rate, integral in ((lambda t: 0.01 * t, 0.125), (mc.Steps([1], [-0.01, 0.02]), 0.07)):
+        found = cond.expected_discount(KUSUOKA, mc.Curve(rate), 5)
+        assert found == pytest.approx(math.exp(-integral), rel=1e-9)
+
+
+CYCLE = mc.Factor("e", mc.Chain({("boom", "bust"): 0.2, ("bust", "boom"): 0.8}), "boom")
+
+
+@pytest.mark.parametrize("rate", [0.05, lambda t: 0.02 * t, t / 50])
+def test_a_shock_that_is_the_same_in_every_state_leaves_a_name_markov(rate):
+    def model(bust):
+        shock = mc.Shock(["A", "B"], {"boom": rate, "bust": bust}, given="e")
+        return mc.Model([CYCLE, mc.Firm("A", 0.01), mc.Firm("B", 0.02), shock])
+
+    chain = cond.marginal_chain(model(rate), "A")
+    assert mc.survival(chain, "N", 5) == pytest.approx(math.exp(-0.3), rel=1e-9)
+    assert cond.is_markov(model(rate), ["A", "B"])
+    assert not cond.is_markov(model(0.0500001), "A")
+
+
+def test_a_shock_may_make_up_for_an_own_rate():
+    jumps = mc.levy.Stable(1.5, 0.01)
+    firms = {"A": (jumps, -0.5), "B": (jumps, {CYCLE: {"boom": -0.5, "bust": -0.2}})}
+    model = mc.levy.threshold_model(firms, mc.levy.Frank(50))
+    assert [cond.is_markov(model, x) for x in ("A", "B", ["A", "B"])] == [True, False, False]
+    found = cond.marginal_chain(model, "A").generator.loc["N", "D"]
+    assert found == pytest.approx(0.01 / 0.5**1.5, rel=1e-13)
