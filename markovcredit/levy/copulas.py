@@ -1,7 +1,8 @@
 """Levy copulas: from each name's tail integral, the rate of jumps that take several together.
 
 The rate of jumps that take exactly one subset follows by inclusion and exclusion. That cancels
-badly, so it is done to 160 digits and only then rounded.
+badly, so it is done to 160 digits and only then rounded. Levels that move with time need
+thousands of tables, so they take the processor's long floats wherever those are enough.
 """
 
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import mpmath
+import numpy as np
 
 from markovcredit import rates
 from markovcredit.errors import InputError, TooLargeError
@@ -18,6 +20,9 @@ MAX_NAMES = 12
 _PRECISE = mpmath.mp.clone()
 _PRECISE.dps = 160
 _NEGLIGIBLE = 1e-120
+# Where doubles get this near, floats with eleven more bits are good to about 1e-13.
+_AGREEMENT = 1e-10
+_HAS_LONG_FLOATS = np.finfo(np.longdouble).nmant >= np.finfo(float).nmant + 11
 
 
 class Copula:
@@ -38,6 +43,10 @@ class Copula:
     def _subset_rates(self, tails: Sequence[float]) -> dict[int, float]:
         """The rate of jumps that take exactly each subset, by bit mask, where it is not zero."""
         raise NotImplementedError
+
+    def _quick_subset_rates(self, tails: Sequence[float]) -> dict[int, float]:
+        """The same, to about 13 digits."""
+        return self._subset_rates(tails)
 
 
 @dataclass(frozen=True)
@@ -98,6 +107,25 @@ class _Archimedean(Copula):
         floor = _NEGLIGIBLE * max(tails)
         return {mask: float(rate) for mask, rate in zip(masks[1:], joint[1:]) if rate > floor}
 
+    def _quick_subset_rates(self, tails: Sequence[float]) -> dict[int, float]:
+        if _HAS_LONG_FLOATS and len(tails) <= MAX_NAMES:
+            with np.errstate(all="ignore"):
+                rough, fine = (self._table(np.array(tails, x)) for x in (float, np.longdouble))
+                if (np.abs(rough - fine) < _AGREEMENT * fine).all():
+                    return dict(enumerate(fine.astype(float).tolist(), 1))
+        return self._subset_rates(tails)
+
+    def _table(self, tails: Any) -> Any:
+        """The rates of the subsets from mask 1 on, in the precision of an array of tails."""
+        totals = np.zeros(1, tails.dtype)
+        for term in self._generator(tails):
+            totals = np.append(totals, totals + term)
+        joint = np.append(totals[:1], self._inverse(totals[1:]))
+        for i in range(len(tails)):
+            halves = joint.reshape(-1, 2, 1 << i)
+            halves[:, 0] -= halves[:, 1]
+        return joint[1:]
+
 
 def _strength(value: Any, what: str) -> float:
     if (number := rates.as_number(value, what)) <= 0:
@@ -129,7 +157,8 @@ class Clayton(_Archimedean):
         return tail**-self.theta
 
     def _inverse(self, total: Any) -> Any:
-        return total ** (-1 / _PRECISE.mpf(self.theta))
+        number = total.dtype.type if isinstance(total, np.ndarray) else _PRECISE.mpf
+        return total ** (-1 / number(self.theta))
 
 
 @dataclass(frozen=True)
@@ -160,4 +189,6 @@ class Frank(_Archimedean):
 
 
 def _minus_log_one_minus_exp(x: Any) -> Any:
+    if isinstance(x, np.ndarray):
+        return -np.where(x < 1, np.log(-np.expm1(-x)), np.log1p(-np.exp(-x)))
     return -(_PRECISE.log(-_PRECISE.expm1(-x)) if x < 1 else _PRECISE.log1p(-_PRECISE.exp(-x)))

@@ -67,21 +67,22 @@ class Jumps:
 
     def _level(self, intensity: Any) -> float:
         wanted = rates.as_number(intensity, "the intensity", minimum=0.0)
+        if not wanted:
+            raise InputError(f"no level gives {self} an intensity of 0; it must be positive")
 
         def gap(log_size: float) -> float:
             return math.log(max(self._tail(-math.exp(log_size)), 1e-320) / wanted)
 
         low, high = -2.0, 0.0
-        while wanted and gap(low) < 0 and low > _LOG_SIZES[0]:
+        while gap(low) < 0 and low > _LOG_SIZES[0]:
             low, high = 2 * low, low
-        while wanted and gap(high) > 0 and high < _LOG_SIZES[1]:
+        while gap(high) > 0 and high < _LOG_SIZES[1]:
             low, high = high, high + 2
-        if not wanted or not gap(low) >= 0 >= gap(high):
-            reach = (
-                f"between {self._tail(-math.exp(high)):.3g} and {self._tail(-math.exp(low)):.6g}"
-            )
+        if not gap(low) >= 0 >= gap(high):
+            side, level = ("up", -math.exp(low)) if gap(low) < 0 else ("down", -math.exp(high))
             raise InputError(
-                f"no level gives {self} an intensity of {wanted:g}; it reaches {reach}"
+                f"no level gives {self} an intensity of {wanted:g}; it reaches {side} to "
+                f"{self._tail(level):.6g} at {level:.2g}, the last level tried"
             )
         return -math.exp(optimize.brentq(gap, low, high, xtol=1e-15))
 

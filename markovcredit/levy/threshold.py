@@ -119,7 +119,9 @@ def _subset_rates(copula: Copula, tails: Sequence[Rate]) -> dict[int, Rate]:
 
 
 def _rates_at(copula: Copula, tails: Sequence[Rate], t: float) -> dict[int, float]:
-    return copula._subset_rates([rates.value_at(tail, t, "a tail integral") for tail in tails])
+    return copula._quick_subset_rates(
+        [rates.value_at(tail, t, "a tail integral") for tail in tails]
+    )
 
 
 @dataclass(frozen=True)

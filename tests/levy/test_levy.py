@@ -216,3 +216,44 @@ def test_proposition_3_8(offset, covered):
 def test_bad_input_is_refused(ask, message):
     with pytest.raises(mc.InputError, match=message):
         ask()
+
+
+def test_an_intensity_out_of_reach_is_refused_with_the_true_limit():
+    with pytest.raises(mc.InputError, match="must be positive"):
+        JUMPS.level(0)
+    with pytest.raises(mc.InputError, match=r"up to 0\.6 "):
+        levy.Kou(2, 0.3, 10).level(1)
+
+
+@pytest.mark.parametrize("theta", [0.01, 2, 60])
+def test_moving_levels_give_every_subset_its_rate(theta):
+    levels = {i: (JUMPS, lambda t, i=i: -0.5 - 0.2 * i - 0.01 * t) for i in range(5)}
+    model = levy.threshold_model(levels, levy.Clayton(theta))
+    for part in model.parts:
+        names, rate = (
+            (part.names, part.rate) if isinstance(part, mc.Shock) else ([part.name], part.intensity)
+        )
+        rest = [i for i in levels if i not in names]
+        with mpmath.workdps(200):
+            terms = [mpmath.mpf(stable(level(3))) ** -theta for _, level in levels.values()]
+            expected = sum(
+                (-1) ** k * sum(terms[i] for i in (*names, *more)) ** (-1 / mpmath.mpf(theta))
+                for k in range(len(rest) + 1)
+                for more in combinations(rest, k)
+            )
+        assert rate(3) == pytest.approx(float(expected), rel=1e-12, abs=1e-100)
+
+
+def test_a_simulation_reads_moving_levels_once_for_all_the_shocks():
+    times = []
+
+    def level(t):
+        times.append(t)
+        return -0.5 - 0.01 * t
+
+    firms = {0: (JUMPS, level)} | {i: (JUMPS, -0.5 - 0.02 * i) for i in range(1, 5)}
+    model = levy.threshold_model(firms, levy.Frank(50))
+    shared = model.parts[-1].rate(1)
+    assert shared == pytest.approx(frank(50, *(stable(-x) for x in (0.51, 0.52, 0.54, 0.56, 0.58))))
+    mc.simulate(model, 1, 10, seed=1)
+    assert len(times) < 2 * len(set(times))
