@@ -19,6 +19,9 @@ from markovcredit.simulation.result import Simulation
 from markovcredit.simulation.runner import simulate
 from markovcredit.solvers.quadrature import rate_integrals, rate_values
 
+_SCAN, _ZOOM, _ZOOMS = 512, 33, 3
+_ROUNDING = 1e-15
+
 
 @dataclass(frozen=True)
 class Intensity:
@@ -31,7 +34,7 @@ class Intensity:
     weights : dict
         ``{CIR: weight}``, none negative.
     shift : rate, default 0
-        It may be negative, so long as the hazard rate is not.
+        It may be negative, so long as the hazard rate is not, at any time up to the one asked for.
 
     Examples
     --------
@@ -76,20 +79,21 @@ class Intensity:
 
         The options are those of `simulate`. For firms that share factors, use `discretize`.
         """
+        require_hazard([(1.0, self)], rates.as_number(horizon, "the horizon", minimum=0.0), self)
+        return simulate(Model([Firm(name, self._curve())]), horizon, paths, **options)
+
+    def _curve(self) -> Steps:
+        """The deterministic rate that has the same expected discount."""
         breaks = sorted(rates.breaks_of(self.shift))
-        curve = Steps(breaks, [self._hazard_at] * (len(breaks) + 1))
-        return simulate(Model([Firm(name, curve)]), horizon, paths, **options)
+        return Steps(breaks, [self._hazard_at] * (len(breaks) + 1))
 
     def _hazard_at(self, t: float) -> float:
         return float(_forward([(1.0, self)], np.array([t]), self)[0])
 
     def _hazards(self, times: Array) -> tuple[Array, Array]:
+        require_hazard([(1.0, self)], times.max(), self)
         total, rate = exponent([(1.0, self)], times, self)
-        if (negative := (total < 0) | (rate < 0)).any():
-            raise InputError(
-                f"the shift makes the hazard rate negative by t = {times[negative].min():g}"
-            )
-        return total, rate
+        return np.maximum(total, 0.0), np.maximum(rate, 0.0)
 
 
 Terms = Sequence[tuple[float, Intensity]]
@@ -118,6 +122,35 @@ def _forward(terms: Terms, times: Array, of: Intensity) -> Array:
         weight * factor._forward(times, total[factor]) for factor, weight in of.weights.items()
     ]
     return np.sum([rate_values(of.shift, times, "the shift"), *means], axis=0)
+
+
+def require_hazard(terms: Terms, end: float, of: Intensity, when: str = "") -> None:
+    """Refuse a shift under which E[D x `of`] is negative at some time up to `end`.
+
+    A heavier discount D favours the paths on which the factors are low, so a shift that is safe
+    for a firm alone may not be beside another.
+    """
+    if all(rates.is_number(x) and x >= 0 for x in rates.leaves(of.shift)):
+        return
+    breaks = np.array([t for t in rates.breaks_of(of.shift) if 0 < t <= end])
+    # The factors move fastest at first. A function of time need have no value at 0.
+    shares = np.append(np.geomspace(1e-12, 1, _SCAN // 2), np.linspace(0, 1, _SCAN)[1:])
+    times = np.unique(np.concatenate([end * shares, breaks, np.nextafter(breaks, 0)]))
+    for _ in range(1 + _ZOOMS):
+        found = _forward(terms, times, of)
+        least = int(found.argmin())
+        if found[least] < -_ROUNDING:
+            raise InputError(
+                f"the shift makes the hazard rate negative{when}: it is {found[least]:.3g} at "
+                f"t = {times[least]:.3g}; raise the shift"
+            )
+        times = np.linspace(times[max(least - 1, 0)], times[min(least + 1, len(times) - 1)], _ZOOM)
+
+
+def fastest(terms: Terms, times: Array) -> Array:
+    """About the greatest rate at which E[D] changes, at each time."""
+    settling = sum(x.kappa + x.sigma * np.sqrt(2 * w) for x, w in loadings(terms).items())
+    return np.asarray(settling + sum(np.abs(k * _forward(terms, times, x)) for k, x in terms))
 
 
 def slope(terms: Terms, times: Array, of: Intensity) -> Array:

@@ -18,7 +18,7 @@ import pandas as pd
 
 from markovcredit import rates
 from markovcredit.cox.grid import POINTS, discretize
-from markovcredit.cox.intensity import Intensity, exponent, slope
+from markovcredit.cox.intensity import Intensity, exponent, require_hazard, slope
 from markovcredit.errors import InputError
 from markovcredit.laws.times import Times
 from markovcredit.model.form import Array
@@ -29,7 +29,7 @@ from markovcredit.solvers.quadrature import rate_integrals
 _NAMES = ("A", "B")
 _NEAR_ONE = 0.1
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_LARGEST_ETA = 1e12
+_FIRST_ETA, _ETA_GROWTH, _LARGEST_ETA = 0.125, 1.25, 1e12
 
 
 class GuarantyValue(NamedTuple):
@@ -141,11 +141,17 @@ class InteractingPair:
         def value(eta: float) -> float:
             return float(replace(self, eta_a=eta, eta_b=eta).guaranty_value(maturity, lgd).value)
 
-        if value(_LARGEST_ETA) >= 0:
+        high = _LARGEST_ETA
+        try:
+            value(high)
+        except InputError:
+            # A negative shift allows only so much contagion, so approach the root from below.
+            high = _FIRST_ETA
+            while value(high) >= 0 and high < _LARGEST_ETA:
+                high *= _ETA_GROWTH
+        if value(high) >= 0:
             return math.inf
-        return math.expm1(
-            brentq(lambda x: value(math.expm1(x)), 0, math.log1p(_LARGEST_ETA), xtol=1e-14)
-        )
+        return math.expm1(brentq(lambda x: value(math.expm1(x)), 0, math.log1p(high), xtol=1e-14))
 
     def to_model(self, points: int = POINTS, names: tuple[Name, Name] = _NAMES) -> Model:
         """An ordinary model that approximates the pair, with `points` levels for each factor."""
@@ -169,11 +175,23 @@ class InteractingPair:
             )
         return Model(parts)
 
+    def _require_hazards(self, end: float) -> None:
+        """Check each intensity under every discount that the law is made of."""
+        for name, intensity in zip("ab", (self.a, self.b)):
+            require_hazard([(1, intensity)], end, intensity, f" for {name}")
+            for when, on_a, on_b in (
+                ("while both firms are alive", 1, 1),
+                (f"with eta_a = {self.eta_a:g}", self.eta_a, 1),
+                (f"with eta_b = {self.eta_b:g}", 1, self.eta_b),
+            ):
+                terms = [(on_a, self.a), (on_b, self.b)]
+                require_hazard(terms, end, intensity, f" for {name} {when}")
+
     def _odds(self, times: Array) -> tuple[Array, Array, Array]:
         """-log P(both alive); and by firm, 1 - eta and the mean slope of that in its intensity."""
+        self._require_hazards(times.max())
         both, slopes = exponent([(1, self.a), (1, self.b)], times, self.a)[0], []
         for own, other, eta in ((self.a, self.b, self.eta_a), (self.b, self.a, self.eta_b)):
-            own._hazards(times)
             if abs(1 - eta) > _NEAR_ONE:
                 slopes.append(
                     (both - exponent([(eta, own), (1, other)], times, own)[0]) / (1 - eta)

@@ -1,12 +1,13 @@
 """Valuing contracts on one firm with a stochastic intensity, in closed form at each time."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from markovcredit import rates
-from markovcredit.cox.intensity import Intensity, exponent
+from markovcredit.cox.intensity import Intensity, exponent, fastest, require_hazard
 from markovcredit.errors import InputError
 from markovcredit.model.compiler import compile_parts
 from markovcredit.model.form import Array
@@ -54,6 +55,10 @@ def value_flows(
         )
         return law @ weights, by_rate @ weights
 
-    intensity.survival([flow.end for flow in flows])
+    end = float(max(flow.end for flow in flows))
+    require_hazard([(1.0, intensity)], end, intensity)
+    if given.weights.keys() & intensity.weights.keys():
+        require_hazard(risky, end, intensity, " under a short rate that shares its factors")
     breaks = sorted(rates.breaks_of(given.shift) | rates.breaks_of(intensity.shift))
-    return contract, iter(flow_values(flows, amounts, expect, None, breaks, _NOISE))
+    values = flow_values(flows, amounts, expect, None, breaks, partial(fastest, risky), _NOISE)
+    return contract, iter(values)

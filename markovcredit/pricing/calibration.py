@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from operator import add, sub
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from markovcredit.pricing.swaps import CDS
 from markovcredit.pricing.valuation import price
 from markovcredit.rates import Rate, Steps
 
-_MATCHED = 1e-8
+_MATCHED, _UNMOVED = 1e-8, 1e-11
 _SMALLEST_QUOTE = 1e-4
 _LARGEST_RATE = 1e4
 
@@ -72,11 +73,24 @@ def _solve(
         found = spreads(build(np.clip(x * unit, 0.0, _LARGEST_RATE)))
         return np.asarray((np.asarray(found) - target) / scale + np.minimum(x, 0.0))
 
+    def named(i: Any) -> str:
+        return f"the quote {quotes.index.tolist()[i]!r} ({1e4 * target[i]:.6g} bp)"
+
     first = np.ones(len(target))
+    if not (finite := np.isfinite(opening := gaps(first))).all():
+        raise InputError(
+            f"{named(finite.argmin())} has no spread in the model: it is in default at the start"
+        )
     solved = optimize.root(
         gaps, first, options={"xtol": 1e-12, "factor": 1, "maxfev": 30 + 15 * len(first)}
     )
     if not np.abs(solved.fun).max() < _MATCHED:
+        fixed = (np.abs(gaps(2 * first) - opening) < _UNMOVED) & (np.abs(opening) > _MATCHED)
+        if fixed.any():
+            raise InputError(
+                f"no {what} matches {named(fixed.argmax())}: its spread in the model does not "
+                "depend on one; check that it can default, and at a loss"
+            )
         solved = optimize.least_squares(
             gaps, first, x_scale="jac", xtol=1e-14, ftol=1e-10, gtol=None, max_nfev=200
         )
@@ -86,7 +100,7 @@ def _solve(
     if (missed := np.abs(errors) > _MATCHED * scale).any():
         negative = missed & (solved.x < 0)
         worst = int(np.argmax(negative if negative.any() else np.abs(errors) / scale))
-        quote = f"the quote {quotes.index.tolist()[worst]!r} ({1e4 * target[worst]:.6g} bp)"
+        quote = named(worst)
         reached = f"{1e4 * (target + errors)[worst]:.6g} bp"
         if negative.any():
             raise InputError(
@@ -135,6 +149,35 @@ def _stepped(index: pd.Index, values: Array) -> dict[Hashable, Rate]:
     }
 
 
+def _require_loss(recovery: Any, of: Any) -> None:
+    if rates.as_number(recovery, f"the recovery of {of!r}") == 1:
+        raise InputError(
+            f"the recovery of {of!r} is 1, so its spread is zero at any intensity; give a lower one"
+        )
+
+
+def _combined(function: Callable[..., float], *given: Rate) -> Rate:
+    """A function of constant or stepwise rates."""
+    breaks = sorted(set().union(*map(rates.breaks_of, given)) - {0})
+    values = [function(*(float(rates.step_at(x, t)) for x in given)) for t in (0.0, *breaks)]
+    return Steps(breaks, values) if breaks else values[0]
+
+
+def _contagion_steps(part: Any) -> tuple[list[Rate], float]:
+    """What a pool's list adds at each number of defaults, lifted to zero or more; and the lift."""
+    given = part.intensity
+    if not isinstance(given, tuple) or all(x == given[0] for x in given):
+        return [], 0.0
+    if any(rates.is_function(x) or rates.parameters_of(x) for x in given):
+        raise InputError(
+            f"to keep the steps between the intensities of {part.name!r}, they must be numbers or "
+            "Steps; or give it one intensity, and the steps as a Contagion on itself"
+        )
+    steps = [_combined(sub, x, given[0]) for x in given]
+    lift = -min(x for step in steps for x in rates.leaves(step))
+    return list(map(rates.Affine(shift=lift), steps)), lift
+
+
 def calibrate_base_intensities(
     model: Model,
     quotes: Any,
@@ -151,7 +194,8 @@ def calibrate_base_intensities(
     model : Model
     quotes : dict
         ``{name: par spread}``, or ``{name: {maturity: par spread}}`` for stepwise intensities.
-        The names are those of a `Firm` or a `Pool`; others keep their rates.
+        The names are those of a `Firm` or a `Pool`; others keep their rates. A pool's list of
+        intensities keeps its steps: the first is solved for, and the rest move with it.
     discount
         As for `price`.
     maturity : float, default 5
@@ -170,15 +214,20 @@ def calibrate_base_intensities(
     """
     form, table = form_of(model), _curves(quotes, maturity, "name")
     names = tuple(form.obligor(name).name for name in table.index.unique(0))
-    own = {part.name for part in model.parts if isinstance(part, Firm | Pool)}
+    own = {part.name: part for part in model.parts if isinstance(part, Firm | Pool)}
     for name in names:
         if name not in own or form.by_name[name].own.sources:
             raise InputError(f"{name!r} has no single intensity to set; use calibrate_risk_premia")
     recoveries = for_each(recovery, names, form, "recovery")
     swaps = [CDS(name, date, recoveries[name], frequency) for name, date in table.index]
+    for swap in swaps:
+        _require_loss(swap.recovery, swap.name)
+    steps = {name: _contagion_steps(own[name]) for name in names}
 
     def build(values: Array) -> Model:
         curves = _stepped(table.index, values)
+        for name, (above, _) in steps.items():
+            curves[name] = [_combined(add, curves[name], x) for x in above] or curves[name]
         return model._with_parts(
             replace(part, intensity=curves[part.name])
             if isinstance(part, Firm | Pool) and part.name in curves
@@ -187,13 +236,15 @@ def calibrate_base_intensities(
         )
 
     guess = table.to_numpy() / np.maximum([1 - swap.recovery for swap in swaps], 0.01)
-    return _solve(
+    fit = _solve(
         build,
         lambda m: [x.par_spread for x in price(swaps, m, discount)],
         table,
         guess,
         "intensity",
     )
+    # What was solved for is the least of a pool's intensities, which need not be its first.
+    return replace(fit, parameters=fit.parameters + [steps[x][1] for x, _ in table.index])
 
 
 def calibrate_cds_curve(
@@ -266,6 +317,10 @@ def calibrate_risk_premia(
         CDS(x, t, recovery, frequency) if instrument == "cds" else ZeroBond(x, t, recovery)
         for x, t in table.index
     ]
+    for each in quoted:
+        if each.name == chain.default:
+            raise InputError(f"{each.name!r} is the default state, which has no spread; drop it")
+        _require_loss(each.recovery, each.name)
 
     def build(values: Array) -> Chain:
         premia = _stepped(table.index, values)
@@ -313,6 +368,8 @@ def calibrate_pool(
         isinstance(x, Tranche | Index) and rates.is_number(x.recovery) for x in given
     ):
         raise InputError("the quotes must be Tranche or Index instruments, each with one recovery")
+    for each in given:
+        _require_loss(each.recovery, name)
     ordered = sorted(given, key=lambda x: getattr(x, "detach", 0.0))
     wiped = [
         min(count - 1, np.ceil(x.detach * count / max(1 - x.recovery, 1e-9) - 1e-9))

@@ -16,6 +16,8 @@ from markovcredit.model.parts import Name, as_names
 from markovcredit.pricing.flows import Amount, ByTotal, Contract, Flow, Increase, Transfer
 from markovcredit.pricing.prices import Instrument
 
+_ON_MOVE = "OnMove calls its function with two dicts of states, before and after the move"
+
 
 @dataclass(frozen=True)
 class Total:
@@ -31,6 +33,14 @@ class Total:
 
     function: Callable[[float], float]
     losses: Any = 1
+
+    def _at(self, loss: float) -> float:
+        try:
+            return float(self.function(loss))
+        except TypeError as error:
+            raise InputError(
+                f"a Total needs a function from the loss to a number: {error}"
+            ) from error
 
 
 @dataclass(frozen=True)
@@ -50,7 +60,7 @@ class _Payment:
         if not isinstance(self.amount, Total):
             return payoff_table(form, self.amount, self._reads(form))
         losses = amounts_by_name(self.amount.losses, form.require_obligors(), form, "loss")
-        return ByTotal(losses, np.vectorize(self.amount.function, otypes=[float]), form)
+        return ByTotal(losses, np.vectorize(self.amount._at, otypes=[float]), form)
 
     def _dates(self, begin: Any) -> tuple[Any, Any]:
         dates = (
@@ -121,7 +131,7 @@ class OnMove(_Payment):
                 raise InputError("a constant level never rises; give a function of (before, after)")
             return Flow("move", Increase(level), *self._dates(self.begin))
         names = self._reads(form)
-        pairs = tabulate(form, self._paid(names), [*names, *names], as_dict=False)
+        pairs = tabulate(form, self._paid(names), [*names, *names], _ON_MOVE, as_dict=False)
         shape = [form.by_name[name].size for name in names] * 2
         table = Table(
             names, rate_array([rates.as_amount(x, "a payment") for x in pairs]).reshape(shape)

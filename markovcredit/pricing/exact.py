@@ -60,7 +60,9 @@ def value_flows(
     amounts = distinct_amounts(flows)
     reader = _Reader(form, needed(form, contracts, discount), amounts, discount, method)
     breaks = sorted(rates.breaks_of(discount.curve.short_rate))
-    return flow_values(flows, amounts, reader.expect, reader.schedule, breaks)
+    return flow_values(
+        flows, amounts, reader.expect, reader.schedule, breaks, discount.curve._rates
+    )
 
 
 def flux(form: Form, transfer: Transfer) -> Array:

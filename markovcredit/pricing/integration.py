@@ -4,8 +4,9 @@ With D the discount and L a level, d E[D L] = E[D dL] - E[r D L] dt. So a paymen
 increase needs only the law of the level, and no rates of moves.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from markovcredit.model.form import Array
 from markovcredit.pricing.flows import Flow, Increase
 from markovcredit.solvers.quadrature import integrate
 from markovcredit.solvers.system import Schedule
+
+_FIRST_PANEL_DECAY = 8.0
 
 Expect = Callable[[Array], tuple[Array, Array]]
 """For times: E[D x] and E[r D x], a column for each amount x. For a transfer, x is its flux."""
@@ -47,17 +50,33 @@ class _Integrand:
         return np.hstack([both, both * since[:, None]])
 
 
+def _graded(steps: Sequence[float], decay: Callable[[Array], Array]) -> Iterator[float]:
+    """Cuts that close in on the beginning of each step, where a fast decay would pass unseen."""
+    for begin, end in pairwise(steps):
+        rate = np.abs(decay(begin + (end - begin) * np.array([1e-9, 1e-6, 1e-3]))).max()
+        length = end - begin
+        while rate * length > _FIRST_PANEL_DECAY:
+            length /= 2
+            yield begin + length
+
+
 def flow_values(
     flows: Sequence[Flow],
     amounts: Sequence[Any],
     expect: Expect,
     schedule: Schedule | None,
     breaks: Sequence[float],
+    decay: Callable[[Array], Array],
     noise: float = 1e-100,
 ) -> list[float]:
-    """The present value of each flow. `breaks` are where the short rate steps."""
+    """The present value of each flow.
+
+    `decay` gives the rate at which the expectations fall, apart from the moves of the schedule,
+    and `breaks` are where it steps.
+    """
     dates = {0.0, *(date for flow in flows for date in (flow.begin, flow.end))}
-    cuts = np.array(sorted(dates | {date for date in breaks if date < max(dates)}))
+    steps = sorted({0.0, max(dates), *(date for date in breaks if date < max(dates))})
+    cuts = np.array(sorted({*dates, *steps, *_graded(steps, decay)}))
     integrand = _Integrand(expect, cuts)
     if len(cuts) > 1 and any(flow.kind != "date" for flow in flows):
         areas = integrate(integrand, schedule, cuts.tolist(), noise * cuts[-1])

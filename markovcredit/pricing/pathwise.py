@@ -47,7 +47,13 @@ class _Discounted:
         if contract.market_recovery is not None:
             # A survivor's payments, grown at this rate, are worth what the recovery adds.
             name, recovery = contract.market_recovery
-            terms += [(clock, -recovery) for clock in default_clocks(form, name)]
+            defaults = default_clocks(form, name)
+            if Form(defaults, (), ()).has_functions:
+                raise InputError(
+                    f"on paths, recovery of market value needs the intensity of {name!r} to be "
+                    "constant or Steps, and it is a function of time; price on the model itself"
+                )
+            terms += [(clock, -recovery) for clock in defaults]
         clocks = Form(tuple(clock for clock, _ in terms), (), ())
         if clocks.has_functions or rates.is_function(discount.curve.short_rate):
             raise InputError("on paths, a rate that discounts must be constant or Steps")

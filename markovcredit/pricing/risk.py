@@ -1,8 +1,10 @@
 """How prices respond: to parameters, to a default, to maturity and to a guaranty."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import fields, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,31 +12,54 @@ import pandas as pd
 
 from markovcredit import rates
 from markovcredit.conditional.measures import decouple
+from markovcredit.cox.intensity import Intensity
 from markovcredit.cox.pair import GuarantyValue
 from markovcredit.errors import InputError, unknown
-from markovcredit.laws.single import hazard_rate, survival
+from markovcredit.laws.single import hazard_rate, subject, survival
 from markovcredit.laws.times import Times
-from markovcredit.model.form import Table
-from markovcredit.model.model import Model, form_of
-from markovcredit.model.parts import Contagion, Name
-from markovcredit.model.stepping import starting_states
+from markovcredit.model.chain import Chain
+from markovcredit.model.form import Array, Form, Table
+from markovcredit.model.model import CHAIN_NAME, Model, form_of
+from markovcredit.model.parts import Contagion, Firm, Name, RatedFirm
+from markovcredit.model.stepping import component_steps, shock_steps, starting_states
 from markovcredit.pricing.bonds import GuaranteedDebt, ZeroBond
 from markovcredit.pricing.curves import Curve
 from markovcredit.pricing.prices import Instrument
 from markovcredit.pricing.valuation import price, terms_of
 
-# Differences of the fourth order: central, and forward for a rate at zero.
+# Differences of the fourth order: central, and one-sided for a parameter at an end of its range.
 _CENTRAL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
 _FORWARD = {0: -25 / 12, 1: 4, 2: -3, 3: 4 / 3, 4: -1 / 4}
 _STEP, _SCALE = 1e-3, 0.01
+# A Weibull hazard, for one, has no value at 0.
+_FIRST_INSTANT = 1e-100
 
 
 def _slope(function: Callable[[float], float], size: float) -> float:
     step = _STEP * max(abs(size), _SCALE)
-    try:
-        return sum(w * function(k * step) for k, w in _CENTRAL.items()) / step
-    except InputError:
-        return sum(w * function(k * step) for k, w in _FORWARD.items()) / step
+    for weights in (_CENTRAL, _FORWARD):
+        with suppress(InputError):
+            return sum(w * function(k * step) for k, w in weights.items()) / step
+    return -sum(w * function(-k * step) for k, w in _FORWARD.items()) / step
+
+
+def _require_one(instrument: Any, function: str) -> None:
+    if not isinstance(instrument, Instrument):
+        cure = "; call it for each" if rates.is_collection(instrument) else ""
+        raise InputError(
+            f"{function} takes one instrument first, not a {type(instrument).__name__}{cure}"
+        )
+
+
+def _on_rated_firm(instrument: Any, ratings: Any) -> tuple[Any, Model]:
+    """An instrument on a rating, as one on a firm that has that rating."""
+    if not hasattr(instrument, "name"):
+        raise InputError(
+            f"a {type(instrument).__name__} needs a Model; put the chain in a RatedFirm"
+        )
+    subject(ratings, instrument.name)
+    model = Model([RatedFirm(CHAIN_NAME, ratings, instrument.name)])
+    return replace(instrument, name=CHAIN_NAME), model
 
 
 def _rewritten(value: Any, rewrite: Callable[[Any], Any]) -> Any:
@@ -52,7 +77,16 @@ def _rewritten(value: Any, rewrite: Callable[[Any], Any]) -> Any:
     return value
 
 
+def _riskier(model: Model | Intensity, name: Name, more: float) -> Any:
+    if isinstance(model, Intensity):
+        return _shifted(model, more)
+    always = form_of(model).by_name[name].states
+    return model._with_parts([*model.parts, Contagion(name, name, add=more, when=always)])
+
+
 def _shifted(discount: Any, shift: float) -> Any:
+    if isinstance(discount, Intensity):
+        return replace(discount, shift=rates.Affine(shift=shift)(discount.shift))
     if isinstance(discount, Mapping):
         name, by_state = next(iter(discount.items()))
         return {**discount, name: {x: rates.Affine(shift=shift)(r) for x, r in by_state.items()}}
@@ -62,14 +96,16 @@ def _shifted(discount: Any, shift: float) -> Any:
 
 
 def sensitivities(
-    instrument: Instrument, model: Model, discount: Any, at: Any = None, *, of: str = "value"
+    instrument: Instrument, model: Any, discount: Any, at: Any = None, *, of: str = "value"
 ) -> pd.Series:
     """The derivatives of a price, by differences that are good to about eight digits.
 
     Parameters
     ----------
-    instrument, model, discount
-        As for `price`.
+    instrument, discount
+        As for `price`, but not a list.
+    model : Model, Chain or cox.Intensity
+        On a chain, the default intensity of every rating moves together.
     at : dict, optional
         Values for the symbols in the model, the instrument and the discount; the derivatives are
         by those. Left out, they are by each name's own default intensity, and by ``"discount"``.
@@ -89,9 +125,20 @@ def sensitivities(
     >>> print(slopes["A"].round(6))
     0.6
     """
-    form = form_of(model)
+    _require_one(instrument, "sensitivities")
+    labels = {}
+    if isinstance(model, Chain | rates.Steps):
+        labels[CHAIN_NAME] = getattr(instrument, "name", None)
+        instrument, model = _on_rated_firm(instrument, model)
+    if isinstance(model, Intensity):
+        names: list[Any] = [getattr(instrument, "name", None)]
+        in_model = set(map(str, rates.parameters_of(model.shift)))
+    else:
+        form = form_of(model)
+        names = [x for x in form.obligors if form.by_name[x].default_state is not None]
+        in_model = set(map(str, form.parameters))
 
-    def figure(terms: Any, changed: Model, rate: Any) -> float:
+    def figure(terms: Any, changed: Any, rate: Any) -> float:
         found = price(terms, changed, rate)._figures()
         if of not in found:
             raise unknown("figure", of, found)
@@ -101,17 +148,15 @@ def sensitivities(
 
     if at is None:
         slopes: dict[Any, float] = {}
-        for name in (x for x in form.obligors if form.by_name[x].default_state is not None):
+        for name in names:
 
             def bumped(h: float, name: Name = name) -> float:
-                more = Contagion(name, name, add=h, when=form.by_name[name].states)
-                return figure(instrument, model._with_parts([*model.parts, more]), discount)
+                return figure(instrument, _riskier(model, name, h), discount)
 
-            slopes[name] = _slope(bumped, 0.0)
+            slopes[labels.get(name, name)] = _slope(bumped, 0.0)
         slopes["discount"] = _slope(lambda h: figure(instrument, model, _shifted(discount, h)), 0.0)
         return pd.Series(slopes, name=of)
     values = {str(key): rates.as_number(x, f"the value of {key}") for key, x in dict(at).items()}
-    in_model = set(map(str, model.parameters))
     known = in_model | {
         str(x) for term in terms_of([instrument, discount]) for x in rates.parameters_of(term)
     }
@@ -121,20 +166,26 @@ def sensitivities(
     def moved(key: str, h: float) -> float:
         point = values | {key: values[key] + h}
         terms, rate = _rewritten([instrument, discount], rates.Substitution(point))
+        if isinstance(model, Intensity):
+            return figure(terms, _rewritten(model, rates.Substitution(point)), rate)
         return figure(terms, model.subs({x: point[x] for x in in_model & point.keys()}), rate)
 
     return pd.Series({key: _slope(partial(moved, key), x) for key, x in values.items()}, name=of)
 
 
-def jump_to_default(instrument: Instrument, model: Model, discount: Any, name: Name) -> float:
+def jump_to_default(instrument: Instrument, model: Any, discount: Any, name: Name) -> float:
     """The change in an instrument's value if `name` defaults now, with what that makes it pay.
+
+    If the model starts from a distribution, the default is news about the state: each state is
+    weighed by the rate at which `name` alone defaults in it.
 
     Parameters
     ----------
-    instrument, model, discount
-        As for `price`.
+    instrument, discount
+        As for `price`, but not a list.
+    model : Model, Chain or cox.Intensity
     name : str
-        A firm; or a pool, which loses one name.
+        A firm; or a pool, which loses one name. On a chain or an intensity, the instrument's name.
 
     Returns
     -------
@@ -147,29 +198,79 @@ def jump_to_default(instrument: Instrument, model: Model, discount: Any, name: N
     >>> round(jump_to_default(swap, mc.Model([mc.Firm("A", 0.02)]), 0.03, "A"), 12)
     0.6
     """
+    _require_one(instrument, "jump_to_default")
+    if isinstance(model, Chain | rates.Steps | Intensity):
+        if name != (own := getattr(instrument, "name", name)):
+            raise unknown("name", name, [own])
+        if not isinstance(model, Intensity):
+            (instrument, model), name = _on_rated_firm(instrument, model), CHAIN_NAME
+    before = price(instrument, model, discount)
+    if isinstance(model, Intensity):
+        # Nothing is random after the default but the short rate, whose mean discount is enough.
+        model = Model([Firm(name, 0.0)])
+        discount = discount._curve() if isinstance(discount, Intensity) else discount
     form = form_of(model)
     form.require_numbers()
-    component, before = form.obligor(name), price(instrument, model, discount)
+    if rates.is_symbolic(before.value):
+        raise InputError("a jump to default needs numbers; give every symbol a value")
+    component = form.obligor(name)
     struck = np.array(
         [np.argmax(component.defaults == min(k + 1, component.names)) for k in component.defaults]
     )
-    table = next(table for table in form.start if name in table.sources)
-    law, axis = np.zeros_like(table.values), table.sources.index(name)
-    np.add.at(np.moveaxis(law, axis, 0), struck, np.moveaxis(table.values, axis, 0))
     contract, (rows, masses) = instrument._contract(form), starting_states(form)
     now = dict(zip(form.names, rows.T))
-    then, mass = {**now, name: struck[now[name]]}, np.prod(masses, axis=0)
+    then = {**now, name: struck[now[name]]}
+    mass = _given_default(form, name, struck, rows, np.prod(masses, axis=0))
+
+    def started(states: Mapping[Name, Array]) -> Any:
+        sources = _informed(form, name)
+        law = np.zeros([form.by_name[x].size for x in sources])
+        np.add.at(law, tuple(states[x] for x in sources), mass)
+        return model.starting_at(Table(sources, law))
+
     moves = (
         f for leg, flows in contract.legs.items() for f in flows if not str(leg).startswith("safe ")
     )
     due = [f for f in moves if f.kind == "move" and f.begin == 0 and not f.accrues]
     paid = sum(f.scale * np.sum(mass * f.amount.between(now, then)) for f in due)
     if contract.market_recovery is not None and contract.market_recovery[0] == name:
-        paid += contract.market_recovery[1] * before.value
+        lost = before if len(rows) == 1 else price(instrument, started(now), discount)
+        paid += contract.market_recovery[1] * lost.value
     if contract.limit is not None and not np.any(contract.limit.holds(then)):
         return float(paid - before.value - getattr(instrument, "upfront", 0))
-    after = price(instrument, model.starting_at(Table(table.sources, law)), discount)
+    after = price(instrument, started(then), discount)
     return float(paid + after.value - before.value)
+
+
+def _given_default(form: Form, name: Name, struck: Array, rows: Array, prior: Array) -> Array:
+    """The law of the starting states, given that `name` alone defaults now."""
+    if len(rows) == 1:
+        return prior
+    numeric, column = form.at(_FIRST_INSTANT), form.names.index(name)
+    after, rate = rows.copy(), np.zeros(len(rows))
+    after[:, column] = struck[rows[:, column]]
+    alive = after[:, column] != rows[:, column]
+    for step in chain(
+        component_steps(numeric, numeric.by_name[name], rows), shock_steps(numeric, rows)
+    ):
+        alone = (step.entered == after[step.rows]).all(axis=1)
+        np.add.at(rate, step.rows[alone], np.maximum(step.rates[alone], 0.0))
+    # A default that the model rules out says only that the name was alive.
+    mass = next(x for x in (prior * rate, prior * alive, prior) if x.any())
+    return np.asarray(mass / mass.sum())
+
+
+def _informed(form: Form, name: Name) -> tuple[Name, ...]:
+    """The names whose starting law a default of `name` can change."""
+    read = {name, *form.sources[name]}
+    read.update(x for shock in form.shocks if name in shock.members for x in shock.members)
+    return tuple(
+        x
+        for table in form.start
+        if name in table.sources
+        or (read.intersection(table.sources) and np.count_nonzero(table.values) > 1)
+        for x in table.sources
+    )
 
 
 def spread_curve(
@@ -185,8 +286,9 @@ def spread_curve(
 
     Parameters
     ----------
-    model : Model or Chain
+    model : Model, Chain or cox.Intensity
     name : str
+        For a chain, a rating; for an intensity, any name.
     maturities : sequence of float
     discount, recovery, scheme
         As for `price` and `ZeroBond`.
@@ -198,9 +300,12 @@ def spread_curve(
         ``forward_hazard``, the mean hazard rate since the maturity before.
     """
     dates = np.unique(Times.read(maturities, 0.0).values)
-    hazards = hazard_rate(model, name, dates)
+    if isinstance(model, Intensity):
+        hazards, survivals = model.hazard_rate(dates), model.survival(np.append(0.0, dates))
+    else:
+        hazards = hazard_rate(model, name, dates)
+        survivals = survival(model, name, np.append(0.0, dates))
     prices = price([ZeroBond(name, date, recovery, scheme) for date in dates], model, discount)
-    survivals = survival(model, name, np.append(0.0, dates))
     columns = {
         "price": [found.value for found in prices],
         "yield_spread": [found.yield_spread for found in prices],

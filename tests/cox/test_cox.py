@@ -192,3 +192,76 @@ def test_simulated_default_times():
 def test_bad_input_is_refused(ask, message):
     with pytest.raises(mc.InputError, match=message):
         ask()
+
+
+def test_a_shift_is_checked_at_every_earlier_time():
+    early = cox.Intensity({cox.CIR(0.001, 0.5, 0.08, 0.1): 1}, -0.02)
+    brief = cox.Intensity({X: 1}, mc.Steps([1, 1.0001], [0, -0.05, 0]))
+    curved = cox.Intensity({}, lambda t: (t - 1.2345) ** 2 - 1e-8)
+    for intensity in (early, brief, curved):
+        for ask in (
+            lambda x: x.survival(5),
+            lambda x: x.hazard_rate(5),
+            lambda x: x.simulate(5, 10),
+            lambda x: mc.price(mc.CDS("A", 5, frequency=None), x, 0.03),
+            lambda x: cox.InteractingPair(A, x, 1, 1).joint(5),
+        ):
+            with pytest.raises(mc.InputError, match="shift"):
+                ask(intensity)
+    assert brief.survival(0.5) == pytest.approx(float(lemma_3(X, 0.5, 1)), rel=1e-12)
+
+
+def test_a_shift_that_is_safe_alone_may_not_be_under_a_heavier_discount():
+    low = cox.Intensity({X: 1}, -0.025)
+    assert low.survival(5) == pytest.approx(float(lemma_3(X, 5, 1)) * math.exp(0.125), rel=1e-12)
+    pair = cox.InteractingPair(low, low, 5, 5)
+    for ask in (
+        lambda: pair.joint(5),
+        lambda: pair.odds_ratios(5),
+        lambda: pair.guaranty_value(5, 0.6),
+        lambda: mc.price(mc.CDS("A", 5), low, cox.Intensity({X: 10})),
+    ):
+        with pytest.raises(mc.InputError, match="shift"):
+            ask()
+
+
+def test_a_small_negative_shift_has_a_break_even_eta():
+    low = cox.Intensity({X: 1}, -0.001)
+    eta = cox.InteractingPair(low, low, 0, 0).break_even_eta(5, 0.6)
+
+    def transform(weight):
+        return float(lemma_3(X, 5, weight)) * math.exp(0.005 * weight)
+
+    # Guaranteed bonds lose only if both default, so they break even where that is as likely as one.
+    both = 1 - transform(2) - 2 * (transform(1 + eta) - transform(2)) / (1 - eta)
+    assert both == pytest.approx(1 - transform(1), rel=1e-9)
+
+
+@pytest.mark.parametrize("rate", [1e2, 1e4, 1e5, 1e9])
+def test_a_fast_default_is_priced(rate):
+    swap = mc.CDS("A", 5, frequency=None)
+    for intensity in (
+        cox.Intensity({}, rate),
+        cox.Intensity({}, lambda t: rate),
+        cox.Intensity({cox.CIR(rate, 0, 0, 0): 1}),
+    ):
+        found = mc.price(swap, intensity, 0.03)
+        assert found.annuity == pytest.approx(1 / (rate + 0.03), rel=1e-10, abs=0)
+        assert found.par_spread == pytest.approx(0.6 * rate, rel=1e-10)
+    late = mc.price(swap, cox.Intensity({}, mc.Steps([1], [0, rate])), 0)
+    assert late.annuity == pytest.approx(1 + 1 / rate, rel=1e-12)
+    steep = mc.price(swap, mc.Model([mc.Firm("A", 0.03)]), rate)
+    assert steep.annuity == pytest.approx(1 / (rate + 0.03), rel=1e-10, abs=0)
+
+
+def test_risk_on_a_stochastic_intensity():
+    bond, own, short = mc.ZeroBond("A", 5, 0.4), cox.Intensity({X: 1}), cox.Intensity({Z: 1})
+    alive, safe = float(lemma_3(X, 5, 1)), float(lemma_3(Z, 5, 1))
+    value = safe * (0.4 + 0.6 * alive)
+    assert dict(pricing.sensitivities(bond, own, short)) == pytest.approx(
+        {"A": -5 * 0.6 * safe * alive, "discount": -5 * value}, rel=1e-8
+    )
+    assert pricing.jump_to_default(bond, own, short, "A") == pytest.approx(0.4 * safe - value)
+    curve = pricing.spread_curve(own, "A", [5])
+    assert curve.loc[5, "yield_spread"] == pytest.approx(-math.log(alive) / 5)
+    assert curve.loc[5, "forward_hazard"] == pytest.approx(-math.log(alive) / 5)

@@ -104,3 +104,37 @@ def test_a_pools_steps_are_recovered(with_index):
 def test_quotes_that_cannot_be_matched_are_named(quotes, message):
     with pytest.raises(mc.MarkovCreditError, match=message):
         pricing.calibrate_cds_curve("A", quotes, 0.03)
+
+
+@pytest.mark.parametrize("steps", [[0.01, 0.05, 0.1, 0.2], [0.05, 0.01, 0.0, 0.2]])
+def test_a_pool_keeps_its_contagion_steps(steps):
+    wanted = np.add(steps, 0.005)
+    quotes = {
+        t: mc.price(mc.CDS("P", t), mc.Model([mc.Pool("P", 4, wanted)]), 0.03).par_spread
+        for t in (2, 5)
+    }
+    model = mc.Model([mc.Pool("P", 4, steps)])
+    fit = pricing.calibrate_base_intensities(model, {"P": quotes[5]}, 0.03)
+    np.testing.assert_allclose(fit.model.parts[0].intensity, wanted, rtol=1e-8)
+    np.testing.assert_allclose(fit.parameters, wanted[0], rtol=1e-8)
+    for _ in range(2):
+        model = pricing.calibrate_base_intensities(model, {"P": quotes}, 0.03).model
+        found = [x.values for x in model.parts[0].intensity]
+        np.testing.assert_allclose(found, np.column_stack([wanted, wanted]), rtol=1e-7)
+
+
+def test_quotes_that_no_rate_can_move_are_refused():
+    chain = mc.Chain({("B", "A"): 0.1, ("B", "D"): 0.1}, ["A", "B", "D"])
+    fallen = mc.Model([mc.Firm("A", 0.01)]).starting_at({"A": "D"})
+    curved = mc.Model([mc.Pool("P", 2, [0.01, lambda t: t])])
+    for ask, message in [
+        (lambda: pricing.calibrate_risk_premia(chain, {"D": 0.02}, 0.03), "default state"),
+        (lambda: pricing.calibrate_risk_premia(chain, {"A": 0.02}, 0.03), "does not depend"),
+        (lambda: pricing.calibrate_risk_premia(chain, {"B": 0.02}, 0, recovery=1), "recovery"),
+        (lambda: pricing.calibrate_cds_curve("A", {1: 0.01}, 0.03, recovery=1), "recovery"),
+        (lambda: pricing.calibrate_pool("P", 9, [mc.Index(5, 1, spread=0.01)], 0), "recovery"),
+        (lambda: pricing.calibrate_base_intensities(fallen, {"A": 0.01}, 0), "in default"),
+        (lambda: pricing.calibrate_base_intensities(curved, {"P": 0.01}, 0), "keep the steps"),
+    ]:
+        with pytest.raises(mc.InputError, match=message):
+            ask()

@@ -389,3 +389,78 @@ def test_a_cds_matches_quantlib():
 def test_bad_input_is_refused(looping, ask, message):
     with pytest.raises(mc.MarkovCreditError, match=message):
         ask(looping)
+
+
+@pytest.mark.parametrize("shock", [0, 0.3])
+def test_a_default_is_news_about_a_hidden_state(shock):
+    still = mc.Chain({("boom", "bust"): 0, ("bust", "boom"): 0}, ["boom", "bust"])
+    model = mc.Model(
+        [
+            mc.Factor("e", still, "boom"),
+            mc.Firm("A", 0.01),
+            mc.Firm("B", 0.01),
+            mc.Contagion("e", ["A", "B"], when="bust", multiply=20),
+            mc.Shock(["A", "B"], shock),
+        ]
+    ).starting_at({"e": {"boom": 0.75, "bust": 0.25}})
+    prior, own = np.array([0.75, 0.25]), np.array([0.01, 0.2])
+    posterior, bonds = prior * own / (prior @ own), np.exp(-5 * (own + shock))
+    found = pricing.jump_to_default(mc.ZeroBond("A", 5), model, 0, "B")
+    assert found == pytest.approx((posterior - prior) @ bonds)
+    market = np.exp(-5 * 0.6 * (own + shock))
+    found = pricing.jump_to_default(mc.ZeroBond("A", 5, 0.4, "market"), model, 0, "A")
+    assert found == pytest.approx((0.4 * posterior - prior) @ market)
+
+
+def test_a_jump_to_default_agrees_with_the_filter():
+    cycle = mc.Chain({("boom", "bust"): 0.2, ("bust", "boom"): 0.8})
+    parts = [mc.Factor("e", cycle, "boom"), mc.Firm("A", 0.01), mc.Firm("B", 0.01)]
+    model = mc.Model([*parts, mc.Contagion("e", ["A", "B"], when="bust", multiply=20)])
+    swap, seen = mc.CDS("A", 5), conditional.observe(model, 2, alive=["A", "B"])
+    after = conditional.observe(model, 2, defaults={"B": 2}, alive=["A"])
+    expected = mc.price(swap, after, 0.03).value - mc.price(swap, seen, 0.03).value
+    assert pricing.jump_to_default(swap, seen, 0.03, "B") == pytest.approx(expected, rel=1e-10)
+
+
+def test_risk_on_a_chain():
+    generator = np.array([[-0.35, 0.3, 0.05], [0.2, -0.6, 0.4], [0, 0, 0]])
+    bond, value = mc.ZeroBond(2, 5), math.exp(-0.15) * (1 - expm(5 * generator)[1, 2])
+    assert dict(pricing.sensitivities(bond, THREE, 0.03)) == pytest.approx(
+        {2: -5 * value, "discount": -5 * value}, rel=1e-8
+    )
+    assert pricing.jump_to_default(bond, THREE, 0.03, 2) == pytest.approx(-value)
+
+
+def test_a_sensitivity_at_the_top_of_a_range():
+    R, model = sympy.Symbol("R"), mc.Model([mc.Firm("A", 0.02)])
+    swap = mc.CDS("A", 5, R, None)
+    found = pricing.sensitivities(swap, model, 0.03, {R: 1}, of="par_spread")
+    assert found["R"] == pytest.approx(-0.02, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("ask", "message"),
+    [
+        (lambda m: pricing.sensitivities([mc.CDS("A", 5)], m, 0), "one instrument"),
+        (lambda m: pricing.jump_to_default([mc.CDS("A", 5)], m, 0, "A"), "one instrument"),
+        (lambda m: pricing.jump_to_default(mc.CDS(1, 5), THREE, 0, 2), "unknown name 2"),
+        (lambda m: pricing.sensitivities(mc.KthToDefault(1, 5), THREE, 0), "needs a Model"),
+        (lambda m: mc.price(pricing.Claim(pricing.OnMove(lambda s: 1, 5)), m, 0), "two dicts"),
+        (lambda m: mc.price(pricing.Claim(pricing.OnDate(lambda a, b: 1, 5)), m, 0), "one dict"),
+        (
+            lambda m: mc.price(pricing.Claim(pricing.OnDate(pricing.Total(3), 5)), m, 0),
+            "Total needs a function",
+        ),
+        (
+            lambda m: mc.price(
+                mc.ZeroBond("A", 5, 0.4, "market"),
+                mc.simulate(mc.Model([mc.Firm("A", lambda t: 0.02 * t)]), 5, 10, seed=1),
+                0.03,
+            ),
+            "the intensity of 'A'",
+        ),
+    ],
+)
+def test_a_refusal_names_its_cause(looping, ask, message):
+    with pytest.raises(mc.InputError, match=message):
+        ask(looping)
