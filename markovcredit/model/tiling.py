@@ -12,17 +12,18 @@ from operator import mul
 
 import numpy as np
 
-from markovcredit.model.form import Array, Component, Form
+from markovcredit.model.form import Array, Component, Form, JointDefault
 from markovcredit.solvers.bands import LANES, Band, Blocks, Scatter
 
 _WIDTH = 512
 _MAX_BLOCKS = 2**17
 _MAX_TABLE_CELLS = 2**25
+_MAX_MOVES = 2**13
 
 
 def tile(form: Form) -> Blocks | None:
     """The bands of a form whose rates are numbers, or None if it has no compact ones."""
-    if any(shock.rate.sources for shock in form.shocks):
+    if sum(len(component.origin) for component in form.components) > _MAX_MOVES:
         return None
     wanted = max(_WIDTH, form.size / _MAX_BLOCKS)
     widths = list(accumulate((component.size for component in form.components), mul))
@@ -31,15 +32,13 @@ def tile(form: Form) -> Blocks | None:
     )
     places, blocks = Form(form.components[:cut], (), ()), Form(form.components[cut:], (), ())
     tables = sum(_unsplit(c, blocks).size * len(c.origin) for c in form.components)
+    tables += sum(shock.rate.values.size for shock in form.shocks)
     if places.size < LANES or tables * places.size > _MAX_TABLE_CELLS:
         return None
     tiling = _Tiling(places, blocks)
     bands = [band for component in form.components for band in tiling.bands(component)]
-    scatters = [
-        Scatter(blocks.struck(shock).ravel(), places.struck(shock).ravel(), float(shock.at({})))
-        for shock in form.shocks
-    ]
-    return Blocks(blocks.size, places.size, bands, scatters)
+    scatters = list(map(tiling.scatter, form.shocks))
+    return Blocks(places.size, blocks.shape[::-1], bands, scatters)
 
 
 def _unsplit(component: Component, blocks: Form) -> Form:
@@ -54,12 +53,27 @@ class _Tiling:
         self._place = places.digits(np.arange(places.size))
         self._block = blocks.digits(np.arange(blocks.size))
 
-    def bands(self, component: Component) -> Iterator[Band]:
-        name = component.name
-        unsplit = _unsplit(component, self._blocks)
+    def _table(self, unsplit: Form) -> Array:
         table = np.zeros(self._blocks.size, dtype=np.int64)
         for source, stride in unsplit.strides.items():
             table += stride * self._block[source]
+        return table
+
+    def scatter(self, shock: JointDefault) -> Scatter:
+        places, blocks = self._places, self._blocks
+        unsplit = Form(tuple(c for c in blocks.components if c.name in shock.rate.sources), (), ())
+        rates = shock.at({**self._place, **unsplit.digits(np.arange(unsplit.size)[:, None])})
+        return Scatter(
+            blocks.struck(shock).ravel(),
+            places.struck(shock).ravel(),
+            np.broadcast_to(rates, (unsplit.size, places.size)),
+            self._table(unsplit),
+        )
+
+    def bands(self, component: Component) -> Iterator[Band]:
+        name = component.name
+        unsplit = _unsplit(component, self._blocks)
+        table = self._table(unsplit)
         merged: dict[tuple[int, bytes, bytes], Band] = {}
         for move in range(len(component.origin)):
             level, weight = self._by_place(component, move, unsplit)

@@ -8,8 +8,9 @@ every place of one block the same distance, into the same or another block, at t
 Only those small tables and the diagonal are stored, and the inner loop is contiguous.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
@@ -41,18 +42,27 @@ class Band:
 
 @dataclass(frozen=True)
 class Scatter:
-    """Moves from every (block, place) to (blocks[block], places[place]), at one rate."""
+    """Moves from every (block, place) to (blocks[block], places[place])."""
 
     blocks: Array
     places: Array
-    rate: float
+    rates: Array
+    """One table or several, by place of origin."""
+    table: Array
+    """Which table of `rates` each block uses."""
 
 
 @dataclass(frozen=True)
 class Blocks:
     """A generator as bands and scatters."""
 
-    count: int
     width: int
+    digits: Sequence[int]
+    """A block's number is written in digits of these sizes, the first varying fastest."""
     bands: Sequence[Band]
-    scatters: Sequence[Scatter] = field(default_factory=tuple)
+    scatters: Sequence[Scatter]
+
+    @property
+    def count(self) -> int:
+        """The number of blocks."""
+        return math.prod(self.digits)

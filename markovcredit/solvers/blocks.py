@@ -1,162 +1,143 @@
-"""The jump matrix of a generator given as bands, stepped by compiled loops on every core."""
+"""The jump matrix of a generator given as bands, stepped by compiled loops on every core.
+
+If no move lowers a digit of a block's number, one vector is enough. Taken from the last block to
+the first, a sweep overwrites only what is no longer needed. And if every move between blocks raises
+the sum of the digits by one, a block that is n above the start is empty for n steps. So it may as
+well run n steps ahead, which is what a sweep from the first block to the last does: the walk is
+staggered, and the steps that only cross the blocks are saved.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
+from itertools import accumulate
+from operator import mul
+from typing import Any
 
 import numpy as np
 
-from markovcredit.solvers.bands import LANES, SIGNED, UNEVEN, Band, Blocks
+from markovcredit.solvers.bands import Blocks
 from markovcredit.solvers.system import Array, Walk
+from markovcredit.solvers.terms import aligned_zeros, band_terms, scatter_terms
 
-_RANGES_A_THREAD = 32
+_GROUPS_A_THREAD = 16
 _THREADED_STATES = 2**17
-_ALIGNMENT = 64
-_TERM = np.dtype(
-    [("offset", "i8"), ("level", "u4"), ("weight", "u4"), ("scale", "f8"), ("slope", "f8")]
-)
+_NOTHING = np.empty(0)
 
 
-def _aligned_zeros(size: int) -> Array:
-    spare = np.zeros(size + _ALIGNMENT // 8)
-    begin = -spare.ctypes.data % _ALIGNMENT // 8
-    return spare[begin : begin + size]
+def _digit_sums(digits: Sequence[int]) -> Array:
+    sums = reduce(np.add.outer, map(np.arange, digits[::-1]), np.zeros(1, dtype=np.int64))
+    return np.ravel(sums)
 
 
-def _grouped(keys: list[Array], count: int) -> tuple[Array, Array]:
-    """The order that groups entries by block, and where each block's entries begin."""
-    blocks = np.concatenate([np.empty(0, dtype=np.int64), *keys])
-    bounds = np.concatenate([[0], np.cumsum(np.bincount(blocks, minlength=count))])
-    return np.argsort(blocks, kind="stable"), bounds
-
-
-class _Tables:
-    """Tables by place, each kept once and cut into runs of `LANES` places."""
-
-    def __init__(self, width: int) -> None:
-        starts = np.minimum(np.arange(0, width, LANES), width - LANES)
-        self._runs = starts[:, None] + np.arange(LANES)
-        self._numbers: dict[tuple[bytes, bool], int] = {}
-
-    def add(self, band: Band, shift: int) -> tuple[Array, int]:
-        """The numbers of a band's level tables and of its weight table."""
-        levels = np.roll(band.level, shift, axis=1)[:, self._runs]
-        weight = np.roll(band.weight, shift)[self._runs]
-        if not band.slope.any():
-            weight = np.ones_like(weight) * np.asarray(levels.any(axis=(0, 2)))[:, None]
-        signed = bool(band.level.min() < 0 or band.slope.min() < 0)
-        return np.array([self._number(t, False) for t in levels]), self._number(weight, signed)
-
-    def _number(self, table: Array, signed: bool) -> int:
-        return self._numbers.setdefault((table.tobytes(), signed), len(self._numbers))
-
-    def arrays(self) -> tuple[Array, Array]:
-        """The tables by run; and each run's one value, or a mark if it has none."""
-        given = np.frombuffer(b"".join(table for table, _ in self._numbers))
-        given = given.reshape(len(self._numbers), *self._runs.shape).swapaxes(0, 1)
-        tables = _aligned_zeros(given.size)
-        tables.reshape(given.shape)[:] = given
-        signed = np.array([signed for _, signed in self._numbers], dtype=bool)
-        flat = np.where((given == given[..., :1]).all(axis=2), given[..., 0], UNEVEN)
-        return tables, np.ascontiguousarray(np.where(signed & (flat != 0), SIGNED, flat))
-
-
-def _terms(blocks: Blocks, *, inflow: bool) -> tuple[Array, Array, Array, Array]:
-    """The kernel's terms: by block entered for the inflow, or by block left for the exit rates."""
-    tables = _Tables(blocks.width)
-    keys = [band.destination if inflow else band.origin for band in blocks.bands]
-    free = np.zeros(blocks.count + 1, dtype=np.int64)
-    for key in keys:
-        free[key + 1] += 1
-    bounds = np.cumsum(free)
-    terms, free = np.zeros(bounds[-1], dtype=_TERM), bounds.copy()
-    for band, key in zip(blocks.bands, keys):
-        levels, weight = tables.add(band, band.shift if inflow else 0)
-        rows = np.zeros(len(key), dtype=_TERM)
-        if inflow:
-            rows["offset"] = (band.origin + 1) * blocks.width - band.shift
-        rows["level"], rows["weight"] = levels[band.table], weight
-        rows["scale"], rows["slope"] = band.scale, band.slope
-        terms.view("V32")[free[key]] = rows.view("V32")
-        free[key] += 1
-    return bounds, terms, *tables.arrays()
+def _dealt(groups: Array, threads: int) -> list[Array]:
+    """Rows of blocks, dealt back and forth, since the work in a row follows its digits."""
+    owner = np.arange(len(groups))
+    owner = np.where(owner // threads % 2, ~owner, owner) % threads
+    return [groups[owner == thread].ravel() for thread in range(min(threads, len(groups)))]
 
 
 class BlockOperator:
-    """The jump matrix of a generator given as `Blocks`."""
+    """The jump matrix of a generator given as `Blocks`, or its transpose."""
 
-    def __init__(self, blocks: Blocks) -> None:
+    def __init__(self, blocks: Blocks, *, backwards: bool = False) -> None:
         from markovcredit.solvers import compiling, kernels
 
         self._kernels, self.count, self.width = kernels, blocks.count, blocks.width
         threads = compiling.thread_count() if self.count * self.width >= _THREADED_STATES else 1
-        cuts = np.linspace(0, self.count, _RANGES_A_THREAD * threads + 1).astype(np.int64)
-        ranges = np.column_stack([cuts[:-1], cuts[1:]])
-        # Dealt back and forth, since the work in a range follows the digits of its number.
-        owner = np.arange(len(ranges))
-        owner = (owner + owner // threads) % threads
-        self._ranges = [ranges[owner == thread] for thread in range(threads)]
         self._pool = ThreadPoolExecutor(max(threads - 1, 1))
-        exits = _aligned_zeros(self.count * self.width)
-        self._each_range(
-            kernels.exit_rates, *_terms(blocks, inflow=False), np.ones(self.width), exits
+        self._scratch = [aligned_zeros(self.width) for _ in range(threads)]
+        self._arrange(blocks, threads, backwards)
+        exits, leaving = aligned_zeros(self.count * self.width), band_terms(blocks, inflow=False)
+        unplaced = leaving[1].copy() if backwards else leaving[1]
+        unplaced["offset"] = 0
+        self._run(
+            kernels.exit_rates, self._at_once, leaving[0], unplaced, *leaving[2:], exits
         )
-        fastest = float(exits.max())
-        self.rate = fastest + sum(scatter.rate for scatter in blocks.scatters)
-        scale = 1 / self.rate if self.rate else 0.0
-        self._stay = np.subtract(fastest, exits, out=exits)
-        if self.rate:
-            self._stay *= scale
-        else:
-            self._stay[:] = 1.0
-        self._terms = _terms(blocks, inflow=True)
-        self._terms[1]["scale"] *= scale
-        self._terms[1]["slope"] *= scale
-        order, bounds = _grouped([scatter.blocks for scatter in blocks.scatters], self.count)
-        places = np.array([scatter.places for scatter in blocks.scatters], dtype=np.uint32)
-        shares = np.array([scatter.rate * scale for scatter in blocks.scatters], dtype=float)
-        self._scatters = (bounds, order, places.reshape(-1, self.width), shares)
+        for scatter in blocks.scatters:
+            for table, rates in enumerate(scatter.rates):
+                grid, chosen = exits.reshape(self.count, -1), (scatter.table == table)[:, None]
+                np.add(grid, rates, out=grid, where=chosen)
+        self.rate = float(exits.max())
+        scale = self.rate or 1.0
+        stay = np.divide(np.subtract(scale, exits, out=exits), scale, out=exits)
+        terms = leaving if backwards else band_terms(blocks, inflow=True)
+        scatters = scatter_terms(blocks, inflow=not backwards)
+        for rates in (terms[1]["scale"], terms[1]["slope"], scatters[-1]):
+            rates /= scale
+        self._arguments = (*terms, scatters, backwards, stay)
 
-    def _each_range(self, kernel: Callable[..., None], *arguments: object) -> None:
-        """Run a kernel over all blocks. Each is written by one call, so threads change no bit."""
-        others = [self._pool.submit(kernel, ranges, *arguments) for ranges in self._ranges[1:]]
-        kernel(self._ranges[0], *arguments)
-        for other in others:
-            other.result()
+    def _arrange(self, blocks: Blocks, threads: int, backwards: bool) -> None:
+        """Group the blocks by their slowest digits, and the groups into waves that never meet."""
+        counts = list(accumulate(blocks.digits[::-1], mul, initial=1))
+        slow = min(sum(count < _GROUPS_A_THREAD * threads for count in counts), len(blocks.digits))
+        groups = np.arange(self.count).reshape(counts[slow], -1)
+        self._at_once, self._depth = [_dealt(groups, threads)], _digit_sums(blocks.digits)
+        wave = self._depth[groups[:, 0]]
+        self._waves = [_dealt(groups[wave == k], threads) for k in range(wave.max() + 1)]
+        moves = [(band.origin, band.destination) for band in blocks.bands if not band.shift]
+        rises = {
+            int(extreme(self._depth[b] - self._depth[a]))
+            for a, b in moves
+            for extreme in (np.min, np.max)
+            if len(a)
+        }
+        self._in_place = not backwards and min(rises, default=1) > 0
+        for scatter in blocks.scatters:
+            # A shock takes a digit to one value, so it lowers none if it leaves the last block be.
+            self._in_place &= bool(scatter.blocks[-1] == self.count - 1)
+        self._graded = self._in_place and rises <= {1} and not blocks.scatters
 
-    def walk(self, vector: Array) -> Walk:
+    def _run(self, kernel: Callable[..., Any], waves: list[list[Array]], *arguments: Any) -> bool:
+        """Whether a kernel returns true everywhere. Threads share no block, so change no bit."""
+        results, (first, *spare) = [], self._scratch
+        for own, *others in waves:
+            waiting = [self._pool.submit(kernel, *x, *arguments) for x in zip(others, spare)]
+            results += [kernel(own, first, *arguments), *(other.result() for other in waiting)]
+        return all(results)
+
+    def walk(self, vector: Array, *, staggered: bool = False) -> Walk:
         """Start from a copy of `vector`."""
-        return _BlockWalk(self, vector)
+        return _BlockWalk(self, vector, staggered)
 
 
 class _BlockWalk:
-    """Two buffers, each with a block of zeros at either end for shifted reads to fall in."""
+    """One buffer or two, with a block of zeros at either end for shifted reads to fall in."""
 
-    def __init__(self, operator: BlockOperator, vector: Array) -> None:
-        self._operator = operator
-        self._buffers = [_aligned_zeros(len(vector) + 2 * operator.width) for _ in range(2)]
+    def __init__(self, operator: BlockOperator, vector: Array, staggered: bool) -> None:
+        self._operator, self._waves = operator, operator._at_once
         blocks = vector.reshape(operator.count, operator.width)
         live = np.asarray(blocks.any(axis=1))
+        self._buffers, self._live = [aligned_zeros(len(vector) + 2 * operator.width)], [live]
         np.copyto(self.vector.reshape(blocks.shape), blocks, where=live[:, None])
-        self._live = [live, np.zeros_like(live)]
+        self._leads, depths = np.zeros_like(operator._depth), np.unique(operator._depth[live])
+        if staggered and operator._graded and len(depths) == 1:
+            self._leads = np.maximum(operator._depth - depths[0], 0)
+            self._waves = [[x[self._leads[x] > 0] for x in wave] for wave in operator._waves]
+            self.step()
+            self._waves = operator._waves
+        elif operator._in_place:
+            self._waves = [[x[::-1].copy() for x in wave] for wave in operator._waves[::-1]]
+        else:
+            self._buffers.append(aligned_zeros(len(self._buffers[0])))
+            self._live.append(np.zeros_like(live))
+        self.lead = int(self._leads.max())
 
     @property
     def vector(self) -> Array:
         return self._buffers[0][self._operator.width : -self._operator.width]
 
-    def step(self, total: Array | None = None, old: float = 0.0, new: float = 0.0) -> None:
-        operator = self._operator
-        operator._each_range(
-            operator._kernels.sweep,
-            *operator._terms,
-            *operator._scatters,
-            operator._stay,
-            *self._live,
-            *self._buffers,
-            np.empty(0) if total is None else total,
-            float(old),
-            float(new),
+    def step(self) -> None:
+        self.step_and_add(_NOTHING, _NOTHING, 0.0)
+
+    def step_and_add(self, total: Array, weights: Array, share: float) -> bool:
+        operator, live, buffers = self._operator, self._live, self._buffers
+        arguments = (live[0], live[-1], buffers[0], buffers[-1], total, self._leads, weights, share)
+        settled = operator._run(
+            operator._kernels.sweep, self._waves, *operator._arguments, *arguments
         )
-        self._buffers.reverse()
-        self._live.reverse()
+        buffers.reverse()
+        live.reverse()
+        return settled

@@ -1,4 +1,7 @@
-"""The compiled loops of `blocks`. Importing this module loads numba."""
+"""The compiled loops of `blocks`. Importing this module loads numba.
+
+Each takes the blocks to work on, and a block of scratch space.
+"""
 
 import numpy as np
 
@@ -13,7 +16,7 @@ from markovcredit.solvers.lanes import (
     times,
     times_plus,
 )
-from markovcredit.solvers.system import Array
+from markovcredit.solvers.system import NEGLIGIBLE, Array
 
 # One load instruction serves every term, which hides their streams from the hardware prefetcher.
 _AHEAD = 256
@@ -47,77 +50,93 @@ def _gather(total, first, last, terms, tables, flat, run, vector, place, near): 
 
 @compiled
 def exit_rates(
-    ranges: Array,
+    blocks: Array,
+    ones: Array,
     bounds: Array,
     terms: Array,
     tables: Array,
     flat: Array,
-    ones: Array,
     exits: Array,
 ) -> None:
-    """Sum the rates out of each state, in the given ranges of blocks."""
+    """Sum the rates of the bands out of each state, in the given blocks."""
     width = len(ones)
-    for part in range(len(ranges)):
-        for block in range(ranges[part, 0], ranges[part, 1]):
-            begin, end = np.uint64(bounds[block]), np.uint64(bounds[block + 1])
-            for run in range(len(flat)):
-                place = min(run * LANES, width - LANES)
-                total = _gather(spread(0.0), begin, end, terms, tables, flat, run, ones, place, 0)
-                store(exits, block * width + place, total)
+    for i in range(width):
+        ones[i] = 1.0
+    for block in blocks:
+        begin, end = np.uint64(bounds[block]), np.uint64(bounds[block + 1])
+        for run in range(len(flat)):
+            place = min(run * LANES, width - LANES)
+            total = _gather(spread(0.0), begin, end, terms, tables, flat, run, ones, place, 0)
+            store(exits, block * width + place, total)
+
+
+@inlined
+def _scatter(block, scatters, backwards, vector, found):  # type: ignore[no-untyped-def]
+    """Add what shocks bring to one block."""
+    bounds, entries, places, shares = scatters
+    width = len(found)
+    for entry in range(bounds[block], bounds[block + 1]):
+        scatter, other, table = entries[entry]
+        for i in range(width):
+            near, far = (i, places[scatter, i]) if backwards else (places[scatter, i], i)
+            found[near] += shares[table, i] * vector[(other + 1) * width + far]
 
 
 @compiled
 def sweep(
-    ranges: Array,
+    blocks: Array,
+    found: Array,
     bounds: Array,
     terms: Array,
     tables: Array,
     flat: Array,
-    scatter_bounds: Array,
-    scatter_order: Array,
-    places: Array,
-    shares: Array,
+    scatters: tuple[Array, ...],
+    backwards: bool,
     stay: Array,
     live: Array,
     next_live: Array,
     vector: Array,
     result: Array,
     total: Array,
-    old: float,
-    new: float,
-) -> None:
-    """One step of the walk, in the given ranges of blocks. Blocks not yet reached are skipped."""
-    count, width = len(live), places.shape[1]
-    for part in range(len(ranges)):
-        for block in range(ranges[part, 0], ranges[part, 1]):
-            begin, end = np.uint64(bounds[block]), np.uint64(bounds[block + 1])
-            reached = live[block] or scatter_bounds[block + 1] > scatter_bounds[block]
-            for k in range(begin, end):
-                if reached:
-                    break
-                reached = terms[k].offset % width == 0 and live[terms[k].offset // width - 1]
-            next_live[block] = reached
-            if not reached:
-                continue
-            own = (block + 1) * width
-            for run in range(len(flat)):
-                place = min(run * LANES, width - LANES)
-                prefetch(stay, own - width + place + _AHEAD)
-                prefetch(vector, own + place + _AHEAD)
-                prefetch(result, own + place + _AHEAD)
-                if len(total):
-                    prefetch(total, own - width + place + _AHEAD)
-                staying = times(load(stay, own - width + place), load(vector, own + place))
-                summed = _gather(
-                    staying, begin, end, terms, tables, flat, run, vector, place, own - _FAR
-                )
-                store(result, own + place, summed)
-            for entry in range(scatter_bounds[block], scatter_bounds[block + 1]):
-                scatter, origin = divmod(scatter_order[entry], count)
-                for i in range(width):
-                    moved = shares[scatter] * vector[(origin + 1) * width + i]
-                    result[own + places[scatter, i]] += moved
+    lead: Array,
+    weights: Array,
+    share: float,
+) -> bool:
+    """One step of the walk in the given blocks, as `Walk.step`. Those not yet reached are skipped.
+
+    A block is written only once it is complete, so `result` may be `vector` itself.
+    """
+    width, unsettled = len(found), 0
+    for block in blocks:
+        begin, end = np.uint64(bounds[block]), np.uint64(bounds[block + 1])
+        reached = live[block] or scatters[0][block + 1] > scatters[0][block]
+        for k in range(begin, end):
+            if reached:
+                break
+            reached = terms[k].offset % width == 0 and live[terms[k].offset // width - 1]
+        next_live[block] = reached
+        if not reached:
+            continue
+        own = (block + 1) * width
+        for run in range(len(flat)):
+            place = min(run * LANES, width - LANES)
+            prefetch(stay, own - width + place + _AHEAD)
+            prefetch(vector, own + place + _AHEAD)
             if len(total):
-                at, padded = np.uint64(own - width), np.uint64(own)
-                for i in range(np.uint64(width)):
-                    total[at + i] += old * vector[padded + i] + new * result[padded + i]
+                prefetch(total, own - width + place)
+            staying = times(load(stay, own - width + place), load(vector, own + place))
+            summed = _gather(
+                staying, begin, end, terms, tables, flat, run, vector, place, own - _FAR
+            )
+            store(found, place, summed)
+        _scatter(block, scatters, backwards, vector, found)
+        if len(total):
+            at, padded = np.uint64(own - width), np.uint64(own)
+            old, new = weights[lead[block]], weights[lead[block] + 1]
+            for i in range(np.uint64(width)):
+                total[at + i] += old * vector[padded + i] + new * found[i]
+                unsettled += new * found[i] > share * total[at + i] + NEGLIGIBLE
+        for run in range(len(flat)):
+            place = min(run * LANES, width - LANES)
+            store(result, own + place, load(found, place))
+    return unsettled == 0

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from markovcredit.solvers.system import Array, Edges, Generator, Operator, Walk
+from markovcredit.solvers.system import NEGLIGIBLE, Array, Edges, Generator, Operator, Walk
 
 _DENSE_STATES = 160
 _DENSE_FILL = 0.03
@@ -15,42 +17,49 @@ MATRIX_FREE_STATES = 2**15
 class MatrixOperator:
     """A jump matrix that is stored, dense or sparse. It steps a vector or the rows of a matrix."""
 
-    def __init__(self, edges: Edges, rows: int = 1) -> None:
+    def __init__(self, edges: Edges, rows: int = 1, *, backwards: bool = False) -> None:
         self.rate = float(edges.exits.max())
         scale = self.rate or 1.0
         stay = scale - edges.exits
         full = rows > 1 and len(edges.rate) > _DENSE_FILL * edges.size**2
         self._dense = edges.size <= _DENSE_STATES or full
+        edges = replace(edges, origin=edges.destination, destination=edges.origin) if backwards else edges
         self._matrix = (edges.dense(stay) if self._dense else edges.sparse(stay).T.tocsr()) / scale
 
     def times(self, vector: Array) -> Array:
         """The product of `vector` and the jump matrix."""
         return np.asarray(vector @ self._matrix if self._dense else (self._matrix @ vector.T).T)
 
-    def walk(self, vector: Array) -> Walk:
+    def walk(self, vector: Array, *, staggered: bool = False) -> Walk:
         """Start from `vector`."""
         return _MatrixWalk(self, vector)
 
 
 class _MatrixWalk:
+    lead = 0
+
     def __init__(self, operator: MatrixOperator, vector: Array) -> None:
         self._operator, self.vector = operator, vector
 
-    def step(self, total: Array | None = None, old: float = 0.0, new: float = 0.0) -> None:
-        left, self.vector = self.vector, self._operator.times(self.vector)
-        if total is not None:
-            total += old * left + new * self.vector
+    def step(self) -> None:
+        self.vector = self._operator.times(self.vector)
+
+    def step_and_add(self, total: Array, weights: Array, share: float) -> bool:
+        total += weights[0] * self.vector
+        self.step()
+        total += (term := weights[1] * self.vector)
+        return share > 0 and bool((term <= share * total + NEGLIGIBLE).all())
 
 
-def make_operator(generator: Generator, rows: int) -> Operator:
-    """The fastest jump matrix for stepping `rows` vectors at once."""
+def make_operator(generator: Generator, rows: int, *, backwards: bool = False) -> Operator:
+    """The fastest jump matrix for stepping `rows` vectors at once; or its transpose."""
     if rows == 1 and generator.size > MATRIX_FREE_STATES:
         blocks = generator.blocks()
         if blocks is not None:
             from markovcredit.solvers.blocks import BlockOperator
 
-            return BlockOperator(blocks)
-    return MatrixOperator(generator.edges, rows)
+            return BlockOperator(blocks, backwards=backwards)
+    return MatrixOperator(generator.edges, rows, backwards=backwards)
 
 
 def step_seconds(generator: Generator, rows: int) -> float:

@@ -18,6 +18,8 @@ Array: TypeAlias = NDArray[Any]
 Read: TypeAlias = Callable[[Array], Array]
 """A linear map with no negative weight, from the last axis (the states) to what is asked for."""
 
+NEGLIGIBLE = 1e-120
+
 
 def unread(vector: Array) -> Array:
     """The reading that keeps every state."""
@@ -116,12 +118,22 @@ class Schedule(Protocol):
 class Walk(Protocol):
     """The vectors v, vP, vP^2, ..., one at a time."""
 
+    lead: int
+    """In a staggered walk, some states are up to this many steps ahead of the first."""
+
     @property
     def vector(self) -> Array:
         """The current one. A later step overwrites it."""
 
-    def step(self, total: Array | None = None, old: float = 0.0, new: float = 0.0) -> None:
-        """Move on, and add `old` x the vector left and `new` x the vector reached to `total`."""
+    def step(self) -> None:
+        """Move on."""
+
+    def step_and_add(self, total: Array, weights: Array, share: float) -> bool:
+        """Move on, and add the vectors left and reached to `total`, with the next two `weights`.
+
+        A state that is ahead takes its weights from as much further on. The result is whether the
+        second term was at most `share` of the total in every state.
+        """
 
 
 class Operator(Protocol):
@@ -129,5 +141,5 @@ class Operator(Protocol):
 
     rate: float
 
-    def walk(self, vector: Array) -> Walk:
-        """Start from a copy of `vector`."""
+    def walk(self, vector: Array, *, staggered: bool = False) -> Walk:
+        """Start from a copy of `vector`; staggered if that is allowed and saves steps."""

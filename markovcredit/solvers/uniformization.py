@@ -6,17 +6,21 @@ The series stops when its K-th term is at most eps times the sum so far in every
 is then at most K eps times the answer, entry by entry: it is bounded by eps times the sum carried
 forward by P, and regrouping that by powers of P gives each term of the full series at most K
 times. The ratio of a term to the sum grows with t, so the latest time decides for all.
+
+Nothing in that needs K to be the same in every state, so a staggered walk may stop the same way.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from markovcredit.solvers.system import Array, Operator, Read, unread
+from markovcredit.solvers.progress import Progress
+from markovcredit.solvers.system import NEGLIGIBLE, Array, Operator, Read, unread
 
 FULL_PRECISION = 1e-16
-NEGLIGIBLE = 1e-120
 
 # exp(-600) is far from underflow, so the weights can come from their recurrence.
 _MAX_JUMPS = 600.0
@@ -37,13 +41,15 @@ def uniformize(
     stages = max(1, math.ceil(jumps[-1] / _MAX_JUMPS))
     ends = np.linspace(0.0, jumps[-1], stages + 1)
     readings, done = [], 0
-    for begin, end in pairwise(ends):
-        inside = int(np.searchsorted(jumps, end))
-        mixture = _Mixture(jumps[done:inside] - begin, read) if inside > done else None
-        vector = _series(operator, vector, end - begin, mixture, tolerance / stages)
-        if mixture is not None:
-            readings.append(mixture.result())
-        done = inside
+    with Progress("Solving") as progress:
+        for stage, (begin, end) in enumerate(pairwise(ends)):
+            inside = int(np.searchsorted(jumps, end))
+            mixture = _Mixture(jumps[done:inside] - begin, read) if inside > done else None
+            report = partial(_report, progress, stage, stages)
+            vector = _series(operator, vector, end - begin, mixture, tolerance / stages, report)
+            if mixture is not None:
+                readings.append(mixture.result())
+            done = inside
     last = read(vector)[None]
     readings.extend([last] * (len(jumps) - done))
     return (last if len(readings) == 1 and done == 0 else np.concatenate(readings)), vector
@@ -55,37 +61,39 @@ def exponential(operator: Operator, vector: Array, gaps: Array) -> Array:
     return uniformize(operator, vector, distinct, unread, FULL_PRECISION)[0][inverse]
 
 
+def _report(progress: Progress, stage: int, stages: int, share: float) -> None:
+    progress.update((stage + share) / stages)
+
+
 def _series(
-    operator: Operator, vector: Array, jumps: float, mixture: "_Mixture | None", tolerance: float
+    operator: Operator,
+    vector: Array,
+    jumps: float,
+    mixture: "_Mixture | None",
+    tolerance: float,
+    report: Callable[[float], None],
 ) -> Array:
-    weight, k = math.exp(-jumps), 0
-    total = weight * vector
     if jumps == 0:
-        return total
-    walk = operator.walk(vector)
-    if mixture is not None:
-        mixture.add(vector)
+        return vector.copy()
+    walk, total = operator.walk(vector, staggered=mixture is None), np.zeros(vector.shape)
+    weights, expected, k = np.array([math.exp(-jumps)]), terms_needed(jumps), 0
     while True:
+        if len(weights) < k + walk.lead + 2:
+            ratios = jumps / np.arange(len(weights), len(weights) + walk.lead + expected)
+            weights = np.append(weights[:-1], np.cumprod(np.append(weights[-1], ratios)))
+        if mixture is not None:
+            mixture.add(walk.vector)
+        share = tolerance / (k + 1 + walk.lead)
+        may_end = k >= jumps and weights[k + 1] <= share
         # Two terms at a time, since the sum is as large as the vector and as costly to touch.
-        odd = weight * jumps / (k + 1)
-        weight, k = odd * jumps / (k + 2), k + 2
-        for update in ((), (total, odd, weight)):
-            walk.step(*update)
-            if mixture is not None:
-                mixture.add(walk.vector)
-        share = tolerance / k
-        if k > jumps and weight <= share and _is_small(walk.vector, weight, total, share):
+        settled = walk.step_and_add(total, weights[k:], share * may_end)
+        if mixture is not None:
+            mixture.add(walk.vector)
+        if settled and may_end:
             return total
-
-
-def _is_small(vector: Array, weight: float, total: Array, share: float) -> bool:
-    vector, total = vector.reshape(-1), total.reshape(-1)
-    # The last states are the slowest to settle, so most calls end in the first chunk.
-    for end in range(len(vector), 0, -_CHUNK):
-        part = slice(max(end - _CHUNK, 0), end)
-        if (weight * vector[part] > share * total[part] + NEGLIGIBLE).any():
-            return False
-    return True
+        walk.step()
+        k += 2
+        report(k / max(expected, 1.05 * k))
 
 
 class _Mixture:

@@ -18,14 +18,16 @@ def benchmark_model(n):
 @settings(max_examples=40)
 @given(oracle.seeds)
 def test_one_step_of_the_kernel_is_the_obvious_generator(matrix_free, seed):
-    model = oracle.random_model(seed, states=(150, 600), steps=False)
-    model = mc.Model([part for part in model.parts if not getattr(part, "given", None)])
-    operator = BlockOperator(JointSchedule(model._form).at(0).blocks())
+    model = oracle.random_model(seed, states=(150, 600), steps=False, cycles=seed % 2)
+    blocks, generator = JointSchedule(model._form).at(0).blocks(), oracle.generator(model)
     vector = np.random.default_rng(seed).random(model.n_states)
-    walk = operator.walk(vector)
-    walk.step()
-    expected = vector + vector @ oracle.generator(model) / operator.rate
-    np.testing.assert_allclose(walk.vector, expected, rtol=1e-12)
+    for backwards, matrix in ((False, generator), (True, generator.T)):
+        operator = BlockOperator(blocks, backwards=backwards)
+        walk = operator.walk(vector)
+        walk.step()
+        expected = vector + vector @ matrix / operator.rate
+        # The oracle subtracts, so its zero is not exact.
+        np.testing.assert_allclose(walk.vector, expected, rtol=1e-12, atol=1e-16)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -64,3 +66,15 @@ def test_threads_change_no_bit(monkeypatch):
 def test_adds_that_cancel_across_blocks_leave_nothing():
     model = mc.Model.from_matrix(np.where(np.eye(17), 0.16, -0.01))
     assert mc.default_count(model, 5)[17] == 0
+
+
+@pytest.mark.parametrize("start", [{}, {"f8": "D", "p": 2}, {"f8": {"N": 0.5, "D": 0.5}}])
+@pytest.mark.parametrize("t", [1e-4, 5, [1, 60]])
+def test_a_staggered_or_in_place_walk_is_right_in_every_state(start, t, request):
+    firms = benchmark_model(8).parts
+    cycle = mc.Factor("e", mc.Chain({(0, 1): 0.5, (1, 0): 2}), 0)
+    links = [mc.Contagion("e", "p", when=1, multiply=3), mc.Contagion("p", "F1", add=0.1)]
+    model = mc.Model([cycle, *firms, mc.Pool("p", 6, 0.1), mc.Firm("f8", 0.3), *links])
+    expected = mc.distribution(model.starting_at(start), t).values
+    request.getfixturevalue("matrix_free")
+    oracle.assert_relative(mc.distribution(model.starting_at(start), t).values, expected, 1e-10)
