@@ -23,7 +23,7 @@ def firms_22():
     peer, expected = best_time(lambda: expm_multiply(generator, start), 2)
     ours, law = best_time(lambda: mc.distribution(model, 5), 5)
     np.testing.assert_allclose(law.values, expected, rtol=1e-9, atol=1e-17)
-    report_speedup("Full distribution of 22 firms, beside expm_multiply", ours, peer, 10)
+    report_speedup("Full distribution of 22 firms, beside expm_multiply", ours, peer, 20)
 
 
 def firms_25():

@@ -28,6 +28,7 @@ from markovcredit.io.model_reader import read_model
 from markovcredit.io.model_writer import write_model
 from markovcredit.laws.distribution import distribution
 from markovcredit.laws.joint import default_correlation, joint_density, joint_survival
+from markovcredit.laws.plans import explain
 from markovcredit.laws.portfolio import default_count, kth_default_probability, loss_distribution
 from markovcredit.laws.single import (
     default_probability,
@@ -100,6 +101,7 @@ __all__ = [
     "eigendecomposition",
     "estimate",
     "expected_default_time",
+    "explain",
     "graph",
     "hazard_rate",
     "joint_density",

@@ -8,6 +8,7 @@ import numpy as np
 from markovcredit import rates
 from markovcredit.laws import readings
 from markovcredit.laws.times import Times
+from markovcredit.model.alike import reduced
 from markovcredit.model.form import Array, Form
 from markovcredit.model.parts import Name
 from markovcredit.model.reduction import restrict
@@ -33,7 +34,7 @@ def expectation(
 
     The law is flat, with the first of `names` varying fastest. Formulas are for one time.
     """
-    form = restrict(form, names)
+    form = restrict(form, names) if exact else reduced(form, names)
     if not exact:
 
         def read(values: Array) -> Array:

@@ -49,6 +49,12 @@ def decouple(model: Model, primary: Any) -> Model:
         if name not in kept and any(name in other.sources for other in form.components)
     }
     pools = {part.name for part in model.parts if isinstance(part, Pool)}
+    for pool in (x.name for x in model.parts if isinstance(x, Pool) and x.rating is not None):
+        if frozen.keys() & {pool, *form.sources[pool]}:
+            raise InputError(
+                f"contagion from or to the rated pool {pool!r} cannot be frozen; list its "
+                "names as RatedFirms"
+            )
     return model._with_parts(x for part in model.parts for x in _frozen(part, form, frozen, pools))
 
 

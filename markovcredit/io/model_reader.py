@@ -23,7 +23,7 @@ from markovcredit.io.model_format import (
 )
 from markovcredit.model.chain import Chain
 from markovcredit.model.model import Model
-from markovcredit.model.parts import Part
+from markovcredit.model.parts import Part, Pool
 from markovcredit.rates import Rate, Steps
 
 _MAX_BYTES = 2**28
@@ -232,6 +232,8 @@ class _Reader:
         if not isinstance(table["kind"], str) or table["kind"] not in KINDS:
             raise unknown("kind", table["kind"], KINDS)
         kind = KINDS[table["kind"]]
+        if kind is Pool and table.keys() & {"chain", "rating", "ratings"}:
+            return self._rated_pool(table)
         keys = {field.name: field.default is MISSING for field in fields(kind)}  # type: ignore[arg-type]
         _table(table, ["kind", *filter(keys.get, keys)], keys)
         arguments = {}
@@ -246,6 +248,16 @@ class _Reader:
             else:
                 arguments[key] = self._named_chain(value) if key == "chain" else _label(value)
         return kind(**arguments)
+
+    def _rated_pool(self, table: Any) -> Pool:
+        key = "ratings" if "ratings" in table else "rating"
+        rating = _table(table, ["kind", "name", "size", "chain", key], ())[key]
+        if key == "rating":
+            rating = _label(rating)
+        elif not isinstance(rating, dict):
+            pairs = _rows(rating, key, "[grade, number of names]", 2)
+            rating = _keyed([(_label(grade), count) for grade, count in pairs], key)
+        return Pool(_label(table["name"]), table["size"], self._named_chain(table["chain"]), rating)
 
     def _chain(self, table: Any) -> Chain:
         _table(table, (), [*_CHAIN_SOURCES, "states", "default", "horizon", "method"])

@@ -98,8 +98,10 @@ def _part(part: Part, chains: dict[Chain, str]) -> dict[str, Any]:
         if value is None or (field.kw_only and value == field.default):
             continue
         what = f"{key} in {part!r}"
-        if key == "chain":
-            table[key] = _named(value, chains)
+        if key == "chain" or (key == "intensity" and getattr(part, "rating", None) is not None):
+            table["chain"] = _named(value, chains)
+        elif key == "rating" and isinstance(value, Mapping):
+            table["ratings"] = list(value.items())
         elif key not in RATE_KEYS + AMOUNT_KEYS:
             table[key] = value
         elif isinstance(value, Mapping):

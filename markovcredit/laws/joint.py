@@ -4,6 +4,7 @@ Default absorbs, so each question carries the law forward from one named time to
 keeps, at each, only the part in which that name is alive, or defaults just then.
 """
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import combinations
@@ -14,14 +15,19 @@ import pandas as pd
 
 from markovcredit.errors import InputError
 from markovcredit.laws import readings
+from markovcredit.laws.sums import plan_sum
 from markovcredit.laws.times import Times, times_by_name
+from markovcredit.model.alike import alike_pairs, count_alike, reduced
 from markovcredit.model.form import Array, Form
 from markovcredit.model.generator import JointSchedule
 from markovcredit.model.model import Model, form_of
 from markovcredit.model.parts import Name
-from markovcredit.model.reduction import covering, restrict
+from markovcredit.model.reduction import covering, independent_parts, is_small, needed_part
 from markovcredit.model.start import start_vector
 from markovcredit.solvers.evolution import evolve
+from markovcredit.solvers.rehearsal import note
+
+_MAX_PAIRS = 300
 
 Keep = Callable[[JointSchedule, Array, Name, float], Array]
 
@@ -43,7 +49,17 @@ def keep_defaulting(schedule: JointSchedule, vector: Array, name: Name, t: float
 def _mass(
     form: Form, events: list[tuple[Name, float]], now: float, method: str, keep: Keep
 ) -> float:
-    form = restrict(form, [form.obligor(name).name for name, _ in events])
+    form = needed_part(form, names := [form.obligor(name).name for name, _ in events])
+    if not is_small(form) and len(parts := independent_parts(form)) > 1:
+        note(f"solve {len(parts)} independent groups apart")
+        own = ([event for event in events if event[0] in part.by_name] for part in parts)
+        return math.prod(_mass(part, x, now, method, keep) for part, x in zip(parts, own))
+    together = len({t for _, t in events}) == 1 and all(form.by_name[x].names == 1 for x in names)
+    if keep is keep_alive and together:
+        plan = plan_sum(form, {name: form.by_name[name].defaults for name in names}, 1)
+        law = plan.solve(Times.read(events[0][1], now), method)
+        return float(law.values[0, law.outcomes == 0].sum())
+    form = reduced(form, names)
     schedule, vector = JointSchedule(form), start_vector(form)
     for name, t in events:
         vector = keep(schedule, evolve(schedule, vector, now, np.array([t]), method).final, name, t)
@@ -157,6 +173,20 @@ def pair_tables(form: Form, times: Times, method: str) -> tuple[pd.Index, Array]
     """The obligors; and by time and pair of them, the two-by-two law of being alive or not."""
     names = pd.Index(form.require_obligors(), tupleize_cols=False)
     tables = np.zeros((len(times.values), len(names), len(names), 2, 2))
+    pairs = [] if is_small(form) else alike_pairs(form)
+    # One pair of names can stand for many, if counting the rest saves more than the solves cost.
+    if 0 < len(pairs) <= _MAX_PAIRS and 16 * len(pairs) * count_alike(form, {})[0].size < form.size:
+        for first, second, pair in pairs:
+            part = reduced(form, pair)
+            found = times.solve(part, method, partial(_read_pairs, part))
+            (a, b), rows, columns = (
+                map(part.obligors.index, pair),
+                *map(names.get_indexer, (first, second)),
+            )
+            tables[:, rows[:, None], columns] = found[:, a, b, None, None]
+            tables[:, columns[:, None], rows] = found[:, b, a, None, None]
+            tables[:, rows, rows] = found[:, a, a, None]
+        return names, tables
     for part in covering(form, list(combinations(names, 2)) or [tuple(names)]):
         place = names.get_indexer(part.obligors)
         tables[:, place[:, None], place] = times.solve(part, method, partial(_read_pairs, part))

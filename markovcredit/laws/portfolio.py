@@ -8,13 +8,12 @@ import pandas as pd
 
 from markovcredit import rates
 from markovcredit.errors import InputError
-from markovcredit.laws.readings import Tally
+from markovcredit.laws.sums import Law, plan_sum
 from markovcredit.laws.times import Times, probability
+from markovcredit.laws.truncation import as_tolerance, with_bound
 from markovcredit.model.form import Array, Form
 from markovcredit.model.model import Model, form_of
 from markovcredit.model.parts import Name, as_names
-from markovcredit.model.reduction import restrict
-from markovcredit.model.start import require_room
 
 
 class LossDistribution(pd.Series):
@@ -58,23 +57,27 @@ def chosen_obligors(form: Form, names: Any) -> tuple[Name, ...]:
 
 
 def _law_of_sum(
-    form: Form, weights: Mapping[Name, Any], times: Times, method: str
-) -> tuple[Array, Array]:
-    """The outcomes, and the law at each time, of a weighted sum of the numbers in default."""
-    form = restrict(form, weights)
-    require_room(form)
-    tally = Tally(form, {name: w * form.by_name[name].defaults for name, w in weights.items()})
-    return tally.outcomes, probability(times.solve(form, method, tally))
+    form: Form,
+    weights: Mapping[Name, Any],
+    times: Times,
+    method: str,
+    tolerance: float,
+    cap: int | None = None,
+) -> Law:
+    """The law of a weighted sum of the numbers in default."""
+    amounts = {name: weight * form.by_name[name].defaults for name, weight in weights.items()}
+    law = plan_sum(form, amounts, cap, tolerance).solve(times, method)
+    return law._replace(values=probability(law.values))
 
 
-def _count_law(form: Form, names: tuple[Name, ...], times: Times, method: str) -> Array:
-    counts, found = _law_of_sum(form, dict.fromkeys(names, 1), times, method)
-    law = np.zeros((len(found), 1 + sum(form.by_name[name].names for name in names)))
-    law[:, counts] = found
-    return law
-
-
-def default_count(model: Model, t: Any, *, start: float = 0.0, method: str = "auto") -> Any:
+def default_count(
+    model: Model,
+    t: Any,
+    *,
+    start: float = 0.0,
+    method: str = "auto",
+    tolerance: float | None = None,
+) -> Any:
     """The law of the number of names in default at `t`.
 
     Parameters
@@ -83,6 +86,9 @@ def default_count(model: Model, t: Any, *, start: float = 0.0, method: str = "au
     t : float or sequence of float
     start : float, default 0
     method : {"auto", "expm", "eigen", "uniformization"}
+    tolerance : float, optional
+        Leave out unlikely states that carry at most this much. The answer then has an
+        ``error_bound``, by which its probabilities together may be too low.
 
     Returns
     -------
@@ -96,8 +102,12 @@ def default_count(model: Model, t: Any, *, start: float = 0.0, method: str = "au
     [0.7788, 0.1785, 0.0427]
     """
     form, times = form_of(model), Times.read(t, start)
-    law = _count_law(form, form.require_obligors(), times, method)
-    return times.laws(law, pd.RangeIndex(law.shape[1], name="defaults"))
+    names, allowed = form.require_obligors(), as_tolerance(tolerance)
+    law = _law_of_sum(form, dict.fromkeys(names, 1), times, method, allowed)
+    counts = pd.RangeIndex(1 + sum(form.by_name[name].names for name in names), name="defaults")
+    values = np.zeros((len(law.values), len(counts)))
+    values[:, law.outcomes] = law.values
+    return with_bound(times.laws(values, counts), law.lost, allowed)
 
 
 def as_rank(k: Any, form: Form, names: tuple[Name, ...]) -> int:
@@ -109,7 +119,14 @@ def as_rank(k: Any, form: Form, names: tuple[Name, ...]) -> int:
 
 
 def kth_default_probability(
-    model: Model, k: int, t: Any, names: Any = None, *, start: float = 0.0, method: str = "auto"
+    model: Model,
+    k: int,
+    t: Any,
+    names: Any = None,
+    *,
+    start: float = 0.0,
+    method: str = "auto",
+    tolerance: float | None = None,
 ) -> Any:
     """The probability of `k` or more defaults by `t`.
 
@@ -122,6 +139,9 @@ def kth_default_probability(
         The firms and pools whose defaults count. Left out, all do.
     start : float, default 0
     method : {"auto", "expm", "eigen", "uniformization"}
+    tolerance : float, optional
+        Leave out unlikely states that carry at most this much. The answer then has an
+        ``error_bound``, by which its probabilities together may be too low.
 
     Returns
     -------
@@ -135,9 +155,10 @@ def kth_default_probability(
     """
     form, times = form_of(model), Times.read(t, start)
     chosen = chosen_obligors(form, names)
-    rank = as_rank(k, form, chosen)
-    tail = _count_law(form, chosen, times, method)[:, rank:].sum(axis=1)
-    return times.numbers(probability(tail), "probability")
+    rank, allowed = as_rank(k, form, chosen), as_tolerance(tolerance)
+    law = _law_of_sum(form, dict.fromkeys(chosen, 1), times, method, allowed, rank)
+    tail = probability(law.values[:, law.outcomes >= rank].sum(axis=1))
+    return with_bound(times.numbers(tail, "probability"), law.lost, allowed)
 
 
 def amounts_by_name(
@@ -161,7 +182,13 @@ def amounts_by_name(
 
 
 def loss_distribution(
-    model: Model, t: Any, losses: Any, *, start: float = 0.0, method: str = "auto"
+    model: Model,
+    t: Any,
+    losses: Any,
+    *,
+    start: float = 0.0,
+    method: str = "auto",
+    tolerance: float | None = None,
 ) -> Any:
     """The exact law of the portfolio's loss by `t`.
 
@@ -174,6 +201,9 @@ def loss_distribution(
         leaves out costs nothing.
     start : float, default 0
     method : {"auto", "expm", "eigen", "uniformization"}
+    tolerance : float, optional
+        Leave out unlikely states that carry at most this much. The answer then has an
+        ``error_bound``, by which its probabilities together may be too low.
 
     Returns
     -------
@@ -189,6 +219,7 @@ def loss_distribution(
     """
     form, times = form_of(model), Times.read(t, start)
     amounts = amounts_by_name(losses, form.require_obligors(), form, "loss")
-    outcomes, law = _law_of_sum(form, amounts, times, method)
-    labelled = times.laws(law, pd.Index(outcomes, dtype=float, name="loss"))
-    return LossDistribution(labelled) if times.single else LossDistributions(labelled)
+    law = _law_of_sum(form, amounts, times, method, allowed := as_tolerance(tolerance))
+    labelled = times.laws(law.values, pd.Index(law.outcomes, dtype=float, name="loss"))
+    kind = LossDistribution if times.single else LossDistributions
+    return with_bound(kind(labelled), law.lost, allowed)

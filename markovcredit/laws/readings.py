@@ -82,15 +82,11 @@ class Tally:
         cut = sum(small or stride**2 < form.size for stride in form.strides.values())
         low, self._low = _totals(form.components[:cut], amounts)
         high, self._high = _totals(form.components[cut:], amounts)
-        totals = np.add.outer(low, high).ravel()
-        if totals.dtype == float and totals.any():
-            # 0.1 + 0.2 and 0.3 are the same loss.
-            totals = totals.round(_DIGITS - math.ceil(math.log10(np.abs(totals).max())))
-        self.outcomes, self._cells = np.unique(totals, return_inverse=True)
+        self.outcomes, self._cells = distinct_totals(np.add.outer(low, high).ravel())
 
     @cached_property
     def _whole(self) -> Any:
-        return (_summing(self._cells) @ self._low).tocsr()
+        return (summing(self._cells) @ self._low).tocsr()
 
     def __call__(self, values: Array) -> Array:
         """The probability of each of `outcomes`, along the last axis."""
@@ -102,6 +98,13 @@ class Tally:
         return np.array(laws).reshape(*values.shape[:-1], -1)
 
 
+def distinct_totals(totals: Array) -> tuple[Array, Array]:
+    """The distinct totals, and the place of each among them. 0.1 + 0.2 and 0.3 are the same."""
+    if totals.dtype == float and totals.any():
+        totals = totals.round(_DIGITS - math.ceil(math.log10(np.abs(totals).max())))
+    return np.unique(totals, return_inverse=True)
+
+
 def _totals(components: Sequence[Component], amounts: Mapping[Name, Array]) -> tuple[Array, Array]:
     """The distinct totals over some components, and the matrix that sums their states by total."""
     totals = np.zeros(1, dtype=int)
@@ -109,8 +112,9 @@ def _totals(components: Sequence[Component], amounts: Mapping[Name, Array]) -> t
         local = amounts.get(component.name, np.zeros(component.size, dtype=int))
         totals = np.add.outer(local, totals).ravel()
     distinct, rows = np.unique(totals, return_inverse=True)
-    return distinct, _summing(rows)
+    return distinct, summing(rows)
 
 
-def _summing(rows: Array) -> Any:
+def summing(rows: Array) -> Any:
+    """The matrix that adds each entry of a vector to the given row."""
     return sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))

@@ -8,13 +8,15 @@ import numpy as np
 
 from markovcredit.errors import InputError, MethodError, unknown
 from markovcredit.laws import readings
+from markovcredit.laws.sums import plan_sum
 from markovcredit.laws.times import Times, probability
+from markovcredit.laws.truncation import as_tolerance, with_bound
+from markovcredit.model.alike import reduced
 from markovcredit.model.chain import Chain, as_chain
 from markovcredit.model.form import Array, Form
 from markovcredit.model.generator import JointSchedule
 from markovcredit.model.model import CHAIN_NAME, Model, chain_or_model_form
 from markovcredit.model.parts import Name
-from markovcredit.model.reduction import restrict
 from markovcredit.model.start import start_vector
 from markovcredit.solvers.absorption import total_reward
 from markovcredit.solvers.evolution import check_method, evolve
@@ -32,7 +34,7 @@ def subject(model: Any, name: Any) -> tuple[Form, Name]:
     """The part of a model that decides the default of `name`; for a chain, `name` is a rating."""
     form = chain_or_model_form(model)
     if isinstance(model, Model):
-        return restrict(form, [form.obligor(name).name]), name
+        return reduced(form, [form.obligor(name).name]), name
     chain = as_chain(model, "the chain")
     if not isinstance(name, Hashable) or name not in chain.states:
         raise unknown("rating", name, chain.states)
@@ -41,13 +43,23 @@ def subject(model: Any, name: Any) -> tuple[Form, Name]:
     return chain_or_model_form(chain, name), CHAIN_NAME
 
 
-def _status(model: Any, name: Any, times: Times, method: str) -> Array:
-    form, own = subject(model, name)
-    return probability(times.solve(form, method, readings.status(form, own)))
+def _status(model: Any, name: Any, times: Times, method: str, tolerance: Any, fallen: bool) -> Any:
+    (form, own), allowed = subject(model, name), as_tolerance(tolerance)
+    component = form.by_name[own]
+    cap = 1 if component.names == 1 else None
+    law = plan_sum(form, {own: component.defaults}, cap, allowed).solve(times, method)
+    shares = (law.outcomes if fallen else component.names - law.outcomes) / component.names
+    return with_bound(times.numbers(probability(law.values @ shares), name), law.lost, allowed)
 
 
 def survival(
-    model: Model | Chain, name: Hashable, t: Any, *, start: float = 0.0, method: str = "auto"
+    model: Model | Chain,
+    name: Hashable,
+    t: Any,
+    *,
+    start: float = 0.0,
+    method: str = "auto",
+    tolerance: float | None = None,
 ) -> Any:
     """The probability that `name` is alive at `t`.
 
@@ -61,6 +73,9 @@ def survival(
     start : float, default 0
         When the model is in its starting state.
     method : {"auto", "expm", "eigen", "uniformization"}
+    tolerance : float, optional
+        Leave out unlikely states that carry at most this much. The answer then has an
+        ``error_bound``, by which its probabilities together may be too low.
 
     Returns
     -------
@@ -72,18 +87,23 @@ def survival(
     >>> round(survival(Chain({("A", "B"): 0.1, ("B", "D"): 0.2}), "A", 5), 6)
     0.845182
     """
-    times = Times.read(t, start)
-    return times.numbers(_status(model, name, times, method)[:, 0], name)
+    return _status(model, name, Times.read(t, start), method, tolerance, fallen=False)
 
 
 def default_probability(
-    model: Model | Chain, name: Hashable, t: Any, *, start: float = 0.0, method: str = "auto"
+    model: Model | Chain,
+    name: Hashable,
+    t: Any,
+    *,
+    start: float = 0.0,
+    method: str = "auto",
+    tolerance: float | None = None,
 ) -> Any:
     """The probability that `name` has defaulted by `t`, accurate however small.
 
     Parameters
     ----------
-    model, name, t, start, method
+    model, name, t, start, method, tolerance
         As for `survival`.
 
     Returns
@@ -96,8 +116,7 @@ def default_probability(
     >>> round(default_probability(model, "A", 5), 6)
     0.11003
     """
-    times = Times.read(t, start)
-    return times.numbers(_status(model, name, times, method)[:, 1], name)
+    return _status(model, name, Times.read(t, start), method, tolerance, fallen=True)
 
 
 def hazard_rate(

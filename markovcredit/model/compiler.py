@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from typing import Any, TypeAlias
@@ -13,6 +13,13 @@ import numpy as np
 from markovcredit import rates
 from markovcredit.errors import InputError, TooLargeError, require_distinct, unknown
 from markovcredit.model.chain import Chain, aligned, as_chain
+from markovcredit.model.counting import (
+    MAX_COUNTED_STATES,
+    count_spreads,
+    counted,
+    spread_positions,
+    spreads,
+)
 from markovcredit.model.form import Array, Component, Effect, Form, JointDefault, Table, rate_array
 from markovcredit.model.parts import (
     Contagion,
@@ -26,13 +33,13 @@ from markovcredit.model.parts import (
     Shock,
 )
 from markovcredit.rates import Rate
+from markovcredit.solvers.budget import count_text
 
 Move: TypeAlias = tuple[int, int]
 Entity: TypeAlias = Firm | RatedFirm | Pool | Factor
 
 FIRM_STATES = ("N", "D")
 _RULE_CALLS = 2**20
-_POOL_SIZE = 10**6
 
 
 def compile_parts(parts: Sequence[Part]) -> Form:
@@ -54,6 +61,14 @@ def compile_parts(parts: Sequence[Part]) -> Form:
             shocks.append(JointDefault(part.names, _shock_rates(part, drafts)))
     order = {name: i for i, name in enumerate(drafts)}
     components = tuple(draft.finish(order) for draft in drafts.values())
+    for name, draft in drafts.items():
+        if draft.rated_names:
+            member = next(c for c in components if c.name == name)
+            mutual = [effect for effect in member.effects if effect.source == name]
+            others = tuple(effect for effect in member.effects if effect.source != name)
+            components = counted(
+                components, replace(member, effects=others), draft.rated_names, mutual
+            )
     return Form(components, tuple(shocks), tuple(draft.start for draft in drafts.values()))
 
 
@@ -76,7 +91,7 @@ class _PendingEffect:
 
 @dataclass
 class _Draft:
-    """A component while parts are still adding to it."""
+    """A component while parts are still adding to it. A rated pool is one of its names, so far."""
 
     entity: Entity
     effects: list[_PendingEffect] = field(default_factory=list)
@@ -84,20 +99,36 @@ class _Draft:
     _groups: dict[Any, frozenset[Move]] = field(default_factory=dict)
 
     @cached_property
+    def rated_names(self) -> int:
+        entity = self.entity
+        return entity.size if isinstance(entity, Pool) and entity.rating is not None else 0
+
+    @cached_property
     def chain(self) -> Chain | None:
         entity = self.entity
-        return as_chain(entity.chain, "a chain") if isinstance(entity, RatedFirm | Factor) else None
+        if isinstance(entity, RatedFirm | Factor):
+            return as_chain(entity.chain, "a chain")
+        return as_chain(entity.intensity, "a chain") if self.rated_names else None
 
     @cached_property
     def states(self) -> tuple[Hashable, ...]:
-        if isinstance(self.entity, Pool):
-            if self.entity.size > _POOL_SIZE:
-                raise TooLargeError(
-                    f"pool {self.entity.name!r} has {self.entity.size:,} names, and the limit is "
-                    f"{_POOL_SIZE:,}; use a smaller pool"
-                )
-            return tuple(range(self.entity.size + 1))
-        return FIRM_STATES if self.chain is None else self.chain.states
+        grades = FIRM_STATES if self.chain is None else self.chain.states
+        if not isinstance(self.entity, Pool):
+            return grades
+        if (count := count_spreads(self.entity.size, len(grades))) > MAX_COUNTED_STATES + 1:
+            raise TooLargeError(
+                f"pool {self.entity.name!r} has {self.entity.size:,} names in {count_text(count)} "
+                f"states, and the limit is {MAX_COUNTED_STATES:,}; use a smaller pool"
+                + ", fewer grades, or simulate RatedFirms"
+                * bool(self.rated_names)
+            )
+        return grades if self.rated_names else tuple(range(count))
+
+    @property
+    def final_states(self) -> Sequence[Hashable]:
+        if not self.rated_names:
+            return self.states
+        return list(map(tuple, spreads(self.rated_names, len(self.states)).tolist()))
 
     @cached_property
     def defaults(self) -> Array:
@@ -111,6 +142,14 @@ class _Draft:
         entity, law = self.entity, np.zeros(len(self.states))
         if isinstance(entity, RatedFirm | Factor):
             law[self.position(entity.rating if isinstance(entity, RatedFirm) else entity.state)] = 1
+        elif isinstance(entity, Pool) and self.rated_names:
+            given = (
+                entity.rating
+                if isinstance(entity.rating, Mapping)
+                else {entity.rating: entity.size}
+            )
+            law = np.zeros(count_spreads(entity.size, len(self.states)))
+            law[spread_positions(np.array([[given.get(grade, 0) for grade in self.states]]))] = 1
         else:
             law[0] = 1
         return Table((entity.name,), law)
@@ -179,14 +218,14 @@ class _Draft:
     def set_rule(self, rule: Rule, sources: list["_Draft"]) -> None:
         if self.rule is not None:
             raise InputError(f"{rule.target!r} has two rules; merge them into one function")
-        shape = tuple(len(source.states) for source in sources)
+        shape = tuple(len(source.final_states) for source in sources)
         if math.prod(shape) > _RULE_CALLS:
             raise TooLargeError(
                 f"the rule for {rule.target!r} depends on {math.prod(shape):,} combinations of "
                 f"states, and the limit is {_RULE_CALLS:,}; use Contagion, or depend on fewer names"
             )
         cases = []
-        for combination in product(*(source.states for source in sources)):
+        for combination in product(*(source.final_states for source in sources)):
             states = dict(zip(rule.depends_on, combination))
             try:
                 cases.append(self.own_moves(rule.function(dict(states)), "what it returns"))
@@ -209,7 +248,13 @@ class _Draft:
         moves = sorted(set().union(*cases, *added.values()))
         origin, destination = np.array(moves, dtype=np.int64).reshape(-1, 2).T
         values = rate_array([case.get(move, 0.0) for case in cases for move in moves])
-        names = 0 if isinstance(entity, Factor) else entity.size if isinstance(entity, Pool) else 1
+        names = (
+            0
+            if isinstance(entity, Factor)
+            else 1
+            if self.chain is not None
+            else len(self.states) - 1
+        )
         return Component(
             name=entity.name,
             states=self.states,

@@ -16,7 +16,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -34,7 +34,7 @@ States: TypeAlias = Mapping[Name, Any]
 Convert: TypeAlias = Callable[[Array, str, bool], Array]
 """Rewrites an array of rates, given what to call them and whether they may be negative."""
 
-_CANCELLATION = 8 * np.finfo(float).eps
+CANCELLATION = 8 * np.finfo(float).eps
 
 
 def rate_array(values: Sequence[Rate]) -> Array:
@@ -140,12 +140,31 @@ class Component:
             for effect in self.effects
         )
 
-    def by_source(self) -> Iterator[tuple[Name, Component]]:
-        """Each source of its effects, with the component as that source alone changes it."""
-        grouped: dict[Name, list[Effect]] = {}
+    def source_tables(self) -> Iterator[tuple[list[Name], Array, Array, Array]]:
+        """For sources of one size: their names, and their swaps, adds and multipliers.
+
+        Those are by source, its state and move. The component's own state is the move's origin.
+        """
+        groups: dict[int, dict[str, list[Effect]]] = {}
         for effect in self.effects:
-            grouped.setdefault(effect.source, []).append(effect)
-        return ((name, replace(self, effects=tuple(found))) for name, found in grouped.items())
+            size = 0 if effect.source == self.name else len(effect.times)
+            groups.setdefault(size, {}).setdefault(effect.kind, []).append(effect)
+        moves = np.arange(len(self.origin))
+        for size, kinds in groups.items():
+            names = list(dict.fromkeys(e.source for effects in kinds.values() for e in effects))
+            states = np.arange(size)[:, None] if size else self.origin[None]
+            place = {name: i for i, name in enumerate(names)}
+            swaps, added, factor = np.zeros((3, len(names), len(states), len(moves)))
+            factor += 1
+            for kind, effects in kinds.items():
+                times, amounts = stacked_effects(effects, states, moves)
+                rows = [place[effect.source] for effect in effects]
+                if kind == "multiply":
+                    np.multiply.at(factor, rows, amounts**times)
+                else:
+                    np.add.at(added, rows, amounts * times)
+                    np.add.at(swaps, rows, times * (kind == "swap"))
+            yield names, swaps, added, factor
 
     def position(self, state: Any) -> int:
         """Where `state` stands among the local states."""
@@ -181,7 +200,7 @@ class Component:
         if total.dtype == float and self.may_cancel:
             # 0.3 - 0.1 - 0.2 is meant to be zero.
             gross = np.abs(kept) + self._unsigned.added(states, moves, sources)[1]
-            total = np.where(np.abs(total) <= _CANCELLATION * gross, 0.0, total)
+            total = np.where(np.abs(total) <= CANCELLATION * gross, 0.0, total)
         return total
 
     def signed_rates(self, states: States, moves: Any) -> Array:
@@ -232,6 +251,15 @@ class JointDefault:
         """The shock with its rates rewritten."""
         values = function(self.rate.values, f"the shock to {listed(self.members)}", False)
         return JointDefault(self.members, Table(self.rate.sources, values))
+
+
+@lru_cache(maxsize=1024)
+def _struck(sizes: tuple[int, ...], ends: tuple[int | None, ...]) -> Array:
+    index, stride = np.zeros((), dtype=np.int64), 1
+    for size, end in zip(sizes, ends):
+        positions = np.arange(size) if end is None else np.full(size, end)
+        index, stride = np.add.outer(stride * positions, index), stride * size
+    return index
 
 
 @dataclass(frozen=True, eq=False)
@@ -327,12 +355,9 @@ class Form:
 
     def struck(self, shock: JointDefault) -> Array:
         """On the grid: the number of the joint state to which `shock` takes each state."""
-        index = np.zeros((), dtype=np.int64)
-        for name, position in self.grid().items():
-            if name in shock.members:
-                position = np.full_like(position, self.by_name[name].default_state)
-            index = index + position * self.strides[name]
-        return index
+        ends = tuple(c.default_state if c.name in shock.members else None for c in self.components)
+        # Time-varying rates ask for the same small grids again and again.
+        return (_struck if self.size <= 4096 else _struck.__wrapped__)(self.shape[::-1], ends)
 
     def convert(self, function: Convert) -> Form:
         """The form with every array of rates rewritten."""

@@ -15,7 +15,7 @@ from markovcredit.solvers.bands import Blocks
 from markovcredit.solvers.budget import count_text, require_memory
 from markovcredit.solvers.system import Edges
 
-SMALLER = "ask about fewer firms, count alike names in a Pool, or simulate"
+SMALLER = "ask about fewer firms, count alike names in a Pool, pass tolerance=, or simulate"
 
 
 def component_edges(form: Form, component: Component) -> tuple[Array, Array, Array]:
@@ -33,11 +33,8 @@ def shock_edges(form: Form, shock: JointDefault) -> tuple[Array, Array, Array]:
     """The joint states that a shock changes, where it takes them, and its rate."""
     destination = form.struck(shock).ravel()
     origin = np.flatnonzero(destination != np.arange(form.size))
-    return (
-        origin,
-        destination[origin],
-        np.broadcast_to(shock.at(form.grid()), form.shape).ravel()[origin],
-    )
+    values = shock.at(form.digits(origin) if shock.rate.sources else {})
+    return origin, destination[origin], np.broadcast_to(values, origin.shape)
 
 
 def count_entries(form: Form) -> int:
@@ -58,8 +55,8 @@ class JointGenerator:
         exits = [float(shock.rate.values.max()) for shock in self.form.shocks]
         with np.errstate(over="ignore", invalid="ignore"):
             for c in self.form.components:
-                exits.append(np.bincount(c.origin, rate_bounds(c, self.form)[1], c.size).max())
-        return _finite(float(np.max(exits)))
+                exits.append(np.bincount(c.origin, rate_bounds(c)[1], c.size).max())
+        return finite(float(np.max(exits)))
 
     @cached_property
     def edges(self) -> Edges:
@@ -70,7 +67,7 @@ class JointGenerator:
             pieces = [component_edges(form, component) for component in form.components]
             pieces += [shock_edges(form, shock) for shock in form.shocks]
             origin, destination, rate = map(np.concatenate, zip(*pieces))
-            _finite(float(rate.sum()))
+            finite(float(rate.sum()))
         kept = rate > 0
         return Edges(self.size, origin[kept], destination[kept], rate[kept])
 
@@ -79,7 +76,8 @@ class JointGenerator:
         return tile(self.form)
 
 
-def _finite(rate: float) -> float:
+def finite(rate: float) -> float:
+    """Refuse a rate that has overflowed."""
     if not np.isfinite(rate):
         raise InputError("contagion makes a rate overflow to infinity; use smaller multipliers")
     return rate

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Container, Hashable, Iterator, Mapping
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from dataclasses import KW_ONLY, MISSING, dataclass, fields, replace
 from itertools import product
 from numbers import Integral
 from typing import Any, Self, TypeAlias
@@ -64,7 +64,7 @@ class Part:
                 text = f"<Chain of {len(value.states)} states>"
             else:
                 text = repr(list(value) if isinstance(value, tuple) else value)
-            if not field.kw_only:
+            if field.default is MISSING:
                 shown.append(text)
             elif value is not None and value != field.default:
                 shown.append(f"{field.name}={text}")
@@ -161,17 +161,21 @@ class RatedFirm(Part):
 
 @dataclass(frozen=True, repr=False)
 class Pool(Part):
-    """Alike names, of which only the number in default is tracked.
+    """Alike names, of which only the number in default, or in each grade, is tracked.
 
-    Its states are the numbers 0 to `size`.
+    Its states are the numbers 0 to `size`; or, if its names are rated, tuples of the numbers in
+    each grade. Contagion from and to rated names is written in grades, as for one `RatedFirm`.
 
     Parameters
     ----------
     name : str
     size : int
         The number of names.
-    intensity : rate or sequence of rates
+    intensity : rate, sequence of rates or Chain
         Per surviving name: one rate, or one for each number of defaults from 0 to ``size - 1``.
+        For rated names, the chain by which each migrates.
+    rating : label or dict, optional
+        For rated names: the grade in which all start, or ``{grade: number of names}``.
 
     Examples
     --------
@@ -181,14 +185,30 @@ class Pool(Part):
 
     name: Name
     size: int
-    intensity: Rate
+    intensity: Any
+    rating: Any = None
     _rate_fields = ("intensity",)
+
+    def _check_ratings(self, size: int) -> None:
+        if self.rating is None:
+            raise InputError(f"pool {self.name!r} has a chain, so it needs rating=")
+        if isinstance(self.rating, Mapping | pd.Series):
+            what = f"a number of names in pool {self.name!r}"
+            counts = {x: rates.as_count(n, what) for x, n in self.rating.items() if n != 0}
+            if (total := sum(counts.values())) != size:
+                raise InputError(f"pool {self.name!r} has {size} names, and rating= places {total}")
+            self._set(rating=Amounts(counts))
+        for grade in self.rating if isinstance(self.rating, Mapping) else [self.rating]:
+            _check_start(self.name, self.intensity, grade, "rating")
 
     def __post_init__(self) -> None:
         name = as_name(self.name)
         size = rates.as_count(self.size, f"the size of pool {name!r}")
         what = f"the intensity of {name!r}"
-        if rates.is_collection(self.intensity):
+        if self.rating is not None or isinstance(next(rates.leaves(self.intensity)), Chain):
+            self._check_ratings(size)
+            intensity = self.intensity
+        elif rates.is_collection(self.intensity):
             intensity = tuple(
                 rates.as_rate(rate, f"{what} after {defaults} defaults")
                 for defaults, rate in enumerate(self.intensity)

@@ -3,10 +3,18 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from markovcredit.model.form import Form, Table
+import numpy as np
+
+from markovcredit.model.form import Array, Form, Table
 from markovcredit.model.parts import Name
+from markovcredit.solvers.rehearsal import note
 
 _SOLVED_WHOLE = 4096
+
+
+def is_small(form: Form) -> bool:
+    """Whether it is quicker to solve a form than to take it apart."""
+    return form.size <= _SOLVED_WHOLE
 
 
 def upstream(form: Form, names: Iterable[Name]) -> set[Name]:
@@ -39,6 +47,26 @@ def restrict(form: Form, names: Iterable[Name]) -> Form:
     )
 
 
+def needed_part(form: Form, names: Iterable[Name]) -> Form:
+    """`restrict`, as a step of a plan."""
+    part = restrict(form, names)
+    if part is not form:
+        note(f"keep the {len(part.names)} of {len(form.names)} names that can influence the answer")
+    return part
+
+
+def resting(form: Form) -> dict[Name, Array]:
+    """The components that cannot leave the states in which they may start, with their laws."""
+    found, hit = {}, {name for shock in form.shocks for name in shock.members}
+    for table in form.start:
+        for axis, component in enumerate(map(form.component, table.sources)):
+            law = np.moveaxis(table.values, axis, 0).reshape(component.size, -1).sum(axis=1)
+            exposed = component.name in hit and np.delete(law, component.default_state or 0).any()
+            if not exposed and not law[component.origin].any():
+                found[component.name] = law
+    return found
+
+
 def marginal_start(form: Form, kept: set[Name]) -> tuple[Table, ...]:
     """The starting law of the components in `kept`."""
     tables = []
@@ -52,7 +80,7 @@ def marginal_start(form: Form, kept: set[Name]) -> tuple[Table, ...]:
 
 def covering(form: Form, groups: Iterable[Iterable[Name]]) -> list[Form]:
     """Parts of `form`, as few as is cheap, such that each group of names lies within one."""
-    if form.size <= _SOLVED_WHOLE:
+    if is_small(form):
         return [form]
     needs = {name: frozenset(upstream(form, [name])) for name in form.names}
     wanted = dict.fromkeys(frozenset().union(*(needs[name] for name in group)) for group in groups)

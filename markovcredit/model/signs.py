@@ -22,22 +22,18 @@ _SEARCH_CELLS = 2 * 10**7
 _ROUNDING = 1e-14
 
 
-def rate_bounds(component: Component, form: Form) -> tuple[Array, Array]:
+def rate_bounds(component: Component) -> tuple[Array, Array]:
     """For each move: a bound below on its sum before multipliers, and above on its rate."""
     moves = np.arange(len(component.origin))
     own = component.own.values.reshape(math.prod(component.own.values.shape[:-1]), len(moves))
     extremes = np.array([own.min(axis=0), own.max(axis=0)])[:, None]
     low = high = extremes[:, 0]
     gross, multiplier = extremes[1, 0], 1.0
-    for source, alone in component.by_source():
-        everywhere = np.arange(form.by_name[source].size)[:, None]
-        states = {source: component.origin[None] if source == component.name else everywhere}
-        swaps, added = alone.added(states, moves, states)
-        factor = alone.multiplier(states, moves, states)
-        change = np.zeros((2, 1, len(moves))) + added - swaps * extremes
-        low, high = low + change.min(axis=1), high + change.max(axis=1)
-        gross = gross + np.abs(change).max(axis=(0, 1))
-        multiplier = multiplier * np.atleast_2d(factor).max(axis=0)
+    for _, swaps, added, factor in component.source_tables():
+        change = added - swaps * extremes[:, None]
+        low, high = low + change.min(axis=2).sum(axis=1), high + change.max(axis=2).sum(axis=1)
+        gross = gross + np.abs(change).max(axis=(0, 2)).sum(axis=0)
+        multiplier = multiplier * factor.max(axis=1).prod(axis=0)
     return low.min(axis=0) + _ROUNDING * gross, component.count * high.max(axis=0) * multiplier
 
 
@@ -65,7 +61,7 @@ class SignCheck:
     def check(self, numeric: Form, t: float) -> None:
         """Check the form as it is at time `t`."""
         for component in numeric.components:
-            if component.may_cancel and (rate_bounds(component, numeric)[0] < 0).any():
+            if component.may_cancel and (rate_bounds(component)[0] < 0).any():
                 self._search(restrict(numeric, [component.name]), component, t)
 
     @cached_property

@@ -12,16 +12,26 @@ from markovcredit.errors import InputError, listed
 from markovcredit.model.form import Array, Component, Form, Table
 from markovcredit.model.generator import SMALLER
 from markovcredit.model.reduction import marginal_start
-from markovcredit.solvers.budget import count_text, require_memory
+from markovcredit.solvers.budget import count_text, memory_limit, require_memory
 
 _SUM_TOLERANCE = 1e-8
-_WORK_VECTORS = 5
+
+
+def _bytes_needed(form: Form) -> int:
+    """A chain without cycles is stepped in place, which saves a vector."""
+    cyclic = any((c.destination < c.origin).any() for c in form.components)
+    return 8 * (4 + cyclic) * form.size
+
+
+def has_room(form: Form) -> bool:
+    """Whether there is room to solve for a form's joint law."""
+    return _bytes_needed(form) <= memory_limit()
 
 
 def require_room(form: Form) -> None:
     """Refuse a form whose joint law there is no room to solve for."""
     job = f"the joint law of {len(form.names)} names ({count_text(form.size)} states)"
-    require_memory(8 * _WORK_VECTORS * form.size, job, SMALLER)
+    require_memory(_bytes_needed(form), job, SMALLER)
 
 
 def start_vector(form: Form) -> Array:

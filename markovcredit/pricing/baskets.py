@@ -10,8 +10,9 @@ from markovcredit import rates
 from markovcredit.errors import InputError, listed
 from markovcredit.laws.portfolio import amounts_by_name, as_rank, chosen_obligors
 from markovcredit.model.form import Array, Form, States
+from markovcredit.model.listing import Limit
 from markovcredit.model.parts import Name, as_names
-from markovcredit.pricing.flows import ByTotal, Contract, Flow, Increase, Limit, Transfer, premium
+from markovcredit.pricing.flows import ByTotal, Contract, Flow, Increase, Transfer, premium
 from markovcredit.pricing.prices import as_share, by_name
 from markovcredit.pricing.swaps import Swap
 
@@ -91,7 +92,9 @@ class KthToDefault(Swap):
             "protection": [protection],
             "annuity": premium(waiting, self.maturity, self.frequency),
         }
-        return Contract(legs, Limit({name: form.by_name[name].defaults for name in names}, k))
+        return Contract(
+            legs, Limit({name: form.by_name[name].defaults for name in names}, k, losses)
+        )
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,7 @@ class FirstToJump(Swap):
             name: 1 * (np.arange(form.by_name[name].size) != form.starting_position(name, need))
             for name in self.names
         }
-        limit = Limit(moved, 1)
+        limit = Limit(moved, 1, payoffs)
 
         def paid(before: States, after: States) -> Any:
             total = sum(payoffs[name] * moved[name][after[name]] for name in moved)

@@ -214,7 +214,11 @@ def calibrate_base_intensities(
     """
     form, table = form_of(model), _curves(quotes, maturity, "name")
     names = tuple(form.obligor(name).name for name in table.index.unique(0))
-    own = {part.name: part for part in model.parts if isinstance(part, Firm | Pool)}
+    own = {
+        part.name: part
+        for part in model.parts
+        if isinstance(part, Firm | Pool) and getattr(part, "rating", None) is None
+    }
     for name in names:
         if name not in own or form.by_name[name].own.sources:
             raise InputError(f"{name!r} has no single intensity to set; use calibrate_risk_premia")

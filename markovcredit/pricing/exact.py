@@ -10,14 +10,18 @@ import numpy as np
 
 from markovcredit import rates
 from markovcredit.laws.readings import Tally, marginal
+from markovcredit.model.alike import reduced
 from markovcredit.model.form import Array, Form, States, Table
 from markovcredit.model.generator import JointSchedule
-from markovcredit.model.reduction import restrict
+from markovcredit.model.parts import Name
+from markovcredit.model.reduction import is_small
 from markovcredit.model.start import require_room, start_vector
 from markovcredit.model.surgery import CLOCK, slowed, with_clock
 from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.flows import Amount, ByTotal, Contract, Transfer
-from markovcredit.pricing.integration import distinct_amounts, flow_values
+from markovcredit.pricing.integration import discounted, distinct_amounts, present_values
+from markovcredit.pricing.reduced import by_sums, until_limits
+from markovcredit.solvers import rehearsal
 from markovcredit.solvers.evolution import evolve
 from markovcredit.solvers.system import Read, TimedRead
 
@@ -45,11 +49,11 @@ def adapted(form: Form, contract: Contract) -> Form:
     return form
 
 
-def needed(form: Form, contracts: Sequence[Contract], discount: Discount) -> Form:
-    """The part of a form that the contracts and the discount depend on."""
+def needed_names(form: Form, contracts: Sequence[Contract], discount: Discount) -> set[Name]:
+    """The names that the contracts and the discount read."""
     names = {name for contract in contracts for name in contract.names}
     names |= {name for clock in discount.clocks for name in clock.sources}
-    return restrict(form, names or form.names[:1])
+    return names or {form.names[0]}
 
 
 def value_flows(
@@ -57,12 +61,15 @@ def value_flows(
 ) -> list[float]:
     """The present value of each flow of each contract."""
     flows = [flow for contract in contracts for flow in contract.flows()]
-    amounts = distinct_amounts(flows)
-    reader = _Reader(form, needed(form, contracts, discount), amounts, discount, method)
-    breaks = sorted(rates.breaks_of(discount.curve.short_rate))
-    return flow_values(
-        flows, amounts, reader.expect, reader.schedule, breaks, discount.curve._rates
-    )
+    amounts, names = distinct_amounts(flows), needed_names(form, contracts, discount)
+    part = reduced(form, names)
+    if not is_small(part):
+        if expect := by_sums(part, contracts, amounts, discount, method):
+            return present_values(flows, amounts, expect, JointSchedule(part), discount)
+        if values := until_limits(part, contracts, discount, method):
+            return values
+    reader = _Reader(form, part, amounts, discount, method)
+    return present_values(flows, amounts, reader.expect, reader.schedule, discount)
 
 
 def flux(form: Form, transfer: Transfer) -> Array:
@@ -110,10 +117,9 @@ class _Reader:
                 amount.values.size,
             )
             return key
-        local = {x: w * amount.counts(x) for x, w in amount.weights.items()}
-        key = tuple((name, counts.astype(float).tobytes()) for name, counts in local.items())
+        key = amount.key
         if key not in self._signals:
-            tally = Tally(form, local)
+            tally = Tally(form, amount.by_state)
             if len(tally.outcomes) > _MAX_OUTCOMES:
                 return None
             self._signals[key] = (tally, len(tally.outcomes))
@@ -154,6 +160,7 @@ class _Reader:
         timed = bool(self._direct or self._discount.clocks)
         key = (tuple(self._signals), times.tobytes(), self._method)
         reusable = not timed and not self._form.has_functions and self._method == "auto"
+        reusable &= rehearsal.current() is None
         last = _LAST_PASS.get(self._whole)
         if reusable and last is not None and last[0] == key:
             return last[1]
@@ -177,6 +184,5 @@ class _Reader:
             next(direct) if key is None else laws[key] @ self._values(x, key)
             for x, key in self._amounts
         ]
-        curve = self._discount.curve
-        means = np.stack(columns, axis=-1) * np.exp(-curve._integral(times))[:, None, None]
-        return means[:, 0], means[:, 0] * curve._rates(times)[:, None] + means[:, 1:].sum(axis=1)
+        means = np.stack(columns, axis=-1)
+        return discounted(means[:, 0], means[:, 1:].sum(axis=1), times, self._discount)

@@ -5,14 +5,16 @@ A leg is a list of flows: an amount paid at a rate while in a state, on a move, 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from markovcredit.model.form import Array, Form, States, Table
+from markovcredit.model.listing import Limit
 from markovcredit.model.parts import Name
 
 
@@ -34,6 +36,16 @@ class ByTotal:
     def sources(self) -> tuple[Name, ...]:
         """The names that it reads."""
         return tuple(self.weights)
+
+    @cached_property
+    def by_state(self) -> dict[Name, Array]:
+        """What each state of each name adds to the sum."""
+        return {name: weight * self.counts(name) for name, weight in self.weights.items()}
+
+    @cached_property
+    def key(self) -> Hashable:
+        """The same for all amounts that depend on the same sum."""
+        return tuple((name, x.astype(float).tobytes()) for name, x in self.by_state.items())
 
     def at(self, states: States) -> Any:
         """The amount in the given states."""
@@ -86,23 +98,12 @@ class Flow:
 
 
 @dataclass(frozen=True)
-class Limit:
-    """A contract pays nothing more once the summed `counts` of the names' states reach `bound`."""
-
-    counts: Mapping[Name, Array]
-    bound: int
-
-    def holds(self, states: States) -> Any:
-        """Whether the contract is still alive in the given states."""
-        return sum(counts[states[name]] for name, counts in self.counts.items()) < self.bound
-
-
-@dataclass(frozen=True)
 class Contract:
     """Legs by name, and the two ways in which a contract can bear on the model."""
 
     legs: Mapping[Any, Sequence[Flow]]
     limit: Limit | None = None
+    """Where it ends. Its protection is then the payoff, and its other amounts are 1 until then."""
     market_recovery: tuple[Name, Any] | None = None
     """A name whose default pays this share of the value just before it."""
 

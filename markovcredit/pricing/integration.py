@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from markovcredit import rates
 from markovcredit.model.form import Array
+from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.flows import Flow, Increase
 from markovcredit.solvers.quadrature import integrate
 from markovcredit.solvers.system import Schedule
@@ -103,3 +105,23 @@ def flow_values(
             value = plain
         values.append(float(flow.scale * value))
     return values
+
+
+def present_values(
+    flows: Sequence[Flow],
+    amounts: Sequence[Any],
+    expect: Expect,
+    schedule: Schedule,
+    discount: Discount,
+) -> list[float]:
+    """`flow_values` on a chain."""
+    breaks = sorted(rates.breaks_of(discount.curve.short_rate))
+    return flow_values(flows, amounts, expect, schedule, breaks, discount.curve._rates)
+
+
+def discounted(
+    means: Array, by_clock: Any, times: Array, discount: Discount
+) -> tuple[Array, Array]:
+    """E[D x] and E[r D x], from the means of x, and of x times its rate, while the clock runs."""
+    factors = np.exp(-discount.curve._integral(times))[:, None]
+    return factors * means, factors * (means * discount.curve._rates(times)[:, None] + by_clock)

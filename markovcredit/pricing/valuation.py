@@ -12,6 +12,8 @@ from markovcredit.laws.single import subject
 from markovcredit.model.chain import Chain
 from markovcredit.model.form import Form
 from markovcredit.model.model import CHAIN_NAME, form_of
+from markovcredit.model.reduction import restrict
+from markovcredit.model.start import has_room
 from markovcredit.pricing import affine, exact, pathwise
 from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.flows import Contract
@@ -110,7 +112,7 @@ def on_form(instruments: Sequence[Instrument], form: Form, given: Any, method: s
     groups: dict[Any, tuple[Form, list[int]]] = {}
     for i, (instrument, contract) in enumerate(zip(instruments, contracts)):
         own = exact.adapted(form, contract)
-        part = exact.needed(own, [contract], discount)
+        part = restrict(own, exact.needed_names(own, [contract], discount))
         if needs_formulas(
             part, *terms_of(instrument), *rates.parameters_of(discount.curve.short_rate)
         ):
@@ -119,7 +121,9 @@ def on_form(instruments: Sequence[Instrument], form: Form, given: Any, method: s
             legs[i] = formulas.value_legs(part, contract, discount)
         else:
             together = form.size <= _SHARED_STATES and not form.parameters
-            groups.setdefault((id(own), together or part.names), (own, []))[1].append(i)
+            # Where the joint law is out of reach, each kind of contract needs its own reduction.
+            kind = has_room(part) or (type(instrument), frozenset(contract.names))
+            groups.setdefault((id(own), together or (part.names, kind)), (own, []))[1].append(i)
     for own, members in groups.values():
         values = iter(exact.value_flows(own, [contracts[i] for i in members], discount, method))
         legs |= {i: summed(contracts[i], values) for i in members}

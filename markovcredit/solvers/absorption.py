@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from markovcredit.errors import TooLargeError
+from markovcredit.solvers.rehearsal import current
 from markovcredit.solvers.system import Array, Edges
 
 _DENSE_STATES = 2048
@@ -22,6 +23,9 @@ def total_reward(edges: Edges, vector: Array, reward: Array) -> float:
 
     A state without reward must lead to no state with it.
     """
+    if (rehearsal := current()) is not None:
+        rehearsal.solves.append((edges.size, "a linear solve", 128 * len(edges.rate)))
+        return 0.0
     inside = edges.reachable(vector > 0) & (reward > 0)
     if not edges.reachable(reward == 0, backwards=True)[inside].all():
         return math.inf

@@ -53,9 +53,7 @@ class BlockOperator:
         exits, leaving = aligned_zeros(self.count * self.width), band_terms(blocks, inflow=False)
         unplaced = leaving[1].copy() if backwards else leaving[1]
         unplaced["offset"] = 0
-        self._run(
-            kernels.exit_rates, self._at_once, leaving[0], unplaced, *leaving[2:], exits
-        )
+        self._run(kernels.exit_rates, self._at_once, leaving[0], unplaced, *leaving[2:], exits)
         for scatter in blocks.scatters:
             for table, rates in enumerate(scatter.rates):
                 grid, chosen = exits.reshape(self.count, -1), (scatter.table == table)[:, None]

@@ -16,6 +16,7 @@ from markovcredit.solvers.budget import (
     require_time,
 )
 from markovcredit.solvers.operators import MATRIX_FREE_STATES, make_operator, step_seconds
+from markovcredit.solvers.rehearsal import RehearsalOver, current
 from markovcredit.solvers.squaring import by_squaring, squaring_seconds
 from markovcredit.solvers.system import Array, Generator, Read, Schedule, TimedRead, unread
 from markovcredit.solvers.uniformization import FULL_PRECISION, terms_needed, uniformize
@@ -23,11 +24,12 @@ from markovcredit.solvers.uniformization import FULL_PRECISION, terms_needed, un
 METHODS = ("auto", "expm", "eigen", "uniformization")
 
 # A tenth of the relative error promised. Small chains can afford full precision.
-_TOLERANCE = 1e-10
+TOLERANCE = 1e-10
 # Each term may add one rounding error to the relative error of the answer.
 _MAX_TERMS = 4e6
 _SQUARING_STATES = 2**14
 _TRUSTED_DIGITS = 1e3
+_REHEARSED_CELLS = 2**22
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,13 @@ def evolve(
         job = f"keeping {count_text(vector.size)} probabilities at {len(times):,} times"
         require_memory((2 * len(times) + 3) * vector.nbytes, job, "ask for fewer times at once")
     read_at = read.at if isinstance(read, TimedRead) else lambda _: read
+    if (rehearsal := current()) is not None:
+        rehearsal.solves.append(
+            (schedule.size, *_describe(schedule, vector, start, distinct, method, read))
+        )
+        if read is unread and vector.size * len(times) > _REHEARSED_CELLS:
+            raise RehearsalOver
+        return Evolution(np.repeat(read_at(start)(vector)[None], len(times), axis=0), vector)
     later = distinct[distinct > start]
     readings = [read_at(start)(vector)[None].copy()] if len(later) < len(distinct) else []
     ends = [t for t in schedule.breaks if start < t < distinct[-1]] + list(later[-1:])
@@ -98,24 +107,47 @@ def _require_room(vector: Array, count: int) -> None:
     require_memory(4 * count * vector.nbytes, job, "ask for fewer times at once")
 
 
-def _by_series(
-    generator: Generator, vector: Array, gaps: Array, read: Read, pieces: int
-) -> tuple[Array, Array]:
-    size, rows = generator.size, vector.size // generator.size
-    small = size <= MATRIX_FREE_STATES
+def _describe(
+    schedule: Schedule, vector: Array, start: float, times: Array, method: str, read: object
+) -> tuple[str, float]:
+    """The method that the first step would take, and about how many bytes."""
+    generator, rows = schedule.at((start + times[-1]) / 2), vector.size // schedule.size
+    kept = vector.nbytes * (len(times) - 1) * 2 * (read is unread)
+    stored, dense = 64 * generator.entries + 4 * vector.nbytes, 64 * schedule.size**2
+    if schedule.flows_at(start):
+        return "integrating the forward equation", kept + 30 * vector.nbytes
+    if method in ("expm", "eigen"):
+        return method, kept + (stored if method == "expm" and rows == 1 else dense)
+    if _squares(generator, rows, times - start):
+        return "uniformization with squaring", kept + dense
+    if rows == 1 and schedule.size > MATRIX_FREE_STATES and generator.blocks() is not None:
+        return "matrix-free uniformization", kept + 4 * vector.nbytes
+    return "uniformization", kept + stored
+
+
+def _squares(generator: Generator, rows: int, gaps: Array) -> bool:
+    """Whether squaring beats the plain series. If neither will do, the job is refused."""
+    size, small = generator.size, generator.size <= MATRIX_FREE_STATES
     jumps = float(generator.edges.exits.max() if small else generator.fastest) * float(gaps[-1])
     if size <= _SQUARING_STATES and 0 < jumps < math.inf and 64 * size**2 < memory_limit():
         seconds = squaring_seconds(size, rows * len(gaps), jumps)
         if seconds < min(_series_seconds(generator, rows, jumps), MAX_SECONDS):
-            _require_room(vector, len(gaps))
-            vectors = by_squaring(generator.edges, vector, gaps)
-            return read(vectors), vectors[-1]
-    _require_series(generator, rows, jumps)
+            return True
+    require_series(generator, rows, jumps)
+    return False
+
+
+def _by_series(
+    generator: Generator, vector: Array, gaps: Array, read: Read, pieces: int
+) -> tuple[Array, Array]:
+    rows, small = vector.size // generator.size, generator.size <= MATRIX_FREE_STATES
+    if _squares(generator, rows, gaps):
+        _require_room(vector, len(gaps))
+        vectors = by_squaring(generator.edges, vector, gaps)
+        return read(vectors), vectors[-1]
     operator = make_operator(generator, rows)
-    _require_series(generator, rows, operator.rate * gaps[-1])
-    return uniformize(
-        operator, vector, gaps, read, FULL_PRECISION if small else _TOLERANCE / pieces
-    )
+    require_series(generator, rows, operator.rate * gaps[-1])
+    return uniformize(operator, vector, gaps, read, FULL_PRECISION if small else TOLERANCE / pieces)
 
 
 def _series_seconds(generator: Generator, rows: int, jumps: float) -> float:
@@ -123,7 +155,8 @@ def _series_seconds(generator: Generator, rows: int, jumps: float) -> float:
     return terms * step_seconds(generator, rows) if terms <= _MAX_TERMS else math.inf
 
 
-def _require_series(generator: Generator, rows: int, jumps: float) -> None:
+def require_series(generator: Generator, rows: int, jumps: float) -> None:
+    """Refuse a series that would take too long."""
     job = (
         f"solving {count_text(generator.size)} states whose fastest rate times the horizon "
         f"is {jumps:.3g}"

@@ -23,7 +23,11 @@ class MatrixOperator:
         stay = scale - edges.exits
         full = rows > 1 and len(edges.rate) > _DENSE_FILL * edges.size**2
         self._dense = edges.size <= _DENSE_STATES or full
-        edges = replace(edges, origin=edges.destination, destination=edges.origin) if backwards else edges
+        edges = (
+            replace(edges, origin=edges.destination, destination=edges.origin)
+            if backwards
+            else edges
+        )
         self._matrix = (edges.dense(stay) if self._dense else edges.sparse(stay).T.tocsr()) / scale
 
     def times(self, vector: Array) -> Array:

@@ -1,0 +1,94 @@
+"""Keeping only the states that carry probability: finite state projection (Munsky and Khammash).
+
+Whatever enters a state that is not listed is lost for good. So no probability is too high, and all
+of them together are too low by exactly what was lost.
+"""
+
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+
+from markovcredit import rates
+from markovcredit.errors import InputError, MethodError, TooLargeError
+from markovcredit.laws.times import Times
+from markovcredit.model.form import Array
+from markovcredit.model.listing import LOST, Listing, Moves
+from markovcredit.solvers.evolution import evolve
+
+_MAX_MOVES = 2**28
+_NODES = 4
+
+
+class BoundedFloat(float):
+    """A probability that is too low by at most `error_bound`."""
+
+    error_bound: float
+
+    def _bounded(self, bound: float) -> Self:
+        self.error_bound = bound
+        return self
+
+
+def as_tolerance(tolerance: Any) -> float:
+    """Validate how much probability may be left out."""
+    value = 0.0 if tolerance is None else rates.as_number(tolerance, "the tolerance")
+    if tolerance is not None and not 0 < value < 1:
+        raise InputError(f"the tolerance is {value:g}; give a small probability, such as 1e-6")
+    return value
+
+
+def with_bound(answer: Any, lost: Array, tolerance: float) -> Any:
+    """The answer, with its `error_bound` if a tolerance was given."""
+    if tolerance and isinstance(answer, float):
+        return BoundedFloat(answer)._bounded(float(lost.max()))
+    if tolerance:
+        answer.error_bound = answer.attrs["error_bound"] = float(lost.max())
+    return answer
+
+
+def likely_states(listing: Listing, times: Times, tolerance: float, most: float) -> Listing | None:
+    """Grow a listing until it loses at most `tolerance`; or give up at `most` states."""
+    begin, end, form = times.start, float(times.values.max()), listing.form
+    cuts = [begin, *(t for t in form.breaks if begin < t < end), end]
+    nodes = np.concatenate([np.linspace(a, b, _NODES + 1)[1:] for a, b in pairwise(cuts)])
+    middles = nodes - np.diff(nodes, prepend=begin) / 2
+    samples = middles if form.has_functions else middles[::_NODES]
+    fan_out = sum(-(-len(c.origin) // c.size) for c in form.components) + len(form.shocks)
+    while True:
+        start = listing.start_vector()
+        laws = evolve(listing, start, begin, nodes).readings
+        # A margin, since the answer is solved for again at other times.
+        if (lost := laws[-1, LOST]) <= 0.999 * tolerance:
+            return listing
+        # Only a ranking is needed, so the time in each state is taken roughly.
+        spent = start * (nodes[0] - begin) / 8 + np.diff(nodes, prepend=begin) @ laws
+        leaks = [
+            _leaks(listing, t, spent, tolerance / (16 * listing.size * fan_out)) for t in samples
+        ]
+        moves = Moves(*map(np.concatenate, zip(*(x for batches in leaks for x in batches))))
+        if not len(moves.rates):
+            moves = Moves(*map(np.concatenate, zip(*(x for x, _ in listing.moves(None)))))
+        order = np.argsort(moves.rates)
+        left = np.cumsum(moves.rates[order]) * lost < tolerance / 2 * moves.rates.sum()
+        if not listing.add([Moves(*(values[order[~left]] for values in moves))]):
+            raise MethodError(f"the states that carry the last {lost:.3g} cannot be found")
+        if listing.size > most:
+            return None
+        if listing.size * fan_out > _MAX_MOVES:
+            raise TooLargeError(
+                f"tolerance={tolerance:g} needs over {listing.size:,} states, and {lost:.3g} is "
+                "still left out; raise it, shorten the horizon, or simulate"
+            )
+
+
+def _leaks(listing: Listing, t: float, spent: Array, floor: float) -> list[Moves]:
+    """The moves to unlisted states, with the probability that takes each in place of its rate."""
+    found = []
+    with np.errstate(divide="ignore"):
+        for moves, _ in listing.moves(listing.numeric(t)):
+            moves = moves._replace(rates=moves.rates * spent[moves.rows])
+            chosen = np.flatnonzero(moves.rates > floor)
+            chosen = chosen[listing.find(moves.keys[chosen]) == listing.size + LOST]
+            found.append(Moves(*(values[chosen] for values in moves)))
+    return found

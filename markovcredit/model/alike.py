@@ -1,0 +1,129 @@
+"""Finding names that nothing tells apart, and counting them.
+
+Two names are alike if swapping them leaves every rate as it is. The numbers of such names in each
+state are then a Markov chain, wherever each of them starts.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from markovcredit.model.counting import (
+    MAX_COUNTED_STATES,
+    count_spreads,
+    counted,
+    counted_law,
+    spreads,
+)
+from markovcredit.model.form import Array, Component, Form, Table
+from markovcredit.model.parts import Name
+from markovcredit.model.reduction import is_small, needed_part
+from markovcredit.solvers.rehearsal import note
+
+_MAX_MOVES = 10**7
+
+
+def _key(values: Array) -> Hashable:
+    if values.dtype != object:
+        return values.shape, values.tobytes()
+    return values.shape, *(x if isinstance(x, Hashable) else id(x) for x in values.flat)
+
+
+def _links(form: Form) -> tuple[dict[Name, Any], dict[Name, Any]]:
+    """What each component feels from each source, and what each does to each target."""
+    felt: dict[Name, Any] = {name: {} for name in form.names}
+    done: dict[Name, Any] = {name: {} for name in form.names}
+    for c in form.components:
+        for e in c.effects:
+            link = (
+                *felt[c.name].get(e.source, ()),
+                (e.kind, *map(_key, (e.times, e.chosen, e.amounts))),
+            )
+            felt[c.name][e.source] = done[e.source][c.name] = link
+    return felt, done
+
+
+def alike_names(form: Form, marks: Mapping[Name, Hashable]) -> list[list[Name]]:
+    """The classes of several alike names. Those with different `marks` are told apart."""
+    singled = {name for c in form.components for name in c.own.sources}
+    singled |= {name for table in form.start if len(table.sources) > 1 for name in table.sources}
+    shocks = [set(shock.members) for shock in form.shocks]
+    similar = defaultdict(list)
+    for c in (c for c in form.components if c.names and c.name not in singled):
+        own = map(_key, (c.origin, c.destination, c.count, c.defaults, c.own.values))
+        hit = tuple(c.name in members for members in shocks)
+        similar[marks.get(c.name), c.own.sources, hit, *own].append(c.name)
+    if all(len(names) == 1 for names in similar.values()):
+        return []
+    links, classes = _links(form), []
+
+    def swappable(a: Name, b: Name) -> bool:
+        swap = {a: b, b: a}
+        return all({swap.get(x, x): y for x, y in ends[a].items()} == ends[b] for ends in links)
+
+    for names in similar.values():
+        while len(names) > 1:
+            classes.append([name for name in names if swappable(names[0], name)])
+            names = [name for name in names if name not in classes[-1]]
+    return [names for names in classes if len(names) > 1]
+
+
+def _is_countable(member: Component, size: int) -> bool:
+    states = count_spreads(size, member.size)
+    moves = count_spreads(size - 1, member.size) * len(member.origin)
+    return states <= MAX_COUNTED_STATES and moves <= _MAX_MOVES
+
+
+def _merged(form: Form, names: list[Name]) -> Form:
+    """The form with alike names counted, under the first of them."""
+    first, gone = names[0], set(names[1:])
+    mutual = [effect for effect in form.by_name[first].effects if effect.source == names[1]]
+    kept = {
+        c.name: replace(c, effects=tuple(e for e in c.effects if e.source not in gone))
+        for c in form.components
+        if c.name not in gone
+    }
+    laws = [table.values for table in form.start if table.sources[0] in names]
+    start = [table for table in form.start if table.sources[0] not in names]
+    return Form(
+        counted(list(kept.values()), kept[first], len(names), mutual),
+        tuple(
+            replace(s, members=tuple(x for x in s.members if x not in gone)) for s in form.shocks
+        ),
+        (*start, Table((first,), counted_law(laws))),
+    )
+
+
+def count_alike(
+    form: Form, amounts: Mapping[Name, Array], apart: Iterable[Name] = ()
+) -> tuple[Form, dict[Name, Array]]:
+    """A form and amounts by state, with the same law of the sum and of the names kept `apart`."""
+    amounts = dict(amounts)
+    if is_small(form) or form.parameters:
+        return form, amounts
+    marks = {name: _key(values) for name, values in amounts.items()} | {x: (x,) for x in apart}
+    for names in alike_names(form, marks):
+        if _is_countable(member := form.by_name[names[0]], len(names)):
+            note(f"count {len(names)} alike names, such as {member.name!r}")
+            form = _merged(form, names)
+            if member.name in amounts:
+                summed = spreads(len(names), member.size) @ amounts[member.name]
+                amounts = {x: y for x, y in amounts.items() if x not in names}
+                amounts[member.name] = summed
+    return form, amounts
+
+
+def reduced(form: Form, names: Iterable[Name]) -> Form:
+    """The smallest form that can be found with the same law for the components named."""
+    names = list(names)
+    return count_alike(needed_part(form, names), {}, names)[0]
+
+
+def alike_pairs(form: Form) -> list[tuple[list[Name], list[Name], tuple[Name, Name]]]:
+    """Each pair of classes of names that are alike and start alike, with a name from each."""
+    starts = {table.sources[0]: _key(table.values) for table in form.start}
+    classes = {names[0]: names for names in alike_names(form, starts)}
+    copies = {name for names in classes.values() for name in names[1:]}
+    groups = [classes.get(name, [name]) for name in form.obligors if name not in copies]
+    return [(a, b, (a[0], b[-1])) for i, a in enumerate(groups) for b in groups[i:]]

@@ -1,0 +1,33 @@
+"""The backward equation: the mean of a later payoff, from every state at once."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from markovcredit.errors import MethodError
+from markovcredit.solvers.evolution import TOLERANCE, evolve, require_series
+from markovcredit.solvers.operators import make_operator
+from markovcredit.solvers.system import Array, Schedule, unread
+from markovcredit.solvers.uniformization import uniformize
+
+_WHOLE_MATRIX_STATES = 512
+
+
+def carry_back(schedule: Schedule, payoff: Array, start: float, end: float) -> Array:
+    """P(start, end) times `payoff`, which is not negative."""
+    if schedule.size <= _WHOLE_MATRIX_STATES:
+        return np.asarray(
+            evolve(schedule, np.eye(schedule.size), start, np.array([end])).final @ payoff
+        )
+    cuts = [start, *(t for t in schedule.breaks if start < t < end), end]
+    for begin, stop in reversed(list(pairwise(cuts))):
+        if schedule.flows_at(begin):
+            raise MethodError(
+                f"with a function of time this takes {_WHOLE_MATRIX_STATES} states, not "
+                f"{schedule.size:,}; describe the rates with Steps"
+            )
+        generator, gaps = schedule.at(begin), np.array([stop - begin])
+        require_series(generator, 1, generator.fastest * gaps[0])
+        operator = make_operator(generator, 1, backwards=True)
+        payoff = uniformize(operator, payoff, gaps, unread, TOLERANCE / len(cuts))[1]
+    return payoff
