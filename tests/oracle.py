@@ -128,7 +128,7 @@ def generator(model, t=0.0, dtype=float):
 
 def start(model):
     first = {
-        name: getattr(part, "rating", getattr(part, "state", local_states(part)[0]))
+        name: getattr(part, "rating", None) or getattr(part, "state", local_states(part)[0])
         for name, part in entities(model).items()
     }
     return np.array([float(state == first) for state in joint_states(model)])

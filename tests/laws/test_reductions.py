@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given, reject, settings
 from scipy import stats
 
 import markovcredit as mc
@@ -43,7 +43,10 @@ def with_copies(seed):
     for a, b in ((a, b) for a in names for b in names if a != b):
         parts.append(mc.Contagion(a, b, add=0.2, when=state, moves="downgrades"))
         parts.append(mc.Contagion(a, b, multiply=1.5))
-    return mc.Model(parts).starting_at({"z": {state: 1}})
+    try:
+        return mc.Model(parts).starting_at({"z": state})
+    except mc.InputError:
+        return reject()  # three swaps at once can take a rate below zero
 
 
 def models(seed):
@@ -70,7 +73,7 @@ def test_laws_are_unchanged(seed):
             lambda law: law > 0
         ],
         lambda: mc.survival(model, names[-1], TIMES),
-        lambda: mc.hazard_rate(model, names[-1], 2) if len(names) > 1 else 0,
+        lambda: mc.hazard_rate(model, names[-1], 2) if mc.survival(model, names[-1], 2) else 0,
         lambda: mc.joint_survival(model, dict.fromkeys(names[-3:], 2)),
         lambda: mc.joint_density(model, dict(zip(names[-2:], TIMES))),
     ):
