@@ -1,4 +1,4 @@
-"""Large models. Run with ``python benchmarks/scale.py [name ...]``; `storm` needs stormpy."""
+"""Large models. Run with ``python benchmarks/scale.py [name ...]``; `storm` needs stormpy 2."""
 
 import tempfile
 from pathlib import Path
@@ -109,17 +109,17 @@ def storm():
     lines = ["ctmc", "module firms", *(f"d{i} : [0..1] init 0;" for i in firms)]
     for i in firms:
         rate = " + ".join(f"{matrix[i, j]:.17f}" + f"*d{j}" * (j != i) for j in firms)
-        lines.append(f"[] d{i}=0 -> {rate} : (d{i}'=1);")
+        lines.append(f"<> d{i}=0 -> {rate} : (d{i}'=1);")
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "firms.sm")).write_text("\n".join([*lines, "endmodule"]))
-        program = stormpy.parse_prism_program(str(path), prism_compat=True)
+        program = stormpy.parse_prism_program(str(path))
     question = f"P=? [F[5,5] {'+'.join(f'd{i}' for i in firms)} >= 5]"
-    formulas = stormpy.parse_properties_for_prism_program(question, program)
+    formulas = stormpy.parse_properties(question, program)
     building, chain = best_time(lambda: stormpy.build_model(program, formulas), 1)
     solving, result = best_time(lambda: stormpy.model_checking(chain, formulas[0]))
     model = mc.Model.from_matrix(matrix)
     ours, law = best_time(lambda: mc.default_count(model, 5), 5)
-    assert abs(result.at(chain.initial_states[0]) - law[5:].sum()) < 1e-6
+    assert abs(result.get_value(chain.initial_states[0]) - law[5:].sum()) < 1e-6
     print(f"20 firms: {ours:.2f} s; Storm builds in {building:.1f} s and solves in {solving:.2f} s")
 
 

@@ -4,6 +4,7 @@ Whatever enters a state that is not listed is lost for good. So no probability i
 of them together are too low by exactly what was lost.
 """
 
+import math
 from itertools import pairwise
 from typing import Any, Self
 
@@ -12,12 +13,14 @@ import numpy as np
 from markovcredit import rates
 from markovcredit.errors import InputError, MethodError, TooLargeError
 from markovcredit.laws.times import Times
-from markovcredit.model.form import Array
+from markovcredit.model.form import Array, Component
 from markovcredit.model.listing import LOST, Listing, Moves
 from markovcredit.solvers.evolution import evolve
 
 _MAX_MOVES = 2**28
 _NODES = 4
+_BINS_A_NAT, _BINS = 4, 2048
+_CURE = "raise it, shorten the horizon, or simulate"
 
 
 class BoundedFloat(float):
@@ -55,6 +58,10 @@ def likely_states(listing: Listing, times: Times, tolerance: float, most: float)
     middles = nodes - np.diff(nodes, prepend=begin) / 2
     samples = middles if form.has_functions else middles[::_NODES]
     fan_out = sum(-(-len(c.origin) // c.size) for c in form.components) + len(form.shocks)
+    if math.isinf(most) and _fewest_states(listing, nodes, begin, tolerance) * fan_out > _MAX_MOVES:
+        raise TooLargeError(
+            f"tolerance={tolerance:g} needs over {_MAX_MOVES // fan_out:,} states; {_CURE}"
+        )
     while True:
         start = listing.start_vector()
         laws = evolve(listing, start, begin, nodes).readings
@@ -78,8 +85,36 @@ def likely_states(listing: Listing, times: Times, tolerance: float, most: float)
         if listing.size * fan_out > _MAX_MOVES:
             raise TooLargeError(
                 f"tolerance={tolerance:g} needs over {listing.size:,} states, and {lost:.3g} is "
-                "still left out; raise it, shorten the horizon, or simulate"
+                f"still left out; {_CURE}"
             )
+
+
+def _may_slow(component: Component) -> bool:
+    factors = (e.amounts[e.times > 0] for e in component.effects if e.kind == "multiply")
+    return bool(
+        component.own.sources or component.may_cancel or any((x < 1).any() for x in factors)
+    )
+
+
+def _fewest_states(listing: Listing, nodes: Array, begin: float, tolerance: float) -> float:
+    """A quick, low guess: the likely sets of names to have moved, were no rate ever to rise."""
+    form, start, gaps = listing.form, listing.start_vector(), np.diff(nodes, prepend=begin)
+    hazards = np.zeros(len(form.components) + len(form.shocks))
+    for t, gap in zip(nodes - gaps / 2, gaps):
+        if any(map(_may_slow, (numeric := listing.numeric(t)).components)):
+            return 0.0
+        for moves, _ in listing.moves(numeric):
+            np.add.at(hazards, moves.movers, gap * moves.rates * start[moves.rows])
+    # The sets are binned by how much less likely they are than the empty one.
+    sets, mass = np.eye(1, _BINS).repeat(2, axis=0)
+    for hazard in hazards[: len(form.components)]:
+        odds = math.expm1(min(hazard, math.log(2)))
+        if odds > 0 and (shift := round(-_BINS_A_NAT * math.log(odds))) < _BINS:
+            sets[shift:] = np.minimum(sets[shift:] + sets[: _BINS - shift], 1e200)
+            mass[shift:] += odds * mass[: _BINS - shift]
+            mass /= mass.sum()
+    needed = np.cumsum(mass[::-1])[::-1] > tolerance
+    return min(float(sets[needed][:-1].sum()), listing.limit.count_states(form))
 
 
 def _leaks(listing: Listing, t: float, spent: Array, floor: float) -> list[Moves]:

@@ -45,6 +45,8 @@ class Limit:
 
     def count_states(self, form: Form) -> float:
         """How many states are short of it."""
+        if math.isinf(self.bound):
+            return math.inf
         ways: Array = np.ones(1)
         for c in form.components:
             by_count = np.bincount(self.counts.get(c.name, np.zeros(c.size, dtype=int)))

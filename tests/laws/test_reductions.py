@@ -213,6 +213,20 @@ def test_a_tolerance_reaches_a_model_that_is_too_large():
     assert stats.expon.cdf(matrix[0, 0]) < found + found.error_bound < matrix[0, 0] + 2e-5
 
 
+def test_a_hopeless_tolerance_is_refused_before_any_solve():
+    model = mc.Model.from_matrix(np.random.default_rng(0).uniform(0, 0.02, (60, 60)))
+    found = mc.explain(mc.default_count, model, 5, tolerance=1e-6)
+    assert found.solves.empty
+    assert "raise it" in found.refusal
+
+
+def test_a_tolerance_serves_where_the_first_default_calms_the_rest():
+    rates, names = np.linspace(0.01, 0.05, 60), list(range(60))
+    model = independent(rates, mc.Contagion(names, names, multiply=0))
+    law = mc.default_count(model, 5, tolerance=1e-9)
+    assert law[1] == pytest.approx(-np.expm1(-5 * rates.sum()), abs=1e-9)
+
+
 def test_explain_solves_nothing_and_leaves_prices_alone(looping):
     model = mc.Model.from_matrix(np.random.default_rng(0).uniform(0, 0.02, (24, 24)))
     found = mc.explain(mc.distribution, model, 5)
