@@ -94,15 +94,14 @@ def _read_history(
     """For each name watched, whether its state is seen or only its default; and the events."""
     none = alive is None or (rates.is_collection(alive) and not (alive := list(alive)))
     living = () if none else as_names(alive, "alive")
-    fallen, followed = (
-        read_path(form, {} if given is None else given) for given in (defaults, paths)
-    )
+    fallen = read_path(form, {} if defaults is None else defaults, hidden=True)
+    followed = read_path(form, {} if paths is None else paths)
     by_default = [*living, *({} if defaults is None else dict(defaults))]
     by_path = (
         list(paths) if isinstance(paths, Mapping) else list({event.name: 0 for event in followed})
     )
     require_distinct("among defaults, alive and paths, the name", [*by_default, *by_path])
-    # Only a rated firm has states that its default does not give away.
+    # Only rated names have states that their defaults do not give away.
     watched = {x: len(set(form.obligor(x).defaults)) == form.by_name[x].size for x in by_default}
     events = in_order(fallen + followed)
     for event in events:
@@ -136,7 +135,8 @@ class _Filter:
         seen = [name for name in form.names if watched.get(name)]
         need = "watching it needs its state at time 0"
         self._held = {x: first[x] if x in first else self._first_position(x, need) for x in seen}
-        self._fallen = {x: x in first for x in form.names if watched.get(x) is False}
+        self._fallen = {x: 0 for x in form.names if watched.get(x) is False}
+        self._count_defaults(first)
         self._hidden = Form(tuple(c for c in form.components if c.name not in self._held), (), ())
         require_room(self._hidden)
         states = {**self._hidden.grid(), **self._held}
@@ -148,6 +148,10 @@ class _Filter:
         self._law = self._consistent(
             np.ravel(law), {**self._held, **dict.fromkeys(self._fallen, 0)}, 0
         )
+
+    def _count_defaults(self, changes: Mapping[Name, int]) -> None:
+        for name in changes.keys() & self._fallen.keys():
+            self._fallen[name] = self._form.by_name[name].defaults[changes[name]]
 
     def _first_position(self, name: Name, need: str) -> int:
         component = self._form.by_name[name]
@@ -177,7 +181,7 @@ class _Filter:
         return tables
 
     def _consistent(self, law: Array, changes: Mapping[Name, int], time: Any) -> Array:
-        """The part of a law in which rated firms are alive or in default as was seen."""
+        """The part of a law in which rated names have defaulted as was seen."""
         grid = law.reshape(self._hidden.shape)
         for name, fallen in self._fallen.items():
             agrees = self._form.by_name[name].defaults == fallen
@@ -236,7 +240,7 @@ class _Filter:
         digits = {**self._hidden.digits(support), **self._held}
         states = np.column_stack([np.broadcast_to(digits[x], support.shape) for x in form.names])
         self._held |= {x: at for x, at in changes.items() if x in self._held}
-        self._fallen |= {x: True for x in changes if x in self._fallen}
+        self._count_defaults(changes)
         movers = [form.by_name[name] for name in changes] if len(changes) == 1 else []
         law = np.zeros_like(self._law)
         for step in [

@@ -161,9 +161,7 @@ def survival_measure(model: Model, names: Any) -> Model:
             raise InputError(f"{component.name!r} may be in default at the start; use starting_at")
     chosen = {component.name for component in spared}
     parts = [p for p in model.parts if not (isinstance(p, Shock) and chosen & set(p.names))]
-    return model._with_parts(
-        parts + [Contagion(c.name, c.name, multiply=0, when=c.states) for c in spared]
-    )
+    return model._with_parts(parts + [model._always(c.name, multiply=0) for c in spared])
 
 
 def likelihood_ratio(

@@ -128,6 +128,11 @@ class Component:
         return int(np.argmax(self.defaults)) if self.defaults.any() else None
 
     @property
+    def is_rated_pool(self) -> bool:
+        """Whether a number of defaults can be spread over its several names in several ways."""
+        return 1 < self.names < self.size - 1
+
+    @property
     def defaulting(self) -> Array:
         """Which of its moves are defaults."""
         return np.asarray(self.defaults[self.destination] > self.defaults[self.origin])

@@ -35,8 +35,8 @@ def is_before(first: Any, second: Any) -> bool:
     return bool(gap.is_positive if rates.is_symbolic(gap) else gap > 0)
 
 
-def read_path(form: Form, path: Any) -> list[Event]:
-    """The events of one path, in order."""
+def read_path(form: Form, path: Any, *, hidden: bool = False) -> list[Event]:
+    """The events of one path, in order. If ratings are `hidden`, only the defaults matter."""
     if isinstance(path, pd.DataFrame):
         if (
             not {"time", "name", "to"} <= set(path.columns)
@@ -54,7 +54,9 @@ def read_path(form: Form, path: Any) -> list[Event]:
             f"a path is {{name: default time}} or {{name: [(time, state), ...]}}, not {path!r}"
         )
     events = [
-        event for name, given in path.items() for event in _events(form.component(name), given)
+        event
+        for name, given in path.items()
+        for event in _events(form.component(name), given, hidden)
     ]
     return in_order(events)
 
@@ -68,7 +70,7 @@ def in_order(events: list[Event]) -> list[Event]:
     return sorted(events, key=cmp_to_key(compare))
 
 
-def _events(component: Component, given: Any) -> Iterator[Event]:
+def _events(component: Component, given: Any, hidden: bool) -> Iterator[Event]:
     name, defaults = component.name, 0
     items = given.items() if isinstance(given, Mapping | pd.Series) else given
     for item in items if rates.is_collection(items) else [given]:
@@ -81,6 +83,11 @@ def _events(component: Component, given: Any) -> Iterator[Event]:
             if component.default_state is None or defaults > component.names:
                 raise InputError(
                     f"{name!r} cannot default {defaults} time(s); give (time, state) pairs"
+                )
+            if component.is_rated_pool and not hidden:
+                raise InputError(
+                    f"a default time does not tell the grades in the rated pool {name!r}; give "
+                    "(time, state) pairs"
                 )
             position = int(np.argmax(component.defaults == defaults))
             yield Event(as_date(item, f"the default time of {name!r}"), name, position)

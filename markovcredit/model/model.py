@@ -17,7 +17,7 @@ from markovcredit.model.compiler import compile_parts
 from markovcredit.model.flatten import joint_chain
 from markovcredit.model.form import Form, Table
 from markovcredit.model.matrices import read_square
-from markovcredit.model.parts import Contagion, Firm, Name, Part, RatedFirm, as_names
+from markovcredit.model.parts import Contagion, Firm, Name, Part, Pool, RatedFirm, as_names
 from markovcredit.model.signs import SignCheck
 from markovcredit.model.start import describe_start, read_start, with_start, with_values
 from markovcredit.rates import Rate, Steps
@@ -213,6 +213,18 @@ class Model:
 
     def __hash__(self) -> int:
         return hash((self.names, len(self.parts)))
+
+    def _always(self, name: Name, **change: Any) -> Contagion:
+        """A part that changes the default rates of `name` in every state."""
+        pool = next((x for x in self.parts if isinstance(x, Pool) and x.name == name), None)
+        if pool is None or pool.rating is None:
+            return Contagion(name, name, when=self._form.by_name[name].states, **change)
+        if pool.size == 1:
+            raise InputError(f"the rated pool {name!r} has one name; make it a RatedFirm")
+        # Each rated name feels every other one, in whatever grade.
+        others = pool.size - 1
+        shares = {k: x / others if k == "add" else x ** (1 / others) for k, x in change.items()}
+        return Contagion(name, name, when=as_chain(pool.intensity, "its chain").states, **shares)
 
     def _lines(self) -> list[str]:
         lines = [repr(part) for part in self.parts[:_PRINTED_PARTS]]

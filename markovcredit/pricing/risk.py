@@ -20,7 +20,7 @@ from markovcredit.laws.times import Times
 from markovcredit.model.chain import Chain
 from markovcredit.model.form import Array, Form, Table
 from markovcredit.model.model import CHAIN_NAME, Model, form_of
-from markovcredit.model.parts import Contagion, Firm, Name, RatedFirm
+from markovcredit.model.parts import Firm, Name, RatedFirm
 from markovcredit.model.stepping import component_steps, shock_steps, starting_states
 from markovcredit.pricing.bonds import GuaranteedDebt, ZeroBond
 from markovcredit.pricing.curves import Curve
@@ -80,8 +80,7 @@ def _rewritten(value: Any, rewrite: Callable[[Any], Any]) -> Any:
 def _riskier(model: Model | Intensity, name: Name, more: float) -> Any:
     if isinstance(model, Intensity):
         return _shifted(model, more)
-    always = form_of(model).by_name[name].states
-    return model._with_parts([*model.parts, Contagion(name, name, add=more, when=always)])
+    return model._with_parts([*model.parts, model._always(name, add=more)])
 
 
 def _shifted(discount: Any, shift: float) -> Any:
@@ -213,7 +212,11 @@ def jump_to_default(instrument: Instrument, model: Any, discount: Any, name: Nam
     form.require_numbers()
     if rates.is_symbolic(before.value):
         raise InputError("a jump to default needs numbers; give every symbol a value")
-    component = form.obligor(name)
+    if (component := form.obligor(name)).is_rated_pool:
+        raise InputError(
+            f"{name!r} is a rated pool, so it matters which grade loses a name; price the model "
+            "from the new counts with starting_at, or list that name as a RatedFirm"
+        )
     struck = np.array(
         [np.argmax(component.defaults == min(k + 1, component.names)) for k in component.defaults]
     )

@@ -5,7 +5,8 @@ from itertools import pairwise
 import numpy as np
 
 from markovcredit.errors import MethodError
-from markovcredit.solvers.evolution import TOLERANCE, evolve, require_series
+from markovcredit.solvers.budget import require_memory
+from markovcredit.solvers.evolution import TOLERANCE, check_method, evolve, require_series
 from markovcredit.solvers.operators import make_operator
 from markovcredit.solvers.system import Array, Schedule, unread
 from markovcredit.solvers.uniformization import uniformize
@@ -13,12 +14,13 @@ from markovcredit.solvers.uniformization import uniformize
 _WHOLE_MATRIX_STATES = 512
 
 
-def carry_back(schedule: Schedule, payoff: Array, start: float, end: float) -> Array:
+def carry_back(schedule: Schedule, payoff: Array, start: float, end: float, method: str) -> Array:
     """P(start, end) times `payoff`, which is not negative."""
-    if schedule.size <= _WHOLE_MATRIX_STATES:
-        return np.asarray(
-            evolve(schedule, np.eye(schedule.size), start, np.array([end])).final @ payoff
-        )
+    check_method(method)
+    if schedule.size <= _WHOLE_MATRIX_STATES or method in ("expm", "eigen"):
+        require_memory(64 * schedule.size**2, f"method={method!r}", "use method='auto'")
+        whole = evolve(schedule, np.eye(schedule.size), start, np.array([end]), method).final
+        return np.asarray(whole @ payoff)
     cuts = [start, *(t for t in schedule.breaks if start < t < end), end]
     for begin, stop in reversed(list(pairwise(cuts))):
         if schedule.flows_at(begin):

@@ -96,15 +96,13 @@ class Roots:
 
     def terms(self, powers: Mapping[int, Coefficient], time: Any) -> Iterator[Term]:
         """The sum, over the roots r, of powers[k](r) time^k exp(r time) / k!."""
-        constants = {
-            time**k: [sympy.Rational(1, math.factorial(k)), *coefficient.factors()]
+        constants = [
+            (time**k, [sympy.Rational(1, math.factorial(k)), *coefficient.factors()])
             for k, coefficient in powers.items()
-        }
+        ]
         degree = self._factor.degree()
         if degree > 2 or (degree == 2 and self._discriminant.is_number and self._discriminant < 0):
-            weight = sympy.Add(
-                *(sympy.Mul(power, *factors) for power, factors in constants.items())
-            )
+            weight = sympy.Add(*(sympy.Mul(power, *factors) for power, factors in constants))
             summand = (weight * sympy.exp(ROOT * time)).xreplace({ROOT: _BOUND})
             function = sympy.Lambda(_BOUND, summand)
             yield sympy.S.Zero, RootSum._new(self._poly, function), []
@@ -113,7 +111,7 @@ class Roots:
             scale, rate = root.primitive() if degree > 1 else (1, root)
             if rate.could_extract_minus_sign():
                 scale, rate = -scale, -rate
-            for power, factors in constants.items():
+            for power, factors in constants:
                 if degree > 1:
                     factors = [piece for factor in factors for piece in _at_root(factor, root)]
                 yield sympy.Mul(scale, time, rate), power, factors

@@ -3,6 +3,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import markovcredit as mc
 from tests import oracle
@@ -73,3 +74,21 @@ def test_it_is_saved_whole(model, tmp_path):
 def test_a_bad_rated_pool_is_refused(size, rating, cause):
     with pytest.raises(mc.MarkovCreditError, match=cause):
         mc.Model([mc.Pool("p", size, CHAIN, rating)])
+
+
+def test_its_defaults_can_be_watched():
+    seen = mc.conditional.observe(POOL, 2, defaults={"p": [0.5, 1.5]})
+    counts = np.array([sum(x[i] == "D" for i in range(3)) for x in oracle.joint_states(FIRMS)])
+    generator, law = oracle.generator(FIRMS), oracle.start(FIRMS)
+    for count, length in enumerate((0.5, 1, 0.5)):
+        law = (law @ generator if count else law) * (counts == count)
+        law = law @ expm(generator * length) * (counts == count)
+    expected = law @ oracle.transition(FIRMS, 1) @ (counts == 3) / law.sum()
+    assert mc.kth_default_probability(seen, 3, 1, ["p"]) == pytest.approx(expected, rel=1e-10)
+    with pytest.raises(mc.InputError, match="does not tell the grades"):
+        mc.conditional.likelihood_ratio(POOL, POOL, {"p": [0.5]}, 2)
+
+
+def test_its_sensitivity_is_that_of_all_its_firms():
+    pool, firms = (mc.pricing.sensitivities(mc.Index(2), x, 0.03) for x in (POOL, FIRMS))
+    assert pool["p"] == pytest.approx(firms[[0, 1, 2]].sum(), rel=1e-7)

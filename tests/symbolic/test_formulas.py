@@ -227,3 +227,8 @@ def test_the_resolvent_of_a_large_class_is_left_as_an_inverse():
     assert symbolic.resolvent(ring) == sympy.Inverse(
         sympy.ImmutableMatrix(s * sympy.eye(30) - symbolic.generator(ring))
     )
+
+
+def test_a_repeated_eigenvalue_keeps_every_power_at_time_one():
+    erlang = mc.Chain({("A", "B"): 1, ("B", "C"): 1, ("C", "D"): 1})
+    assert symbolic.survival(erlang, "A", 1) == sympy.Rational(5, 2) / sympy.E
