@@ -13,6 +13,7 @@ Describe the firms once, and ask anything of that one description.
 """
 
 from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
 
 from markovcredit.errors import (
@@ -24,8 +25,6 @@ from markovcredit.errors import (
     MethodError,
     TooLargeError,
 )
-from markovcredit.io.model_reader import read_model
-from markovcredit.io.model_writer import write_model
 from markovcredit.laws.distribution import distribution
 from markovcredit.laws.joint import default_correlation, joint_density, joint_survival
 from markovcredit.laws.plans import explain
@@ -40,29 +39,47 @@ from markovcredit.laws.transition import eigendecomposition, transition_matrices
 from markovcredit.model.chain import Chain
 from markovcredit.model.model import Model
 from markovcredit.model.parts import Contagion, Factor, Firm, Pool, RatedFirm, Rule, Shock
-from markovcredit.pricing.baskets import FirstToJump, Index, KthToDefault, Tranche
-from markovcredit.pricing.bonds import CouponBond, GuaranteedDebt, ZeroBond
-from markovcredit.pricing.curves import Curve
-from markovcredit.pricing.swaps import CDS
-from markovcredit.pricing.valuation import price
 from markovcredit.rates import Steps
-from markovcredit.simulation.runner import simulate
+
+if _TYPE_CHECKING:
+    from markovcredit import (
+        conditional,
+        cox,
+        datasets,
+        estimate,
+        graph,
+        levy,
+        plot,
+        pricing,
+        scales,
+        symbolic,
+    )
+    from markovcredit.io.history_reader import read_histories
+    from markovcredit.io.matrix_reader import read_matrix
+    from markovcredit.io.model_reader import read_model
+    from markovcredit.io.model_writer import write_model
+    from markovcredit.pricing.baskets import FirstToJump, Index, KthToDefault, Tranche
+    from markovcredit.pricing.bonds import CouponBond, GuaranteedDebt, ZeroBond
+    from markovcredit.pricing.curves import Curve
+    from markovcredit.pricing.swaps import CDS
+    from markovcredit.pricing.valuation import price
+    from markovcredit.simulation.runner import simulate
 
 __version__ = "0.1.0"
 
-# These load on first use, so that a small question never waits for sympy or networkx.
-_SUBMODULES = (
-    "conditional",
-    "cox",
-    "levy",
-    "datasets",
-    "estimate",
-    "graph",
-    "pricing",
-    "scales",
-    "symbolic",
-)
-_READERS = {"read_histories": "history_reader", "read_matrix": "matrix_reader"}
+# These and the submodules load on first use, so that a small question never waits for them.
+_LATER = {
+    "io.history_reader": ["read_histories"],
+    "io.matrix_reader": ["read_matrix"],
+    "io.model_reader": ["read_model"],
+    "io.model_writer": ["write_model"],
+    "pricing.baskets": ["FirstToJump", "Index", "KthToDefault", "Tranche"],
+    "pricing.bonds": ["CouponBond", "GuaranteedDebt", "ZeroBond"],
+    "pricing.curves": ["Curve"],
+    "pricing.swaps": ["CDS"],
+    "pricing.valuation": ["price"],
+    "simulation.runner": ["simulate"],
+}
 
 __all__ = [
     "CDS",
@@ -109,6 +126,7 @@ __all__ = [
     "kth_default_probability",
     "levy",
     "loss_distribution",
+    "plot",
     "price",
     "pricing",
     "read_histories",
@@ -125,11 +143,12 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _Any:
-    if name in _READERS:
-        return getattr(_import_module(f"{__name__}.io.{_READERS[name]}"), name)
-    if name in _SUBMODULES:
-        return _import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    for module, names in _LATER.items():
+        if name in names:
+            return getattr(_import_module(f"{__name__}.{module}"), name)
+    return _import_module(f"{__name__}.{name}")
 
 
 def __dir__() -> list[str]:

@@ -68,7 +68,7 @@ class Steps:
 
     def __call__(self, t: float) -> Any:
         """The value in force at time `t`."""
-        return self.values[bisect_right(self.breaks, t)]
+        return self.values[bisect_right(self.breaks, t if type(t) is float else as_number(t, "t"))]
 
     def __repr__(self) -> str:
         return f"Steps({list(self.breaks)}, {list(self.values)})"
@@ -111,6 +111,13 @@ def as_tuple(values: Any, what: str) -> tuple[Any, ...]:
     if not is_collection(values):
         raise InputError(f"{what} must be a list, not {values!r}")
     return tuple(value.item() if isinstance(value, np.generic) else value for value in values)
+
+
+def by_symbol(values: Any, what: str) -> dict[str, Any]:
+    """A mapping whose keys are symbols or their names, by name."""
+    if not hasattr(values, "items"):
+        raise InputError(f"{what} takes a dict from symbols to values, not {values!r}")
+    return {str(key): value for key, value in values.items()}
 
 
 def as_number(

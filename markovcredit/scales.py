@@ -1,129 +1,29 @@
-"""The agencies' rating scales, and the many ways in which their labels are spelt.
+"""The agencies' rating scales.
 
 `S_AND_P`, `MOODYS` and `FITCH` list the long-term grades, best first, and then ``"D"``.
 """
 
-import re
-import unicodedata
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Hashable
+
+from markovcredit import spelling
 
 __all__ = ["FITCH", "MOODYS", "S_AND_P", "letter_grade"]
 
-DEFAULT, WITHDRAWN = "D", "NR"
-
-_LETTERS = ("AAA", "AA", "A", "BBB", "BB", "B", "CCC", "CC", "C")
-_MOODYS_LETTERS = ("Aaa", "Aa", "A", "Baa", "Ba", "B", "Caa", "Ca", "C")
-
 S_AND_P = (
     "AAA",
-    *(x + notch for x in _LETTERS[1:7] for notch in ("+", "", "-")),
+    *(x + notch for x in spelling.LETTERS[1:7] for notch in ("+", "", "-")),
     "CC",
     "C",
-    DEFAULT,
+    spelling.DEFAULT,
 )
 FITCH = S_AND_P
-MOODYS = ("Aaa", *(x + notch for x in _MOODYS_LETTERS[1:7] for notch in "123"), "Ca", "C", DEFAULT)
-
-_DEFAULTS = {
-    "d",
-    "sd",
-    "rd",
-    "dd",
-    "ddd",
-    "d/sd",
-    "sd/d",
-    "def",
-    "default",
-    "defaults",
-    "defaulted",
-}
-_WITHDRAWALS = {
-    "nr",
-    "wr",
-    "wd",
-    "withdrawn",
-    "withdrawal",
-    "withdrawals",
-    "notrated",
-    "unrated",
-    "nr/wr",
-}
-_NOTCHES = {"+": -1, "1": -1, "high": -1, "": 0, "2": 0, "-": 1, "3": 1, "low": 1}
-_GRADE = re.compile(r"([abc]+)(high|low|[-+123]?)(?:(?:/|-|to)([abc]+)|andbelow|orbelow)?")
-_DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-")
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\u00ad\x1a"))
-# A watch or an outlook, or a mark for a structured, unsolicited or provisional rating.
-_MARKS = re.compile(
-    r"^\(p\)|/?\*.*$|/?\(?(watch|rw[npe]|sf\b|stable|negative|positive).*$|(?<=[abc123+-])(u|pi)$"
+MOODYS = (
+    "Aaa",
+    *(x + notch for x in spelling.MOODYS_LETTERS[1:7] for notch in "123"),
+    "Ca",
+    "C",
+    spelling.DEFAULT,
 )
-
-
-def tidy(text: str) -> str:
-    """Text without the differences that nobody means: width, kind of dash, and padding."""
-    return " ".join(unicodedata.normalize("NFKC", text).translate(_DASHES | _INVISIBLE).split())
-
-
-def key(label: Hashable) -> str:
-    """What is left of a label when case, spaces, stops and marks are set aside."""
-    plain = re.sub(r"[\s._'\"]", "", re.sub(r"^(from|to)[\s_:]+", "", tidy(str(label)).casefold()))
-    bare = re.sub(r"[()]", "", _MARKS.sub("", plain))
-    return bare if _rank(bare) is not None or bare in _DEFAULTS | _WITHDRAWALS else plain
-
-
-def is_default(label: Hashable) -> bool:
-    """Whether a label is a usual name for default."""
-    return key(label) in _DEFAULTS
-
-
-def is_withdrawn(label: Hashable) -> bool:
-    """Whether a label is a usual name for a withdrawn rating."""
-    return key(label) in _WITHDRAWALS
-
-
-def _rank(text: str) -> int | None:
-    match = _GRADE.fullmatch(text)
-    for letters in (_LETTERS, _MOODYS_LETTERS) if match else ():
-        if match and match[1] in (lower := [x.lower() for x in letters]):
-            return 3 * lower.index(match[1]) + _NOTCHES[match[2]]
-    return None
-
-
-def rank(label: Hashable) -> int | None:
-    """A number that grows down any agency's scale; None for a label that is on none."""
-    return _rank(key(label))
-
-
-def _is_moodys(label: Hashable) -> bool:
-    return bool(re.fullmatch(r"[bc]a+([-/][ac]+)?|[abc]+[123]", key(label)))
-
-
-def spellings(labels: Iterable[Hashable]) -> dict[Hashable, Any]:
-    """Each label as its agency spells it; where agencies are mixed, as S&P does."""
-    given = list(dict.fromkeys(labels))
-    graded = [label for label in given if rank(label) is not None]
-    others = any(re.search(r"bb|cc|\+|-$|high|low", key(label)) for label in graded)
-    moodys = not others and any(_is_moodys(x) or tidy(str(x)) in ("Aaa", "Aa") for x in graded)
-    letters, notches = (_MOODYS_LETTERS, "123") if moodys else (_LETTERS, ("+", "", "-"))
-    found: dict[Hashable, Any] = {}
-    first: dict[str, Hashable] = {}
-    for label in given:
-        if is_withdrawn(label) or is_default(label):
-            found[label] = WITHDRAWN if is_withdrawn(label) else DEFAULT
-        elif (number := rank(label)) is not None and (match := _GRADE.fullmatch(key(label))):
-            grade, notch = divmod(number + 1, 3)
-            rest = key(label)[match.end(2) :]
-            tail = (
-                rest[0] + (rest[1:].title() if moodys else rest[1:].upper())
-                if rest[:1] in ("/", "-")
-                else ""
-            )
-            found[label] = letters[grade] + (notches[notch] if match[2] else "") + tail
-        else:
-            found[label] = first.setdefault(
-                key(label), tidy(label) if isinstance(label, str) else label
-            )
-    return found
 
 
 def letter_grade(label: Hashable) -> Hashable:
@@ -143,7 +43,7 @@ def letter_grade(label: Hashable) -> Hashable:
     >>> [letter_grade(x) for x in ("BBB-", "Baa3", "CC", "Ca", "D")]
     ['BBB', 'Baa', 'CCC', 'Caa', 'D']
     """
-    if (number := rank(label)) is None:
+    if (number := spelling.rank(label)) is None:
         return label
-    moodys = _is_moodys(label) or str(label) in _MOODYS_LETTERS[:2]
-    return (_MOODYS_LETTERS if moodys else _LETTERS)[min((number + 1) // 3, 6)]
+    moodys = spelling.is_moodys(label) or str(label) in spelling.MOODYS_LETTERS[:2]
+    return (spelling.MOODYS_LETTERS if moodys else spelling.LETTERS)[min((number + 1) // 3, 6)]

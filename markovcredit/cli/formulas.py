@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from markovcredit.cli.options import add_model_arguments, load_model, names_given
-from markovcredit.io.reports import latex_text, printable
+from markovcredit.display import latex_text, printable
 from markovcredit.model.model import Model
 
 _SUBJECTS = ("survival", "default-probability", "default-count", "generator", "matrix", "eigen")

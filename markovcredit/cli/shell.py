@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 
 import markovcredit
 from markovcredit.cli import fit, formulas, graph, solve
+from markovcredit.display import printable
 from markovcredit.errors import InputError, MarkovCreditError
-from markovcredit.io.reports import printable
 
 _COMMANDS = (solve, formulas, graph, fit)
 _MISTAKE, _INTERRUPTED = 2, 130

@@ -53,8 +53,8 @@ def _state_rate(title: str, form: Form, clocks: tuple[Component, ...]) -> StateR
     )
 
 
-def intensity(model: Model, name: Any) -> StateRate:
-    """The default intensity of `name` as a function of the state, for `expected_discount`.
+def intensity(model: Model, names: Any) -> StateRate:
+    """The default intensity of a name as a function of the state, for `expected_discount`.
 
     A `Firm`'s goes on after its default, as though it were alive. A pool's is that of its next
     default. Shocks are included.
@@ -62,14 +62,14 @@ def intensity(model: Model, name: Any) -> StateRate:
     Parameters
     ----------
     model : Model
-    name : name or list of names
+    names : name or list of names
         For several, the intensity of their first default, in which each shock counts once.
 
     Returns
     -------
     A rate that any model on the same states accepts.
     """
-    form, names = form_of(model), as_names(name, "name")
+    form, names = form_of(model), as_names(names, "names")
     return _state_rate(f"default intensity of {listed(names)}", form, default_clocks(form, *names))
 
 
@@ -81,13 +81,13 @@ def default_clocks(form: Form, *names: Name) -> tuple[Component, ...]:
     return _clocks(form, alive, defaults_only=True)
 
 
-def exit_rate(model: Model, name: Any, state: Any = None) -> StateRate:
-    """The rate at which `name` would leave one state, as a function of the others' states.
+def exit_rate(model: Model, names: Any, state: Any = None) -> StateRate:
+    """The rate at which a name would leave one state, as a function of the others' states.
 
     Parameters
     ----------
     model : Model
-    name : name or list of names
+    names : name or list of names
         For several, the rate of their first move, in which each shock counts once.
     state : label or dict, optional
         For several names, ``{name: state}``. Left out, each is in the state that it starts in.
@@ -96,7 +96,7 @@ def exit_rate(model: Model, name: Any, state: Any = None) -> StateRate:
     -------
     A rate for `expected_discount`, which any model on the same states accepts.
     """
-    form, names = form_of(model), as_names(name, "name")
+    form, names = form_of(model), as_names(names, "names")
     if not isinstance(state, Mapping):
         if state is not None and len(names) > 1:
             raise InputError(f"give the states of several names as {{name: state}}, not {state!r}")
@@ -195,6 +195,8 @@ def payoff_table(form: Form, payoff: Any, depends_on: Sequence[Name]) -> Table:
     if isinstance(payoff, Mapping):
         names, values = tuple(payoff), np.ones((), dtype=object)
         for name, amounts in payoff.items():
+            if not hasattr(amounts, "items"):
+                form.component(name).position(amounts)
             given = amounts if hasattr(amounts, "items") else {amounts: 1}
             values = np.multiply.outer(
                 values,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from markovcredit.conditional.expectation import expectation, needs_formulas
-from markovcredit.errors import InputError, MethodError, listed
+from markovcredit.errors import InputError, MethodError, listed, require_flags
 from markovcredit.laws import transition
 from markovcredit.laws.times import Times, probability
 from markovcredit.model.chain import Chain, label_index
@@ -172,6 +172,7 @@ def path_matrix(
     >>> print(np.log(path_matrix(model, "A", {"B": 3}, 5).loc["N", "N"]).round(12))
     -0.2
     """
+    require_flags(inverse=inverse)
     form, begin, end = form_of(model), as_date(start, "the start time"), as_date(t, "t")
     if is_before(end, begin):
         raise InputError(f"the time {end} is before start={begin}")

@@ -23,7 +23,7 @@ from markovcredit.errors import InputError
 from markovcredit.laws.times import Times
 from markovcredit.model.form import Array
 from markovcredit.model.model import Model
-from markovcredit.model.parts import Contagion, Factor, Name, Rule
+from markovcredit.model.parts import Contagion, Factor, Name, Rule, as_pair
 from markovcredit.solvers.quadrature import rate_integrals
 
 _NAMES = ("A", "B")
@@ -58,7 +58,7 @@ class InteractingPair:
     >>> pair = InteractingPair(Intensity({x: 0.2, z: 0.8}), Intensity({x: 0.8, z: 0.2}), 0.5, 0.5)
     >>> pair.default_probability(5).round(6).tolist()
     [0.116176, 0.15507]
-    >>> round(pair.guaranty_value(5, (0.6, 0.7)).value, 6)
+    >>> round(pair.guaranty_value(5, (0.4, 0.3)).value, 6)
     0.119746
     """
 
@@ -93,15 +93,15 @@ class InteractingPair:
         found = times.laws(odds, pd.Index(_NAMES))
         return found.rename("odds") if times.single else found
 
-    def guaranty_value(self, t: Any, lgd: Any, discount: Any = 0.0) -> GuarantyValue:
+    def guaranty_value(self, t: Any, recovery: Any = 0.4, discount: Any = 0.0) -> GuarantyValue:
         """The value of a two-way guaranty on their zero bonds (Theorem 4).
 
         Parameters
         ----------
         t : float or sequence of float
             The maturity.
-        lgd : float or pair
-            Each bond's loss given default.
+        recovery : float or pair, default 0.4
+            Of each bond, paid at maturity.
         discount : rate, default 0
             A deterministic short rate.
 
@@ -110,16 +110,12 @@ class InteractingPair:
         value, mitigation, contagion
             Mitigation is its worth with no contagion. The value is that less the contagion.
         """
-        times, given = (
-            Times.read(t, 0.0),
-            rates.as_tuple(lgd, "lgd") if rates.is_collection(lgd) else (lgd, lgd),
-        )
+        times = Times.read(t, 0.0)
+        given = list(recovery) if rates.is_collection(recovery) else [recovery] * 2
         if len(given) != 2:
-            raise InputError(
-                f"lgd must be one number, or one for each of the two firms, not {lgd!r}"
-            )
-        losses = np.array(
-            [rates.as_number(x, "a loss given default", minimum=0, maximum=1) for x in given]
+            raise InputError(f"give one recovery, or one for each of the two firms, not {given}")
+        losses = 1 - np.array(
+            [rates.as_number(x, "a recovery", minimum=0, maximum=1) for x in given]
         )
         rate = rates.as_rate(getattr(discount, "short_rate", discount), "the discount", signed=True)
         factor = np.exp(-rate_integrals(rate, times.values, "the rate of discount"))
@@ -129,7 +125,7 @@ class InteractingPair:
         figures = (mitigation - contagion, mitigation, contagion)
         return GuarantyValue(*map(times.numbers, figures, GuarantyValue._fields))
 
-    def break_even_eta(self, t: float, lgd: Any) -> float:
+    def break_even_eta(self, t: float, recovery: Any = 0.4) -> float:
         """The eta, the same for both firms, at which the guaranty is worth nothing.
 
         It is infinite if the guaranty pays at any eta.
@@ -139,7 +135,9 @@ class InteractingPair:
         maturity = rates.as_number(t, "the maturity", minimum=0.0)
 
         def value(eta: float) -> float:
-            return float(replace(self, eta_a=eta, eta_b=eta).guaranty_value(maturity, lgd).value)
+            return float(
+                replace(self, eta_a=eta, eta_b=eta).guaranty_value(maturity, recovery).value
+            )
 
         high = _LARGEST_ETA
         try:
@@ -155,11 +153,12 @@ class InteractingPair:
 
     def to_model(self, points: int = POINTS, names: tuple[Name, Name] = _NAMES) -> Model:
         """An ordinary model that approximates the pair, with `points` levels for each factor."""
-        own, etas = dict(zip(names, (self.a, self.b))), dict(zip(names, (self.eta_a, self.eta_b)))
+        pair = as_pair(names)
+        own, etas = dict(zip(pair, (self.a, self.b))), dict(zip(pair, (self.eta_a, self.eta_b)))
         parts = discretize(own, points)
         processes = dict.fromkeys([*self.a.weights, *self.b.weights])
         factors = dict(zip(processes, (part.name for part in parts if isinstance(part, Factor))))
-        for target, source in (names, names[::-1]):
+        for target, source in (pair, pair[::-1]):
             inherited = {
                 factors[x]: etas[source] * weight for x, weight in own[source].weights.items()
             }

@@ -125,12 +125,14 @@ def homogeneity_test(
     start: Any = None,
     end: Any = None,
     censor: str = "end",
+    scale: Any = None,
+    default: Any = None,
 ) -> RatioTest:
     """Test whether the rates are the same in every period.
 
     Parameters
     ----------
-    histories, start, end, censor
+    histories, start, end, censor, scale, default
         As for `from_histories`.
     breaks : list of years or dates, optional
         Where the periods meet. Left out, the middle of the window.
@@ -139,7 +141,7 @@ def homogeneity_test(
     -------
     statistic, degrees_of_freedom, p_value
     """
-    actions = Actions.read(histories)
+    actions = Actions.read(histories, scale, default)
     first, last = actions.window(start, end)
     breaks = (first + last) / 2 if breaks is None else breaks
     given = breaks if rates.is_collection(breaks) else [breaks]
@@ -153,20 +155,26 @@ def homogeneity_test(
 
 
 def momentum_test(
-    histories: pd.DataFrame, *, start: Any = None, end: Any = None, censor: str = "end"
+    histories: pd.DataFrame,
+    *,
+    start: Any = None,
+    end: Any = None,
+    censor: str = "end",
+    scale: Any = None,
+    default: Any = None,
 ) -> RatioTest:
     """Test whether those who came to a grade by a downgrade are downgraded at the others' rate.
 
     Parameters
     ----------
-    histories, start, end, censor
+    histories, start, end, censor, scale, default
         As for `from_histories`.
 
     Returns
     -------
     statistic, degrees_of_freedom, p_value
     """
-    actions = Actions.read(histories)
+    actions = Actions.read(histories, scale, default)
     state, before = actions.state, np.roll(actions.state, 1)
     continues = np.append(False, actions.issuer[1:] == actions.issuer[:-1]) & (before >= 0)
     # An affirmation changes nothing: what counts is how the grade was last entered.

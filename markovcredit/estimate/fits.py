@@ -1,7 +1,6 @@
 """What fits have in common, and the uncertainty of those that have a likelihood."""
 
 from dataclasses import dataclass
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from markovcredit import rates
+from markovcredit.display import Displayed, Panel
 from markovcredit.errors import InputError
 from markovcredit.laws.times import Times
 from markovcredit.laws.transition import transition_matrices
@@ -36,7 +36,7 @@ def interval_table(estimate: Array, lower: Array, upper: Array, index: pd.Index)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+class Fit(Displayed):
     """A fit shows as one table under a line, and counts in `notes` what was irregular."""
 
     notes: dict[str, Any]
@@ -49,11 +49,9 @@ class Fit:
         notes = "".join(f"\n{count:,} {note}" for note, count in self.notes.items())
         return f"{title}\n{table.to_string(float_format='{:.5f}'.format)}{notes}"
 
-    def _repr_html_(self) -> str:
-        title, table = self._headline()
-        notes = "".join(f"<br>{count:,} {escape(note)}" for note, count in self.notes.items())
-        body = table.to_html(float_format="{:.5f}".format)
-        return f"<b>{escape(title)}</b>{body}<small>{notes}</small>"
+    def _panels(self) -> list[Panel]:
+        notes = Panel("Notes", [], [(f"{count:,}", note) for note, count in self.notes.items()])
+        return [Panel.of(*self._headline()), *[notes] * bool(self.notes)]
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from markovcredit import rates, scales
-from markovcredit.errors import InputError, unknown
+from markovcredit import rates, spelling
+from markovcredit.errors import InputError, require_known
 from markovcredit.estimate.durations import warn_of_unidentified
 from markovcredit.estimate.fits import Fit, interval_table, tail_of
 from markovcredit.estimate.maximum import Maximum, maximise
@@ -126,10 +126,13 @@ def contagion(
         raise InputError("the model has no symbols to estimate; put sympy symbols in its rates")
     stays, count = _merged(form, _stays(form, histories, start, end))
     low, high = np.zeros(len(names)), np.full(len(names), np.inf)
-    for key, (least, most) in (bounds or {}).items():
-        if str(key) not in names:
-            raise unknown("parameter", str(key), names)
-        low[names.index(str(key))], high[names.index(str(key))] = least, most
+    for key, pair in rates.by_symbol({} if bounds is None else bounds, "bounds=").items():
+        if len(ends := rates.as_tuple(pair, f"the bounds of {key}")) != 2:
+            raise InputError(f"the bounds of {key} must be (least, most), not {pair!r}")
+        require_known("parameter", key, names)
+        low[names.index(key)], high[names.index(key)] = (
+            x if x in (-np.inf, np.inf) else rates.as_number(x, f"a bound of {key}") for x in ends
+        )
     jumps = float(count @ (stays.states != stays.entered).any(axis=1))
     years = float(count @ (stays.end - stays.begin)) * sum(max(c.names, 1) for c in form.components)
     multipliers = {
@@ -276,5 +279,5 @@ def _actions(form: Form, frame: pd.DataFrame, end: Any) -> tuple[pd.DataFrame, i
 
 def _place(form: Form, name: Any, label: Any) -> tuple[int, int]:
     component = form.component(name)
-    alike = [state for state in component.states if scales.key(state) == scales.key(label)]
+    alike = [state for state in component.states if spelling.key(state) == spelling.key(label)]
     return form.names.index(name), component.position(alike[0] if len(alike) == 1 else label)

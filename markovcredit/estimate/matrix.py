@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from markovcredit import rates
-from markovcredit.errors import InputError, unknown
+from markovcredit.errors import InputError, require_flags, require_known
 from markovcredit.estimate.embedding import REPAIRS, Diagnosis, diagnosis_of, generator_of
 from markovcredit.estimate.fits import Fit
 from markovcredit.estimate.nearest import Target, nearest_generator
@@ -92,8 +92,8 @@ def from_matrix(
     >>> round(from_matrix(jarrow_lando_turnbull()).distance, 5)
     0.00237
     """
-    if not isinstance(method, str) or method not in METHODS:
-        raise unknown("method", method, METHODS)
+    require_known("method", method, METHODS)
+    require_flags(monotone=monotone)
     dates, given = zip(*_by_horizon(P, horizon))
     tables = [probabilities(table, missing) for table in given]
     labels, least = tables[0].labels, rates.as_number(floor, "the floor", minimum=0.0, maximum=1.0)

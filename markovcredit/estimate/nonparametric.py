@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from markovcredit import rates, scales
+from markovcredit import rates, spelling
 from markovcredit.errors import InputError
 from markovcredit.estimate.fits import Fit, interval_table, tail_of
 from markovcredit.estimate.matrix import from_matrix
@@ -74,6 +74,8 @@ def cohort(
     start: Any = None,
     end: Any = None,
     censor: str = "end",
+    scale: Any = None,
+    default: Any = None,
 ) -> ProbabilityFit:
     """The cohort estimate: where those in each grade were a horizon later, period after period.
 
@@ -82,7 +84,7 @@ def cohort(
 
     Parameters
     ----------
-    histories, start, end, censor
+    histories, start, end, censor, scale, default
         As for `from_histories`. The first cohort forms at `start`.
     horizon : float, default 1
 
@@ -90,7 +92,10 @@ def cohort(
     -------
     ProbabilityFit
     """
-    actions, length = Actions.read(histories), rates.as_number(horizon, "the horizon", minimum=_DAY)
+    actions, length = (
+        Actions.read(histories, scale, default),
+        rates.as_number(horizon, "the horizon", minimum=_DAY),
+    )
     (first, last), grades = actions.window(start, end), list(actions.grades)
     # Calendar years differ from 365.25 days by under a day, which must not move a rating.
     slack = 0.8 * _DAY if first > 1000 and not np.all(actions.time % 0.25 == 0) else 1e-9
@@ -112,7 +117,7 @@ def cohort(
         outcome = np.maximum(stays.entered[final], WITHDRAWN)
         outcome[spell[later]] = stays.state[later]
         np.add.at(counts, (stays.state[members], outcome[spell[members]]), 1)
-    table = pd.DataFrame(counts, grades, [*grades, scales.WITHDRAWN])
+    table = pd.DataFrame(counts, grades, [*grades, spelling.WITHDRAWN])
     sizes = counts[:, :-1].sum(axis=1, keepdims=True)
     matrix = pd.DataFrame(
         counts[:, :-1] / np.maximum(sizes, 1) + np.eye(len(grades)) * (sizes == 0), grades, grades
@@ -132,7 +137,13 @@ def cohort(
 
 
 def aalen_johansen(
-    histories: pd.DataFrame, *, start: Any = None, end: Any = None, censor: str = "end"
+    histories: pd.DataFrame,
+    *,
+    start: Any = None,
+    end: Any = None,
+    censor: str = "end",
+    scale: Any = None,
+    default: Any = None,
 ) -> ProbabilityFit:
     """The Aalen-Johansen estimate of the transition matrix from `start` to `end`.
 
@@ -140,14 +151,14 @@ def aalen_johansen(
 
     Parameters
     ----------
-    histories, start, end, censor
+    histories, start, end, censor, scale, default
         As for `from_histories`.
 
     Returns
     -------
     ProbabilityFit
     """
-    actions = Actions.read(histories)
+    actions = Actions.read(histories, scale, default)
     (first, last), grades = actions.window(start, end), list(actions.grades)
     stays, size = actions.stays(first, last, censor), len(grades)
     dates, when = np.unique(stays.end[stays.moved], return_inverse=True)

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from markovcredit import rates
-from markovcredit.errors import InputError, unknown
+from markovcredit.errors import InputError, require_known
 from markovcredit.estimate.durations import warn_of_unidentified
 from markovcredit.estimate.embedding import generator_of
 from markovcredit.estimate.fits import LikelihoodFit, Uncertainty
@@ -102,8 +102,8 @@ def _allowed(moves: Any, grades: tuple[Any, ...], absorbing: Array) -> Array:
     for move in rates.as_tuple(moves, "moves"):
         if not rates.is_collection(move) or len(move) != 2 or move[0] == move[1]:
             raise InputError(f"moves is a list of pairs (from, to), and has {move!r}")
-        for grade in (grade for grade in move if grade not in grades):
-            raise unknown("grade in moves:", grade, grades)
+        for grade in move:
+            require_known("grade in moves:", grade, grades)
         allowed[grades.index(move[0]), grades.index(move[1])] = True
     if not allowed.any():
         raise InputError("moves is empty; allow at least one")
@@ -244,8 +244,8 @@ def from_panel(
         raise InputError("no issuer is rated twice, so there is nothing to fit")
     absorbs = actions.default is not None or (destination[origin == size - 1] == size - 1).all()
     last = size - 1 if absorbs else None
-    if not isinstance(exact, bool) and exact not in grades:
-        raise unknown("exact=", exact, grades)
+    if not isinstance(exact, bool):
+        require_known("exact=", exact, grades)
     timed = (last if exact else -1) if isinstance(exact, bool) else grades.index(exact)
     allowed = _allowed(moves, grades, np.array([i in (last, timed) for i in range(size)]))
     if timed is None or (timed >= 0 and allowed[timed].any()):

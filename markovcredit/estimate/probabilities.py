@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from markovcredit import scales
-from markovcredit.errors import DataWarning, InputError, unknown
+from markovcredit import spelling
+from markovcredit.errors import DataWarning, InputError, require_known
 from markovcredit.model.form import Array
 from markovcredit.model.matrices import Labels, read_square
 
@@ -45,8 +45,10 @@ class Transitions:
         """From a DataFrame, which may have a column of withdrawals and lack the row of default."""
         notes, withdrawn = dict(getattr(given, "attrs", {}).get("notes", {})), None
         if isinstance(given, pd.DataFrame):
-            gone = [label for label in given.columns if scales.is_withdrawn(label)]
-            given = given.drop(index=[label for label in given.index if scales.is_withdrawn(label)])
+            gone = [label for label in given.columns if spelling.is_withdrawn(label)]
+            given = given.drop(
+                index=[label for label in given.index if spelling.is_withdrawn(label)]
+            )
             withdrawn, given = given[gone], given.drop(columns=gone)
             if given.shape[1] == len(given) + 1 and list(given.index) == list(given.columns[:-1]):
                 given = given.reindex(given.columns, fill_value=0)
@@ -95,8 +97,8 @@ def warn_of_no_defaults(label: Any) -> None:
 
 def probabilities(given: Any, missing: str | None) -> Transitions:
     """A table as probabilities whose rows sum to one."""
-    if missing is not None and missing not in _TREATMENTS:
-        raise unknown("missing=", missing, _TREATMENTS)
+    if missing is not None:
+        require_known("missing=", missing, _TREATMENTS)
     table = Transitions.read(given)
     table.require_rows()
     whole, notes = np.column_stack([table.values, table.withdrawn]), table.notes

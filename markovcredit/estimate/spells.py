@@ -14,8 +14,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from markovcredit import rates, scales
-from markovcredit.errors import InputError, TooLargeError, listed, require_distinct, unknown
+from markovcredit import rates, scales, spelling
+from markovcredit.errors import (
+    InputError,
+    TooLargeError,
+    listed,
+    require_distinct,
+    require_known,
+    unknown,
+)
 from markovcredit.model.form import Array
 
 WITHDRAWN, CENSORED = -1, -2
@@ -51,10 +58,10 @@ def grades_of(
     given = (
         []
         if scale is None
-        else [x for x in rates.as_tuple(scale, "the scale") if not scales.is_withdrawn(x)]
+        else [x for x in rates.as_tuple(scale, "the scale") if not spelling.is_withdrawn(x)]
     )
     require_distinct("in the scale, the grade", given)
-    spelt, keys = scales.spellings(labels), {scales.key(label) for label in [*labels, *given]}
+    spelt, keys = spelling.spellings(labels), {spelling.key(label) for label in [*labels, *given]}
     if default is None and "d" in keys and keys & set("efgh"):
         raise InputError(
             "is D a default, when the grades run on past it? Pass default='D' if so; or the label "
@@ -63,34 +70,34 @@ def grades_of(
     named = list(default) if rates.is_collection(default) else [default] * (default is not False)
     if default is None:
         named = [
-            *filter(scales.is_default, given),
-            *(spelt[x] for x in labels if scales.is_default(x)),
+            *filter(spelling.is_default, given),
+            *(spelt[x] for x in labels if spelling.is_default(x)),
         ]
     else:
-        spelt |= {x: scales.tidy(str(x)).upper() for x in labels if scales.is_default(x)}
-    fallen, own = set(map(scales.key, named)), {scales.key(x): x for x in given}
+        spelt |= {x: spelling.tidy(str(x)).upper() for x in labels if spelling.is_default(x)}
+    fallen, own = set(map(spelling.key, named)), {spelling.key(x): x for x in given}
     if default is not None and named and not fallen & keys:
         raise unknown("default=", named[0], spelt.values())
     names: dict[Hashable, Any] = {}
-    for label in (label for label in labels if not scales.is_withdrawn(label)):
-        if {scales.key(label), scales.key(spelt[label])} & fallen:
-            names[label] = own.get(scales.key(named[0]), named[0])
+    for label in (label for label in labels if not spelling.is_withdrawn(label)):
+        if {spelling.key(label), spelling.key(spelt[label])} & fallen:
+            names[label] = own.get(spelling.key(named[0]), named[0])
         elif (
             given
-            and scales.key(label) not in own
-            and not (letters and scales.key(scales.letter_grade(label)) in own)
+            and spelling.key(label) not in own
+            and not (letters and spelling.key(scales.letter_grade(label)) in own)
         ):
             raise unknown("rating", label, given)
         else:
-            names[label] = own.get(scales.key(label), spelt[label])
-    last = [own.get(scales.key(x), x) for x in named[:1]]
+            names[label] = own.get(spelling.key(label), spelt[label])
+    last = [own.get(spelling.key(x), x) for x in named[:1]]
     grades = [
         x
         for x in given or _in_order(set(names.values()) - set(last))
-        if scales.key(x) not in fallen
+        if spelling.key(x) not in fallen
     ]
     if letters:
-        collapsed = scales.spellings(scales.letter_grade(x) for x in [*grades, *names.values()])
+        collapsed = spelling.spellings(scales.letter_grade(x) for x in [*grades, *names.values()])
         short = {
             x: x if x in last else collapsed[scales.letter_grade(x)]
             for x in [*grades, *names.values()]
@@ -110,11 +117,11 @@ def grades_of(
 
 
 def _in_order(grades: set[Any]) -> list[Any]:
-    if all(scales.rank(grade) is not None for grade in grades):
-        return sorted(grades, key=lambda grade: (scales.rank(grade), grade))
+    if all(spelling.rank(grade) is not None for grade in grades):
+        return sorted(grades, key=lambda grade: (spelling.rank(grade), grade))
     if all(map(rates.is_number, grades)) or all(isinstance(x, str) and len(x) == 1 for x in grades):
         return sorted(grades, key=lambda x: x.upper() if isinstance(x, str) else x)
-    strange = sorted((grade for grade in grades if scales.rank(grade) is None), key=str)
+    strange = sorted((grade for grade in grades if spelling.rank(grade) is None), key=str)
     raise InputError(
         f"the ratings {listed(strange)} are on no known scale; mend them, or list every grade, "
         "best first, with scale="
@@ -216,8 +223,7 @@ class Actions:
 
     def stays(self, start: float, end: float, censor: str = "end") -> RatingStays:
         """The stays in a grade other than default, within a window."""
-        if censor not in ("end", "last"):
-            raise unknown("censor=", censor, ["end", "last"])
+        require_known("censor=", censor, ("end", "last"))
         follows = np.append(self.issuer[1:] == self.issuer[:-1], False)
         until = np.where(follows, np.roll(self.time, -1), np.inf if censor == "end" else self.time)
         entered = np.where(follows & (until <= end), np.roll(self.state, -1), CENSORED)

@@ -10,7 +10,7 @@ from typing import Any
 import networkx as nx
 
 from markovcredit import files
-from markovcredit.errors import InputError, TooLargeError, require_extra, unknown
+from markovcredit.errors import InputError, TooLargeError, require_extra, require_known
 from markovcredit.graph import labels
 from markovcredit.graph.states import CUT_DOWN, to_networkx
 
@@ -44,8 +44,7 @@ def write(
         If the graph is too large for the format. A picture holds 64 states and 200 edges.
     """
     ending = files.as_path(path).suffix.lower()
-    if ending not in _WRITERS:
-        raise unknown("ending for a graph file:", ending, _WRITERS)
+    require_known("ending for a graph file:", ending, _WRITERS)
     if not isinstance(chain_or_model, nx.DiGraph):
         graph = to_networkx(chain_or_model, t, names=names, max_defaults=max_defaults)
     elif (t, names, max_defaults) == (None, None, None) and len(chain_or_model):

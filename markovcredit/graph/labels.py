@@ -8,6 +8,7 @@ from typing import Any
 import networkx as nx
 
 from markovcredit import rates
+from markovcredit.display import cell_text
 
 # XML has no way at all to hold these.
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -20,19 +21,9 @@ def text(value: Any) -> str:
     return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], str(value))
 
 
-def rate_text(rate: Any) -> str:
-    """A rate, short enough for an edge."""
-    if isinstance(rate, rates.Steps):
-        later = (f"{rate_text(x)} from {date:g}" for date, x in zip(rate.breaks, rate.values[1:]))
-        return ", ".join([rate_text(rate.values[0]), *later])
-    if rates.is_number(rate):
-        return f"{rate:.3g}"
-    return text(rate) if rates.is_symbolic(rate) else "f(t)"
-
-
 def edge_text(data: dict[str, Any]) -> str:
     """The label of an edge: its rate, or its kinds of influence."""
-    return rate_text(data["rate"]) if "rate" in data else text(data.get("kinds", ""))
+    return cell_text(data["rate"], 3) if "rate" in data else text(data.get("kinds", ""))
 
 
 def node_lines(graph: Any, node: Hashable, *, named: bool) -> list[str]:

@@ -157,6 +157,8 @@ def from_networkx(graph: Any, *, rate: str = "rate") -> Chain:
     """
     if not isinstance(graph, nx.DiGraph):
         raise InputError(f"a chain comes from a networkx DiGraph, not a {type(graph).__name__}")
+    if not isinstance(rate, str):
+        raise InputError(f"rate= names an attribute of the edges, and {rate!r} is no name")
     moves: dict[tuple[Hashable, Hashable], Any] = {}
     for origin, destination, value in graph.edges(data=rate):
         what = f"the attribute {rate!r} of the edge from {origin!r} to {destination!r}"

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from markovcredit import files, scales
+from markovcredit import files, spelling
 from markovcredit.errors import InputError, require_extra, unknown
 
 Row: TypeAlias = Sequence[Any]
@@ -70,7 +70,7 @@ def cell(value: Any) -> Any:
     """A cell without padding, or the wrapping by which a spreadsheet marks text. Empty is ""."""
     if not isinstance(value, str):
         return "" if value is None or value is pd.NA or value != value else value
-    return scales.tidy(re.sub(r"""^\s*(?:="(.*)"|"(.*)"|'(.*))\s*$""", r"\1\2\3", value))
+    return spelling.tidy(re.sub(r"""^\s*(?:="(.*)"|"(.*)"|'(.*))\s*$""", r"\1\2\3", value))
 
 
 def split(text: str, separator: str) -> Iterator[Row]:

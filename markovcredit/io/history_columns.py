@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from markovcredit import files, rates, scales
+from markovcredit import files, rates, spelling
 from markovcredit.errors import InputError, listed, unknown
 from markovcredit.io import cells
 
@@ -61,7 +61,7 @@ def _positions(header: cells.Row, given: dict[str, Any]) -> dict[str, list[int]]
     headings, found = ["".join(_words(x)) for x in header], dict[str, list[int]]()
     for role, names in ((role, names) for role, names in given.items() if names is not None):
         for name in names if rates.is_collection(names) else [names]:
-            if isinstance(name, int) and 0 <= name < len(header):
+            if type(name) is int and 0 <= name < len(header):
                 found.setdefault(role, []).append(name)
             elif "".join(_words(name)) in headings:
                 found.setdefault(role, []).append(headings.index("".join(_words(name))))
@@ -193,4 +193,4 @@ def content(path: Any) -> Any:
 
 def same_heading(value: Any, heading: Any) -> bool:
     """Whether a cell repeats its column's heading."""
-    return isinstance(value, str) and scales.key(value) == scales.key(heading)
+    return isinstance(value, str) and spelling.key(value) == spelling.key(heading)

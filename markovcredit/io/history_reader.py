@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from markovcredit import scales
-from markovcredit.errors import InputError, located, unknown
+from markovcredit import spelling
+from markovcredit.errors import InputError, located, require_flags, require_known
 from markovcredit.estimate.spells import Actions, grades_of
 from markovcredit.io import cells
 from markovcredit.io.dates import BadCell, years_of
@@ -73,8 +73,8 @@ def read_histories(
     0  X  2000.0    BBB
     1  X  2002.0    BB+
     """
-    if incomplete not in ("refuse", "drop"):
-        raise unknown("incomplete=", incomplete, ["refuse", "drop"])
+    require_known("incomplete=", incomplete, ("refuse", "drop"))
+    require_flags(letters=letters, dayfirst=dayfirst is None or dayfirst)
     notes: dict[str, Any] = {}
     source = content(path)
     with located("the DataFrame" if isinstance(path, pd.DataFrame) else str(path)):
@@ -99,7 +99,7 @@ def read_histories(
         issuer, names = _issuers([(code[rows], values) for code, values in keys])
         actions = Actions.sorted(issuer, years, state[what[rows]], grades, absorbing, notes)
     withdrawn = actions.state < 0
-    categories = [*grades, *[scales.WITHDRAWN] * bool(withdrawn.any())]
+    categories = [*grades, *[spelling.WITHDRAWN] * bool(withdrawn.any())]
     frame = pd.DataFrame(
         {
             "id": pd.Categorical.from_codes(actions.issuer, names, validate=False),

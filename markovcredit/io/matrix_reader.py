@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from markovcredit import files, rates, scales
+from markovcredit import files, rates, spelling
 from markovcredit.errors import (
     InputError,
     TooLargeError,
     listed,
     located,
     require_distinct,
+    require_known,
     unknown,
 )
 from markovcredit.estimate.probabilities import UNITS, units_of
@@ -70,8 +71,10 @@ def read_matrix(
     D  0.00  0.00  1.00  0.00
     """
     for what, value, known in (("units", units, UNITS), ("decimal mark", decimal, (".", ","))):
-        if value is not None and value not in known:
-            raise unknown(what, value, known)
+        if value is not None:
+            require_known(what, value, known)
+    if not isinstance(table, int | np.integer | str | None):
+        raise InputError(f"table= is a number, part of a title or 'all', not {table!r}")
     given = None if states is None else list(rates.as_tuple(states, "states"))
     notes: dict[str, Any] = {}
     data = None if isinstance(path, pd.DataFrame) else files.read_bytes(path, _MAX_BYTES)
@@ -114,7 +117,7 @@ def _cut(block: Found, states: list[Any] | None) -> Iterator[Found]:
             f"it has {height} rows of {width} numbers and no labels, as if tables were stacked; "
             "label the columns with states=, and choose one with table="
         )
-    rated = sum(not scales.is_withdrawn(label) for label in labels)
+    rated = sum(not spelling.is_withdrawn(label) for label in labels)
     absorbs = (
         sum(bool(cells.number(x, ".") or cells.number(x, ",")) for x in block.cells[rated - 1]) <= 1
     )
@@ -135,7 +138,7 @@ def _chosen(found: list[Found], table: Any) -> list[Found]:
         raise InputError("no table of numbers was found in it")
     if table == "all" or (table is None and len(found) == 1):
         return found
-    if isinstance(table, int) and -len(found) <= table < len(found):
+    if isinstance(table, int | np.integer) and -len(found) <= table < len(found):
         return [found[table]]
     titled = [x for x in found if isinstance(table, str) and table.casefold() in x.title.casefold()]
     if len(titled) == 1:
@@ -179,7 +182,7 @@ def _without_totals(found: Found, notes: dict[str, Any]) -> Found:
         return [
             i
             for i in range(count)
-            if labels is None or not _TOTALS.fullmatch(scales.key(labels[i])) or labels[i] == "N"
+            if labels is None or not _TOTALS.fullmatch(spelling.key(labels[i])) or labels[i] == "N"
         ]
 
     rows, columns = kept(found.rows, len(found.cells)), kept(found.columns, len(found.cells[0]))
@@ -212,10 +215,12 @@ def _labels(found: Found, states: list[Any] | None) -> tuple[list[int], list[Any
     require_distinct("the column", columns)
     places = list(range(height))
     if found.rows is not None:
-        by_key = {scales.key(label): j for j, label in enumerate(columns)}
-        by_rank = {scales.rank(x): j for j, x in enumerate(columns) if scales.rank(x) is not None}
+        by_key = {spelling.key(label): j for j, label in enumerate(columns)}
+        by_rank = {
+            spelling.rank(x): j for j, x in enumerate(columns) if spelling.rank(x) is not None
+        }
         matches = [
-            by_key.get(scales.key(spelt[x]), by_rank.get(scales.rank(x))) for x in found.rows
+            by_key.get(spelling.key(spelt[x]), by_rank.get(spelling.rank(x))) for x in found.rows
         ]
         for i, (label, match) in enumerate(zip(found.rows, matches)):
             # A label that matches none may be spelt quite otherwise, if its own column is free.
@@ -228,15 +233,17 @@ def _labels(found: Found, states: list[Any] | None) -> tuple[list[int], list[Any
     if states is None:
         return places, columns
     require_distinct("state", states)
-    return places, [scales.WITHDRAWN if scales.is_withdrawn(label) else label for label in states]
+    return places, [
+        spelling.WITHDRAWN if spelling.is_withdrawn(label) else label for label in states
+    ]
 
 
 def _spelt(labels: list[Any]) -> dict[Any, Any]:
-    spelt = scales.spellings(labels)
-    if {"d", "e"} <= set(map(scales.key, labels)):
+    spelt = spelling.spellings(labels)
+    if {"d", "e"} <= set(map(spelling.key, labels)):
         # On a scale from A to G, D is only a grade.
         spelt |= {
-            x: "Default" for x in labels if spelt[x] == scales.DEFAULT and scales.key(x) != "d"
+            x: "Default" for x in labels if spelt[x] == spelling.DEFAULT and spelling.key(x) != "d"
         }
     return spelt
 
@@ -268,20 +275,20 @@ def _frame(
     if kind == "percent" or (percent and kind == "rates"):
         values = np.array([[float(f"{x / 100:.15g}") for x in row] for row in values])
     frame = pd.DataFrame(values, [columns[j] for j in places], columns)
-    rated = [label for label in columns if label != scales.WITHDRAWN]
-    if scales.WITHDRAWN in frame.index:
+    rated = [label for label in columns if label != spelling.WITHDRAWN]
+    if spelling.WITHDRAWN in frame.index:
         notes["row for withdrawn ratings left out"] = 1
     rowless = [label for label in rated if label not in frame.index]
-    if rowless not in ([], rated[-1:], [scales.DEFAULT]):
+    if rowless not in ([], rated[-1:], [spelling.DEFAULT]):
         raise InputError(f"the columns {listed(rowless)} have no rows; only default may lack one")
     if (
-        all(scales.rank(label) is not None or label == scales.DEFAULT for label in rated)
+        all(spelling.rank(label) is not None or label == spelling.DEFAULT for label in rated)
         and states is None
     ):
-        rated.sort(key=lambda label: np.inf if label == scales.DEFAULT else scales.rank(label))  # type: ignore[arg-type, return-value]
+        rated.sort(key=lambda label: np.inf if label == spelling.DEFAULT else spelling.rank(label))  # type: ignore[arg-type, return-value]
     frame = frame.reindex(
         index=rated,
-        columns=rated + [scales.WITHDRAWN] * (len(rated) < len(columns)),
+        columns=rated + [spelling.WITHDRAWN] * (len(rated) < len(columns)),
         fill_value=0.0,
     )
     for label in rowless:

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from markovcredit import datasets, files, rates
-from markovcredit.errors import InputError, located, unknown
+from markovcredit.errors import InputError, located, require_flags, require_known, unknown
 from markovcredit.io.model_format import (
     AMOUNT_KEYS,
     FORMAT,
@@ -54,12 +54,12 @@ def read_model(
     --------
     write_model
     """
+    require_flags(keep_symbols=keep_symbols)
+    overrides = rates.by_symbol({} if parameters is None else parameters, "parameters=")
     document = _document(path)
     with located(str(path)):
         try:
-            return _Reader(
-                document, files.as_path(path).parent, parameters or {}, keep_symbols
-            ).model()
+            return _Reader(document, files.as_path(path).parent, overrides, keep_symbols).model()
         except RecursionError as error:
             raise InputError("its tables are nested too deeply") from error
 
@@ -153,7 +153,7 @@ class _Reader:
         with located("[parameters]"):
             self._declared = _table(document.get("parameters", {}))
             values = {name: self._value(name, value) for name, value in self._declared.items()}
-        self._overrides = {str(name): value for name, value in dict(overrides).items()}
+        self._overrides = overrides
         self._values = {} if keep_symbols else values
         for name, value in self._overrides.items():
             with located(f"the value given for {name} in place of the file's"):
@@ -222,15 +222,13 @@ class _Reader:
         if isinstance(value, dict):
             breaks, values = map(_table(value, STEP_KEYS, ()).get, STEP_KEYS)
             return Steps(breaks, map(self._named_chain, rates.as_tuple(values, "values")))  # type: ignore[arg-type]
-        if not isinstance(value, str) or value not in self._chains:
-            raise unknown("chain", value, self._chains)
+        require_known("chain", value, self._chains)
         return self._chains[value]
 
     def _part(self, table: Any) -> Part:
         if "kind" not in _table(table):
             _table(table, ["kind"], [f.name for kind in KINDS.values() for f in fields(kind)])  # type: ignore[arg-type]
-        if not isinstance(table["kind"], str) or table["kind"] not in KINDS:
-            raise unknown("kind", table["kind"], KINDS)
+        require_known("kind", table["kind"], KINDS)
         kind = KINDS[table["kind"]]
         if kind is Pool and table.keys() & {"chain", "rating", "ratings"}:
             return self._rated_pool(table)
@@ -278,8 +276,7 @@ class _Reader:
                 ((_label(row[:2]), self._rate(row[2])) for row in moves), source
             )
         elif source == "dataset":
-            if table[source] not in datasets.__all__:
-                raise unknown("dataset", table[source], datasets.__all__)
+            require_known("dataset", table[source], datasets.__all__)
             generator = getattr(datasets, table[source])()
         else:
             generator = [

@@ -9,22 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-_LATEX = str.maketrans(
-    {c: "\\" + c for c in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}"}
-)
+from markovcredit.display import printable
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
-
-def printable(label: Any) -> str:
-    """A label on one line, with nothing in it that a terminal would act on."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(label))
-
-
-def latex_text(label: Any) -> str:
-    """A label as LaTeX text, in which no character is a command."""
-    return printable(label).translate(_LATEX)
 
 
 def text_table(title: str, table: pd.DataFrame) -> str:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from markovcredit.errors import InputError
+from markovcredit.errors import InputError, require_flags
 from markovcredit.laws import readings
 from markovcredit.laws.sums import plan_sum
 from markovcredit.laws.times import Times, times_by_name
@@ -164,6 +164,7 @@ def default_correlation(
     A  1.0000  0.2286
     B  0.2286  1.0000
     """
+    require_flags(within_pools=within_pools)
     times = Times.read(t, start)
     names, tables = pair_tables(form_of(model), times, method)
     return times.matrices(correlations_of(tables, within_pools=within_pools), names)

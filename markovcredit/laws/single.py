@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from markovcredit.errors import InputError, MethodError, unknown
+from markovcredit.errors import InputError, MethodError, require_known
 from markovcredit.laws import readings
 from markovcredit.laws.sums import plan_sum
 from markovcredit.laws.times import Times, probability
@@ -36,8 +36,7 @@ def subject(model: Any, name: Any) -> tuple[Form, Name]:
     if isinstance(model, Model):
         return reduced(form, [form.obligor(name).name]), name
     chain = as_chain(model, "the chain")
-    if not isinstance(name, Hashable) or name not in chain.states:
-        raise unknown("rating", name, chain.states)
+    require_known("rating", name, chain.states)
     if chain.default is None:
         raise InputError("this chain has no default state; name one with Chain(..., default=)")
     return chain_or_model_form(chain, name), CHAIN_NAME

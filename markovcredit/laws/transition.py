@@ -27,6 +27,14 @@ class Eigendecomposition(NamedTuple):
     D: Any
     B_inv: Any
 
+    def _repr_latex_(self) -> str | None:
+        if isinstance(self.B, np.ndarray):
+            return None
+        import sympy
+
+        lines = (f"{name} &= {sympy.latex(x)}" for name, x in zip(("B", "D", "B^{-1}"), self))
+        return r"$\displaystyle \begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$"
+
 
 def transition_matrix(
     chain_or_model: Chain | Model, t: Any, *, start: float = 0.0, method: str = "auto"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from markovcredit import rates
 from markovcredit.model.model import Model
-from markovcredit.model.parts import Firm, Name, Shock
+from markovcredit.model.parts import Firm, Name, Shock, as_pair
 
 
 @dataclass(frozen=True)
@@ -53,5 +53,6 @@ class BivariateExponential:
 
     def to_model(self, names: tuple[Name, Name] = ("A", "B")) -> Model:
         """Two firms and a shock, whose default times have this law."""
-        own = [Firm(name, rate - self.rho) for name, rate in zip(names, (self.lam, self.mu))]
-        return Model([*own, Shock(names, self.rho)])
+        pair = as_pair(names)
+        own = [Firm(name, rate - self.rho) for name, rate in zip(pair, (self.lam, self.mu))]
+        return Model([*own, Shock(pair, self.rho)])

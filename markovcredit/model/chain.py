@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from markovcredit import rates
-from markovcredit.errors import InputError, require_distinct, unknown
+from markovcredit.display import MAX_ROWS, Displayed, Panel
+from markovcredit.errors import InputError, require_distinct, require_known
 from markovcredit.model.matrices import read_generator
 from markovcredit.rates import Rate, Steps
 from markovcredit.solvers.budget import require_memory
@@ -20,7 +22,7 @@ _PRINTED_STATES = 20
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class Chain:
+class Chain(Displayed):
     """A continuous-time Markov chain on labelled states, best grade first.
 
     Parameters
@@ -67,9 +69,9 @@ class Chain:
         origins = {origin for origin, _ in moves}
         if default is None:
             default = None if len(labels) - 1 in origins else labels[-1]
-        elif default not in labels:
-            raise unknown("default state", default, labels)
-        elif labels.index(default) in origins:
+        else:
+            require_known("default state", default, labels)
+        if default is not None and labels.index(default) in origins:
             raise InputError(
                 f"the default state {default!r} has a move out of it; default must absorb, so "
                 "set its row to zero"
@@ -138,10 +140,13 @@ class Chain:
             return f"<Chain of {len(self.states):,} states and {len(self._moves):,} moves>"
         return f"Chain({self.rates}, states={list(self.states)})"
 
-    def _repr_html_(self) -> str | None:
-        if self._varies or len(self.states) > _PRINTED_STATES:
-            return None
-        return str(self.generator.to_html())
+    def _panels(self) -> list[Panel]:
+        title = f"Chain of {len(self.states):,} states, in rates a year"
+        if not self._varies and len(self.states) <= MAX_ROWS:
+            return [Panel.of(title, self.generator)]
+        moves = islice(self._moves.items(), MAX_ROWS)
+        rows = [(self.states[i], self.states[j], rate) for (i, j), rate in moves]
+        return [Panel(title, ["from", "to", "rate"], rows, len(self._moves), 4)]
 
 
 def label_index(states: Sequence[Hashable]) -> pd.Index:

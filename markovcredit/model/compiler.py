@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from markovcredit import rates
-from markovcredit.errors import InputError, TooLargeError, require_distinct, unknown
+from markovcredit.errors import InputError, TooLargeError, require_distinct, require_known, unknown
 from markovcredit.model.chain import Chain, aligned, as_chain
 from markovcredit.model.counting import (
     MAX_COUNTED_STATES,
@@ -155,8 +155,7 @@ class _Draft:
         return Table((entity.name,), law)
 
     def position(self, state: Any) -> int:
-        if not (isinstance(state, Hashable) and state in self.states):
-            raise unknown(f"state of {self.entity.name!r}:", state, self.states)
+        require_known(f"state of {self.entity.name!r}:", state, self.states)
         return self.states.index(state)
 
     def require_default(self, consequence: str) -> None:
@@ -233,6 +232,11 @@ class _Draft:
                 raise InputError(
                     f"the rule for {rule.target!r}, given {states}, looked up {error}; is it "
                     "missing from depends_on?"
+                ) from error
+            except TypeError as error:
+                raise InputError(
+                    f"the rule for {rule.target!r} is called with one dict, and given {states} it "
+                    f"failed: {error}"
                 ) from error
             except InputError as error:
                 raise InputError(

@@ -23,7 +23,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from markovcredit import rates
-from markovcredit.errors import InputError, listed, unknown
+from markovcredit.errors import InputError, listed, require_known
 from markovcredit.model.parts import Name
 from markovcredit.rates import Rate
 
@@ -173,9 +173,8 @@ class Component:
 
     def position(self, state: Any) -> int:
         """Where `state` stands among the local states."""
-        if isinstance(state, Hashable) and state in self.states:
-            return self.states.index(state)
-        raise unknown(f"state of {self.name!r}:", state, self.states)
+        require_known(f"state of {self.name!r}:", state, self.states)
+        return self.states.index(state)
 
     def added(self, states: States, moves: Any, sources: Collection[Name]) -> tuple[Any, Any]:
         """How many swaps of `sources` are active on `moves`, and what they and the adds add."""
@@ -320,9 +319,8 @@ class Form:
 
     def component(self, name: Any) -> Component:
         """The component called `name`, or an error that suggests one."""
-        if isinstance(name, Hashable) and name in self.by_name:
-            return self.by_name[name]  # type: ignore[index]
-        raise unknown("name", name, self.names)
+        require_known("name", name, self.by_name)
+        return self.by_name[name]
 
     def obligor(self, name: Any) -> Component:
         """The firm or pool called `name`, which must be able to default."""

@@ -4,30 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from html import escape
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from markovcredit import rates
+from markovcredit.display import Displayed, Panel
 from markovcredit.errors import InputError, nearest, unknown
 from markovcredit.model.chain import Chain, as_chain
 from markovcredit.model.compiler import compile_parts
 from markovcredit.model.flatten import joint_chain
 from markovcredit.model.form import Form, Table
 from markovcredit.model.matrices import read_square
+from markovcredit.model.overview import overview
 from markovcredit.model.parts import Contagion, Firm, Name, Part, Pool, RatedFirm, as_names
 from markovcredit.model.signs import SignCheck
 from markovcredit.model.start import describe_start, read_start, with_start, with_values
 from markovcredit.rates import Rate, Steps
-from markovcredit.solvers.budget import count_text
 
 _PRINTED_PARTS = 30
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class Model:
+class Model(Displayed):
     """Firms, pools and factors, and how they affect each other.
 
     Joint states are tuples in the order of `names`, with the first name varying fastest.
@@ -159,11 +159,9 @@ class Model:
         >>> Model([Firm("A", 2 * Symbol("a"))]).subs({"a": 0.01}).parts
         (Firm('A', 0.02),)
         """
-        if not hasattr(values, "items"):
-            raise InputError(f"subs takes a dict from symbols to values, not {values!r}")
         given = {
-            str(key): rates.as_rate(value, f"the value of {key}", signed=True)
-            for key, value in values.items()
+            key: rates.as_rate(value, f"the value of {key}", signed=True)
+            for key, value in rates.by_symbol(values, "subs").items()
         }
         known = [str(symbol) for symbol in self.parameters]
         missed = [name for name in known if name not in given]
@@ -247,13 +245,8 @@ class Model:
         parts = "".join(f"    {line},\n" for line in self._lines())
         return f"Model([\n{parts}]){self._start_text()}"
 
-    def _repr_html_(self) -> str:
-        title = f"Model of {count_text(self.n_states)} states"
-        rows = "".join(
-            f'<tr><td style="text-align:left"><code>{escape(line)}</code></td></tr>'
-            for line in filter(None, [*self._lines(), self._start_text()])
-        )
-        return f'<table><tr><th style="text-align:left">{title}</th></tr>{rows}</table>'
+    def _panels(self) -> list[Panel]:
+        return overview(self.parts, self._form)
 
 
 def form_of(model: Any) -> Form:

@@ -11,7 +11,7 @@ from typing import Any, Self, TypeAlias
 import pandas as pd
 
 from markovcredit import rates
-from markovcredit.errors import InputError, require_distinct, unknown
+from markovcredit.errors import InputError, require_distinct, require_known
 from markovcredit.model.chain import Chain, as_chain
 from markovcredit.rates import Rate, Steps
 
@@ -105,10 +105,16 @@ def as_names(names: Any, what: str) -> tuple[Name, ...]:
     return found
 
 
+def as_pair(names: Any) -> tuple[Name, ...]:
+    """Exactly two names."""
+    if len(found := as_names(names, "names")) != 2:
+        raise InputError(f"this takes two names, not {len(found)}")
+    return found
+
+
 def _check_start(name: Name, chain: Any, state: Hashable, what: str) -> None:
     states = as_chain(chain, f"the chain of {name!r}").states
-    if state not in states:
-        raise unknown(f"{what} of {name!r}:", state, states)
+    require_known(f"{what} of {name!r}:", state, states)
 
 
 @dataclass(frozen=True, repr=False)
@@ -299,11 +305,11 @@ class Contagion(Part):
             if not self.when:
                 raise InputError(f"when= of {self._title} is empty; name at least one state")
         if isinstance(self.moves, str):
-            if self.moves not in MOVE_GROUPS:
-                raise unknown(f"moves= of {self._title}:", self.moves, MOVE_GROUPS)
+            require_known(f"moves= of {self._title}:", self.moves, MOVE_GROUPS)
         else:
             self._set(moves=rates.as_tuple(self.moves, f"moves= of {self._title}"))
-            if len(self.moves) != 2 or self.moves[0] == self.moves[1]:
+            require_distinct(f"in moves= of {self._title}, the state", self.moves)
+            if len(self.moves) != 2:
                 raise InputError(
                     f"moves= of {self._title} is {self.moves!r}; a move is a pair (from, to) of "
                     "two different states"

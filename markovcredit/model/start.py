@@ -71,9 +71,11 @@ def read_start(form: Form, given: Any) -> list[Table]:
         return [_table(form, names if given.index.nlevels > 1 else names[0], given)]
     if isinstance(given, pd.Series) and isinstance(given.index, pd.MultiIndex):
         return [_table(form, form.names, given)]
-    if rates.is_collection(given) and np.shape(given) == (form.size,):
+    if isinstance(given, np.ndarray) or (
+        rates.is_collection(given) and all(map(rates.is_number, given))
+    ):
         values = np.asarray(given)
-        if values.dtype.kind in "fiu":
+        if values.shape == (form.size,) and values.dtype.kind in "fiu":
             return [_normalised(form.names, values.astype(float).reshape(form.shape).T)]
     raise InputError(
         "a start is {name: state}, {name: {state: probability}}, or a distribution over all "

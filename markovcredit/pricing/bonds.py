@@ -10,9 +10,9 @@ import numpy as np
 
 from markovcredit import rates
 from markovcredit.conditional.discount import by_state
-from markovcredit.errors import InputError, unknown
+from markovcredit.errors import InputError, require_known
 from markovcredit.model.form import Form, Table, rate_array
-from markovcredit.model.parts import as_names
+from markovcredit.model.parts import as_pair
 from markovcredit.pricing.baskets import for_each
 from markovcredit.pricing.flows import ONE, Contract, Flow, Increase, alive, fallen, payment_dates
 from markovcredit.pricing.prices import BondPrice, Instrument, Legs, as_share, by_name
@@ -30,8 +30,7 @@ class _Bond(Instrument):
     def _check(self) -> None:
         self._check_dates()
         self._set(recovery=as_share(self.recovery, "the recovery"))
-        if not isinstance(self.scheme, str) or self.scheme not in _SCHEMES:
-            raise unknown("recovery scheme", self.scheme, _SCHEMES)
+        require_known("recovery scheme", self.scheme, _SCHEMES)
 
     def _coupons(self, form: Form) -> list[Flow]:
         return []
@@ -210,13 +209,8 @@ class GuaranteedDebt(Instrument):
 
     def __post_init__(self) -> None:
         self._check_dates()
-        self._set(
-            names=as_names(self.names, "names"), recovery=by_name(self.recovery, "the recovery")
-        )
-        if len(self.names) != 2:
-            raise InputError(f"guaranteed debt is between two names, not {len(self.names)}")
-        if not isinstance(self.guaranty, str) or self.guaranty not in _GUARANTIES:
-            raise unknown("guaranty", self.guaranty, _GUARANTIES)
+        self._set(names=as_pair(self.names), recovery=by_name(self.recovery, "the recovery"))
+        require_known("guaranty", self.guaranty, _GUARANTIES)
 
     def _contract(self, form: Form) -> Contract:
         recoveries = for_each(self.recovery, self.names, form, "recovery")

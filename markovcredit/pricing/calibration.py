@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from markovcredit import rates
-from markovcredit.errors import InputError, MethodError, unknown
+from markovcredit.display import Displayed, Panel
+from markovcredit.errors import InputError, MethodError
 from markovcredit.model.chain import Chain
 from markovcredit.model.form import Array
 from markovcredit.model.model import Model, form_of
 from markovcredit.model.parts import Firm, Name, Pool
 from markovcredit.pricing.baskets import Index, Tranche, for_each
-from markovcredit.pricing.bonds import ZeroBond
+from markovcredit.pricing.quotes import quoted_by, spread_of
 from markovcredit.pricing.swaps import CDS
 from markovcredit.pricing.valuation import price
 from markovcredit.rates import Rate, Steps
@@ -26,7 +27,7 @@ _LARGEST_RATE = 1e4
 
 
 @dataclass(frozen=True, repr=False)
-class Calibration:
+class Calibration(Displayed):
     """A calibrated model.
 
     Attributes
@@ -51,8 +52,8 @@ class Calibration:
     def __repr__(self) -> str:
         return repr(self.summary())
 
-    def _repr_html_(self) -> str:
-        return str(self.summary().to_html())
+    def _panels(self) -> list[Panel]:
+        return [Panel.of("Calibration, by quote", self.summary(), 6)]
 
 
 def _solve(
@@ -122,7 +123,7 @@ def _curves(quotes: Any, maturity: float, what: str) -> pd.Series:
         raise InputError(
             f"give the quotes as {{{what}: spread}} or {{{what}: {{maturity: spread}}}}"
         )
-    found = {}
+    found, maturity = {}, rates.as_number(maturity, "the maturity")
     for name, given in quotes.items():
         curve = given if isinstance(given, Mapping | pd.Series) else {maturity: given}
         for date, spread in sorted(
@@ -314,13 +315,8 @@ def calibrate_risk_premia(
     """
     if not isinstance(chain, Chain) or chain._varies:
         raise InputError("risk premia need a Chain with constant rates")
-    if instrument not in ("cds", "bond"):
-        raise unknown("instrument", instrument, ["cds", "bond"])
     table = _curves(quotes, maturity, "rating")
-    quoted = [
-        CDS(x, t, recovery, frequency) if instrument == "cds" else ZeroBond(x, t, recovery)
-        for x, t in table.index
-    ]
+    quoted = [quoted_by(instrument, x, t, recovery, frequency) for x, t in table.index]
     for each in quoted:
         if each.name == chain.default:
             raise InputError(f"{each.name!r} is the default state, which has no spread; drop it")
@@ -334,10 +330,7 @@ def calibrate_risk_premia(
         return Chain(moves, chain.states, default=chain.default)
 
     def spreads(scaled: Chain) -> list[float]:
-        return [
-            x.par_spread if instrument == "cds" else x.yield_spread
-            for x in price(quoted, scaled, discount)
-        ]
+        return list(map(spread_of, price(quoted, scaled, discount)))
 
     return _solve(build, spreads, table, np.ones(len(table)), "risk premium")
 

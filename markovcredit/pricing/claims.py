@@ -43,12 +43,9 @@ class Total:
             ) from error
 
 
-@dataclass(frozen=True)
 class _Payment:
     amount: Any
-    end: Any
-    _: KW_ONLY
-    depends_on: Any = None
+    depends_on: Any
 
     def _flow(self, form: Form) -> Flow:
         raise NotImplementedError
@@ -62,14 +59,12 @@ class _Payment:
         losses = amounts_by_name(self.amount.losses, form.require_obligors(), form, "loss")
         return ByTotal(losses, np.vectorize(self.amount._at, otypes=[float]), form)
 
-    def _dates(self, begin: Any) -> tuple[Any, Any]:
-        dates = (
-            as_date(begin, "the beginning of a payment"),
-            as_date(self.end, "the end of a payment"),
-        )
-        if is_before(dates[1], dates[0]):
-            raise InputError(f"a payment ends at {dates[1]}, before it begins at {dates[0]}")
-        return dates
+
+def _period(start: Any, end: Any) -> tuple[Any, Any]:
+    dates = as_date(start, "the start of a payment"), as_date(end, "the end of a payment")
+    if is_before(dates[1], dates[0]):
+        raise InputError(f"a payment ends at {dates[1]}, before it starts at {dates[0]}")
+    return dates
 
 
 @dataclass(frozen=True)
@@ -81,37 +76,45 @@ class OnDate(_Payment):
     amount : float, dict, callable or Total
         ``{name: state}`` for 1 in those states; ``{name: {state: amount}}``, multiplied over the
         names; or a function of ``{name: state}``.
-    end : float
-        The date.
+    date : float
     depends_on : list of names, optional
         What the function reads. Left out, it is given every name.
     """
 
+    amount: Any
+    date: Any
+    _: KW_ONLY
+    depends_on: Any = None
+
     def _flow(self, form: Form) -> Flow:
-        return Flow("date", self._by_state(form), *self._dates(0.0))
+        return Flow("date", self._by_state(form), 0.0, as_date(self.date, "the date of a payment"))
 
 
 @dataclass(frozen=True)
 class WhileIn(_Payment):
-    """An amount a year, paid continuously from `begin` to `end`.
+    """An amount a year, paid continuously from `start` to `end`.
 
     Parameters
     ----------
     amount, depends_on
         As for `OnDate`.
     end : float
-    begin : float, default 0
+    start : float, default 0
     """
 
-    begin: Any = 0.0
+    amount: Any
+    end: Any
+    _: KW_ONLY
+    start: Any = 0.0
+    depends_on: Any = None
 
     def _flow(self, form: Form) -> Flow:
-        return Flow("rate", self._by_state(form), *self._dates(self.begin))
+        return Flow("rate", self._by_state(form), *_period(self.start, self.end))
 
 
 @dataclass(frozen=True)
 class OnMove(_Payment):
-    """An amount paid at each move between `begin` and `end`.
+    """An amount paid at each move between `start` and `end`.
 
     Parameters
     ----------
@@ -119,17 +122,21 @@ class OnMove(_Payment):
         A function of two dicts of states, before and after a move of the names that it depends on.
         Or a level, as for `OnDate`: each move then pays what it adds to that level.
     end : float
-    begin : float, default 0
+    start : float, default 0
     depends_on : list of names, optional
     """
 
-    begin: Any = 0.0
+    amount: Any
+    end: Any
+    _: KW_ONLY
+    start: Any = 0.0
+    depends_on: Any = None
 
     def _flow(self, form: Form) -> Flow:
         if not callable(self.amount) or rates.is_symbolic(self.amount):
             if not (level := self._by_state(form)).sources:
                 raise InputError("a constant level never rises; give a function of (before, after)")
-            return Flow("move", Increase(level), *self._dates(self.begin))
+            return Flow("move", Increase(level), *_period(self.start, self.end))
         names = self._reads(form)
         pairs = tabulate(form, self._paid(names), [*names, *names], _ON_MOVE, as_dict=False)
         shape = [form.by_name[name].size for name in names] * 2
@@ -140,7 +147,7 @@ class OnMove(_Payment):
         def between(before: States, after: States) -> Any:
             return table.at(before, *(after[name] for name in names))
 
-        return Flow("move", Transfer(names, between), *self._dates(self.begin))
+        return Flow("move", Transfer(names, between), *_period(self.start, self.end))
 
     def _paid(self, names: tuple[Name, ...]) -> Callable[[Any], Any]:
         def paid(states: Any) -> Any:

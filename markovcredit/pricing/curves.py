@@ -12,6 +12,7 @@ import pandas as pd
 from markovcredit import rates
 from markovcredit.conditional.discount import discount_clocks
 from markovcredit.errors import InputError
+from markovcredit.laws.times import Times
 from markovcredit.model.form import Array, Component, Form
 from markovcredit.rates import Rate, Steps
 from markovcredit.solvers.quadrature import rate_integrals, rate_values
@@ -66,11 +67,9 @@ class Curve:
         return cls(Steps(times[:-1], np.diff(integrals, prepend=0) / np.diff(times, prepend=0)))
 
     def discount_factor(self, t: Any) -> Any:
-        """The value of 1 paid at `t`: a float, or an array for several times."""
-        given = t if rates.is_collection(t) else [t]
-        times = np.array([rates.as_number(x, "a time", minimum=0.0) for x in given])
-        factors = np.exp(-self._integral(times))
-        return factors if rates.is_collection(t) else float(factors[0])
+        """The value of 1 paid at `t`: a float, or a Series by time."""
+        times = Times.read(t, 0.0)
+        return times.numbers(np.exp(-self._integral(times.values)), "discount factor")
 
     def _rates(self, times: Array) -> Array:
         return rate_values(self.short_rate, times, "the rate of discount")
@@ -105,8 +104,8 @@ class Discount:
         """From what a user passes as the discount."""
         if isinstance(given, Curve):
             return cls(given)
-        by_date = isinstance(given, Mapping) and not all(
-            hasattr(x, "items") for x in given.values()
+        by_date = isinstance(given, Mapping) and not (
+            given and all(hasattr(x, "items") for x in given.values())
         )
         if by_date or rates.is_collection(given):
             raise InputError(

@@ -7,7 +7,7 @@ import numpy as np
 
 from markovcredit import rates
 from markovcredit.conditional.discount import default_clocks
-from markovcredit.errors import InputError
+from markovcredit.errors import InputError, MethodError
 from markovcredit.model.form import Array, Form
 from markovcredit.model.histories import Stays
 from markovcredit.pricing.curves import Discount
@@ -49,7 +49,7 @@ class _Discounted:
             name, recovery = contract.market_recovery
             defaults = default_clocks(form, name)
             if Form(defaults, (), ()).has_functions:
-                raise InputError(
+                raise MethodError(
                     f"on paths, recovery of market value needs the intensity of {name!r} to be "
                     "constant or Steps, and it is a function of time; price on the model itself"
                 )

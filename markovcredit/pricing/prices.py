@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from html import escape
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from markovcredit import rates
+from markovcredit.display import Displayed, Panel, cell_text
 from markovcredit.errors import InputError
 from markovcredit.model.form import Form
 from markovcredit.model.parts import Amounts
@@ -20,7 +20,7 @@ _MAX_PAYMENTS = 10_000
 
 
 @dataclass(frozen=True, repr=False)
-class Price:
+class Price(Displayed):
     """A present value, per unit of notional.
 
     Attributes
@@ -43,23 +43,16 @@ class Price:
         return shown | ({str(name): x for name, x in legs.items()} if type(self) is Price else {})
 
     def __repr__(self) -> str:
-        shown = (f"{name}={_text(value)}" for name, value in self._figures().items())
+        shown = (f"{name}={cell_text(value)}" for name, value in self._figures().items())
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _repr_html_(self) -> str | None:
+    def _panels(self) -> list[Panel]:
+        figures = self._figures()
         if rates.is_symbolic(self.value):
-            return None
-        cells = (
-            f"<th>{escape(name)}</th><td>{_text(x)}</td>" for name, x in self._figures().items()
-        )
-        return f"<table><tr>{'</tr><tr>'.join(cells)}</tr></table>"
-
-    def _repr_latex_(self) -> str | None:
-        return self.value._repr_latex_() if rates.is_symbolic(self.value) else None
-
-
-def _text(value: Any) -> str:
-    return str(value) if rates.is_symbolic(value) else f"{value:.6g}"
+            # The other formulas repeat this one's terms.
+            shown = "par_spread" if "par_spread" in figures else "value"
+            figures = {shown: figures[shown]}
+        return [Panel("Price, per unit of notional", [], list(figures.items()))]
 
 
 @dataclass(frozen=True, repr=False)

@@ -14,7 +14,7 @@ from markovcredit import rates
 from markovcredit.conditional.measures import decouple
 from markovcredit.cox.intensity import Intensity
 from markovcredit.cox.pair import GuarantyValue
-from markovcredit.errors import InputError, unknown
+from markovcredit.errors import InputError, require_known, unknown
 from markovcredit.laws.single import hazard_rate, subject, survival
 from markovcredit.laws.times import Times
 from markovcredit.model.chain import Chain
@@ -139,8 +139,7 @@ def sensitivities(
 
     def figure(terms: Any, changed: Any, rate: Any) -> float:
         found = price(terms, changed, rate)._figures()
-        if of not in found:
-            raise unknown("figure", of, found)
+        require_known("figure", of, found)
         if rates.is_symbolic(found[of]):
             raise InputError("every symbol needs a value; give them with at={symbol: value}")
         return float(found[of])
@@ -155,7 +154,9 @@ def sensitivities(
             slopes[labels.get(name, name)] = _slope(bumped, 0.0)
         slopes["discount"] = _slope(lambda h: figure(instrument, model, _shifted(discount, h)), 0.0)
         return pd.Series(slopes, name=of)
-    values = {str(key): rates.as_number(x, f"the value of {key}") for key, x in dict(at).items()}
+    values = {
+        k: rates.as_number(x, f"the value of {k}") for k, x in rates.by_symbol(at, "at=").items()
+    }
     known = in_model | {
         str(x) for term in terms_of([instrument, discount]) for x in rates.parameters_of(term)
     }

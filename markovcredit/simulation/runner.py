@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from markovcredit import rates
-from markovcredit.errors import InputError, MethodError, TooLargeError, unknown
+from markovcredit.errors import InputError, MethodError, TooLargeError, require_known
 from markovcredit.laws.times import Times
 from markovcredit.model.form import Array, Form
 from markovcredit.model.histories import Paths
@@ -101,8 +101,7 @@ def simulate(
 
 def _check(form: Form, method: str, executor: Any) -> None:
     form.require_numbers()
-    if not isinstance(method, str) or method not in _METHODS:
-        raise unknown("method", method, _METHODS)
+    require_known("method", method, _METHODS)
     only_default = all(component.defaulting.all() for component in form.components)
     if method == "total_hazard" and (form.shocks or not only_default):
         raise MethodError("method='total_hazard' is for names that only default; use method='auto'")

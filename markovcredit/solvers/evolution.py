@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from markovcredit.errors import AccuracyWarning, MethodError, TooLargeError, unknown
+from markovcredit.errors import AccuracyWarning, MethodError, TooLargeError, require_known
 from markovcredit.solvers import classical, ode
 from markovcredit.solvers.budget import (
     MAX_SECONDS,
@@ -42,8 +42,7 @@ class Evolution:
 
 def check_method(method: str) -> None:
     """Refuse a method that does not exist."""
-    if not isinstance(method, str) or method not in METHODS:
-        raise unknown("method", method, METHODS)
+    require_known("method", method, METHODS)
 
 
 def evolve(

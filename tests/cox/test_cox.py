@@ -64,7 +64,7 @@ def test_the_reference_table_in_closed_form_and_on_a_grid(eta):
     found = [
         *pair.default_probability(5),
         pair.joint(5)["D", "D"],
-        pair.guaranty_value(5, (0.6, 0.7)).value,
+        pair.guaranty_value(5, (0.4, 0.3)).value,
     ]
     np.testing.assert_allclose(found, TABLE[eta], atol=5.1e-7, rtol=0)
     model = pair.to_model(40)
@@ -105,8 +105,8 @@ def test_shifts_alone_are_the_four_state_chain():
 
 
 def test_the_break_even_eta():
-    eta = cox.InteractingPair(A, B, 0, 0).break_even_eta(5, (0.6, 0.7))
-    found = cox.InteractingPair(A, B, eta, eta).guaranty_value(5, (0.6, 0.7), 0.03)
+    eta = cox.InteractingPair(A, B, 0, 0).break_even_eta(5, (0.4, 0.3))
+    found = cox.InteractingPair(A, B, eta, eta).guaranty_value(5, (0.4, 0.3), 0.03)
     assert 1 < eta < 10
     assert (found.mitigation, found.contagion) == pytest.approx(
         (0.138835 * math.exp(-0.15),) * 2, abs=1e-6
@@ -218,7 +218,7 @@ def test_a_shift_that_is_safe_alone_may_not_be_under_a_heavier_discount():
     for ask in (
         lambda: pair.joint(5),
         lambda: pair.odds_ratios(5),
-        lambda: pair.guaranty_value(5, 0.6),
+        lambda: pair.guaranty_value(5, 0.4),
         lambda: mc.price(mc.CDS("A", 5), low, cox.Intensity({X: 10})),
     ):
         with pytest.raises(mc.InputError, match="shift"):
@@ -227,7 +227,7 @@ def test_a_shift_that_is_safe_alone_may_not_be_under_a_heavier_discount():
 
 def test_a_small_negative_shift_has_a_break_even_eta():
     low = cox.Intensity({X: 1}, -0.001)
-    eta = cox.InteractingPair(low, low, 0, 0).break_even_eta(5, 0.6)
+    eta = cox.InteractingPair(low, low, 0, 0).break_even_eta(5, 0.4)
 
     def transform(weight):
         return float(lemma_3(X, 5, weight)) * math.exp(0.005 * weight)

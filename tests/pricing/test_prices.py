@@ -267,7 +267,7 @@ def test_a_claim_of_ones_own(looping):
             "again": pricing.OnMove(lambda a, b: 0.6 * (a["A"] != b["A"]), 5, depends_on="A"),
             "annuity": [
                 pricing.WhileIn({"A": "N"}, 2),
-                pricing.WhileIn(lambda s: s["A"] == "N", 5, 2),
+                pricing.WhileIn(lambda s: s["A"] == "N", 5, start=2),
             ],
             "both": pricing.OnDate(pricing.Total(lambda count: count == 2), 5),
         }

@@ -1,0 +1,261 @@
+"""Pictures of a model's answers. They need the ``plot`` extra.
+
+Each function draws on the matplotlib `Axes` given as ``ax``, or on a new figure's, and returns it.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markovcredit import rates
+from markovcredit.display import cell_text
+from markovcredit.errors import InputError, TooLargeError, require_extra
+from markovcredit.laws import portfolio
+from markovcredit.laws.single import default_probability
+from markovcredit.laws.times import Times
+from markovcredit.laws.transition import transition_matrix
+from markovcredit.model.chain import Chain, as_chain
+from markovcredit.model.form import Array
+from markovcredit.model.model import Model, chain_or_model_form
+from markovcredit.pricing.quotes import quoted_by, spread_of
+from markovcredit.pricing.valuation import price
+
+__all__ = ["default_curves", "loss_distribution", "migration_heatmap", "spread_curves"]
+
+_POINTS, _MATURITIES, _BARS = 101, 20, 150
+_NAMED_CURVES, _MAX_STATES, _NUMBERED_STATES = 24, 64, 12
+_FAINTEST, _THINNEST_TAIL = 1e-5, 1e-5
+
+
+def default_curves(model: Model | Chain, t: Any, names: Any = None, *, ax: Any = None) -> Any:
+    """Draw default probabilities against time.
+
+    Parameters
+    ----------
+    model : Model or Chain
+    t : float or sequence of float
+        The horizon, or the times to draw at.
+    names : list, optional
+        Firms and pools; for a chain, starting ratings. Left out, all that can default.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> chain = Chain({("A", "B"): 0.1, ("B", "D"): 0.2})
+    >>> [line.get_label() for line in default_curves(chain, 10, ax=Figure().subplots()).lines]
+    ['A', 'B']
+    """
+    _check(ax)
+    times = _grid(t, np.linspace(0, 1, _POINTS))
+    curves = {name: default_probability(model, name, times) for name in _subjects(model, names)}
+    ax = _curves(ax, model, times, curves)
+    ax.yaxis.set_major_formatter(_percent)
+    ax.set(xlabel="Years", ylabel="Default probability")
+    return ax
+
+
+def spread_curves(
+    model: Model | Chain,
+    t: Any,
+    names: Any = None,
+    *,
+    discount: Any = 0.0,
+    recovery: float = 0.4,
+    instrument: str = "cds",
+    ax: Any = None,
+) -> Any:
+    """Draw spreads, in basis points, against maturity.
+
+    Parameters
+    ----------
+    model, names, ax
+        As for `default_curves`.
+    t : float or sequence of float
+        The longest maturity, or all of them.
+    discount : default 0
+        As for `price`.
+    recovery : float, default 0.4
+    instrument : {"cds", "bond"}
+        Par spreads; or yield spreads of zero bonds with recovery at maturity.
+
+    Returns
+    -------
+    Axes
+    """
+    _check(ax)
+    times, curves = _grid(t, np.arange(1, _MATURITIES + 1) / _MATURITIES), {}
+    for name in _subjects(model, names):
+        quoted = [quoted_by(instrument, name, maturity, recovery) for maturity in times]
+        spreads = map(spread_of, price(quoted, model, discount))
+        curves[name] = [1e4 * rates.as_number(x, f"the spread of {name!r}") for x in spreads]
+    ax = _curves(ax, model, times, curves)
+    kind = "CDS par spread" if instrument == "cds" else "Yield spread"
+    ax.set(xlabel="Maturity (years)", ylabel=f"{kind} (bp)")
+    return ax
+
+
+def migration_heatmap(chain: Any, t: float = 1, *, ax: Any = None) -> Any:
+    """Draw a transition matrix, on a logarithmic scale of colour.
+
+    Parameters
+    ----------
+    chain : Chain, Model or DataFrame
+        Of up to 64 states. A table of probabilities, such as `read_matrix` returns, is drawn as
+        it is.
+    t : float, default 1
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    _check(ax)
+    from matplotlib.colors import LogNorm
+
+    given, time = isinstance(chain, pd.DataFrame), rates.as_number(t, "t", minimum=0.0)
+    if (size := max(chain.shape) if given else chain_or_model_form(chain).size) > _MAX_STATES:
+        raise TooLargeError(f"a heat map holds {_MAX_STATES} states, not {size:,}")
+    table = chain if given else transition_matrix(chain, time)
+    values = table.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
+    if not values.size or not ((values >= 0) & (values <= 1)).all():
+        raise InputError("a heat map needs probabilities from 0 to 1; read_matrix converts percent")
+    ax = _axes(ax)
+    image = ax.imshow(
+        values.clip(_FAINTEST), cmap="Blues", norm=LogNorm(_FAINTEST, 1), aspect="auto"
+    )
+    ax.figure.colorbar(image, ax=ax, format=_percent, label="Probability")
+    columns, rows = ([_label(x) for x in axis] for axis in (table.columns, table.index))
+    small = {"fontsize": min(10, 220 / size)}
+    crowded = sum(map(len, columns)) > 40
+    ax.set_xticks(range(len(columns)), columns, rotation=90 * crowded, **small)
+    ax.set_yticks(range(len(rows)), rows, **small)
+    for (i, j), value in np.ndenumerate(values if size <= _NUMBERED_STATES else []):
+        if value >= 5e-5:
+            style = {"color": "white" if value > 0.02 else "black", "fontsize": min(9, 72 / size)}
+            ax.text(
+                j,
+                i,
+                f"{100 * value:.{1 if value >= 0.1 else 2}f}",
+                ha="center",
+                va="center",
+                **style,
+            )
+    horizon = "" if given else f" over {time:g} year" + "s" * (time != 1)
+    ax.set(xlabel="To", ylabel="From", title=f"Migration{horizon} (%)")
+    return ax
+
+
+def loss_distribution(
+    model: Model, t: float, losses: Any = 1, *, level: float = 0.99, ax: Any = None
+) -> Any:
+    """Draw the law of the loss, on a logarithmic scale, with its value at risk and shortfall.
+
+    Losses so far out that together they have a probability under 1e-5 are left out of view.
+
+    Parameters
+    ----------
+    model : Model
+    t : float
+    losses : dict, sequence or float, default 1
+        As for `markovcredit.loss_distribution`. With 1, the loss is the number of defaults.
+    level : float, default 0.99
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    _check(ax)
+    law = portfolio.loss_distribution(model, rates.as_number(t, "t"), losses)
+    at_risk, shortfall = law.value_at_risk(level), law.expected_shortfall(level)
+    thinnest = min(_THINNEST_TAIL, (1 - level) / 100)
+    amounts, mass = law.index.to_numpy(), law.to_numpy()
+    seen = amounts <= law.value_at_risk(1 - max(thinnest, 1e-15))
+    amounts, mass = amounts[seen], mass[seen]
+    if len(amounts) > _BARS:
+        mass, edges = np.histogram(amounts, _BARS // 2, weights=mass)
+        amounts = (edges[1:] + edges[:-1]) / 2
+    gap = np.diff(amounts).min() if len(amounts) > 1 else 1.0
+    ax = _axes(ax)
+    ax.bar(amounts, mass, max(0.85 * gap, np.ptp(amounts) / 300), log=True)
+    for loss, name, line in (
+        (at_risk, "value at risk", "--"),
+        (shortfall, "expected shortfall", ":"),
+    ):
+        ax.axvline(loss, color="C3", linestyle=line, label=f"{_percent(level)} {name}: {loss:.4g}")
+    ax.legend(loc="upper right", framealpha=1)
+    lowest = max(mass[mass > 0].min(), thinnest / 10) / 2
+    ax.set(xlabel=f"Loss by year {t:g}", ylabel="Probability", ylim=(lowest, 8 * mass.max()))
+    return ax
+
+
+def _check(ax: Any) -> None:
+    require_extra("matplotlib", "plot", "plotting")
+    from matplotlib.axes import Axes
+
+    if ax is not None and not isinstance(ax, Axes):
+        raise InputError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _percent(value: float, _: Any = None) -> str:
+    return f"{100 * value:.6g}%"
+
+
+def _label(name: Any) -> str:
+    """Matplotlib would read dollar signs as mathematics."""
+    parts = name if isinstance(name, tuple) else [name]
+    return ", ".join(map(cell_text, parts)).replace("$", r"\$")
+
+
+def _grid(t: Any, shares: Array) -> Array:
+    times = Times.read(t, 0.0)
+    return np.asarray(times.values[0] * shares if times.single else np.unique(times.values))
+
+
+def _subjects(model: Any, names: Any) -> Sequence[Hashable]:
+    form = chain_or_model_form(model)
+    if names is not None:
+        found = list(names) if rates.is_collection(names) else [names]
+    elif isinstance(model, Model):
+        found = [c.name for c in form.components if c.default_state is not None]
+    else:
+        chain = as_chain(model, "the chain")
+        found = [state for state in chain.states if state != chain.default]
+    if not found:
+        raise InputError("there is nothing to draw: no name can default")
+    return found
+
+
+def _curves(ax: Any, model: Any, times: Array, curves: dict[Any, Any]) -> Any:
+    from matplotlib import colormaps
+
+    ax, lines = _axes(ax), []
+    # Ratings have an order, and many names would repeat the usual colours.
+    graded = not isinstance(model, Model) or len(curves) > 10
+    for share, (name, values) in zip(np.linspace(0.05, 0.95, len(curves)), curves.items()):
+        colour = {"color": colormaps["turbo"](share)} if graded else {}
+        lines += ax.plot(times, np.asarray(values), label=_label(name), **colour)
+    if len(ax.lines) <= _NAMED_CURVES:
+        # Given outright, since matplotlib would skip a name that begins with an underscore.
+        lines = [x for x in ax.lines if x in lines or not x.get_label().startswith("_child")]
+        ax.legend(lines, [x.get_label() for x in lines], ncols=1 + len(lines) // 9, framealpha=1)
+    ax.margins(x=0)
+    if ax.get_yscale() == "linear":
+        ax.set_ylim(bottom=0, auto=None)
+    ax.grid(alpha=0.3)
+    return ax
