@@ -1,5 +1,6 @@
 """Whether a matrix is the exponential of a generator, and repairs of its logarithm if not."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,7 +33,10 @@ def logarithm(matrix: Array) -> Array:
     state = np.random.get_state()  # noqa: NPY002
     np.random.seed(0)  # noqa: NPY002
     try:
-        found = linalg.logm(matrix).real
+        with warnings.catch_warnings():
+            # It warns at 1e-13, and every fit reports its own distance.
+            warnings.filterwarnings("ignore", "logm result may be inaccurate")
+            found = linalg.logm(matrix).real
     finally:
         np.random.set_state(state)  # noqa: NPY002
     return np.asarray(found * (np.abs(found) > 1e-14) * (matrix.diagonal() < 1)[:, None])

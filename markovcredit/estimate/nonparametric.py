@@ -17,7 +17,7 @@ from markovcredit.estimate.panel import from_counts
 from markovcredit.estimate.spells import CENSORED, WITHDRAWN, Actions
 from markovcredit.model.chain import Chain
 from markovcredit.model.form import Array
-from markovcredit.solvers.budget import require_memory
+from markovcredit.solvers.budget import require_memory, require_time
 
 _DAY = 1 / 365.25
 
@@ -102,6 +102,9 @@ def cohort(
     periods = int((last - first + slack) / length)
     if not periods:
         raise InputError(f"the study lasts {last - first:.3g} years, less than one horizon")
+    require_time(
+        periods * (1e-4 + 2e-8 * len(actions.time)), f"{periods:,} cohorts", "lengthen the horizon"
+    )
     stays = actions.stays(first, last + slack, censor)
     ends_spell = (stays.entered < 0) | (stays.entered == actions.default)
     final = np.flatnonzero(ends_spell | np.append(np.diff(stays.action) > 1, True))

@@ -16,10 +16,13 @@ UNITS = ("fraction", "percent", "counts", "rates")
 
 _TREATMENTS = ("proportional", "conservative", "diagonal")
 _ROUNDING = 2e-3
+_LARGEST_COUNT = 1e15
 
 
 def units_of(values: Array) -> str | None:
     """What the rows' sums say that a table holds."""
+    if (largest := np.abs(values).max(initial=0)) > _LARGEST_COUNT:
+        raise InputError(f"the table holds {largest:g}, which is too large even for a count")
     sums = values.sum(axis=1)[values.any(axis=1)]
     if (values < 0).any():
         return "rates" if np.abs(sums).max() <= 0.01 * np.abs(values).max() else None

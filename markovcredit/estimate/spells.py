@@ -27,6 +27,7 @@ from markovcredit.model.form import Array
 
 WITHDRAWN, CENSORED = -1, -2
 
+_MAX_YEARS = 1e6
 _MAX_GRADES = 200
 _YEAR_2000 = datetime.date(2000, 1, 1).toordinal()
 
@@ -196,7 +197,7 @@ class Actions:
             time = day_in_years(days + _YEAR_2000)
         (issuer, _), (codes, labels) = _codes(histories["id"]), _codes(rating)
         years = pd.to_numeric(time, errors="coerce").to_numpy(float)
-        if (bad := (issuer < 0) | (codes < 0) | ~np.isfinite(years)).any():
+        if (bad := (issuer < 0) | (codes < 0) | ~(np.abs(years) < _MAX_YEARS)).any():
             raise InputError(
                 f"row {histories.index[bad.argmax()]!r} lacks an id, a rating or a time in years; "
                 "use read_histories"

@@ -42,6 +42,8 @@ def years_of(values: Sequence[Any], heading: str, dayfirst: bool | None) -> Arra
                 (n for name, n in _LENGTHS.items() if re.search(rf"\b{name}s?\b", heading.lower())),
                 1.0,
             )
+            for i in np.flatnonzero(np.abs(numbers / unit) >= _SERIALS[0]).tolist():
+                raise BadCell(i, f"{values[i]!r} is too large for years, and not all are dates")
             return numbers / unit
     pieces = [_pieces(value) for value in values]
     unsure = [piece for piece in pieces if piece is not None and piece[3]]

@@ -260,7 +260,8 @@ def _frame(
     if blanks := sum(value == "" for row in found.cells for value in row):
         notes["empty cells read as zero"] = blanks
     percent = any(isinstance(value, str) and "%" in value for row in found.cells for value in row)
-    kind = units or ("percent" if percent and units_of(values) != "rates" else units_of(values))
+    summed = units_of(values)
+    kind = units or ("percent" if percent and summed != "rates" else summed)
     if kind is None:
         sums = values.sum(axis=1)
         turned = (

@@ -17,7 +17,7 @@ from markovcredit.solvers.budget import (
 )
 from markovcredit.solvers.operators import MATRIX_FREE_STATES, make_operator, step_seconds
 from markovcredit.solvers.rehearsal import RehearsalOver, current
-from markovcredit.solvers.squaring import by_squaring, squaring_seconds
+from markovcredit.solvers.squaring import MAX_JUMPS, by_squaring, squaring_seconds
 from markovcredit.solvers.system import Array, Generator, Read, Schedule, TimedRead, unread
 from markovcredit.solvers.uniformization import FULL_PRECISION, terms_needed, uniformize
 
@@ -128,7 +128,7 @@ def _squares(generator: Generator, rows: int, gaps: Array) -> bool:
     """Whether squaring beats the plain series. If neither will do, the job is refused."""
     size, small = generator.size, generator.size <= MATRIX_FREE_STATES
     jumps = float(generator.edges.exits.max() if small else generator.fastest) * float(gaps[-1])
-    if size <= _SQUARING_STATES and 0 < jumps < math.inf and 64 * size**2 < memory_limit():
+    if size <= _SQUARING_STATES and 0 < jumps < MAX_JUMPS and 64 * size**2 < memory_limit():
         seconds = squaring_seconds(size, rows * len(gaps), jumps)
         if seconds < min(_series_seconds(generator, rows, jumps), MAX_SECONDS):
             return True

@@ -15,6 +15,8 @@ from markovcredit.solvers.uniformization import exponential
 
 # The product of two entries that are kept is never subnormal, which would be slow.
 _FLUSHED = 1e-150
+MAX_JUMPS = 1e40
+"""Over more steps than this, what was flushed could add up to a probability that matters."""
 
 
 def squaring_seconds(size: int, rows: int, jumps: float) -> float:

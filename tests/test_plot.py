@@ -1,0 +1,77 @@
+import io
+import sys
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+from scipy import stats
+
+import markovcredit as mc
+
+matplotlib.use("agg")
+
+RATES = {"$\\bad{$": 0.02, "_b": 0.05}
+FIRMS = mc.Model([mc.Firm(name, rate) for name, rate in RATES.items()])
+
+
+@pytest.fixture
+def ax():
+    axes = Figure().subplots()
+    yield axes
+    axes.figure.savefig(io.BytesIO(), format="png", dpi=30)
+
+
+def test_default_curves_are_labelled_whatever_the_names(ax):
+    assert mc.plot.default_curves(FIRMS, 10, ax=ax) is ax
+    for line, rate in zip(ax.lines, RATES.values(), strict=True):
+        np.testing.assert_allclose(line.get_ydata(), -np.expm1(-rate * line.get_xdata()))
+    assert [text.get_text() for text in ax.get_legend().texts] == [r"\$\bad{\$", "_b"]
+
+
+def test_spread_curves_are_in_basis_points(ax):
+    mc.plot.spread_curves(FIRMS, [5, 1], "_b", ax=ax)
+    mc.plot.spread_curves(FIRMS, 5, "_b", recovery=0, instrument="bond", ax=ax)
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[1, 300], [5, 300]])
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), 500)
+
+
+def test_a_heat_map_of_a_table_or_of_a_chain(ax, jlt):
+    table = mc.datasets.jarrow_lando_turnbull()
+    mc.plot.migration_heatmap(table, ax=ax)
+    assert [text.get_text() for text in ax.texts[:2]] == ["89.1", "9.63"]
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(table.index)
+    mc.plot.migration_heatmap(jlt, ax=ax)
+    np.testing.assert_allclose(ax.images[1].get_array(), table, atol=1e-3)
+    with pytest.raises(mc.InputError, match="from 0 to 1"):
+        mc.plot.migration_heatmap(100 * table, ax=ax)
+
+
+def test_the_loss_distribution_marks_its_quantile(ax):
+    mc.plot.loss_distribution(mc.Model([mc.Pool("p", 50, 0.02)]), 5, 2, ax=ax)
+    law = stats.binom(50, -np.expm1(-0.1))
+    heights = [bar.get_height() for bar in ax.patches]
+    np.testing.assert_allclose(heights, law.pmf(range(int(law.isf(1e-5)) + 1)))
+    assert ax.lines[0].get_xdata()[0] == 2 * law.ppf(0.99)
+
+
+def test_many_distinct_losses_are_binned(ax):
+    model = mc.Model([mc.Firm(i, 0.1) for i in range(10)])
+    mc.plot.loss_distribution(model, 5, np.sqrt(range(2, 12)), ax=ax)
+    assert len(ax.patches) < 100
+    assert sum(bar.get_height() for bar in ax.patches) == pytest.approx(1)
+
+
+def test_a_figure_is_made_only_once_there_is_something_to_draw():
+    with pytest.raises(mc.InputError, match="unknown name"):
+        mc.plot.default_curves(FIRMS, 5, "nobody")
+    assert not pyplot.get_fignums()
+    assert mc.plot.default_curves(FIRMS, 5) is pyplot.gca()
+    pyplot.close()
+
+
+def test_the_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"markovcredit\[plot\]"):
+        mc.plot.default_curves(FIRMS, 5)
