@@ -30,3 +30,16 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
                 exec(source, scope)
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
+
+
+def test_each_published_result_names_a_test_that_exists():
+    page = ROOT / "docs" / "results.md"
+    links = re.findall(r"\[(\w+)\]\((\.\./tests/\S+)\)", page.read_text(encoding="utf-8"))
+    assert links
+    for name, path in links:
+        assert f"def test_{name}(" in (page.parent / path).read_text(encoding="utf-8")
+
+
+def test_the_readme_lists_every_page():
+    text = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name}) |" not in text] == []
