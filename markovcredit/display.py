@@ -36,6 +36,8 @@ def _pieces(cell: Any, digits: int) -> Iterator[Any]:
     if isinstance(cell, rates.Steps):
         later = ([", ", x, f" from {date:g}"] for date, x in zip(cell.breaks, cell.values[1:]))
         cell = [cell.values[0], *later]
+    if isinstance(cell, tuple):
+        cell = ["(", joined(cell, most=len(cell)), ")"]
     if isinstance(cell, list):
         for part in cell:
             yield from _pieces(part, digits)

@@ -251,9 +251,11 @@ def _curves(ax: Any, model: Any, times: Array, curves: dict[Any, Any]) -> Any:
         colour = {"color": colormaps["turbo"](share)} if graded else {}
         lines += ax.plot(times, np.asarray(values), label=_label(name), **colour)
     if len(ax.lines) <= _NAMED_CURVES:
-        # Given outright, since matplotlib would skip a name that begins with an underscore.
-        lines = [x for x in ax.lines if x in lines or not x.get_label().startswith("_child")]
-        ax.legend(lines, [x.get_label() for x in lines], ncols=1 + len(lines) // 9, framealpha=1)
+        lines = [x for x in ax.lines if x in lines or not x.get_label().startswith("_")]
+        legend = ax.legend(lines, [" "] * len(lines), ncols=1 + len(lines) // 9, framealpha=1)
+        # Written afterwards, since matplotlib would skip a name that begins with an underscore.
+        for text, line in zip(legend.get_texts(), lines):
+            text.set_text(line.get_label())
     ax.margins(x=0)
     if ax.get_yscale() == "linear":
         ax.set_ylim(bottom=0, auto=None)

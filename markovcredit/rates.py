@@ -143,6 +143,13 @@ def as_number(
     return number
 
 
+def as_level(value: Any) -> float:
+    """A level of confidence."""
+    if not 0 < (level := as_number(value, "the level")) < 1:
+        raise InputError(f"the level is {level:g}; give it between 0 and 1, as 0.99 for 99%")
+    return level
+
+
 def as_amount(value: Any, what: str, **bounds: float) -> Any:
     """A number within bounds, or an expression with symbols in it."""
     if is_symbolic(value) and not value.is_number:

@@ -20,9 +20,7 @@ _DRAWS = 2000
 
 def tail_of(level: Any) -> float:
     """The probability that an interval leaves on each side."""
-    if not 0 < (value := rates.as_number(level, "the level")) < 1:
-        raise InputError(f"the level is {value:g}; give it between 0 and 1, as 0.95 for 95%")
-    return (1 - value) / 2
+    return (1 - rates.as_level(level)) / 2
 
 
 def interval_table(estimate: Array, lower: Array, upper: Array, index: pd.Index) -> pd.DataFrame:

@@ -41,9 +41,7 @@ class LossDistributions(pd.DataFrame):
 
 
 def _tail(losses: Array, law: Array, level: float) -> tuple[float, float]:
-    level = rates.as_number(level, "the level")
-    if not 0 < level < 1:
-        raise InputError(f"the level is {level:g}; give it between 0 and 1, as 0.99 for 99%")
+    level = rates.as_level(level)
     beyond = np.append(np.cumsum(law[:0:-1])[::-1], 0.0)
     at_risk = losses[np.argmax(beyond <= (1 - level) * (1 + 1e-12))]
     return at_risk, at_risk + np.maximum(losses - at_risk, 0) @ law / (1 - level)

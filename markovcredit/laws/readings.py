@@ -11,7 +11,6 @@ from scipy import sparse
 from markovcredit.model.form import Array, Component, Form
 from markovcredit.model.generator import component_edges, shock_edges
 from markovcredit.model.parts import Name
-from markovcredit.solvers.system import Read
 
 _DIGITS = 13
 _ONE_HALF = 2**14
@@ -38,12 +37,6 @@ def status_weights(component: Component) -> Array:
         np.column_stack([component.names - component.defaults, component.defaults])
         / component.names
     )
-
-
-def status(form: Form, name: Name) -> Read:
-    """Reads the probabilities that a name is alive and that it is in default."""
-    weights = status_weights(form.by_name[name])
-    return lambda values: marginal(form, values, [name]) @ weights
 
 
 def alive_share(form: Form, name: Name) -> Array:

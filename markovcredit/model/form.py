@@ -20,14 +20,13 @@ from functools import cached_property, lru_cache
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from markovcredit import rates
 from markovcredit.errors import InputError, listed, require_known
 from markovcredit.model.parts import Name
 from markovcredit.rates import Rate
+from markovcredit.solvers.system import Array
 
-Array: TypeAlias = NDArray[Any]
 States: TypeAlias = Mapping[Name, Any]
 """Positions of local states, by name, as integers or as arrays that broadcast together."""
 

@@ -308,8 +308,11 @@ class Contagion(Part):
             require_known(f"moves= of {self._title}:", self.moves, MOVE_GROUPS)
         else:
             self._set(moves=rates.as_tuple(self.moves, f"moves= of {self._title}"))
-            require_distinct(f"in moves= of {self._title}, the state", self.moves)
-            if len(self.moves) != 2:
+            if len(self.moves) == 2:
+                require_distinct(
+                    f"a move is between two different states, and in {self._title},", self.moves
+                )
+            else:
                 raise InputError(
                     f"moves= of {self._title} is {self.moves!r}; a move is a pair (from, to) of "
                     "two different states"

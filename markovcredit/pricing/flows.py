@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from markovcredit.laws.readings import status_weights
 from markovcredit.model.form import Array, Form, States, Table
 from markovcredit.model.listing import Limit
 from markovcredit.model.parts import Name
@@ -124,7 +125,7 @@ def alive(form: Form, names: Sequence[Name]) -> Table:
     """1 while all the names are alive. A pool stands for any one of its names."""
     values = np.ones(())
     for component in map(form.obligor, names):
-        values = np.multiply.outer(values, (component.names - component.defaults) / component.names)
+        values = np.multiply.outer(values, status_weights(component)[:, 0])
     return Table(tuple(names), values)
 
 
@@ -158,5 +159,4 @@ def premium(notional: Amount, maturity: Any, frequency: float | None, scale: Any
 
 def fallen(form: Form, name: Name) -> Table:
     """1 once a name is in default. Not 1 - `alive`, so that a small probability stays right."""
-    component = form.obligor(name)
-    return Table((name,), component.defaults / component.names)
+    return Table((name,), status_weights(form.obligor(name))[:, 1])

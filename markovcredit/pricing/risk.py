@@ -15,17 +15,17 @@ from markovcredit.conditional.measures import decouple
 from markovcredit.cox.intensity import Intensity
 from markovcredit.cox.pair import GuarantyValue
 from markovcredit.errors import InputError, require_known, unknown
-from markovcredit.laws.single import hazard_rate, subject, survival
+from markovcredit.laws.single import hazard_rate, survival
 from markovcredit.laws.times import Times
 from markovcredit.model.chain import Chain
 from markovcredit.model.form import Array, Form, Table
 from markovcredit.model.model import CHAIN_NAME, Model, form_of
-from markovcredit.model.parts import Firm, Name, RatedFirm
+from markovcredit.model.parts import Firm, Name
 from markovcredit.model.stepping import component_steps, shock_steps, starting_states
 from markovcredit.pricing.bonds import GuaranteedDebt, ZeroBond
 from markovcredit.pricing.curves import Curve
 from markovcredit.pricing.prices import Instrument
-from markovcredit.pricing.valuation import price, terms_of
+from markovcredit.pricing.valuation import on_rated_firm, price, terms_of
 
 # Differences of the fourth order: central, and one-sided for a parameter at an end of its range.
 _CENTRAL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
@@ -49,17 +49,6 @@ def _require_one(instrument: Any, function: str) -> None:
         raise InputError(
             f"{function} takes one instrument first, not a {type(instrument).__name__}{cure}"
         )
-
-
-def _on_rated_firm(instrument: Any, ratings: Any) -> tuple[Any, Model]:
-    """An instrument on a rating, as one on a firm that has that rating."""
-    if not hasattr(instrument, "name"):
-        raise InputError(
-            f"a {type(instrument).__name__} needs a Model; put the chain in a RatedFirm"
-        )
-    subject(ratings, instrument.name)
-    model = Model([RatedFirm(CHAIN_NAME, ratings, instrument.name)])
-    return replace(instrument, name=CHAIN_NAME), model
 
 
 def _rewritten(value: Any, rewrite: Callable[[Any], Any]) -> Any:
@@ -128,7 +117,7 @@ def sensitivities(
     labels = {}
     if isinstance(model, Chain | rates.Steps):
         labels[CHAIN_NAME] = getattr(instrument, "name", None)
-        instrument, model = _on_rated_firm(instrument, model)
+        instrument, model = on_rated_firm(instrument, model)
     if isinstance(model, Intensity):
         names: list[Any] = [getattr(instrument, "name", None)]
         in_model = set(map(str, rates.parameters_of(model.shift)))
@@ -203,7 +192,7 @@ def jump_to_default(instrument: Instrument, model: Any, discount: Any, name: Nam
         if name != (own := getattr(instrument, "name", name)):
             raise unknown("name", name, [own])
         if not isinstance(model, Intensity):
-            (instrument, model), name = _on_rated_firm(instrument, model), CHAIN_NAME
+            (instrument, model), name = on_rated_firm(instrument, model), CHAIN_NAME
     before = price(instrument, model, discount)
     if isinstance(model, Intensity):
         # Nothing is random after the default but the short rate, whose mean discount is enough.

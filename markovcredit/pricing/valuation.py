@@ -11,7 +11,8 @@ from markovcredit.errors import InputError
 from markovcredit.laws.single import subject
 from markovcredit.model.chain import Chain
 from markovcredit.model.form import Form
-from markovcredit.model.model import CHAIN_NAME, form_of
+from markovcredit.model.model import CHAIN_NAME, Model, form_of
+from markovcredit.model.parts import RatedFirm
 from markovcredit.model.reduction import restrict
 from markovcredit.model.start import has_room
 from markovcredit.pricing import affine, exact, pathwise
@@ -61,7 +62,7 @@ def price(instrument: Any, model: Any, discount: Any, *, method: str = "auto") -
                 f"price takes the instrument first, and {type(each).__name__} is not one"
             )
     if isinstance(model, Chain | rates.Steps):
-        prices = [_on_chain(each, model, discount, method) for each in instruments]
+        prices = [price(*on_rated_firm(x, model), discount, method=method) for x in instruments]
     elif isinstance(model, Intensity):
         prices = [
             each._price(summed(*affine.value_flows(each, model, discount))) for each in instruments
@@ -69,7 +70,7 @@ def price(instrument: Any, model: Any, discount: Any, *, method: str = "auto") -
     elif isinstance(model, Simulation):
         prices = [_on_paths(each, model, discount) for each in instruments]
     else:
-        prices = on_form(instruments, form_of(model), discount, method)
+        prices = _on_form(instruments, form_of(model), discount, method)
     return prices if rates.is_collection(instrument) else prices[0]
 
 
@@ -86,13 +87,15 @@ def terms_of(value: Any) -> Iterator[Any]:
         yield value
 
 
-def _on_chain(instrument: Any, chain: Any, discount: Any, method: str) -> Price:
+def on_rated_firm(instrument: Any, ratings: Any) -> tuple[Any, Model]:
+    """An instrument on a rating, as one on a firm that has that rating."""
     if not hasattr(instrument, "name"):
         raise InputError(
             f"a {type(instrument).__name__} needs a Model; put the chain in a RatedFirm"
         )
-    form, _ = subject(chain, instrument.name)
-    return on_form([replace(instrument, name=CHAIN_NAME)], form, discount, method)[0]
+    subject(ratings, instrument.name)
+    model = Model([RatedFirm(CHAIN_NAME, ratings, instrument.name)])
+    return replace(instrument, name=CHAIN_NAME), model
 
 
 def _on_paths(instrument: Instrument, paths: Simulation, given: Any) -> Price:
@@ -104,7 +107,7 @@ def _on_paths(instrument: Instrument, paths: Simulation, given: Any) -> Price:
     )
 
 
-def on_form(instruments: Sequence[Instrument], form: Form, given: Any, method: str) -> list[Price]:
+def _on_form(instruments: Sequence[Instrument], form: Form, given: Any, method: str) -> list[Price]:
     """The prices of instruments on the law of a form."""
     discount = Discount.read(given, form)
     contracts = [instrument._contract(form) for instrument in instruments]

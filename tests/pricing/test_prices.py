@@ -451,16 +451,14 @@ def test_a_sensitivity_at_the_top_of_a_range():
             lambda m: mc.price(pricing.Claim(pricing.OnDate(pricing.Total(3), 5)), m, 0),
             "Total needs a function",
         ),
-        (
-            lambda m: mc.price(
-                mc.ZeroBond("A", 5, 0.4, "market"),
-                mc.simulate(mc.Model([mc.Firm("A", lambda t: 0.02 * t)]), 5, 10, seed=1),
-                0.03,
-            ),
-            "the intensity of 'A'",
-        ),
     ],
 )
 def test_a_refusal_names_its_cause(looping, ask, message):
     with pytest.raises(mc.InputError, match=message):
         ask(looping)
+
+
+def test_paths_cannot_price_market_recovery_under_a_function_of_time():
+    paths = mc.simulate(mc.Model([mc.Firm("A", lambda t: 0.02 * t)]), 5, 10, seed=1)
+    with pytest.raises(mc.MethodError, match="the intensity of 'A'"):
+        mc.price(mc.ZeroBond("A", 5, 0.4, "market"), paths, 0.03)
