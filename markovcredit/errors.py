@@ -42,7 +42,7 @@ class AccuracyWarning(UserWarning):
 
 
 class DataWarning(UserWarning):
-    """The data cannot tell something that a fit needs."""
+    """The data cannot tell something that a fit needs, or look as if typed in other units."""
 
 
 @contextmanager

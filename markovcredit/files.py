@@ -23,7 +23,7 @@ _MARKS = (
 def as_path(path: Any) -> Path:
     """A path, or an error for anything else."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise InputError(f"a path to a file is needed, not {path!r}")
+        raise InputError(f"a path to a file is needed, not {path!r:.60}")
     return Path(path).expanduser()
 
 

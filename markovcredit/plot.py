@@ -90,6 +90,7 @@ def spread_curves(
     Axes
     """
     _check(ax)
+    recovery = rates.as_number(recovery, "the recovery")
     times, curves = _grid(t, np.arange(1, _MATURITIES + 1) / _MATURITIES), {}
     for name in _subjects(model, names):
         quoted = [quoted_by(instrument, name, maturity, recovery) for maturity in times]
@@ -97,11 +98,11 @@ def spread_curves(
         curves[name] = [1e4 * rates.as_number(x, f"the spread of {name!r}") for x in spreads]
     ax = _curves(ax, model, times, curves)
     kind = "CDS par spread" if instrument == "cds" else "Yield spread"
-    ax.set(xlabel="Maturity (years)", ylabel=f"{kind} (bp)")
+    ax.set(xlabel="Maturity (years)", ylabel=f"{kind} at {_percent(recovery)} recovery (bp)")
     return ax
 
 
-def migration_heatmap(chain: Any, t: float = 1, *, ax: Any = None) -> Any:
+def migration_heatmap(chain: Any, t: float | None = None, *, ax: Any = None) -> Any:
     """Draw a transition matrix, on a logarithmic scale of colour.
 
     Parameters
@@ -109,7 +110,8 @@ def migration_heatmap(chain: Any, t: float = 1, *, ax: Any = None) -> Any:
     chain : Chain, Model or DataFrame
         Of up to 64 states. A table of probabilities, such as `read_matrix` returns, is drawn as
         it is.
-    t : float, default 1
+    t : float, optional
+        The horizon for a chain or a model. Left out, one year.
     ax : Axes, optional
 
     Returns
@@ -119,13 +121,15 @@ def migration_heatmap(chain: Any, t: float = 1, *, ax: Any = None) -> Any:
     _check(ax)
     from matplotlib.colors import LogNorm
 
-    given, time = isinstance(chain, pd.DataFrame), rates.as_number(t, "t", minimum=0.0)
+    if (given := isinstance(chain, pd.DataFrame)) and t is not None:
+        raise InputError("a table has its own horizon; for another, draw the chain fitted to it")
+    time = 1.0 if t is None else rates.as_number(t, "t", minimum=0.0)
     if (size := max(chain.shape) if given else chain_or_model_form(chain).size) > _MAX_STATES:
         raise TooLargeError(f"a heat map holds {_MAX_STATES} states, not {size:,}")
     table = chain if given else transition_matrix(chain, time)
     values = table.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
     if not values.size or not ((values >= 0) & (values <= 1)).all():
-        raise InputError("a heat map needs probabilities from 0 to 1; read_matrix converts percent")
+        raise InputError("a heat map needs probabilities from 0 to 1, not percent, counts or rates")
     ax = _axes(ax)
     image = ax.imshow(
         values.clip(_FAINTEST), cmap="Blues", norm=LogNorm(_FAINTEST, 1), aspect="auto"

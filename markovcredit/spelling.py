@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 DEFAULT, WITHDRAWN = "D", "NR"
@@ -110,3 +110,12 @@ def spellings(labels: Iterable[Hashable]) -> dict[Hashable, Any]:
                 key(label), tidy(label) if isinstance(label, str) else label
             )
     return found
+
+
+def by_credit(labels: Sequence[Hashable]) -> list[Hashable]:
+    """An agency's grades from best to worst, and then the rest. Other labels stay as they are."""
+    ranks = {x: rank(x) for x in labels if not is_default(x) and not is_withdrawn(x)}
+    # A, B and C alone may be anybody's labels.
+    if None in ranks.values() or all(len(key(label)) == 1 for label in ranks):
+        return list(labels)
+    return sorted(ranks, key=lambda x: ranks[x] or 0) + [x for x in labels if x not in ranks]

@@ -9,6 +9,10 @@ from markovcredit.errors import InputError
 from markovcredit.io import reports
 from markovcredit.laws.transition import transition_matrices
 
+_DATED = (
+    "Each rating was taken to begin on its date; if they were only seen then, use --kind panel\n"
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
@@ -71,7 +75,7 @@ def _fit_histories(options: argparse.Namespace) -> tuple[Any, str]:
     if options.kind == "panel":
         return estimate.from_panel(histories), ""
     window = {x: _number_or_text(getattr(options, x)) for x in ("start", "end")}
-    return estimate.from_histories(histories, **window), ""
+    return estimate.from_histories(histories, **window), _DATED
 
 
 def _fit_table(options: argparse.Namespace) -> tuple[Any, str]:

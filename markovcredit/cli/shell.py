@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -25,6 +26,21 @@ def _say(kind: str, message: Any) -> None:
     print(f"markovcredit: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
 
 
+def _as_flags(message: str, options: argparse.Namespace) -> str:
+    """The library's advice, in the command's terms."""
+
+    def flag(match: re.Match[str]) -> str:
+        name, value = match[1].replace("_", "-"), match[2]
+        if match[1] not in vars(options):
+            return match[0]
+        if value.startswith("True"):
+            return f"--{name}" + f" or --no-{name}" * value.endswith("False")
+        return f"--{name} {value}".rstrip()
+
+    message = message.replace("draw graph.influence(model)", "use --influence")
+    return re.sub(r"(?<= )(\w+)=('[^']*'|True or False|True|(?=[\s,.;]|$))", flag, message)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     parser = _Parser(
@@ -37,6 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
         command.add_arguments(subparser)
         subparser.set_defaults(run=command.run)
+    options = argparse.Namespace()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
@@ -45,7 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         encoding = sys.stdout.encoding or "utf-8"
         print(output.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
     except MarkovCreditError as error:
-        _say("error", error)
+        _say("error", _as_flags(str(error), options))
         return _MISTAKE
     except KeyboardInterrupt:
         return _INTERRUPTED

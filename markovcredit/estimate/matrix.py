@@ -1,5 +1,6 @@
 """A generator from transition probabilities."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -122,7 +123,8 @@ def from_matrix(
         distance += float(np.abs(reached - table.values).sum())
     chain = chains[0] if len(chains) == 1 else as_chain(Steps(dates[:-1], chains), "the fit")
     matrix = pd.DataFrame(tables[0].values, list(labels), list(labels))
-    return MatrixFit(tables[0].notes, chain, distance, matrix, diagnosis_of(tables[0]))
+    notes = dict(sum((Counter(table.notes) for table in tables), Counter()))
+    return MatrixFit(notes, chain, distance, matrix, diagnosis_of(tables[0]))
 
 
 def _by_horizon(P: Any, horizon: Any) -> list[tuple[float, Any]]:

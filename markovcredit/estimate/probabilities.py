@@ -1,5 +1,6 @@
 """A table of transitions as a square matrix: its units, its withdrawals and its rounding."""
 
+import os
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -55,7 +56,12 @@ class Transitions:
             withdrawn, given = given[gone], given.drop(columns=gone)
             if given.shape[1] == len(given) + 1 and list(given.index) == list(given.columns[:-1]):
                 given = given.reindex(given.columns, fill_value=0)
+        if isinstance(given, str | os.PathLike) or _has_labels_in_a_column(given):
+            raise InputError("this needs a table of numbers by grade; get one from read_matrix")
         labels, entries = read_square(given, None, "the table")
+        if (ordered := tuple(spelling.by_credit(labels))) != labels:
+            notes["table put in order of credit, best grade first"] = 1
+            labels, entries = read_square(given, ordered, "the table")
         values = np.zeros((len(labels), len(labels)))
         for (i, j), value in entries.items():
             if not isinstance(value, float) or value < 0:
@@ -86,6 +92,12 @@ class Transitions:
                 raise InputError(f"row {label!r} is empty; merge that grade with its neighbour")
         if self.default is not None and not self.values[:-1, -1].any():
             warn_of_no_defaults(self.labels[-1])
+
+
+def _has_labels_in_a_column(given: Any) -> bool:
+    return isinstance(given, pd.DataFrame) and any(
+        isinstance(x, str) for x in given.iloc[:1, :1].to_numpy().flat
+    )
 
 
 def warn_of_no_defaults(label: Any) -> None:

@@ -10,12 +10,15 @@ from typing import Any
 import networkx as nx
 
 from markovcredit import files
-from markovcredit.errors import InputError, TooLargeError, require_extra, require_known
+from markovcredit.errors import InputError, require_extra, require_known
 from markovcredit.graph import labels
-from markovcredit.graph.states import CUT_DOWN, to_networkx
+from markovcredit.graph.states import ANY_GRAPH, Room, state_graph
 
-_PICTURE_NODES, _PICTURE_EDGES = 64, 200
-_MERMAID_EDGES = 500
+_PICTURE, _MERMAID = Room("a picture", 64, 200), Room("a Mermaid diagram", 500, 500)
+_ROOMS = dict.fromkeys([".svg", ".png", ".pdf"], _PICTURE) | {
+    ".mmd": _MERMAID,
+    ".mermaid": _MERMAID,
+}
 
 
 def write(
@@ -46,11 +49,13 @@ def write(
     ending = files.as_path(path).suffix.lower()
     require_known("ending for a graph file:", ending, _WRITERS)
     if not isinstance(chain_or_model, nx.DiGraph):
-        graph = to_networkx(chain_or_model, t, names=names, max_defaults=max_defaults)
+        graph = state_graph(chain_or_model, t, names, max_defaults, _ROOMS.get(ending, ANY_GRAPH))
     elif (t, names, max_defaults) == (None, None, None) and len(chain_or_model):
         graph = chain_or_model
     else:
         raise InputError("a ready graph needs nodes, and takes no t, names or max_defaults")
+    if ending in _ROOMS:
+        _ROOMS[ending].require(len(graph), graph.size())
     files.write_whole(path, _WRITERS[ending](graph))
 
 
@@ -92,8 +97,6 @@ def _dot(graph: Any) -> bytes:
 
 
 def _mermaid(graph: Any) -> bytes:
-    _require_size(graph, "a Mermaid diagram", _MERMAID_EDGES, _MERMAID_EDGES)
-
     def quoted(*lines: str) -> str:
         coded = (re.sub(r'["#&<>`|*$%\\\n]|\b_', lambda m: f"#{ord(m[0])};", x) for x in lines)
         return '"' + ("<br/>".join(coded) or " ") + '"'
@@ -107,19 +110,10 @@ def _mermaid(graph: Any) -> bytes:
 
 
 def _picture(kind: str, graph: Any) -> bytes:
-    _require_size(graph, "a picture", _PICTURE_NODES, _PICTURE_EDGES)
     require_extra("matplotlib", "plot", "drawing a graph")
     from markovcredit.graph.drawing import picture
 
     return picture(graph, kind)
-
-
-def _require_size(graph: Any, what: str, nodes: int, edges: int) -> None:
-    if len(graph) > nodes or graph.size() > edges:
-        raise TooLargeError(
-            f"the graph has {len(graph):,} nodes and {graph.size():,} edges, and {what} may have "
-            f"{nodes} and {edges}; write .graphml, {CUT_DOWN}"
-        )
 
 
 _WRITERS: dict[str, Callable[[Any], bytes]] = {

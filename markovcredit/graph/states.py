@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -16,12 +16,29 @@ from markovcredit.model.form import Array, Form
 from markovcredit.model.model import Model, chain_or_model_form
 from markovcredit.model.parts import Name, as_names
 from markovcredit.model.reduction import restrict
-from markovcredit.solvers.budget import count_text
 
-CUT_DOWN = "keep fewer states with max_defaults= or names=, or draw graph.influence(model)"
 
-_MAX_NODES = 2**15
-_MAX_EDGES = 2**19
+class Room(NamedTuple):
+    """How large a graph something can hold."""
+
+    holder: str
+    nodes: int
+    edges: int
+
+    def require(self, nodes: int, edges: int) -> None:
+        """Refuse a graph with at least these nodes and edges, if that is too many."""
+        for count, most, what in ((nodes, self.nodes, "nodes"), (edges, self.edges, "edges")):
+            if count > most:
+                raise TooLargeError(
+                    f"{self.holder} holds {most:,} {what}, and this has at least {count:,}; keep "
+                    "fewer states with max_defaults= or names=, or draw graph.influence(model)"
+                    + ", or write .graphml"
+                    * (self is not ANY_GRAPH)
+                )
+
+
+ANY_GRAPH = Room("a state graph", 2**15, 2**19)
+
 # Our own node attributes, and those that a file format gives a meaning.
 _RESERVED = {
     "defaults",
@@ -76,6 +93,11 @@ def to_networkx(
     >>> graph.edges[("D", "N"), ("D", "D")]
     {'rate': 0.11, 'movers': ('B',)}
     """
+    return state_graph(chain_or_model, t, names, max_defaults, ANY_GRAPH)
+
+
+def state_graph(chain_or_model: Any, t: Any, names: Any, max_defaults: Any, room: Room) -> Any:
+    """`to_networkx`, refused at once if there is plainly no `room` for it."""
     form, joint = chain_or_model_form(chain_or_model), isinstance(chain_or_model, Model)
     if names is not None:
         form = restrict(form, [form.component(name).name for name in as_names(names, "names")])
@@ -85,7 +107,7 @@ def to_networkx(
         if max_defaults is None
         else rates.as_count(max_defaults, "max_defaults", minimum=0)
     )
-    states, defaults = _listed_states(form, limit)
+    states, defaults = _listed_states(form, limit, room)
     labels: list[Any] = state_labels(form, states)
     graph = nx.DiGraph(names=form.names) if joint else nx.DiGraph()
     for label, count in zip(labels, defaults.tolist()):
@@ -106,20 +128,18 @@ def to_networkx(
     return graph
 
 
-def _listed_states(form: Form, limit: float) -> tuple[Array, Array]:
+def _listed_states(form: Form, limit: float, room: Room) -> tuple[Array, Array]:
     """The joint states with at most `limit` defaults, in order, and their numbers of defaults."""
     states, defaults = np.zeros((1, 0), dtype=np.int32), np.zeros(1, dtype=int)
     edges = np.zeros(1, dtype=int)
     for component in form.components:
         totals = np.add.outer(component.defaults, defaults)
         local, rest = np.nonzero(totals <= limit)
-        leaving = np.bincount(component.origin, minlength=component.size)
-        edges = edges[rest] + leaving[local] * math.isinf(limit)
-        if len(local) > _MAX_NODES or edges.sum() > _MAX_EDGES:
-            raise TooLargeError(
-                f"the model has {count_text(form.size)} states, and a graph may have "
-                f"{_MAX_NODES:,} with {_MAX_EDGES:,} edges; {CUT_DOWN}"
-            )
+        # A default may lead out of the states that are kept, so only the other moves are sure.
+        sure = ~component.defaulting | math.isinf(limit)
+        edges = edges[rest] + np.bincount(component.origin[sure], minlength=component.size)[local]
+        room.require(len(local), 0)
+        ANY_GRAPH.require(0, edges.sum())
         states = np.column_stack([states[rest], local]).astype(np.int32)
         defaults = totals[local, rest]
     return states, defaults

@@ -115,7 +115,8 @@ def _cut(block: Found, states: list[Any] | None) -> Iterator[Found]:
     if labels is None:
         raise InputError(
             f"it has {height} rows of {width} numbers and no labels, as if tables were stacked; "
-            "label the columns with states=, and choose one with table="
+            "label the columns with states=, and choose one with table=. Rating actions are read "
+            "by read_histories"
         )
     rated = sum(not spelling.is_withdrawn(label) for label in labels)
     absorbs = (

@@ -72,7 +72,11 @@ def _document(path: files.PathLike) -> dict[str, Any]:
         try:
             document = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
-            raise InputError(_syntax_message(text, str(error))) from error
+            if not str(path).lower().endswith((".csv", ".tsv")):
+                raise InputError(_syntax_message(text, str(error))) from error
+            raise InputError(
+                "this is a table, not TOML; markovcredit fit --save makes a chain of it"
+            ) from error
         _check_format(document.get("format"))
     return document
 
@@ -148,6 +152,10 @@ class _Reader:
         self._folder = folder
         for key in document.keys() & KINDS.keys():
             raise InputError(f'unknown key {key!r}; write [[part]], and kind = "{key}" under it')
+        if "chain" in document and "part" not in document:
+            raise InputError(
+                'it has a chain but no [[part]]; a model file takes it as file = "..."'
+            )
         self._document = _table(document, ["format", "part"], ["parameters", "chain", "start"])
         self._used: set[str] = set()
         with located("[parameters]"):

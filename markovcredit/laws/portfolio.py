@@ -71,6 +71,7 @@ def _law_of_sum(
 def default_count(
     model: Model,
     t: Any,
+    names: Any = None,
     *,
     start: float = 0.0,
     method: str = "auto",
@@ -82,6 +83,8 @@ def default_count(
     ----------
     model : Model
     t : float or sequence of float
+    names : list, optional
+        The firms and pools whose defaults count. Left out, all do.
     start : float, default 0
     method : {"auto", "expm", "eigen", "uniformization"}
     tolerance : float, optional
@@ -100,7 +103,7 @@ def default_count(
     [0.7788, 0.1785, 0.0427]
     """
     form, times = form_of(model), Times.read(t, start)
-    names, allowed = form.require_obligors(), as_tolerance(tolerance)
+    names, allowed = chosen_obligors(form, names), as_tolerance(tolerance)
     law = _law_of_sum(form, dict.fromkeys(names, 1), times, method, allowed)
     counts = pd.RangeIndex(1 + sum(form.by_name[name].names for name in names), name="defaults")
     values = np.zeros((len(law.values), len(counts)))

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from markovcredit import rates
+from markovcredit import rates, spelling
 from markovcredit.display import MAX_ROWS, Displayed, Panel
 from markovcredit.errors import InputError, require_distinct, require_known
 from markovcredit.model.matrices import read_generator
 from markovcredit.rates import Rate, Steps
 from markovcredit.solvers.budget import require_memory
 
-_PRINTED_STATES = 20
+_PRINTED_STATES, _PRINTED_MOVES = 20, 12
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -34,7 +34,8 @@ class Chain(Displayed):
         The labels. Left out, they are a DataFrame's index, a dict's states (those with a move
         out of them first, in the order met), or 0, 1, 2 and so on.
     default : label, optional
-        The default state, which must absorb. Left out, it is the last state if that absorbs.
+        The default state, which must absorb. Left out, it is the last state if that absorbs;
+        but a ``"D"`` is preferred to a last ``"NR"``.
 
     Attributes
     ----------
@@ -69,6 +70,9 @@ class Chain(Displayed):
         origins = {origin for origin, _ in moves}
         if default is None:
             default = None if len(labels) - 1 in origins else labels[-1]
+            if spelling.is_withdrawn(labels[-1]):
+                ends = (label for i, label in enumerate(labels) if i not in origins)
+                default = next(filter(spelling.is_default, ends), default)
         else:
             require_known("default state", default, labels)
         if default is not None and labels.index(default) in origins:
@@ -138,6 +142,9 @@ class Chain(Displayed):
     def __repr__(self) -> str:
         if len(self.states) > _PRINTED_STATES:
             return f"<Chain of {len(self.states):,} states and {len(self._moves):,} moves>"
+        if len(self._moves) > _PRINTED_MOVES and not self._varies:
+            table = self.generator.to_string(float_format="{:.4g}".format)
+            return f"Chain with the generator\n{table}"
         return f"Chain({self.rates}, states={list(self.states)})"
 
     def _panels(self) -> list[Panel]:
@@ -157,6 +164,14 @@ def label_index(states: Sequence[Hashable]) -> pd.Index:
     return pd.Index(states, tupleize_cols=False)
 
 
+def way_to_chain(value: Any) -> str:
+    """How to get from what a user passed to what was needed."""
+    for member in ("model", "chain"):
+        if member in dir(value):
+            return f"pass its .{member}"
+    return "wrap a generator in Chain(...), or fit probabilities with estimate.from_matrix(P).chain"
+
+
 def as_chain(value: Any, what: str) -> Chain:
     """A `Chain`, or `Steps` of chains as one chain with stepwise rates."""
     if isinstance(value, Chain):
@@ -164,7 +179,7 @@ def as_chain(value: Any, what: str) -> Chain:
     if not isinstance(value, Steps):
         raise InputError(
             f"{what} must be a Chain or Steps of chains, not {type(value).__name__}; "
-            "wrap a generator in Chain(...)"
+            f"{way_to_chain(value)}"
         )
     chains = [as_chain(step, what) for step in value.values]
     steps = [aligned(chain, chains[0].states, what).rates for chain in chains]

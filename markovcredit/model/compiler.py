@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from markovcredit import rates
+from markovcredit import rates, spelling
 from markovcredit.errors import InputError, TooLargeError, require_distinct, require_known, unknown
 from markovcredit.model.chain import Chain, aligned, as_chain
 from markovcredit.model.counting import (
@@ -179,6 +179,8 @@ class _Draft:
             return list(self._checked({(self.position(moves[0]), self.position(moves[1])): None}))
         if self.chain is None:
             return [(k, k + 1) for k in range(len(self.states) - 1)]
+        if moves == "downgrades":
+            self._require_order()
         if moves == "default":
             self.require_default("contagion on it needs moves='all', 'downgrades' or (from, to)")
         return [
@@ -188,6 +190,14 @@ class _Draft:
             and self.allows((i, j))
             and (moves == "all" or self.defaults[j] or (moves == "downgrades" and j > i))
         ]
+
+    def _require_order(self) -> None:
+        grades = [x for x in self.states if spelling.rank(x) is not None]
+        if [x for x in spelling.by_credit(self.states) if x in grades] != grades:
+            raise InputError(
+                f"the grades of {self.entity.name!r} are not best first, so its downgrades would "
+                f"be the wrong moves; give its Chain states={spelling.by_credit(self.states)}"
+            )
 
     def _checked(self, moves: Mapping[Move, Rate]) -> Mapping[Move, Rate]:
         for i, j in moves:

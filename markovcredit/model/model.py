@@ -12,7 +12,7 @@ import numpy as np
 from markovcredit import rates
 from markovcredit.display import Displayed, Panel
 from markovcredit.errors import InputError, nearest, unknown
-from markovcredit.model.chain import Chain, as_chain
+from markovcredit.model.chain import Chain, as_chain, way_to_chain
 from markovcredit.model.compiler import compile_parts
 from markovcredit.model.flatten import joint_chain
 from markovcredit.model.form import Form, Table
@@ -62,6 +62,10 @@ class Model(Displayed):
         self, parts: tuple[Part, ...], start: Sequence[Table], form: Form | None = None
     ) -> Model:
         for part in parts:
+            if isinstance(part, Model):
+                raise InputError(
+                    "a Model is not a part of another; unpack it, as in [*model.parts]"
+                )
             if not isinstance(part, Part):
                 raise InputError(
                     f"{part!r} is not a part of a model; use Firm, RatedFirm, Pool, Factor, "
@@ -253,6 +257,8 @@ def form_of(model: Any) -> Form:
     """The compiled form of a `Model`, or an error for anything else."""
     if not isinstance(model, Model):
         cure = "; put a chain in one with RatedFirm" if isinstance(model, Chain) else ""
+        if {"chain", "model"} & set(dir(model)):
+            cure = f"; {way_to_chain(model)}"
         raise InputError(f"this needs a Model, not {type(model).__name__}{cure}")
     return model._form
 
@@ -266,8 +272,7 @@ def chain_or_model_form(value: Any, rating: Any = None) -> Form:
         return value._form
     if not isinstance(value, Chain | Steps):
         raise InputError(
-            f"this needs a Chain or a Model, not {type(value).__name__}; wrap a generator in "
-            "Chain(...)"
+            f"this needs a Chain or a Model, not {type(value).__name__}; {way_to_chain(value)}"
         )
     chain = as_chain(value, "the chain")
     return compile_parts(

@@ -15,7 +15,15 @@ from markovcredit.model.form import Form, Table, rate_array
 from markovcredit.model.parts import as_pair
 from markovcredit.pricing.baskets import for_each
 from markovcredit.pricing.flows import ONE, Contract, Flow, Increase, alive, fallen, payment_dates
-from markovcredit.pricing.prices import BondPrice, Instrument, Legs, as_share, by_name
+from markovcredit.pricing.prices import (
+    MAX_COUPON,
+    BondPrice,
+    Instrument,
+    Legs,
+    as_running,
+    as_share,
+    by_name,
+)
 
 _SCHEMES = ("treasury", "par", "market")
 _GUARANTIES = ("two-way", "one-way", "none")
@@ -148,7 +156,7 @@ class CouponBond(_Bond):
 
     def __post_init__(self) -> None:
         self._check()
-        self._set(coupon=rates.as_amount(self.coupon, "the coupon", minimum=0.0))
+        self._set(coupon=as_running(self.coupon, "the coupon", MAX_COUPON))
         if self.step_up is not None:
             self._set(step_up=by_name(self.step_up, "the step-up", rates.as_amount))
 

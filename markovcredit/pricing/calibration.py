@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from operator import add, sub
+from functools import partial
+from operator import add, mul, sub
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ import pandas as pd
 from markovcredit import rates
 from markovcredit.display import Displayed, Panel
 from markovcredit.errors import InputError, MethodError
-from markovcredit.model.chain import Chain
+from markovcredit.model.chain import Chain, as_chain
 from markovcredit.model.form import Array
 from markovcredit.model.model import Model, form_of
-from markovcredit.model.parts import Firm, Name, Pool
+from markovcredit.model.parts import Firm, Name, Pool, RatedFirm
 from markovcredit.pricing.baskets import Index, Tranche, for_each
+from markovcredit.pricing.prices import MAX_SPREAD, as_running
 from markovcredit.pricing.quotes import quoted_by, spread_of
 from markovcredit.pricing.swaps import CDS
 from markovcredit.pricing.valuation import price
@@ -129,15 +131,14 @@ def _curves(quotes: Any, maturity: float, what: str) -> pd.Series:
         for date, spread in sorted(
             (rates.as_number(t, "a maturity", minimum=1e-9), x) for t, x in curve.items()
         ):
-            found[name, date] = rates.as_number(spread, f"the quote {(name, date)!r}", minimum=0.0)
-            if found[name, date] > 5:
-                raise InputError(f"the quote {(name, date)!r} is {spread:g}; give 0.01 for 100 bp")
+            quote = f"the quote {(name, date)!r}"
+            found[name, date] = rates.as_number(as_running(spread, quote, MAX_SPREAD), quote)
     if not found:
         raise InputError("there are no quotes")
     return pd.Series(found, name="quote").rename_axis([what, "maturity"])
 
 
-def _stepped(index: pd.Index, values: Array) -> dict[Hashable, Rate]:
+def _stepped(index: pd.Index, values: Array) -> dict[Any, Rate]:
     """For each name: a rate that steps at each of its maturities but the last."""
     curves: dict[Hashable, dict[float, float]] = {}
     for (name, date), value in zip(index, values.tolist()):
@@ -179,6 +180,13 @@ def _contagion_steps(part: Any) -> tuple[list[Rate], float]:
     return list(map(rates.Affine(shift=lift), steps)), lift
 
 
+def _own_chain(part: Any) -> Chain:
+    chain = as_chain(part.chain if isinstance(part, RatedFirm) else part.intensity, "the chain")
+    if any(rates.is_function(x) or rates.parameters_of(x) for x in chain.rates.values()):
+        raise InputError(f"to scale the chain of {part.name!r}, its rates must be numbers or Steps")
+    return chain
+
+
 def calibrate_base_intensities(
     model: Model,
     quotes: Any,
@@ -195,8 +203,9 @@ def calibrate_base_intensities(
     model : Model
     quotes : dict
         ``{name: par spread}``, or ``{name: {maturity: par spread}}`` for stepwise intensities.
-        The names are those of a `Firm` or a `Pool`; others keep their rates. A pool's list of
-        intensities keeps its steps: the first is solved for, and the rest move with it.
+        Names without a quote keep their rates. A pool's list of intensities keeps its steps: the
+        first is solved for, and the rest move with it. A rated name's whole chain is multiplied
+        by a risk premium.
     discount
         As for `price`.
     maturity : float, default 5
@@ -215,38 +224,35 @@ def calibrate_base_intensities(
     """
     form, table = form_of(model), _curves(quotes, maturity, "name")
     names = tuple(form.obligor(name).name for name in table.index.unique(0))
-    own = {
-        part.name: part
-        for part in model.parts
-        if isinstance(part, Firm | Pool) and getattr(part, "rating", None) is None
-    }
+    own = {part.name: part for part in model.parts if isinstance(part, Firm | Pool | RatedFirm)}
     for name in names:
-        if name not in own or form.by_name[name].own.sources:
-            raise InputError(f"{name!r} has no single intensity to set; use calibrate_risk_premia")
+        if form.by_name[name].own.sources:
+            raise InputError(f"a rule sets the rates of {name!r}, so it has none of its own to fit")
+    chains = {x: _own_chain(own[x]) for x in names if getattr(own[x], "rating", None) is not None}
     recoveries = for_each(recovery, names, form, "recovery")
     swaps = [CDS(name, date, recoveries[name], frequency) for name, date in table.index]
     for swap in swaps:
         _require_loss(swap.recovery, swap.name)
-    steps = {name: _contagion_steps(own[name]) for name in names}
+    steps = {name: ([], 0.0) if name in chains else _contagion_steps(own[name]) for name in names}
 
     def build(values: Array) -> Model:
-        curves = _stepped(table.index, values)
-        for name, (above, _) in steps.items():
-            curves[name] = [_combined(add, curves[name], x) for x in above] or curves[name]
-        return model._with_parts(
-            replace(part, intensity=curves[part.name])
-            if isinstance(part, Firm | Pool) and part.name in curves
-            else part
-            for part in model.parts
-        )
+        changed = {}
+        for name, curve in _stepped(table.index, values).items():
+            if name in chains:
+                fitted: Any = chains[name]._map_rates(partial(_combined, mul, curve))
+            else:
+                fitted = [_combined(add, curve, x) for x in steps[name][0]] or curve
+            field = "chain" if isinstance(own[name], RatedFirm) else "intensity"
+            changed[id(own[name])] = replace(own[name], **{field: fitted})
+        return model._with_parts(changed.get(id(part), part) for part in model.parts)
+
+    def spreads(built: Model) -> list[float]:
+        return [x.par_spread for x in price(swaps, built, discount)]
 
     guess = table.to_numpy() / np.maximum([1 - swap.recovery for swap in swaps], 0.01)
+    guess[[swap.name in chains for swap in swaps]] = 1.0
     fit = _solve(
-        build,
-        lambda m: [x.par_spread for x in price(swaps, m, discount)],
-        table,
-        guess,
-        "intensity",
+        build, spreads, table, guess, "intensity or risk premium" if chains else "intensity"
     )
     # What was solved for is the least of a pool's intensities, which need not be its first.
     return replace(fit, parameters=fit.parameters + [steps[x][1] for x, _ in table.index])
@@ -313,7 +319,7 @@ def calibrate_risk_premia(
     Calibration
         Its model is the risk-neutral chain.
     """
-    if not isinstance(chain, Chain) or chain._varies:
+    if (chain := as_chain(chain, "the historical chain"))._varies:
         raise InputError("risk premia need a Chain with constant rates")
     table = _curves(quotes, maturity, "rating")
     quoted = [quoted_by(instrument, x, t, recovery, frequency) for x, t in table.index]

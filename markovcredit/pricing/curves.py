@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ import pandas as pd
 
 from markovcredit import rates
 from markovcredit.conditional.discount import discount_clocks
-from markovcredit.errors import InputError
+from markovcredit.errors import DataWarning, InputError
 from markovcredit.laws.times import Times
 from markovcredit.model.form import Array, Component, Form
 from markovcredit.rates import Rate, Steps
@@ -40,6 +41,9 @@ class Curve:
 
     def __post_init__(self) -> None:
         rate = rates.as_rate(self.short_rate, "the rate of discount", signed=True)
+        if high := [x for x in rates.leaves(rate) if rates.is_number(x) and x > 1]:
+            message = f"a rate of discount is {high[0]:.0%} a year; 3% is written 0.03"
+            warnings.warn(message, DataWarning, stacklevel=3)
         object.__setattr__(self, "short_rate", rate)
 
     @classmethod

@@ -17,6 +17,7 @@ from markovcredit.model.parts import Amounts
 from markovcredit.pricing.flows import Contract
 
 _MAX_PAYMENTS = 10_000
+MAX_COUPON, MAX_SPREAD = 1, 5
 
 
 @dataclass(frozen=True, repr=False)
@@ -147,6 +148,13 @@ def as_share(value: Any, what: str) -> Any:
     if rates.is_number(value) and 1 < value <= 100:
         raise InputError(f"{what} is {value:g}; give it as a fraction, such as {value / 100:g}")
     return rates.as_amount(value, what, minimum=0.0, maximum=1.0)
+
+
+def as_running(value: Any, what: str, most: float) -> Any:
+    """A coupon or a spread, a year. One above `most` was surely typed in other units."""
+    if rates.is_number(value) and value > most:
+        raise InputError(f"{what} is {value:g}; give it as a fraction, such as 0.01 for 100 bp")
+    return rates.as_amount(value, what, minimum=0.0)
 
 
 def by_name(value: Any, what: str, check: Any = as_share) -> Any:

@@ -8,7 +8,14 @@ from markovcredit import rates
 from markovcredit.errors import require_distinct
 from markovcredit.model.form import Form, States
 from markovcredit.pricing.flows import Contract, Flow, Increase, Transfer, alive, fallen, premium
-from markovcredit.pricing.prices import Instrument, Legs, SwapPrice, as_share
+from markovcredit.pricing.prices import (
+    MAX_SPREAD,
+    Instrument,
+    Legs,
+    SwapPrice,
+    as_running,
+    as_share,
+)
 
 
 class Swap(Instrument):
@@ -22,11 +29,14 @@ class Swap(Instrument):
     def _check(self) -> None:
         self._check_dates()
         self._set(
-            spread=rates.as_amount(self.spread, "the spread", minimum=0.0),
+            spread=as_running(self.spread, "the spread", MAX_SPREAD),
             upfront=rates.as_amount(self.upfront, "the upfront"),
         )
 
     def _price(self, legs: Legs) -> SwapPrice:
+        if legs.values["annuity"] == 0:
+            # It ended before it began, and its protection is only rounding.
+            legs = Legs({**legs.values, "protection": legs.values["annuity"]}, legs.covariance)
         protection, annuity = legs.values["protection"], legs.values["annuity"]
         weights = {"protection": 1, "annuity": -self.spread}
         fair, ended = legs.worth(weights), annuity == 0

@@ -22,3 +22,9 @@ def test_rating_actions_are_recognised(tmp_path, capsys):
     (tmp_path / "actions.csv").write_text("Issuer;Year;Rating\nX;0;A\nX;2;D\nY;0;A\n")
     assert main(["fit", str(tmp_path / "actions.csv"), "--end", "8", "--years", "1"]) == 0
     assert f"{1 - np.exp(-0.1):.7f}" in capsys.readouterr().out
+
+
+def test_advice_is_in_the_commands_own_terms(tmp_path, capsys):
+    (tmp_path / "short.csv").write_text(",A,B,D\nA,0.8,0.1,0\nB,0.1,0.7,0.1\n")
+    assert main(["fit", str(tmp_path / "short.csv")]) == 2
+    assert "pass --missing 'proportional'" in capsys.readouterr().err

@@ -238,6 +238,7 @@ def test_a_small_negative_shift_has_a_break_even_eta():
 
 
 @pytest.mark.parametrize("rate", [1e2, 1e4, 1e5, 1e9])
+@pytest.mark.filterwarnings("ignore:a rate of discount is")
 def test_a_fast_default_is_priced(rate):
     swap = mc.CDS("A", 5, frequency=None)
     for intensity in (

@@ -98,3 +98,9 @@ def test_several_horizons_give_a_stepwise_generator(jlt):
     chain = from_matrix({1: linalg.expm(q), 3: linalg.expm(5 * q)}).chain
     np.testing.assert_allclose(chain.at(2).generator, 2 * q, atol=1e-9)
     np.testing.assert_allclose(chain.at(0.5).generator, q, atol=1e-9)
+
+
+def test_an_alphabetical_table_is_put_in_order_of_credit():
+    fit = from_matrix(JLT.sort_index().sort_index(axis=1), method="diagonal")
+    assert fit.chain == from_matrix(JLT, method="diagonal").chain
+    assert "table put in order of credit, best grade first" in fit.notes

@@ -85,3 +85,9 @@ def test_risk_measures_split_the_atom_at_the_quantile(looping):
 def test_a_bad_question_is_refused(looping, ask, message):
     with pytest.raises(mc.InputError, match=message):
         ask(looping)
+
+
+def test_the_count_among_some_names(looping):
+    assert mc.default_count(looping, 5, ["A"]).tolist() == pytest.approx(
+        [0.8899698231, 0.1100301769]
+    )

@@ -92,3 +92,20 @@ def test_a_chain_that_changes_has_a_generator_only_at_a_time():
 def test_a_bad_generator_is_refused(arguments, options, message):
     with pytest.raises(mc.InputError, match=message):
         mc.Chain(*arguments, **options)
+
+
+def test_withdrawal_is_not_taken_for_default():
+    assert mc.Chain({("A", "D"): 0.1, ("A", "NR"): 0.1}).default == "D"
+
+
+def test_downgrades_need_an_agencys_grades_in_order():
+    firm = mc.RatedFirm("X", mc.Chain({("A", "AA"): 0.1, ("AA", "A"): 0.1, ("A", "D"): 0.1}), "A")
+    with pytest.raises(mc.InputError, match=r"states=\['AA', 'A', 'D'\]"):
+        mc.Model([firm, mc.Firm("Y", 1), mc.Contagion("Y", "X", add=1, moves="downgrades")])
+
+
+def test_a_fit_in_place_of_its_chain_is_told_so():
+    fit = mc.estimate.from_matrix([[0.9, 0.1], [0, 1]])
+    for ask in (lambda: mc.RatedFirm("X", fit, 0), lambda: mc.survival(fit, 0, 1)):
+        with pytest.raises(mc.InputError, match=r"pass its \.chain"):
+            ask()

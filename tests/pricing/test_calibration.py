@@ -138,3 +138,17 @@ def test_quotes_that_no_rate_can_move_are_refused():
     ]:
         with pytest.raises(mc.InputError, match=message):
             ask()
+
+
+def test_rated_firms_reprice_their_curves_under_contagion(jlt):
+    def model(scale):
+        scaled = mc.Steps([2], [mc.Chain(x * jlt.generator) for x in scale])
+        firms = [mc.RatedFirm("A", scaled, "BB"), mc.Firm("B", scale[0] / 100)]
+        return mc.Model([*firms, mc.Contagion(["A", "B"], ["A", "B"], multiply=2)])
+
+    def spread(name, t):
+        return mc.price(mc.CDS(name, t), model([1.5, 2.5]), 0.03).par_spread
+
+    quotes = {"A": {t: spread("A", t) for t in (2, 5)}, "B": spread("B", 5)}
+    fit = pricing.calibrate_base_intensities(model([1, 1]), quotes, 0.03)
+    assert fit.parameters.tolist() == pytest.approx([1.5, 2.5, 0.015], rel=1e-6)

@@ -462,3 +462,15 @@ def test_paths_cannot_price_market_recovery_under_a_function_of_time():
     paths = mc.simulate(mc.Model([mc.Firm("A", lambda t: 0.02 * t)]), 5, 10, seed=1)
     with pytest.raises(mc.MethodError, match="the intensity of 'A'"):
         mc.price(mc.ZeroBond("A", 5, 0.4, "market"), paths, 0.03)
+
+
+def test_percent_and_basis_points_are_caught(looping):
+    for slip in (lambda: mc.CDS("A", 5, spread=100), lambda: mc.CouponBond("A", 5, 5)):
+        with pytest.raises(mc.InputError, match="as a fraction"):
+            slip()
+    with pytest.warns(mc.DataWarning, match="300%"):
+        mc.price(mc.CDS("A", 5), looping, 3)
+
+
+def test_a_swap_on_a_name_in_default_is_worth_nothing(looping):
+    assert mc.price(mc.CDS("A", 5), looping.starting_at({"A": "D"}), 0.03).value == 0
