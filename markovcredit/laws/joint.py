@@ -60,6 +60,8 @@ def _mass(
         law = plan.solve(Times.read(events[0][1], now), method)
         return float(law.values[0, law.outcomes == 0].sum())
     form = reduced(form, names)
+    if keep is keep_defaulting:
+        readings.require_flow_room(form, names)
     schedule, vector = JointSchedule(form), start_vector(form)
     for name, t in events:
         vector = keep(schedule, evolve(schedule, vector, now, np.array([t]), method).final, name, t)
@@ -174,6 +176,17 @@ def pair_tables(form: Form, times: Times, method: str) -> tuple[pd.Index, Array]
     """The obligors; and by time and pair of them, the two-by-two law of being alive or not."""
     names = pd.Index(form.require_obligors(), tupleize_cols=False)
     tables = np.zeros((len(times.values), len(names), len(names), 2, 2))
+    if not is_small(form) and len(parts := independent_parts(form)) > 1:
+        note(f"solve {len(parts)} independent groups apart")
+        solved = [pair_tables(part, times, method) for part in parts if part.obligors]
+        status = np.zeros((len(times.values), len(names), 2))
+        for own, found in solved:
+            status[:, names.get_indexer(own)] = np.einsum("tiiab->tia", found)
+        tables[:] = np.einsum("tia,tjb->tijab", status, status)
+        for own, found in solved:
+            place = names.get_indexer(own)
+            tables[:, place[:, None], place] = found
+        return names, tables
     pairs = [] if is_small(form) else alike_pairs(form)
     # One pair of names can stand for many, if counting the rest saves more than the solves cost.
     if 0 < len(pairs) <= _MAX_PAIRS and 16 * len(pairs) * count_alike(form, {})[0].size < form.size:

@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 
 from markovcredit import rates
-from markovcredit.errors import InputError
+from markovcredit.errors import InputError, MethodError
+from markovcredit.laws.readings import as_typed
 from markovcredit.laws.sums import Law, plan_sum
 from markovcredit.laws.times import Times, probability
 from markovcredit.laws.truncation import as_tolerance, with_bound
-from markovcredit.model.form import Array, Form
+from markovcredit.model.form import Form
 from markovcredit.model.model import Model, form_of
 from markovcredit.model.parts import Name, as_names
+
+# The share of a tail that may be missing from it.
+_LOST_SHARE = 1e-3
 
 
 class LossDistribution(pd.Series):
@@ -21,11 +25,11 @@ class LossDistribution(pd.Series):
 
     def value_at_risk(self, level: float) -> float:
         """The smallest loss that is exceeded with probability at most ``1 - level``."""
-        return float(_tail(self.index.to_numpy(), self.to_numpy(), level)[0])
+        return float(_tail(self, level, self.attrs)[0])
 
     def expected_shortfall(self, level: float) -> float:
         """The mean loss over the worst ``1 - level`` of outcomes, splitting an atom if need be."""
-        return float(_tail(self.index.to_numpy(), self.to_numpy(), level)[1])
+        return float(_tail(self, level, self.attrs)[1])
 
 
 class LossDistributions(pd.DataFrame):
@@ -33,15 +37,20 @@ class LossDistributions(pd.DataFrame):
 
     def value_at_risk(self, level: float) -> pd.Series:
         """The value at risk at each time."""
-        return self.apply(lambda row: LossDistribution(row).value_at_risk(level), axis=1)
+        return self.apply(lambda row: _tail(row, level, self.attrs)[0], axis=1)
 
     def expected_shortfall(self, level: float) -> pd.Series:
         """The expected shortfall at each time."""
-        return self.apply(lambda row: LossDistribution(row).expected_shortfall(level), axis=1)
+        return self.apply(lambda row: _tail(row, level, self.attrs)[1], axis=1)
 
 
-def _tail(losses: Array, law: Array, level: float) -> tuple[float, float]:
-    level = rates.as_level(level)
+def _tail(given: pd.Series, level: float, attrs: Mapping[Any, Any]) -> tuple[float, float]:
+    losses, law, level = given.index.to_numpy(), given.to_numpy(), rates.as_level(level)
+    if (lost := attrs.get("error_bound", 0)) > (allowed := _LOST_SHARE * (1 - level)):
+        raise MethodError(
+            f"the {lost:.3g} that tolerance= left out lies in the tail; for a level of {level:g}, "
+            f"use a tolerance of {allowed:.1g} or less"
+        )
     beyond = np.append(np.cumsum(law[:0:-1])[::-1], 0.0)
     at_risk = losses[np.argmax(beyond <= (1 - level) * (1 + 1e-12))]
     return at_risk, at_risk + np.maximum(losses - at_risk, 0) @ law / (1 - level)
@@ -221,6 +230,6 @@ def loss_distribution(
     form, times = form_of(model), Times.read(t, start)
     amounts = amounts_by_name(losses, form.require_obligors(), form, "loss")
     law = _law_of_sum(form, amounts, times, method, allowed := as_tolerance(tolerance))
-    labelled = times.laws(law.values, pd.Index(law.outcomes, dtype=float, name="loss"))
+    labelled = times.laws(law.values, pd.Index(as_typed(law.outcomes), dtype=float, name="loss"))
     kind = LossDistribution if times.single else LossDistributions
     return with_bound(kind(labelled), law.lost, allowed)

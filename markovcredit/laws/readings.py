@@ -1,7 +1,7 @@
 """What questions read from a law over joint states. No weight here is negative."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy import sparse
 from markovcredit.model.form import Array, Component, Form
 from markovcredit.model.generator import component_edges, shock_edges
 from markovcredit.model.parts import Name
+from markovcredit.model.start import require_room
 
 _DIGITS = 13
 _ONE_HALF = 2**14
@@ -45,6 +46,12 @@ def alive_share(form: Form, name: Name) -> Array:
     return np.broadcast_to(alive, form.shape).ravel()
 
 
+def require_flow_room(form: Form, names: Iterable[Name]) -> None:
+    """Refuse a form in which there is no room to read the moves of each of `names` in turn."""
+    moves = max((len(c.origin) / c.size for c in map(form.component, names)), default=0)
+    require_room(form, form.size * math.ceil(32 + 48 * (moves + len(form.shocks))))
+
+
 def default_edges(form: Form, name: Name) -> Iterator[tuple[Array, Array, Array]]:
     """The joint moves of a numeric form, at the rates at which they make a given name default."""
     component = form.by_name[name]
@@ -75,6 +82,7 @@ class Tally:
         cut = sum(small or stride**2 < form.size for stride in form.strides.values())
         low, self._low = _totals(form.components[:cut], amounts)
         high, self._high = _totals(form.components[cut:], amounts)
+        require_room(form, 64 * len(low) * len(high))
         self.outcomes, self._cells = distinct_totals(np.add.outer(low, high).ravel())
 
     @cached_property
@@ -93,9 +101,18 @@ class Tally:
 
 def distinct_totals(totals: Array) -> tuple[Array, Array]:
     """The distinct totals, and the place of each among them. 0.1 + 0.2 and 0.3 are the same."""
-    if totals.dtype == float and totals.any():
-        totals = totals.round(_DIGITS - math.ceil(math.log10(np.abs(totals).max())))
-    return np.unique(totals, return_inverse=True)
+    distinct, places = np.unique(totals, return_inverse=True)
+    if totals.dtype != float:
+        return distinct, places
+    new = np.diff(distinct, prepend=-np.inf) > 10.0 ** (1 - _DIGITS) * np.abs(distinct).max()
+    return distinct[new], (np.cumsum(new) - 1)[places]
+
+
+def as_typed(totals: Array) -> Array:
+    """Final totals without their rounding errors, which would add up if taken off earlier."""
+    if totals.dtype != float or not totals.any():
+        return totals
+    return totals.round(_DIGITS - math.ceil(math.log10(np.abs(totals).max())))
 
 
 def _totals(components: Sequence[Component], amounts: Mapping[Name, Array]) -> tuple[Array, Array]:

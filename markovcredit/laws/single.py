@@ -142,6 +142,7 @@ def hazard_rate(
     """
     times = Times.read(t, start)
     form, own = subject(model, name)
+    readings.require_flow_room(form, [own])
     schedule = JointSchedule(form)
 
     def read_at(time: float) -> Read:

@@ -18,11 +18,12 @@ from markovcredit.laws.times import Times
 from markovcredit.laws.truncation import likely_states
 from markovcredit.model.alike import count_alike
 from markovcredit.model.form import Array, Form
+from markovcredit.model.generator import SMALLER
 from markovcredit.model.listing import LOST, NO_LIMIT, Limit, Listing, count_starts
 from markovcredit.model.parts import Name
 from markovcredit.model.reduction import independent_parts, is_small, needed_part, resting
 from markovcredit.model.start import has_room, require_room
-from markovcredit.model.surgery import holding
+from markovcredit.model.surgery import given, holding, settled
 from markovcredit.solvers.budget import count_text, require_memory
 from markovcredit.solvers.evolution import evolve
 from markovcredit.solvers.rehearsal import note
@@ -54,8 +55,7 @@ def plan_sum(form: Form, amounts: Amounts, cap: int | None = None, tolerance: fl
     if is_small(form):
         return SumPlan(form.size, partial(_on_grid, form, amounts))
     form.require_numbers()
-    still = resting(form)
-    if held := {x: int(law.argmax()) for x, law in still.items() if np.count_nonzero(law) == 1}:
+    if held := settled(form):
         note(f"hold {len(held)} names that can no longer move")
         return _mixture(form, amounts, [(1.0, held)], cap, tolerance)
     if len(parts := independent_parts(form)) > 1:
@@ -67,9 +67,8 @@ def plan_sum(form: Form, amounts: Amounts, cap: int | None = None, tolerance: fl
             for x in parts
         ]
         return SumPlan(sum(plan.cost for plan in plans), partial(_convolved, plans, cap))
-    for name, law in still.items():
-        alone = any(table.sources == (name,) for table in form.start)
-        if alone and len(independent_parts(holding(form, {name: 0}))) > 1:
+    for name, law in resting(form).items():
+        if len(independent_parts(holding(form, {name: 0}))) > 1:
             note(f"solve for each state of {name!r}, which never moves")
             cases = [(law[i], {name: int(i)}) for i in np.flatnonzero(law)]
             return _mixture(form, amounts, cases, cap, tolerance)
@@ -95,9 +94,7 @@ def stopped(form: Form, limit: Limit) -> Listing:
     """The chain until it reaches a limit."""
     count = limit.count_states(form)
     job = f"listing the {count_text(int(count))} states with fewer than {limit.bound} events"
-    require_memory(
-        count * (400 * limit.bound + 3 * len(form.names)), job, "pass tolerance=, or simulate"
-    )
+    require_memory(count * (400 * limit.bound + 3 * len(form.names)), job, SMALLER)
     note(f"stop at event {limit.bound}")
     return Listing(form, limit).complete()
 
@@ -127,7 +124,7 @@ def _on_listing(listing: Listing, amounts: Amounts, times: Times, method: str) -
 def _truncated(
     form: Form, amounts: Amounts, limit: Limit, tolerance: float, times: Times, method: str
 ) -> Law:
-    note(f"keep only the states that carry all but {tolerance:.3g}, found as the solve goes")
+    note(f"keep only the states that carry all but {tolerance:.3g}; only solving tells how many")
     most = form.size // (4 * _LISTED_COST) if has_room(form) else math.inf
     listing = likely_states(Listing(form, limit), times, tolerance, most)
     if listing is None:
@@ -164,7 +161,7 @@ def _mixture(
     rest = {name: values for name, values in amounts.items() if name not in cases[0][1]}
     shifts = [sum(amounts[x][i] for x, i in held.items() if x in amounts) for _, held in cases]
     plans = [
-        plan_sum(holding(form, held), rest, cap and max(cap - shift, 1), tolerance)
+        plan_sum(given(form, held), rest, cap and max(cap - shift, 1), tolerance)
         if rest
         else SumPlan(1, _nothing)
         for (_, held), shift in zip(cases, shifts)

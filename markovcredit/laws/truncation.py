@@ -16,6 +16,7 @@ from markovcredit.laws.times import Times
 from markovcredit.model.form import Array, Component
 from markovcredit.model.listing import LOST, Listing, Moves
 from markovcredit.solvers.evolution import evolve
+from markovcredit.solvers.rehearsal import RehearsalOver, current
 
 _MAX_MOVES = 2**28
 _NODES = 4
@@ -62,6 +63,8 @@ def likely_states(listing: Listing, times: Times, tolerance: float, most: float)
         raise TooLargeError(
             f"tolerance={tolerance:g} needs over {_MAX_MOVES // fan_out:,} states; {_CURE}"
         )
+    if current() is not None:
+        raise RehearsalOver
     while True:
         start = listing.start_vector()
         laws = evolve(listing, start, begin, nodes).readings

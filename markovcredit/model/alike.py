@@ -19,6 +19,7 @@ from markovcredit.model.counting import (
 from markovcredit.model.form import Array, Component, Form, Table
 from markovcredit.model.parts import Name
 from markovcredit.model.reduction import is_small, needed_part
+from markovcredit.model.surgery import holding, settled
 from markovcredit.solvers.rehearsal import note
 
 _MAX_MOVES = 10**7
@@ -116,8 +117,12 @@ def count_alike(
 
 def reduced(form: Form, names: Iterable[Name]) -> Form:
     """The smallest form that can be found with the same law for the components named."""
-    names = list(names)
-    return count_alike(needed_part(form, names), {}, names)[0]
+    form = needed_part(form, names := list(names))
+    still = {} if is_small(form) or form.parameters else settled(form)
+    if held := {name: at for name, at in still.items() if name not in names}:
+        note(f"hold {len(held)} names that can no longer move")
+        form = needed_part(holding(form, held), names)
+    return count_alike(form, {}, names)[0]
 
 
 def alike_pairs(form: Form) -> list[tuple[list[Name], list[Name], tuple[Name, Name]]]:

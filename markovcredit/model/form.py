@@ -225,9 +225,18 @@ class Component:
         effects = tuple(replace(effect, amounts=np.abs(effect.amounts)) for effect in self.effects)
         return replace(self, effects=effects)
 
-    def convert(self, function: Convert) -> Component:
-        """The component with every array of rates rewritten."""
+    @cached_property
+    def _effects_are_numbers(self) -> bool:
+        return all(effect.amounts.dtype == float for effect in self.effects)
+
+    def convert(self, function: Convert, *, keeps_numbers: bool = False) -> Component:
+        """The component with its rates rewritten, by a function that perhaps `keeps_numbers`."""
         own = Table(self.own.sources, function(self.own.values, f"a rate of {self.name!r}", False))
+        if keeps_numbers and self._effects_are_numbers:
+            # A function of time asks at every instant, and the effects may be thousands.
+            changed = replace(self, own=own)
+            vars(changed).update(may_cancel=self.may_cancel, sources=self.sources)
+            return changed
         effects = []
         for effect in self.effects:
             what = f"the contagion from {effect.source!r} to {self.name!r}"
@@ -361,10 +370,14 @@ class Form:
         # Time-varying rates ask for the same small grids again and again.
         return (_struck if self.size <= 4096 else _struck.__wrapped__)(self.shape[::-1], ends)
 
-    def convert(self, function: Convert) -> Form:
-        """The form with every array of rates rewritten."""
+    def convert(self, function: Convert, *, keeps_numbers: bool = False) -> Form:
+        """The form with its rates rewritten, as by `Component.convert`."""
         shocks = tuple(shock.convert(function) for shock in self.shocks)
-        return Form(tuple(c.convert(function) for c in self.components), shocks, self.start)
+        return Form(
+            tuple(c.convert(function, keeps_numbers=keeps_numbers) for c in self.components),
+            shocks,
+            self.start,
+        )
 
     def _rate_arrays(self) -> Iterator[Array]:
         for component in self.components:
@@ -426,7 +439,7 @@ class Form:
                 result[i] = known[key]
             return result.reshape(values.shape)
 
-        return self.convert(convert)
+        return self.convert(convert, keeps_numbers=dtype is float)
 
     def at(self, t: float) -> Form:
         """The form with the numbers in force at time `t` as its rates."""

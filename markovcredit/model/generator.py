@@ -15,7 +15,10 @@ from markovcredit.solvers.bands import Blocks
 from markovcredit.solvers.budget import count_text, require_memory
 from markovcredit.solvers.system import Edges
 
-SMALLER = "ask about fewer firms, count alike names in a Pool, pass tolerance=, or simulate"
+SMALLER = (
+    "ask about fewer firms, count alike names in a Pool, or simulate; survival, counts and losses "
+    "also take tolerance="
+)
 
 
 def component_edges(form: Form, component: Component) -> tuple[Array, Array, Array]:

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,7 +83,7 @@ class _PlainRates:
 
     def __init__(self, form: Form, plain: Array, offsets: Array) -> None:
         firms, first = [form.components[i] for i in plain], dict(zip(form.names, offsets.tolist()))
-        self._own = np.array([c.own.values[0] for c in firms])
+        self._effects = [firm.effects for firm in firms]
         self._added, self._logs = np.zeros((2, offsets[-1], len(firms)))
         for column, firm in enumerate(firms):
             for names, _, added, factor in firm.source_tables():
@@ -94,16 +94,19 @@ class _PlainRates:
         self._acts = self._added.any(axis=1) | self._logs.any(axis=1)
         self._signed, self._scaled = self._added.min(initial=0) < 0, self._logs.any()
 
-    def __call__(self, cells: Array) -> Array:
+    def serves(self, firms: list[Component]) -> bool:
+        return all(firm.effects is effects for firm, effects in zip(firms, self._effects))
+
+    def __call__(self, own: Array, cells: Array) -> Array:
         acting = self._acts[cells]
         bounds = np.append(0, np.cumsum(np.count_nonzero(acting, axis=1)))
         chosen = sparse.csr_array(
             (np.ones(bounds[-1]), cells[acting], bounds), shape=(len(cells), len(self._acts))
         )
         values = chosen @ self._added
-        values += self._own
+        values += own
         if self._signed:
-            values *= values > CANCELLATION * (self._own + chosen @ np.abs(self._added))
+            values *= values > CANCELLATION * (own + chosen @ np.abs(self._added))
         return np.asarray(values * np.exp(chosen @ self._logs) if self._scaled else values)
 
 
@@ -118,6 +121,7 @@ class Listing:
         self._codes = np.random.default_rng(0).integers(2**64, size=sum(sizes), dtype=np.uint64)
         self._counts = self._by_cell(limit.counts)
         self._plain = np.flatnonzero([_is_plain(c) for c in form.components])
+        self._tables: _PlainRates | None = None
         job = f"listing {count_text(count_starts(form))} starting states"
         require_memory(32 * count_starts(form) * len(sizes), job, "start more names from one state")
         states, masses = starting_states(form)
@@ -196,8 +200,8 @@ class Listing:
         Given a `numeric` form they have rates, and come with rows, and for each the flow to the
         limit: plain, times its payoff, and by the last component alone.
         """
-        form = numeric or self.form
-        payoffs = [[1, self.limit.payoffs.get(x, 0), x == form.names[-1]] for x in form.names]
+        form, last = numeric or self.form, self.form.components[-1].name
+        payoffs = [[1, self.limit.payoffs.get(x, 0), x == last] for x in form.names]
         weights = np.array(payoffs, dtype=float) if numeric else None
         if len(self._plain):
             yield from self._plain_moves(numeric, first, weights)
@@ -209,12 +213,18 @@ class Listing:
             for number in range(len(form.shocks)):
                 yield self._shock_moves(form, number, rows, weights)
 
+    def _plain_rates(self, numeric: Form) -> Callable[[Array], Array]:
+        firms = [numeric.components[i] for i in self._plain]
+        if self._tables is None or not self._tables.serves(firms):
+            self._tables = _PlainRates(numeric, self._plain, self._offsets)
+        return partial(self._tables, np.array([firm.own.values[0] for firm in firms]))
+
     def _plain_moves(
         self, numeric: Form | None, first: int, weights: Array | None
     ) -> Iterator[tuple[Moves, Any]]:
         plain, low = self._plain, self._offsets[self._plain]
         gains, codes = (x[low + 1] - x[low] for x in (self._counts, self._codes))
-        rates_in = None if numeric is None else _PlainRates(numeric, plain, self._offsets)
+        rates_in = None if numeric is None else self._plain_rates(numeric)
         columns = plain if len(plain) < self.states.shape[1] else slice(None)
         step = _CHUNK_CELLS // self.states.shape[1] + 1
         for begin in range(first, len(self.states), step):

@@ -1,5 +1,6 @@
 """Reducing a model to what a question needs."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -7,9 +8,11 @@ import numpy as np
 
 from markovcredit.model.form import Array, Form, Table
 from markovcredit.model.parts import Name
+from markovcredit.solvers.budget import require_time
 from markovcredit.solvers.rehearsal import note
 
 _SOLVED_WHOLE = 4096
+_SECONDS_A_STATE, _SECONDS_A_SOLVE = 1.5e-7, 2e-3
 
 
 def is_small(form: Form) -> bool:
@@ -78,17 +81,26 @@ def marginal_start(form: Form, kept: set[Name]) -> tuple[Table, ...]:
     return tuple(tables)
 
 
-def covering(form: Form, groups: Iterable[Iterable[Name]]) -> list[Form]:
+def covering(form: Form, groups: Iterable[Iterable[Name]]) -> Iterable[Form]:
     """Parts of `form`, as few as is cheap, such that each group of names lies within one."""
     if is_small(form):
         return [form]
     needs = {name: frozenset(upstream(form, [name])) for name in form.names}
     wanted = dict.fromkeys(frozenset().union(*(needs[name] for name in group)) for group in groups)
     chosen: list[frozenset[Name]] = []
+    holding: dict[Name, set[int]] = {name: set() for name in form.names}
     for names in sorted(wanted, key=len, reverse=True):
-        if not any(names < larger for larger in chosen if len(larger) > len(names)):
+        if not set.intersection(*sorted(map(holding.__getitem__, names), key=len)):
+            for name in names:
+                holding[name].add(len(chosen))
             chosen.append(names)
-    return [restrict(form, names) for names in chosen]
+    states = sum(math.prod(form.by_name[name].size for name in names) for names in chosen)
+    if len(chosen) > 1:
+        job, cure = f"solving {len(chosen):,} groups of names", "ask about fewer, or simulate"
+        require_time(
+            _SECONDS_A_STATE * min(states, 10**30) + _SECONDS_A_SOLVE * len(chosen), job, cure
+        )
+    return (restrict(form, names) for names in chosen)
 
 
 def independent_parts(form: Form) -> list[Form]:

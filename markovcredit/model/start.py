@@ -28,10 +28,10 @@ def has_room(form: Form) -> bool:
     return _bytes_needed(form) <= memory_limit()
 
 
-def require_room(form: Form) -> None:
-    """Refuse a form whose joint law there is no room to solve for."""
+def require_room(form: Form, reading: float = 0) -> None:
+    """Refuse a form whose joint law there is no room to solve for, and to read in so many bytes."""
     job = f"the joint law of {len(form.names)} names ({count_text(form.size)} states)"
-    require_memory(_bytes_needed(form), job, SMALLER)
+    require_memory(_bytes_needed(form) + int(reading), job, SMALLER)
 
 
 def start_vector(form: Form) -> Array:

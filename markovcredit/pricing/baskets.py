@@ -14,7 +14,7 @@ from markovcredit.model.listing import Limit
 from markovcredit.model.parts import Name, as_names
 from markovcredit.pricing.flows import ByTotal, Contract, Flow, Increase, Transfer, premium
 from markovcredit.pricing.prices import as_share, by_name
-from markovcredit.pricing.swaps import Swap
+from markovcredit.pricing.swaps import CDS, Swap
 
 
 def for_each(given: Any, names: tuple[Name, ...], form: Form, what: str) -> dict[Name, Any]:
@@ -279,3 +279,11 @@ class Index(_Portfolio):
 
     def _contract(self, form: Form) -> Contract:
         return self._slice(form, 0.0, 1.0)
+
+    def _pieces(self, form: Form) -> list[tuple[float, Any]]:
+        names = chosen_obligors(form, self.names)
+        recoveries = for_each(self.recovery, names, form, "recovery")
+        notionals = for_each(self.notionals, names, form, "notional")
+        sizes = {name: form.by_name[name].names * notionals[name] for name in names}
+        swaps = (CDS(name, self.maturity, recoveries[name], self.frequency) for name in names)
+        return [(sizes[swap.name] / sum(sizes.values()), swap) for swap in swaps]

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from markovcredit import rates
-from markovcredit.laws.readings import Tally, marginal
+from markovcredit.laws.readings import Tally, as_typed, marginal, require_flow_room
 from markovcredit.model.alike import reduced
 from markovcredit.model.form import Array, Form, States, Table
 from markovcredit.model.generator import JointSchedule
@@ -107,6 +107,9 @@ class _Reader:
         self._signals: dict[Hashable, tuple[Read, Any]] = {}
         self._amounts = [(x, None if isinstance(x, Transfer) else self._signal(x)) for x in amounts]
         self._direct = [x for x, key in self._amounts if key is None]
+        if self._direct:
+            require_flow_room(self._clocked, {name for x in self._direct for name in x.sources})
+            require_room(self._clocked, form.size * (32 + 8 * len(self._direct)))
 
     def _signal(self, amount: Amount) -> Hashable:
         form = self._form
@@ -127,7 +130,7 @@ class _Reader:
 
     def _values(self, amount: Amount, key: Hashable) -> Array:
         if isinstance(amount, ByTotal):
-            return amount.function(self._signals[key][0].outcomes)  # type: ignore[attr-defined]
+            return amount.function(as_typed(self._signals[key][0].outcomes))  # type: ignore[attr-defined]
         return np.asarray(amount.values.T.ravel(), dtype=float)
 
     @cached_property

@@ -120,6 +120,10 @@ class Instrument:
     def _contract(self, form: Form) -> Contract:
         raise NotImplementedError
 
+    def _pieces(self, form: Form) -> list[tuple[float, Any]]:
+        """Weights and single-name instruments whose legs add up to this one's, if there are any."""
+        return []
+
     def _price(self, legs: Legs) -> Price:
         weights = dict.fromkeys(legs.values, 1)
         return Price(legs.worth(weights), legs.values, legs.error(weights))

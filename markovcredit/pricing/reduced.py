@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from markovcredit.laws.readings import as_typed
 from markovcredit.laws.sums import plan_sum, stopped, stopped_cost
 from markovcredit.laws.times import Times
 from markovcredit.model.form import Array, Form
@@ -37,7 +38,7 @@ def by_sums(
 
     def expect(times: Array) -> tuple[Array, Array]:
         laws = {key: plan.solve(Times(times, 0.0, False), method) for key, plan in plans.items()}
-        means = [laws[x.key].values @ x.function(laws[x.key].outcomes) for x in amounts]
+        means = [laws[x.key].values @ x.function(as_typed(laws[x.key].outcomes)) for x in amounts]
         return discounted(np.column_stack(means), 0.0, times, discount)
 
     return expect

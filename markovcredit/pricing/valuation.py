@@ -1,5 +1,6 @@
 """`price`: choosing how to value each instrument."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,11 +10,12 @@ from markovcredit.conditional.expectation import needs_formulas
 from markovcredit.cox.intensity import Intensity
 from markovcredit.errors import InputError
 from markovcredit.laws.single import subject
+from markovcredit.model.alike import alike_names
 from markovcredit.model.chain import Chain
 from markovcredit.model.form import Form
 from markovcredit.model.model import CHAIN_NAME, Model, form_of
 from markovcredit.model.parts import RatedFirm
-from markovcredit.model.reduction import restrict
+from markovcredit.model.reduction import is_small, restrict, upstream
 from markovcredit.model.start import has_room
 from markovcredit.pricing import affine, exact, pathwise
 from markovcredit.pricing.curves import Discount
@@ -21,8 +23,7 @@ from markovcredit.pricing.flows import Contract
 from markovcredit.pricing.prices import Instrument, Legs, Price
 from markovcredit.simulation.result import Simulation
 from markovcredit.solvers.evolution import check_method
-
-_SHARED_STATES = 4096
+from markovcredit.solvers.rehearsal import note
 
 
 def price(instrument: Any, model: Any, discount: Any, *, method: str = "auto") -> Any:
@@ -122,15 +123,31 @@ def _on_form(instruments: Sequence[Instrument], form: Form, given: Any, method: 
             from markovcredit.pricing import formulas
 
             legs[i] = formulas.value_legs(part, contract, discount)
+        elif pieces := _cheaper_pieces(instrument, part, discount):
+            note(f"price {len(pieces)} names apart, and add them up")
+            prices = _on_form([piece for _, piece in pieces], form, given, method)
+            weighed = [(weight, found.legs) for (weight, _), found in zip(pieces, prices)]
+            legs[i] = Legs({leg: sum(w * x[leg] for w, x in weighed) for leg in contract.legs})
         else:
-            together = form.size <= _SHARED_STATES and not form.parameters
-            # Where the joint law is out of reach, each kind of contract needs its own reduction.
-            kind = has_room(part) or (type(instrument), frozenset(contract.names))
+            together = is_small(form) and not form.parameters
+            # Unless the joint law is the way anyway, each kind of contract has its own reduction.
+            whole = is_small(part) or (has_room(part) and not alike_names(part, {}))
+            amounts = frozenset(type(flow.amount) for flow in contract.flows())
+            kind = whole or (type(instrument), frozenset(contract.names), amounts)
             groups.setdefault((id(own), together or (part.names, kind)), (own, []))[1].append(i)
     for own, members in groups.values():
         values = iter(exact.value_flows(own, [contracts[i] for i in members], discount, method))
         legs |= {i: summed(contracts[i], values) for i in members}
     return [instrument._price(legs[i]) for i, instrument in enumerate(instruments)]
+
+
+def _cheaper_pieces(instrument: Instrument, part: Form, discount: Discount) -> list[Any]:
+    """The instruments that this one is a weighted sum of, if they need fewer states in all."""
+    pieces = [] if is_small(part) else instrument._pieces(part)
+    rate = [name for clock in discount.clocks for name in clock.sources]
+    needs = (upstream(part, [piece.name, *rate]) for _, piece in pieces)
+    states = sum(math.prod(part.by_name[name].size for name in names) for names in needs)
+    return pieces if states < part.size else []
 
 
 def summed(contract: Contract, values: Iterator[float]) -> Legs:

@@ -15,7 +15,7 @@ class Rehearsal:
 
 
 class RehearsalOver(Exception):
-    """The rest of the question would only pass a large answer along."""
+    """The rest of the question would only pass a large answer along, or needs a real solve."""
 
 
 _CURRENT: ContextVar[Rehearsal | None] = ContextVar("rehearsal", default=None)
