@@ -37,8 +37,9 @@ from markovcredit.laws.single import (
 )
 from markovcredit.laws.transition import eigendecomposition, transition_matrices, transition_matrix
 from markovcredit.model.chain import Chain
+from markovcredit.model.links import Contagion, Rule, Shock
 from markovcredit.model.model import Model
-from markovcredit.model.parts import Contagion, Factor, Firm, Pool, RatedFirm, Rule, Shock
+from markovcredit.model.parts import Factor, Firm, Pool, RatedFirm
 from markovcredit.rates import Steps
 
 if _TYPE_CHECKING:

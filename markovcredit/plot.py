@@ -17,10 +17,10 @@ from markovcredit.laws.single import default_probability
 from markovcredit.laws.times import Times
 from markovcredit.laws.transition import transition_matrix
 from markovcredit.model.chain import Chain, as_chain
-from markovcredit.model.form import Array
 from markovcredit.model.model import Model, chain_or_model_form
 from markovcredit.pricing.quotes import quoted_by, spread_of
 from markovcredit.pricing.valuation import price
+from markovcredit.solvers.system import Array
 
 __all__ = ["default_curves", "loss_distribution", "migration_heatmap", "spread_curves"]
 

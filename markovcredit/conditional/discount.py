@@ -11,7 +11,8 @@ from markovcredit import rates
 from markovcredit.conditional.expectation import expectation, needs_formulas
 from markovcredit.errors import InputError, TooLargeError, listed, unknown
 from markovcredit.laws.times import Times
-from markovcredit.model.form import Component, Form, Table, rate_array
+from markovcredit.model.component import Component, Table, rate_array
+from markovcredit.model.form import Form
 from markovcredit.model.model import Model, form_of
 from markovcredit.model.parts import Name, as_names
 from markovcredit.model.surgery import CLOCK, clock, move_clock, pinned, with_clock

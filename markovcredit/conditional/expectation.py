@@ -9,10 +9,11 @@ from markovcredit import rates
 from markovcredit.laws import readings
 from markovcredit.laws.times import Times
 from markovcredit.model.alike import reduced
-from markovcredit.model.form import Array, Form
+from markovcredit.model.form import Form
 from markovcredit.model.parts import Name
 from markovcredit.model.reduction import restrict
 from markovcredit.solvers.evolution import check_method
+from markovcredit.solvers.system import Array
 
 
 def needs_formulas(form: Form, *values: Any) -> bool:

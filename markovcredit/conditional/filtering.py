@@ -13,7 +13,8 @@ import numpy as np
 from markovcredit import rates
 from markovcredit.conditional.expectation import expectation, needs_formulas
 from markovcredit.errors import InputError, listed, require_distinct
-from markovcredit.model.form import Array, Form, Table
+from markovcredit.model.component import Table
+from markovcredit.model.form import Form
 from markovcredit.model.generator import JointSchedule
 from markovcredit.model.histories import Event, as_date, in_order, is_before, jumps, read_path
 from markovcredit.model.model import Model, form_of
@@ -22,6 +23,7 @@ from markovcredit.model.reduction import independent_parts
 from markovcredit.model.start import require_room
 from markovcredit.model.stepping import at_least_zero, component_steps, shock_steps
 from markovcredit.model.surgery import CLOCK, clock, holding, move_clock, pinned, with_clock
+from markovcredit.solvers.system import Array
 
 _SMALL_MASS = 1e-40
 _MAX_HALVINGS = 10

@@ -11,7 +11,7 @@ from markovcredit import rates
 from markovcredit.errors import InputError, listed
 from markovcredit.model.chain import Chain
 from markovcredit.model.flatten import joint_rates, require_chain_room, state_labels
-from markovcredit.model.form import Array, Form
+from markovcredit.model.form import Form
 from markovcredit.model.model import Model, form_of
 from markovcredit.model.parts import Name, as_names
 from markovcredit.model.reduction import restrict
@@ -23,6 +23,7 @@ from markovcredit.model.stepping import (
     shock_steps,
     starting_states,
 )
+from markovcredit.solvers.system import Array
 
 _ROUNDING = 1e-13
 

@@ -11,12 +11,14 @@ from markovcredit import rates
 from markovcredit.conditional.expectation import needs_formulas
 from markovcredit.errors import InputError
 from markovcredit.laws.likelihood import stay_terms
-from markovcredit.model.form import Array, Form
+from markovcredit.model.form import Form
 from markovcredit.model.histories import Paths, Stays, as_date, one_path, read_path
+from markovcredit.model.links import Contagion, Rule, Shock
 from markovcredit.model.model import Model, form_of
-from markovcredit.model.parts import Contagion, Name, Part, Pool, Rule, Shock, as_names
+from markovcredit.model.parts import Name, Part, Pool, as_names
 from markovcredit.model.reduction import marginal_start
 from markovcredit.simulation.result import Simulation
+from markovcredit.solvers.system import Array
 
 
 def decouple(model: Model, primary: Any) -> Model:

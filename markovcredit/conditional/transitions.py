@@ -14,8 +14,9 @@ from markovcredit.errors import InputError, MethodError, listed, require_flags
 from markovcredit.laws import transition
 from markovcredit.laws.times import Times, probability
 from markovcredit.model.chain import Chain, label_index
+from markovcredit.model.component import Table
 from markovcredit.model.flatten import joint_rates
-from markovcredit.model.form import Array, Form, Table
+from markovcredit.model.form import Form
 from markovcredit.model.histories import as_date, is_before, one_path, read_path
 from markovcredit.model.model import Model, form_of
 from markovcredit.model.parts import Name
@@ -23,6 +24,7 @@ from markovcredit.model.reduction import restrict
 from markovcredit.model.start import with_start
 from markovcredit.model.stepping import all_states
 from markovcredit.model.surgery import holding
+from markovcredit.solvers.system import Array
 
 _MAX_CONDITION = 1e10
 

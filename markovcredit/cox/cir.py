@@ -18,7 +18,7 @@ import numpy as np
 
 from markovcredit import rates
 from markovcredit.laws.times import Times
-from markovcredit.model.form import Array
+from markovcredit.solvers.system import Array
 
 _SMALL = 0.1
 _STEP = 1e-30

@@ -16,8 +16,9 @@ from markovcredit.cox.cir import CIR
 from markovcredit.cox.intensity import Intensity
 from markovcredit.errors import InputError
 from markovcredit.model.chain import Chain
-from markovcredit.model.form import Array
-from markovcredit.model.parts import Contagion, Factor, Firm, Name, Part
+from markovcredit.model.links import Contagion
+from markovcredit.model.parts import Factor, Firm, Name, Part
+from markovcredit.solvers.system import Array
 
 POINTS = 40
 

@@ -11,13 +11,13 @@ from markovcredit import rates
 from markovcredit.cox.cir import CIR
 from markovcredit.errors import InputError
 from markovcredit.laws.times import Times
-from markovcredit.model.form import Array
 from markovcredit.model.model import Model
 from markovcredit.model.parts import Amounts, Firm, Name
 from markovcredit.rates import Rate, Steps
 from markovcredit.simulation.result import Simulation
 from markovcredit.simulation.runner import simulate
 from markovcredit.solvers.quadrature import rate_integrals, rate_values
+from markovcredit.solvers.system import Array
 
 _SCAN, _ZOOM, _ZOOMS = 512, 33, 3
 _ROUNDING = 1e-15

@@ -21,10 +21,11 @@ from markovcredit.cox.grid import POINTS, discretize
 from markovcredit.cox.intensity import Intensity, exponent, require_hazard, slope
 from markovcredit.errors import InputError
 from markovcredit.laws.times import Times
-from markovcredit.model.form import Array
+from markovcredit.model.links import Contagion, Rule
 from markovcredit.model.model import Model
-from markovcredit.model.parts import Contagion, Factor, Name, Rule, as_pair
+from markovcredit.model.parts import Factor, Name, as_pair
 from markovcredit.solvers.quadrature import rate_integrals
+from markovcredit.solvers.system import Array
 
 _NAMES = ("A", "B")
 _NEAR_ONE = 0.1

@@ -15,7 +15,7 @@ from markovcredit.estimate.fits import LikelihoodFit, Uncertainty
 from markovcredit.estimate.probabilities import warn_of_no_defaults
 from markovcredit.estimate.spells import Actions, RatingStays, as_years
 from markovcredit.model.chain import Chain
-from markovcredit.model.form import Array
+from markovcredit.solvers.system import Array
 
 
 def counts_and_years(stays: RatingStays, size: int, among: Any = True) -> tuple[Array, Array]:

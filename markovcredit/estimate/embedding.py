@@ -9,8 +9,7 @@ from scipy import linalg
 
 from markovcredit.errors import MethodError, listed
 from markovcredit.estimate.probabilities import Transitions, probabilities
-from markovcredit.model.form import Array
-from markovcredit.solvers.system import Edges
+from markovcredit.solvers.system import Array, Edges
 
 _ZERO = 1e-12
 

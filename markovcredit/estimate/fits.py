@@ -13,7 +13,7 @@ from markovcredit.errors import InputError
 from markovcredit.laws.times import Times
 from markovcredit.laws.transition import transition_matrices
 from markovcredit.model.chain import Chain
-from markovcredit.model.form import Array
+from markovcredit.solvers.system import Array
 
 _DRAWS = 2000
 

@@ -17,11 +17,12 @@ from markovcredit.estimate.maximum import Maximum, maximise
 from markovcredit.estimate.spells import as_years
 from markovcredit.laws.likelihood import stay_terms
 from markovcredit.model.chain import Chain
-from markovcredit.model.form import Array, Form
+from markovcredit.model.form import Form
 from markovcredit.model.histories import Paths, Stays
+from markovcredit.model.links import Contagion
 from markovcredit.model.model import Model, form_of
-from markovcredit.model.parts import Contagion
 from markovcredit.simulation.result import Simulation
+from markovcredit.solvers.system import Array
 
 _STEP = 1e-6
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from markovcredit.errors import MethodError
-from markovcredit.model.form import Array
+from markovcredit.solvers.system import Array
 
 Likelihood = Callable[[Array], tuple[float, Array]]
 """The log-likelihood and its gradient."""

@@ -12,7 +12,7 @@ from scipy import linalg, optimize, sparse
 
 from markovcredit.errors import MethodError, TooLargeError
 from markovcredit.estimate.embedding import REPAIRS, generator_of
-from markovcredit.model.form import Array
+from markovcredit.solvers.system import Array
 
 MAX_GRADES = 40
 

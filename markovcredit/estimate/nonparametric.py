@@ -16,8 +16,8 @@ from markovcredit.estimate.matrix import from_matrix
 from markovcredit.estimate.panel import from_counts
 from markovcredit.estimate.spells import CENSORED, WITHDRAWN, Actions
 from markovcredit.model.chain import Chain
-from markovcredit.model.form import Array
 from markovcredit.solvers.budget import require_memory, require_time
+from markovcredit.solvers.system import Array
 
 _DAY = 1 / 365.25
 

@@ -21,9 +21,8 @@ from markovcredit.estimate.maximum import Maximum, maximise
 from markovcredit.estimate.probabilities import Transitions, warn_of_no_defaults
 from markovcredit.estimate.spells import Actions
 from markovcredit.model.chain import Chain
-from markovcredit.model.form import Array
 from markovcredit.solvers.budget import require_memory
-from markovcredit.solvers.system import Edges
+from markovcredit.solvers.system import Array, Edges
 
 # So many moves in a typical gap leave no trace of where they began.
 _MAX_JUMPS = 30.0

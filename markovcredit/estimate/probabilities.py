@@ -10,8 +10,8 @@ import pandas as pd
 
 from markovcredit import spelling
 from markovcredit.errors import DataWarning, InputError, require_known
-from markovcredit.model.form import Array
 from markovcredit.model.matrices import Labels, read_square
+from markovcredit.solvers.system import Array
 
 UNITS = ("fraction", "percent", "counts", "rates")
 

@@ -23,7 +23,7 @@ from markovcredit.errors import (
     require_known,
     unknown,
 )
-from markovcredit.model.form import Array
+from markovcredit.solvers.system import Array
 
 WITHDRAWN, CENSORED = -1, -2
 

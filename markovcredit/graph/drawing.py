@@ -14,7 +14,7 @@ from matplotlib.path import Path
 from markovcredit import rates
 from markovcredit.graph import labels
 from markovcredit.graph.layout import Layout, lay_out
-from markovcredit.model.form import Array
+from markovcredit.solvers.system import Array
 
 _POINTS = 72
 _PADDING, _BORDER = np.array([16.0, 12.0]), 14.0

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from markovcredit.model.form import Array
+from markovcredit.solvers.system import Array
 
 Edge = tuple[Hashable, Hashable]
 

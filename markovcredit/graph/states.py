@@ -12,10 +12,11 @@ from markovcredit.errors import InputError, TooLargeError
 from markovcredit.laws.times import Times
 from markovcredit.model.chain import Chain
 from markovcredit.model.flatten import joint_rates, state_labels
-from markovcredit.model.form import Array, Form
+from markovcredit.model.form import Form
 from markovcredit.model.model import Model, chain_or_model_form
 from markovcredit.model.parts import Name, as_names
 from markovcredit.model.reduction import restrict
+from markovcredit.solvers.system import Array
 
 
 class Room(NamedTuple):

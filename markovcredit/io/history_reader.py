@@ -13,7 +13,7 @@ from markovcredit.estimate.spells import Actions, grades_of
 from markovcredit.io import cells
 from markovcredit.io.dates import BadCell, years_of
 from markovcredit.io.history_columns import Columns, content, read_columns, same_heading
-from markovcredit.model.form import Array
+from markovcredit.solvers.system import Array
 
 _PLAIN_IDS = re.compile(r"[!#-&(-<>-~]+(?:[\n ][!#-&(-<>-~]+)*")
 _WHOLE_IDS = re.compile(r"(?:[1-9][0-9]{0,17}\n|0\n)*")

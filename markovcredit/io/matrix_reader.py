@@ -21,7 +21,7 @@ from markovcredit.errors import (
 from markovcredit.estimate.probabilities import UNITS, units_of
 from markovcredit.io import cells
 from markovcredit.io.table_layout import Found, find_tables
-from markovcredit.model.form import Array
+from markovcredit.solvers.system import Array
 
 _MAX_BYTES, _MAX_CELLS = 2**24, 10**6
 _TOTALS = re.compile("(row|grand)?totals?|sum|all|n|count|issuers|obligors")

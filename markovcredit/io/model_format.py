@@ -2,7 +2,8 @@
 
 import re
 
-from markovcredit.model.parts import Contagion, Factor, Firm, Part, Pool, RatedFirm, Shock
+from markovcredit.model.links import Contagion, Shock
+from markovcredit.model.parts import Factor, Firm, Part, Pool, RatedFirm
 
 FORMAT = 1
 

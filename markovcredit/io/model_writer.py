@@ -20,8 +20,9 @@ from markovcredit.io.model_format import (
     STEP_KEYS,
 )
 from markovcredit.model.chain import Chain
+from markovcredit.model.links import Rule
 from markovcredit.model.model import Model, form_of
-from markovcredit.model.parts import Part, Rule
+from markovcredit.model.parts import Part
 from markovcredit.model.start import describe_start
 from markovcredit.rates import Rate, Steps
 

@@ -9,11 +9,13 @@ import pandas as pd
 from markovcredit.errors import InputError
 from markovcredit.laws import readings
 from markovcredit.laws.times import Times, probability
+from markovcredit.model.component import Table
 from markovcredit.model.flatten import state_index
-from markovcredit.model.form import Array, Form, Table
+from markovcredit.model.form import Form
 from markovcredit.model.model import Model, form_of
 from markovcredit.model.parts import Name, as_names
 from markovcredit.solvers.budget import require_memory
+from markovcredit.solvers.system import Array
 
 _PRINTED_STATES = 4096
 

@@ -18,7 +18,7 @@ from markovcredit.laws import readings
 from markovcredit.laws.sums import plan_sum
 from markovcredit.laws.times import Times, times_by_name
 from markovcredit.model.alike import alike_pairs, count_alike, reduced
-from markovcredit.model.form import Array, Form
+from markovcredit.model.form import Form
 from markovcredit.model.generator import JointSchedule
 from markovcredit.model.model import Model, form_of
 from markovcredit.model.parts import Name
@@ -26,6 +26,7 @@ from markovcredit.model.reduction import covering, independent_parts, is_small, 
 from markovcredit.model.start import start_vector
 from markovcredit.solvers.evolution import evolve
 from markovcredit.solvers.rehearsal import note
+from markovcredit.solvers.system import Array
 
 _MAX_PAIRS = 300
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from markovcredit.model.form import Array, Form
+from markovcredit.model.form import Form
 from markovcredit.model.generator import JointSchedule
 from markovcredit.model.histories import Stays
 from markovcredit.model.stepping import at_least_zero, steps
 from markovcredit.solvers.quadrature import integrate
+from markovcredit.solvers.system import Array
 
 
 def stay_rates(form: Form, states: Array, entered: Array) -> tuple[Array, Array]:

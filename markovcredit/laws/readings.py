@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from markovcredit.model.form import Array, Component, Form
+from markovcredit.model.component import Component
+from markovcredit.model.form import Form
 from markovcredit.model.generator import component_edges, shock_edges
 from markovcredit.model.parts import Name
 from markovcredit.model.start import require_room
+from markovcredit.solvers.system import Array
 
 _DIGITS = 13
 _ONE_HALF = 2**14

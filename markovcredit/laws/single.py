@@ -13,7 +13,7 @@ from markovcredit.laws.times import Times, probability
 from markovcredit.laws.truncation import as_tolerance, with_bound
 from markovcredit.model.alike import reduced
 from markovcredit.model.chain import Chain, as_chain
-from markovcredit.model.form import Array, Form
+from markovcredit.model.form import Form
 from markovcredit.model.generator import JointSchedule
 from markovcredit.model.model import CHAIN_NAME, Model, chain_or_model_form
 from markovcredit.model.parts import Name
@@ -21,7 +21,7 @@ from markovcredit.model.start import start_vector
 from markovcredit.solvers.absorption import total_reward
 from markovcredit.solvers.evolution import check_method, evolve
 from markovcredit.solvers.quadrature import integrate
-from markovcredit.solvers.system import Read, TimedRead
+from markovcredit.solvers.system import Array, Read, TimedRead
 
 _SMALLEST_SURVIVAL = 1e-100
 _SMALLEST_INTEGRATED_SURVIVAL = 1e-15

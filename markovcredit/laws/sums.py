@@ -17,7 +17,7 @@ from markovcredit.laws.readings import Tally, distinct_totals, summing
 from markovcredit.laws.times import Times
 from markovcredit.laws.truncation import likely_states
 from markovcredit.model.alike import count_alike
-from markovcredit.model.form import Array, Form
+from markovcredit.model.form import Form
 from markovcredit.model.generator import SMALLER
 from markovcredit.model.listing import LOST, NO_LIMIT, Limit, Listing, count_starts
 from markovcredit.model.parts import Name
@@ -27,6 +27,7 @@ from markovcredit.model.surgery import given, holding, settled
 from markovcredit.solvers.budget import count_text, require_memory
 from markovcredit.solvers.evolution import evolve
 from markovcredit.solvers.rehearsal import note
+from markovcredit.solvers.system import Array
 
 Amounts: TypeAlias = Mapping[Name, Array]
 

@@ -9,11 +9,11 @@ import pandas as pd
 
 from markovcredit import rates
 from markovcredit.errors import InputError
-from markovcredit.model.form import Array, Form
+from markovcredit.model.form import Form
 from markovcredit.model.generator import JointSchedule
 from markovcredit.model.start import start_vector
 from markovcredit.solvers.evolution import evolve
-from markovcredit.solvers.system import Read, TimedRead, unread
+from markovcredit.solvers.system import Array, Read, TimedRead, unread
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,14 @@ from markovcredit.errors import InputError
 from markovcredit.laws.times import Times, probability
 from markovcredit.model.chain import Chain
 from markovcredit.model.flatten import state_index
-from markovcredit.model.form import Array, Form
+from markovcredit.model.form import Form
 from markovcredit.model.generator import JointSchedule
 from markovcredit.model.model import Model, chain_or_model_form
 from markovcredit.solvers.budget import count_text, require_memory
 from markovcredit.solvers.classical import dense_generator
 from markovcredit.solvers.evolution import evolve
 from markovcredit.solvers.spectral import decompose
+from markovcredit.solvers.system import Array
 
 _CURE = "distribution(model, t) gives the row for the starting state alone"
 

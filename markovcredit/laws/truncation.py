@@ -13,10 +13,11 @@ import numpy as np
 from markovcredit import rates
 from markovcredit.errors import InputError, MethodError, TooLargeError
 from markovcredit.laws.times import Times
-from markovcredit.model.form import Array, Component
+from markovcredit.model.component import Component
 from markovcredit.model.listing import LOST, Listing, Moves
 from markovcredit.solvers.evolution import evolve
 from markovcredit.solvers.rehearsal import RehearsalOver, current
+from markovcredit.solvers.system import Array
 
 _MAX_MOVES = 2**28
 _NODES = 4

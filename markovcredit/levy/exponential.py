@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 from markovcredit import rates
+from markovcredit.model.links import Shock
 from markovcredit.model.model import Model
-from markovcredit.model.parts import Firm, Name, Shock, as_pair
+from markovcredit.model.parts import Firm, Name, as_pair
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,9 @@ from markovcredit.errors import InputError, TooLargeError
 from markovcredit.levy.copulas import MAX_NAMES, Copula, Independent
 from markovcredit.levy.processes import Jumps
 from markovcredit.model.chain import as_chain
+from markovcredit.model.links import Rule, Shock
 from markovcredit.model.model import Model
-from markovcredit.model.parts import Factor, Firm, Name, Part, Rule, Shock
+from markovcredit.model.parts import Factor, Firm, Name, Part
 from markovcredit.rates import Rate, Steps
 
 _MAX_RATES = 2**19

@@ -9,6 +9,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from markovcredit.model.component import Component, Table
 from markovcredit.model.counting import (
     MAX_COUNTED_STATES,
     count_spreads,
@@ -16,11 +17,12 @@ from markovcredit.model.counting import (
     counted_law,
     spreads,
 )
-from markovcredit.model.form import Array, Component, Form, Table
+from markovcredit.model.form import Form
 from markovcredit.model.parts import Name
 from markovcredit.model.reduction import is_small, needed_part
 from markovcredit.model.surgery import holding, settled
 from markovcredit.solvers.rehearsal import note
+from markovcredit.solvers.system import Array
 
 _MAX_MOVES = 10**7
 

@@ -13,6 +13,7 @@ import numpy as np
 from markovcredit import rates, spelling
 from markovcredit.errors import InputError, TooLargeError, require_distinct, require_known, unknown
 from markovcredit.model.chain import Chain, aligned, as_chain
+from markovcredit.model.component import Component, Effect, JointDefault, Table, rate_array
 from markovcredit.model.counting import (
     MAX_COUNTED_STATES,
     count_spreads,
@@ -20,20 +21,12 @@ from markovcredit.model.counting import (
     spread_positions,
     spreads,
 )
-from markovcredit.model.form import Array, Component, Effect, Form, JointDefault, Table, rate_array
-from markovcredit.model.parts import (
-    Contagion,
-    Factor,
-    Firm,
-    Name,
-    Part,
-    Pool,
-    RatedFirm,
-    Rule,
-    Shock,
-)
+from markovcredit.model.form import Form
+from markovcredit.model.links import Contagion, Rule, Shock
+from markovcredit.model.parts import Factor, Firm, Name, Part, Pool, RatedFirm
 from markovcredit.rates import Rate
 from markovcredit.solvers.budget import count_text
+from markovcredit.solvers.system import Array
 
 Move: TypeAlias = tuple[int, int]
 Entity: TypeAlias = Firm | RatedFirm | Pool | Factor

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovcredit.model.form import Array, Component, Effect, Table
+from markovcredit.model.component import Component, Effect, Table
+from markovcredit.solvers.system import Array
 
 MAX_COUNTED_STATES = 10**6
 

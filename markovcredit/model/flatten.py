@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from markovcredit.model.chain import Chain, label_index
-from markovcredit.model.form import Array, Form
+from markovcredit.model.form import Form
 from markovcredit.model.generator import SMALLER, JointSchedule, count_entries
 from markovcredit.model.stepping import all_states, at_least_zero, steps
 from markovcredit.rates import Rate, Steps, Together
 from markovcredit.solvers.budget import count_text, require_memory
+from markovcredit.solvers.system import Array
 
 _BYTES_A_MOVE = 2000
 

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from markovcredit.errors import InputError
-from markovcredit.model.form import Array, Component, Form, JointDefault
+from markovcredit.model.component import Component, JointDefault
+from markovcredit.model.form import Form
 from markovcredit.model.signs import SignCheck, rate_bounds
 from markovcredit.model.tiling import tile
 from markovcredit.solvers.bands import Blocks
 from markovcredit.solvers.budget import count_text, require_memory
-from markovcredit.solvers.system import Edges
+from markovcredit.solvers.system import Array, Edges
 
 SMALLER = (
     "ask about fewer firms, count alike names in a Pool, or simulate; survival, counts and losses "

@@ -12,8 +12,10 @@ import pandas as pd
 
 from markovcredit import rates
 from markovcredit.errors import InputError
-from markovcredit.model.form import Array, Component, Form
+from markovcredit.model.component import Component
+from markovcredit.model.form import Form
 from markovcredit.model.parts import Name
+from markovcredit.solvers.system import Array
 
 
 class Event(NamedTuple):

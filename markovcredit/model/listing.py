@@ -16,13 +16,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from markovcredit.model.component import CANCELLATION, Component, States
 from markovcredit.model.counting import runs
-from markovcredit.model.form import CANCELLATION, Array, Component, Form, States
+from markovcredit.model.form import Form
 from markovcredit.model.generator import JointSchedule, finite
 from markovcredit.model.parts import Name
 from markovcredit.model.stepping import starting_states
 from markovcredit.solvers.budget import count_text, require_memory
-from markovcredit.solvers.system import Edges
+from markovcredit.solvers.system import Array, Edges
 
 STOPPED, LOST = -2, -1
 """The sinks: for what reaches the limit, and for what enters a state that is not listed."""

@@ -14,11 +14,13 @@ from markovcredit.display import Displayed, Panel
 from markovcredit.errors import InputError, nearest, unknown
 from markovcredit.model.chain import Chain, as_chain, way_to_chain
 from markovcredit.model.compiler import compile_parts
+from markovcredit.model.component import Table
 from markovcredit.model.flatten import joint_chain
-from markovcredit.model.form import Form, Table
+from markovcredit.model.form import Form
+from markovcredit.model.links import Contagion
 from markovcredit.model.matrices import read_square
 from markovcredit.model.overview import overview
-from markovcredit.model.parts import Contagion, Firm, Name, Part, Pool, RatedFirm, as_names
+from markovcredit.model.parts import Firm, Name, Part, Pool, RatedFirm, as_names
 from markovcredit.model.signs import SignCheck
 from markovcredit.model.start import describe_start, read_start, with_start, with_values
 from markovcredit.rates import Rate, Steps

@@ -10,7 +10,8 @@ from markovcredit.display import MAX_ROWS, Panel, joined
 from markovcredit.model.chain import Chain, as_chain
 from markovcredit.model.compiler import Entity
 from markovcredit.model.form import Form
-from markovcredit.model.parts import Contagion, Factor, Firm, Part, Pool, RatedFirm, Rule, Shock
+from markovcredit.model.links import Contagion, Rule, Shock
+from markovcredit.model.parts import Factor, Firm, Part, Pool, RatedFirm
 from markovcredit.model.reduction import marginal_start
 from markovcredit.solvers.budget import count_text
 

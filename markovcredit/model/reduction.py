@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovcredit.model.form import Array, Form, Table
+from markovcredit.model.component import Table
+from markovcredit.model.form import Form
 from markovcredit.model.parts import Name
 from markovcredit.solvers.budget import require_time
 from markovcredit.solvers.rehearsal import note
+from markovcredit.solvers.system import Array
 
 _SOLVED_WHOLE = 4096
 _SECONDS_A_STATE, _SECONDS_A_SOLVE = 1.5e-7, 2e-3

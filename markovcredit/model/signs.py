@@ -14,9 +14,11 @@ import numpy as np
 
 from markovcredit import rates
 from markovcredit.errors import InputError, TooLargeError
-from markovcredit.model.form import Array, Component, Form
+from markovcredit.model.component import Component
+from markovcredit.model.form import Form
 from markovcredit.model.reduction import restrict
 from markovcredit.model.stepping import component_steps, starting_states, steps
+from markovcredit.solvers.system import Array
 
 _SEARCH_CELLS = 2 * 10**7
 _ROUNDING = 1e-14

@@ -9,10 +9,12 @@ import pandas as pd
 
 from markovcredit import rates
 from markovcredit.errors import InputError, listed
-from markovcredit.model.form import Array, Component, Form, Table
+from markovcredit.model.component import Component, Table
+from markovcredit.model.form import Form
 from markovcredit.model.generator import SMALLER
 from markovcredit.model.reduction import marginal_start
 from markovcredit.solvers.budget import count_text, memory_limit, require_memory
+from markovcredit.solvers.system import Array
 
 _SUM_TOLERANCE = 1e-8
 

@@ -10,11 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovcredit.model.form import Array, Component, Effect, Form, JointDefault, Table, rate_array
+from markovcredit.model.component import Component, Effect, JointDefault, Table, rate_array
+from markovcredit.model.form import Form
 from markovcredit.model.parts import Name
 from markovcredit.model.reduction import marginal_start, resting
 from markovcredit.rates import Rate
 from markovcredit.solvers.budget import require_memory
+from markovcredit.solvers.system import Array
 
 CLOCK = ""
 """No part may have an empty name, so this one is free."""

@@ -12,8 +12,10 @@ from operator import mul
 
 import numpy as np
 
-from markovcredit.model.form import Array, Component, Form, JointDefault
+from markovcredit.model.component import Component, JointDefault
+from markovcredit.model.form import Form
 from markovcredit.solvers.bands import LANES, Band, Blocks, Scatter
+from markovcredit.solvers.system import Array
 
 _WIDTH = 512
 _MAX_BLOCKS = 2**17

@@ -10,11 +10,11 @@ from markovcredit import rates
 from markovcredit.cox.intensity import Intensity, exponent, fastest, require_hazard
 from markovcredit.errors import InputError
 from markovcredit.model.compiler import compile_parts
-from markovcredit.model.form import Array
 from markovcredit.model.parts import Firm
 from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.flows import Contract
 from markovcredit.pricing.integration import distinct_amounts, flow_values
+from markovcredit.solvers.system import Array
 
 # What belongs to the state of default is a difference of two expectations.
 _NOISE = 1e-16

@@ -9,12 +9,14 @@ import numpy as np
 from markovcredit import rates
 from markovcredit.errors import InputError, listed
 from markovcredit.laws.portfolio import amounts_by_name, as_rank, chosen_obligors
-from markovcredit.model.form import Array, Form, States
+from markovcredit.model.component import States
+from markovcredit.model.form import Form
 from markovcredit.model.listing import Limit
 from markovcredit.model.parts import Name, as_names
 from markovcredit.pricing.flows import ByTotal, Contract, Flow, Increase, Transfer, premium
 from markovcredit.pricing.prices import as_share, by_name
 from markovcredit.pricing.swaps import CDS, Swap
+from markovcredit.solvers.system import Array
 
 
 def for_each(given: Any, names: tuple[Name, ...], form: Form, what: str) -> dict[Name, Any]:

@@ -11,7 +11,8 @@ import numpy as np
 from markovcredit import rates
 from markovcredit.conditional.discount import by_state
 from markovcredit.errors import InputError, require_known
-from markovcredit.model.form import Form, Table, rate_array
+from markovcredit.model.component import Table, rate_array
+from markovcredit.model.form import Form
 from markovcredit.model.parts import as_pair
 from markovcredit.pricing.baskets import for_each
 from markovcredit.pricing.flows import ONE, Contract, Flow, Increase, alive, fallen, payment_dates

@@ -10,7 +10,8 @@ from markovcredit import rates
 from markovcredit.conditional.discount import payoff_table, tabulate
 from markovcredit.errors import InputError
 from markovcredit.laws.portfolio import amounts_by_name
-from markovcredit.model.form import Form, States, Table, rate_array
+from markovcredit.model.component import States, Table, rate_array
+from markovcredit.model.form import Form
 from markovcredit.model.histories import as_date, is_before
 from markovcredit.model.parts import Name, as_names
 from markovcredit.pricing.flows import Amount, ByTotal, Contract, Flow, Increase, Transfer

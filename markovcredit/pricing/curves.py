@@ -14,9 +14,11 @@ from markovcredit import rates
 from markovcredit.conditional.discount import discount_clocks
 from markovcredit.errors import DataWarning, InputError
 from markovcredit.laws.times import Times
-from markovcredit.model.form import Array, Component, Form
+from markovcredit.model.component import Component
+from markovcredit.model.form import Form
 from markovcredit.rates import Rate, Steps
 from markovcredit.solvers.quadrature import rate_integrals, rate_values
+from markovcredit.solvers.system import Array
 
 
 @dataclass(frozen=True)

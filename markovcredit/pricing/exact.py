@@ -11,7 +11,8 @@ import numpy as np
 from markovcredit import rates
 from markovcredit.laws.readings import Tally, as_typed, marginal, require_flow_room
 from markovcredit.model.alike import reduced
-from markovcredit.model.form import Array, Form, States, Table
+from markovcredit.model.component import States, Table
+from markovcredit.model.form import Form
 from markovcredit.model.generator import JointSchedule
 from markovcredit.model.parts import Name
 from markovcredit.model.reduction import is_small
@@ -23,7 +24,7 @@ from markovcredit.pricing.integration import discounted, distinct_amounts, prese
 from markovcredit.pricing.reduced import by_sums, until_limits
 from markovcredit.solvers import rehearsal
 from markovcredit.solvers.evolution import evolve
-from markovcredit.solvers.system import Read, TimedRead
+from markovcredit.solvers.system import Array, Read, TimedRead
 
 _MAX_OUTCOMES = 2048
 

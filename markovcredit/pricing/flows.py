@@ -14,9 +14,11 @@ from typing import Any
 import numpy as np
 
 from markovcredit.laws.readings import status_weights
-from markovcredit.model.form import Array, Form, States, Table
+from markovcredit.model.component import States, Table
+from markovcredit.model.form import Form
 from markovcredit.model.listing import Limit
 from markovcredit.model.parts import Name
+from markovcredit.solvers.system import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 
 from markovcredit import rates
-from markovcredit.model.form import Array
 from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.flows import Flow, Increase
 from markovcredit.solvers.quadrature import integrate
-from markovcredit.solvers.system import Schedule
+from markovcredit.solvers.system import Array, Schedule
 
 _FIRST_PANEL_DECAY = 8.0
 

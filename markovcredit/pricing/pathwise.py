@@ -8,12 +8,13 @@ import numpy as np
 from markovcredit import rates
 from markovcredit.conditional.discount import default_clocks
 from markovcredit.errors import InputError, MethodError
-from markovcredit.model.form import Array, Form
+from markovcredit.model.form import Form
 from markovcredit.model.histories import Stays
 from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.flows import Contract, Flow
 from markovcredit.pricing.prices import Legs
 from markovcredit.simulation.result import Simulation
+from markovcredit.solvers.system import Array
 
 
 def value_legs(simulation: Simulation, contract: Contract, discount: Discount) -> Legs:

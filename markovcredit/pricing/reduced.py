@@ -10,14 +10,14 @@ import numpy as np
 from markovcredit.laws.readings import as_typed
 from markovcredit.laws.sums import plan_sum, stopped, stopped_cost
 from markovcredit.laws.times import Times
-from markovcredit.model.form import Array, Form
+from markovcredit.model.form import Form
 from markovcredit.model.listing import STOPPED, Limit, Listing
 from markovcredit.model.surgery import CLOCK, with_clock
 from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.flows import ByTotal, Contract, Flow, Transfer
 from markovcredit.pricing.integration import Expect, discounted, present_values, read_amount
 from markovcredit.solvers.evolution import evolve
-from markovcredit.solvers.system import Read, TimedRead
+from markovcredit.solvers.system import Array, Read, TimedRead
 
 
 def by_sums(

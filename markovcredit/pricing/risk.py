@@ -18,7 +18,8 @@ from markovcredit.errors import InputError, require_known, unknown
 from markovcredit.laws.single import hazard_rate, survival
 from markovcredit.laws.times import Times
 from markovcredit.model.chain import Chain
-from markovcredit.model.form import Array, Form, Table
+from markovcredit.model.component import Table
+from markovcredit.model.form import Form
 from markovcredit.model.model import CHAIN_NAME, Model, form_of
 from markovcredit.model.parts import Firm, Name
 from markovcredit.model.stepping import component_steps, shock_steps, starting_states
@@ -26,6 +27,7 @@ from markovcredit.pricing.bonds import GuaranteedDebt, ZeroBond
 from markovcredit.pricing.curves import Curve
 from markovcredit.pricing.prices import Instrument
 from markovcredit.pricing.valuation import on_rated_firm, price, terms_of
+from markovcredit.solvers.system import Array
 
 # Differences of the fourth order: central, and one-sided for a parameter at an end of its range.
 _CENTRAL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}

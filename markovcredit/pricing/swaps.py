@@ -6,7 +6,8 @@ from typing import Any
 
 from markovcredit import rates
 from markovcredit.errors import require_distinct
-from markovcredit.model.form import Form, States
+from markovcredit.model.component import States
+from markovcredit.model.form import Form
 from markovcredit.pricing.flows import Contract, Flow, Increase, Transfer, alive, fallen, premium
 from markovcredit.pricing.prices import (
     MAX_SPREAD,

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from markovcredit.errors import InputError, MethodError
-from markovcredit.model.form import Array
+from markovcredit.solvers.system import Array
 
 TERMS = 14
 

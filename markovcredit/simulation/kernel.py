@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from markovcredit.model.form import Array
 from markovcredit.simulation.plan import ADDED, MULTIPLY, PRODUCT, SWAP, SWAPS, ZEROS, Plan
 from markovcredit.solvers.compiling import compiled, inlined
+from markovcredit.solvers.system import Array
 
 DONE, FULL, UNBOUNDED = range(3)
 

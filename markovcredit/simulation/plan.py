@@ -13,12 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from markovcredit import rates
-from markovcredit.model.form import Array, Component, Form, stacked_effects
+from markovcredit.model.component import Component, stacked_effects
+from markovcredit.model.form import Form
 from markovcredit.model.generator import JointSchedule
 from markovcredit.model.surgery import clock
 from markovcredit.simulation import curves
 from markovcredit.solvers.bands import LANES
 from markovcredit.solvers.budget import require_memory
+from markovcredit.solvers.system import Array
 
 ADDED, SWAPS, ZEROS, PRODUCT = range(4)
 ADD, MULTIPLY, SWAP = range(3)

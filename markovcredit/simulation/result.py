@@ -11,8 +11,10 @@ import pandas as pd
 
 from markovcredit import rates
 from markovcredit.errors import InputError
-from markovcredit.model.form import Array, Component, Form
+from markovcredit.model.component import Component
+from markovcredit.model.form import Form
 from markovcredit.model.histories import Paths
+from markovcredit.solvers.system import Array
 
 
 class Estimate(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from markovcredit import rates
 from markovcredit.errors import InputError, MethodError, TooLargeError, require_known
 from markovcredit.laws.times import Times
-from markovcredit.model.form import Array, Form
+from markovcredit.model.form import Form
 from markovcredit.model.histories import Paths
 from markovcredit.model.model import Model, form_of
 from markovcredit.simulation.plan import PRODUCT, Plan, make_plan, padded
@@ -21,6 +21,7 @@ from markovcredit.simulation.result import Simulation
 from markovcredit.solvers.bands import LANES
 from markovcredit.solvers.budget import require_memory, require_time
 from markovcredit.solvers.progress import Progress
+from markovcredit.solvers.system import Array
 
 _METHODS = ("auto", "total_hazard", "jumps")
 _CHUNK_CELLS, _CHUNK_PATHS = 2**19, 2**14
