@@ -68,7 +68,8 @@ class Steps:
 
     def __call__(self, t: float) -> Any:
         """The value in force at time `t`."""
-        return self.values[bisect_right(self.breaks, t if type(t) is float else as_number(t, "t"))]
+        time = t if isinstance(t, float) else as_number(t, "t")
+        return self.values[bisect_right(self.breaks, time)]
 
     def __repr__(self) -> str:
         return f"Steps({list(self.breaks)}, {list(self.values)})"

@@ -196,13 +196,11 @@ def payoff_table(form: Form, payoff: Any, depends_on: Sequence[Name]) -> Table:
     if isinstance(payoff, Mapping):
         names, values = tuple(payoff), np.ones((), dtype=object)
         for name, amounts in payoff.items():
+            component = form.component(name)
             if not hasattr(amounts, "items"):
-                form.component(name).position(amounts)
-            given = amounts if hasattr(amounts, "items") else {amounts: 1}
-            values = np.multiply.outer(
-                values,
-                np.array(by_state(form.component(name), given, "the payoff"), dtype=object),
-            )
+                amounts = {component.states[component.position(amounts)]: 1}
+            paid = np.array(by_state(component, amounts, "the payoff"), dtype=object)
+            values = np.multiply.outer(values, paid)
         flat = list(np.ravel(values))
     elif callable(payoff) and not rates.is_symbolic(payoff):
         names, flat = tuple(depends_on), tabulate(form, payoff, depends_on)

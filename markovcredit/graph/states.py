@@ -30,11 +30,11 @@ class Room(NamedTuple):
         """Refuse a graph with at least these nodes and edges, if that is too many."""
         for count, most, what in ((nodes, self.nodes, "nodes"), (edges, self.edges, "edges")):
             if count > most:
+                other = "" if self is ANY_GRAPH else ", or write .graphml"
                 raise TooLargeError(
                     f"{self.holder} holds {most:,} {what}, and this has at least {count:,}; keep "
-                    "fewer states with max_defaults= or names=, or draw graph.influence(model)"
-                    + ", or write .graphml"
-                    * (self is not ANY_GRAPH)
+                    "fewer states with max_defaults= or names=, or draw "
+                    f"graph.influence(model){other}"
                 )
 
 

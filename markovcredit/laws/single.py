@@ -35,11 +35,16 @@ def subject(model: Any, name: Any) -> tuple[Form, Name]:
     form = chain_or_model_form(model)
     if isinstance(model, Model):
         return reduced(form, [form.obligor(name).name]), name
-    chain = as_chain(model, "the chain")
-    require_known("rating", name, chain.states)
+    return chain_or_model_form(rated_chain(model, name), name), CHAIN_NAME
+
+
+def rated_chain(given: Any, rating: Any) -> Chain:
+    """A chain that has `rating` among its states, and a default state."""
+    chain = as_chain(given, "the chain")
+    require_known("rating", rating, chain.states)
     if chain.default is None:
         raise InputError("this chain has no default state; name one with Chain(..., default=)")
-    return chain_or_model_form(chain, name), CHAIN_NAME
+    return chain
 
 
 def _status(model: Any, name: Any, times: Times, method: str, tolerance: Any, fallen: bool) -> Any:

@@ -21,9 +21,9 @@ from markovcredit.model.form import Form
 from markovcredit.model.generator import SMALLER
 from markovcredit.model.listing import LOST, NO_LIMIT, Limit, Listing, count_starts
 from markovcredit.model.parts import Name
-from markovcredit.model.reduction import independent_parts, is_small, needed_part, resting
+from markovcredit.model.reduction import independent_parts, is_small, needed_part, resting, settled
 from markovcredit.model.start import has_room, require_room
-from markovcredit.model.surgery import given, holding, settled
+from markovcredit.model.surgery import given, holding
 from markovcredit.solvers.budget import count_text, require_memory
 from markovcredit.solvers.evolution import evolve
 from markovcredit.solvers.rehearsal import note

@@ -19,8 +19,8 @@ from markovcredit.model.counting import (
 )
 from markovcredit.model.form import Form
 from markovcredit.model.parts import Name
-from markovcredit.model.reduction import is_small, needed_part
-from markovcredit.model.surgery import holding, settled
+from markovcredit.model.reduction import is_small, needed_part, settled
+from markovcredit.model.surgery import holding
 from markovcredit.solvers.rehearsal import note
 from markovcredit.solvers.system import Array
 

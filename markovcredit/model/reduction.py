@@ -72,6 +72,11 @@ def resting(form: Form) -> dict[Name, Array]:
     return found
 
 
+def settled(form: Form) -> dict[Name, int]:
+    """The components that are sure to stay in one known position."""
+    return {x: int(law.argmax()) for x, law in resting(form).items() if np.count_nonzero(law) == 1}
+
+
 def marginal_start(form: Form, kept: set[Name]) -> tuple[Table, ...]:
     """The starting law of the components in `kept`."""
     tables = []

@@ -13,7 +13,7 @@ import numpy as np
 from markovcredit.model.component import Component, Effect, JointDefault, Table, rate_array
 from markovcredit.model.form import Form
 from markovcredit.model.parts import Name
-from markovcredit.model.reduction import marginal_start, resting
+from markovcredit.model.reduction import marginal_start
 from markovcredit.rates import Rate
 from markovcredit.solvers.budget import require_memory
 from markovcredit.solvers.system import Array
@@ -57,11 +57,6 @@ def given(form: Form, positions: Mapping[Name, int]) -> Form:
     tables = (table.holding(positions) for table in form.start)
     start = tuple(Table(t.sources, t.values / t.values.sum()) for t in tables if t.sources)
     return holding(replace(form, start=start), positions)
-
-
-def settled(form: Form) -> dict[Name, int]:
-    """The components that are sure to stay in one known position."""
-    return {x: int(law.argmax()) for x, law in resting(form).items() if np.count_nonzero(law) == 1}
 
 
 def clock(own: Table, count: Array | None = None, effects: Sequence[Effect] = ()) -> Component:

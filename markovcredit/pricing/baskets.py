@@ -181,13 +181,18 @@ class _Portfolio(Swap):
             )
         )
 
-    def _slice(self, form: Form, attach: float, detach: float) -> Contract:
+    def _holdings(self, form: Form) -> tuple[dict[Name, float], dict[Name, float]]:
+        """The notional and the recovery of each name."""
         names = chosen_obligors(form, self.names)
         notionals = for_each(self.notionals, names, form, "notional")
-        recoveries = {
-            x: rates.as_number(r, "a tranche's recovery")
-            for x, r in for_each(self.recovery, names, form, "recovery").items()
+        recoveries = for_each(self.recovery, names, form, "recovery")
+        return notionals, {
+            x: rates.as_number(r, "a tranche's recovery") for x, r in recoveries.items()
         }
+
+    def _slice(self, form: Form, attach: float, detach: float) -> Contract:
+        notionals, recoveries = self._holdings(form)
+        names = list(notionals)
         whole, width = sum(form.by_name[x].names * notionals[x] for x in names), detach - attach
         if whole == 0:
             raise InputError("the notionals are all zero")
@@ -283,9 +288,10 @@ class Index(_Portfolio):
         return self._slice(form, 0.0, 1.0)
 
     def _pieces(self, form: Form) -> list[tuple[float, Any]]:
-        names = chosen_obligors(form, self.names)
-        recoveries = for_each(self.recovery, names, form, "recovery")
-        notionals = for_each(self.notionals, names, form, "notional")
-        sizes = {name: form.by_name[name].names * notionals[name] for name in names}
-        swaps = (CDS(name, self.maturity, recoveries[name], self.frequency) for name in names)
-        return [(sizes[swap.name] / sum(sizes.values()), swap) for swap in swaps]
+        notionals, recoveries = self._holdings(form)
+        sizes = {name: form.by_name[name].names * x for name, x in notionals.items()}
+        whole = sum(sizes.values())
+        return [
+            (size / whole, CDS(name, self.maturity, recoveries[name], self.frequency))
+            for name, size in sizes.items()
+        ]

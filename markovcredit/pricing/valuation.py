@@ -9,7 +9,7 @@ from markovcredit import rates
 from markovcredit.conditional.expectation import needs_formulas
 from markovcredit.cox.intensity import Intensity
 from markovcredit.errors import InputError
-from markovcredit.laws.single import subject
+from markovcredit.laws.single import rated_chain
 from markovcredit.model.alike import alike_names
 from markovcredit.model.chain import Chain
 from markovcredit.model.form import Form
@@ -94,8 +94,7 @@ def on_rated_firm(instrument: Any, ratings: Any) -> tuple[Any, Model]:
         raise InputError(
             f"a {type(instrument).__name__} needs a Model; put the chain in a RatedFirm"
         )
-    subject(ratings, instrument.name)
-    model = Model([RatedFirm(CHAIN_NAME, ratings, instrument.name)])
+    model = Model([RatedFirm(CHAIN_NAME, rated_chain(ratings, instrument.name), instrument.name)])
     return replace(instrument, name=CHAIN_NAME), model
 
 

@@ -78,3 +78,19 @@ def test_a_staggered_or_in_place_walk_is_right_in_every_state(start, t, request)
     expected = mc.distribution(model.starting_at(start), t).values
     request.getfixturevalue("matrix_free")
     oracle.assert_relative(mc.distribution(model.starting_at(start), t).values, expected, 1e-10)
+
+
+def test_a_long_solve_reports_its_progress_and_can_be_interrupted(matrix_free, monkeypatch):
+    model, shares = mc.Model([mc.Firm(i, 0.1 * (i + 1)) for i in range(8)]), []
+
+    def interrupt(_, share):
+        shares.append(share)
+        if len(shares) == 3:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr("markovcredit.solvers.progress.Progress.update", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            mc.distribution(model, 5)
+    assert 0 < shares[0] < shares[1] < shares[2] < 1
+    assert mc.distribution(model, 5).values[0] == pytest.approx(np.exp(-18), rel=1e-9)
