@@ -8,14 +8,14 @@ from harness import benchmark_matrix, best_time, in_fresh_process, report, repor
 from scipy.sparse.linalg import expm_multiply
 
 import markovcredit as mc
-from markovcredit.model.generator import JointSchedule
-from markovcredit.model.start import start_vector
 from markovcredit.solvers.operators import make_operator
+from markovcredit.statespace.generator import JointSchedule
+from markovcredit.statespace.initial import start_vector
 
 
 def sweep_seconds(firms):
     """One step of the kernel, averaged over a pair, and one copy of the vector."""
-    form = mc.Model.from_matrix(benchmark_matrix(firms))._form
+    form = mc.Model.from_matrix(benchmark_matrix(firms))._compiled
     vector, weights = start_vector(form), np.ones(firms + 2)
     walk = make_operator(JointSchedule(form).at(0), 1).walk(vector, staggered=True)
     pair, _ = best_time(lambda: (walk.step_and_add(vector, weights, 0.0), walk.step()), 5)
@@ -44,10 +44,10 @@ def firms_28():
 
 def beside_scipy(work, model):
     ours, law = best_time(lambda: mc.distribution(model, 5))
-    edges = JointSchedule(model._form).at(0).edges
+    edges = JointSchedule(model._compiled).at(0).edges
     generator = 5 * edges.sparse(-edges.exits).T.tocsr()
     del edges
-    peer, expected = best_time(lambda: expm_multiply(generator, start_vector(model._form)), 1)
+    peer, expected = best_time(lambda: expm_multiply(generator, start_vector(model._compiled)), 1)
     np.testing.assert_allclose(law.values, expected, rtol=1e-9, atol=1e-16)
     report_speedup(f"{work}, beside expm_multiply", ours, peer, 5)
 

@@ -14,8 +14,27 @@ Describe the firms once, and ask anything of that one description.
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
-from typing import Any as _Any
 
+from markovcredit import _old_paths
+from markovcredit.analysis.aggregate import (
+    default_count,
+    kth_default_probability,
+    loss_distribution,
+)
+from markovcredit.analysis.distribution import distribution
+from markovcredit.analysis.explain import explain
+from markovcredit.analysis.joint_defaults import default_correlation, joint_density, joint_survival
+from markovcredit.analysis.single_name import (
+    default_probability,
+    expected_default_time,
+    hazard_rate,
+    survival,
+)
+from markovcredit.analysis.transition import (
+    eigendecomposition,
+    transition_matrices,
+    transition_matrix,
+)
 from markovcredit.errors import (
     AccuracyWarning,
     DataWarning,
@@ -25,21 +44,10 @@ from markovcredit.errors import (
     MethodError,
     TooLargeError,
 )
-from markovcredit.laws.distribution import distribution
-from markovcredit.laws.joint import default_correlation, joint_density, joint_survival
-from markovcredit.laws.plans import explain
-from markovcredit.laws.portfolio import default_count, kth_default_probability, loss_distribution
-from markovcredit.laws.single import (
-    default_probability,
-    expected_default_time,
-    hazard_rate,
-    survival,
-)
-from markovcredit.laws.transition import eigendecomposition, transition_matrices, transition_matrix
 from markovcredit.model.chain import Chain
-from markovcredit.model.links import Contagion, Rule, Shock
+from markovcredit.model.dependence import Contagion, Rule, Shock
+from markovcredit.model.entities import Factor, Firm, Pool, RatedFirm
 from markovcredit.model.model import Model
-from markovcredit.model.parts import Factor, Firm, Pool, RatedFirm
 from markovcredit.rates import Steps
 
 if _TYPE_CHECKING:
@@ -52,21 +60,26 @@ if _TYPE_CHECKING:
         levy,
         plot,
         pricing,
+        results,
         scales,
         symbolic,
+        typing,
     )
     from markovcredit.io.history_reader import read_histories
     from markovcredit.io.matrix_reader import read_matrix
     from markovcredit.io.model_reader import read_model
     from markovcredit.io.model_writer import write_model
-    from markovcredit.pricing.baskets import FirstToJump, Index, KthToDefault, Tranche
-    from markovcredit.pricing.bonds import CouponBond, GuaranteedDebt, ZeroBond
     from markovcredit.pricing.curves import Curve
-    from markovcredit.pricing.swaps import CDS
+    from markovcredit.pricing.instruments.baskets import FirstToJump, KthToDefault
+    from markovcredit.pricing.instruments.bonds import CouponBond, GuaranteedDebt, ZeroBond
+    from markovcredit.pricing.instruments.cds import CDS
+    from markovcredit.pricing.instruments.tranches import Index, Tranche
     from markovcredit.pricing.valuation import price
     from markovcredit.simulation.runner import simulate
 
 __version__ = "0.1.0"
+
+_old_paths.install()
 
 # These and the submodules load on first use, so that a small question never waits for them.
 _LATER = {
@@ -74,10 +87,11 @@ _LATER = {
     "io.matrix_reader": ["read_matrix"],
     "io.model_reader": ["read_model"],
     "io.model_writer": ["write_model"],
-    "pricing.baskets": ["FirstToJump", "Index", "KthToDefault", "Tranche"],
-    "pricing.bonds": ["CouponBond", "GuaranteedDebt", "ZeroBond"],
+    "pricing.instruments.baskets": ["FirstToJump", "KthToDefault"],
+    "pricing.instruments.tranches": ["Index", "Tranche"],
+    "pricing.instruments.bonds": ["CouponBond", "GuaranteedDebt", "ZeroBond"],
     "pricing.curves": ["Curve"],
-    "pricing.swaps": ["CDS"],
+    "pricing.instruments.cds": ["CDS"],
     "pricing.valuation": ["price"],
     "simulation.runner": ["simulate"],
 }
@@ -133,23 +147,27 @@ __all__ = [
     "read_histories",
     "read_matrix",
     "read_model",
+    "results",
     "scales",
     "simulate",
     "survival",
     "symbolic",
     "transition_matrices",
     "transition_matrix",
+    "typing",
     "write_model",
 ]
 
 
-def __getattr__(name: str) -> _Any:
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    for module, names in _LATER.items():
-        if name in names:
-            return getattr(_import_module(f"{__name__}.{module}"), name)
-    return _import_module(f"{__name__}.{name}")
+if not _TYPE_CHECKING:  # a type checker that saw this would accept any misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        for module, names in _LATER.items():
+            if name in names:
+                return getattr(_import_module(f"{__name__}.{module}"), name)
+        return _import_module(f"{__name__}.{name}")
 
 
 def __dir__() -> list[str]:

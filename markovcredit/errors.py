@@ -1,10 +1,8 @@
 """The exception family."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
-from importlib import import_module
-from typing import Any
 
 _LISTED = 12
 
@@ -76,47 +74,5 @@ def unknown(what: str, given: object, known: Iterable[object]) -> InputError:
     near = nearest(given, options)
     if near is not None:
         return InputError(f"unknown {what} {given!r}; did you mean {near!r}?")
-    cure = f"choose from {listed(options)}" if options else "there are none"
-    return InputError(f"unknown {what} {given!r}; {cure}")
-
-
-def require_known(what: str, given: Any, known: Collection[Any]) -> None:
-    """Refuse a label that is not among `known`."""
-    if not (_is_label(given) and given in known):
-        raise unknown(what, given, known)
-
-
-def _is_label(value: object) -> bool:
-    try:
-        hash(value)
-    except TypeError:
-        return False
-    return True
-
-
-def require_flags(**options: object) -> None:
-    """Refuse options that are not truth values: the text "no" would count as true."""
-    for name, value in options.items():
-        if not (_is_label(value) and value in (True, False)):
-            raise InputError(f"{name}= must be True or False, not {value!r}")
-
-
-def require_distinct(what: str, labels: Iterable[object]) -> None:
-    """Refuse labels that repeat."""
-    seen = set()
-    for label in labels:
-        if not _is_label(label):
-            raise InputError(f"{what} {label!r} is not a label; use text or a number")
-        if label in seen:
-            raise InputError(f"{what} {label!r} is repeated; give each one once")
-        seen.add(label)
-
-
-def require_extra(module: str, extra: str, job: str) -> None:
-    """Refuse a job whose optional dependency is not installed."""
-    try:
-        import_module(module)
-    except ImportError as error:
-        raise MissingExtraError(
-            f"{job} needs {module}; install markovcredit with its extra, as markovcredit[{extra}]"
-        ) from error
+    hint = f"choose from {listed(options)}" if options else "there are none"
+    return InputError(f"unknown {what} {given!r}; {hint}")

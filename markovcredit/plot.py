@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from markovcredit import rates
-from markovcredit.display import cell_text
-from markovcredit.errors import InputError, TooLargeError, require_extra
-from markovcredit.laws import portfolio
-from markovcredit.laws.single import default_probability
-from markovcredit.laws.times import Times
-from markovcredit.laws.transition import transition_matrix
+from markovcredit._lib.display import cell_text
+from markovcredit._lib.time_grid import TimeGrid
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import as_number, is_collection, require_extra
+from markovcredit.analysis import aggregate
+from markovcredit.analysis.single_name import default_probability
+from markovcredit.analysis.transition import transition_matrix
+from markovcredit.errors import InputError, TooLargeError
 from markovcredit.model.chain import Chain, as_chain
-from markovcredit.model.model import Model, chain_or_model_form
-from markovcredit.pricing.quotes import quoted_by, spread_of
+from markovcredit.model.model import Model, compile_chain_or_model
+from markovcredit.pricing.calibration.quotes import quoted_by, spread_of
 from markovcredit.pricing.valuation import price
-from markovcredit.solvers.system import Array
 
 __all__ = ["default_curves", "loss_distribution", "migration_heatmap", "spread_curves"]
 
@@ -90,12 +90,12 @@ def spread_curves(
     Axes
     """
     _check(ax)
-    recovery = rates.as_number(recovery, "the recovery")
+    recovery = as_number(recovery, "the recovery")
     times, curves = _grid(t, np.arange(1, _MATURITIES + 1) / _MATURITIES), {}
     for name in _subjects(model, names):
         quoted = [quoted_by(instrument, name, maturity, recovery) for maturity in times]
         spreads = map(spread_of, price(quoted, model, discount))
-        curves[name] = [1e4 * rates.as_number(x, f"the spread of {name!r}") for x in spreads]
+        curves[name] = [1e4 * as_number(x, f"the spread of {name!r}") for x in spreads]
     ax = _curves(ax, model, times, curves)
     kind = "CDS par spread" if instrument == "cds" else "Yield spread"
     ax.set(xlabel="Maturity (years)", ylabel=f"{kind} at {_percent(recovery)} recovery (bp)")
@@ -123,8 +123,8 @@ def migration_heatmap(chain: Any, t: float | None = None, *, ax: Any = None) -> 
 
     if (given := isinstance(chain, pd.DataFrame)) and t is not None:
         raise InputError("a table has its own horizon; for another, draw the chain fitted to it")
-    time = 1.0 if t is None else rates.as_number(t, "t", minimum=0.0)
-    if (size := max(chain.shape) if given else chain_or_model_form(chain).size) > _MAX_STATES:
+    time = 1.0 if t is None else as_number(t, "t", minimum=0.0)
+    if (size := max(chain.shape) if given else compile_chain_or_model(chain).size) > _MAX_STATES:
         raise TooLargeError(f"a heat map holds {_MAX_STATES} states, not {size:,}")
     table = chain if given else transition_matrix(chain, time)
     values = table.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
@@ -177,7 +177,7 @@ def loss_distribution(
     Axes
     """
     _check(ax)
-    law = portfolio.loss_distribution(model, rates.as_number(t, "t"), losses)
+    law = aggregate.loss_distribution(model, as_number(t, "t"), losses)
     at_risk, shortfall = law.value_at_risk(level), law.expected_shortfall(level)
     thinnest = min(_THINNEST_TAIL, (1 - level) / 100)
     amounts, mass = law.index.to_numpy(), law.to_numpy()
@@ -227,16 +227,16 @@ def _label(name: Any) -> str:
 
 
 def _grid(t: Any, shares: Array) -> Array:
-    times = Times.read(t, 0.0)
+    times = TimeGrid.read(t, 0.0)
     return np.asarray(times.values[0] * shares if times.single else np.unique(times.values))
 
 
 def _subjects(model: Any, names: Any) -> Sequence[Hashable]:
-    form = chain_or_model_form(model)
+    compiled = compile_chain_or_model(model)
     if names is not None:
-        found = list(names) if rates.is_collection(names) else [names]
+        found = list(names) if is_collection(names) else [names]
     elif isinstance(model, Model):
-        found = [c.name for c in form.components if c.default_state is not None]
+        found = [c.name for c in compiled.components if c.default_state is not None]
     else:
         chain = as_chain(model, "the chain")
         found = [state for state in chain.states if state != chain.default]

@@ -7,7 +7,6 @@ expression the symbol named ``t`` is time, and every other symbol is a parameter
 from __future__ import annotations
 
 import math
-import sys
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -15,11 +14,12 @@ from decimal import Decimal
 from fractions import Fraction
 from functools import lru_cache
 from itertools import pairwise
-from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from markovcredit._lib.public import public
+from markovcredit._lib.validation import as_number, as_tuple, is_number, is_symbolic
 from markovcredit.errors import InputError
 
 Rate: TypeAlias = Any
@@ -28,6 +28,7 @@ Rate: TypeAlias = Any
 TIME_NAME = "t"
 
 
+@public()
 @dataclass(frozen=True, init=False, repr=False)
 class Steps:
     """A value that changes at fixed times.
@@ -81,89 +82,6 @@ def _step_value(value: Any) -> Any:
         number = as_number(value, "a value of Steps")
         return value if isinstance(value, Fraction) else number
     return value
-
-
-def is_symbolic(value: object) -> bool:
-    """Whether `value` is a sympy expression. Never imports sympy."""
-    sympy = sys.modules.get("sympy")
-    return sympy is not None and isinstance(value, sympy.Expr) and not value.is_Matrix
-
-
-def is_number(value: object) -> bool:
-    """Whether `value` is a plain real number: not a truth value and not from sympy."""
-    if isinstance(value, float):
-        return True
-    return (
-        isinstance(value, Real | Decimal)
-        and not isinstance(value, bool | np.timedelta64)
-        and not is_symbolic(value)
-    )
-
-
-def is_collection(value: object) -> bool:
-    """Whether `value` holds several values in an order, as opposed to being one."""
-    if isinstance(value, np.ndarray):
-        return value.ndim > 0
-    return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
-
-
-def as_tuple(values: Any, what: str) -> tuple[Any, ...]:
-    """The members of a collection, with NumPy scalars made plain."""
-    if not is_collection(values):
-        raise InputError(f"{what} must be a list, not {values!r}")
-    return tuple(value.item() if isinstance(value, np.generic) else value for value in values)
-
-
-def by_symbol(values: Any, what: str) -> dict[str, Any]:
-    """A mapping whose keys are symbols or their names, by name."""
-    if not hasattr(values, "items"):
-        raise InputError(f"{what} takes a dict from symbols to values, not {values!r}")
-    return {str(key): value for key, value in values.items()}
-
-
-def as_number(
-    value: Any, what: str, *, minimum: float = -math.inf, maximum: float = math.inf
-) -> float:
-    """A finite float within bounds, or an error that names `what`."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if not (is_number(value) or (is_symbolic(value) and value.is_number and value.is_real)):
-        raise InputError(f"{what} must be a finite real number, not {value!r}")
-    try:
-        number = float(value)
-    except OverflowError:
-        number = math.inf
-    if not math.isfinite(number):
-        raise InputError(f"{what} is {number}; it must be a finite number")
-    if number < minimum or number > maximum:
-        if math.isfinite(maximum):
-            rule = f"it must be between {minimum:g} and {maximum:g}"
-        else:
-            rule = "it must not be negative" if minimum == 0 else f"it must be at least {minimum:g}"
-        raise InputError(f"{what} is {number:g}; {rule}")
-    return number
-
-
-def as_level(value: Any) -> float:
-    """A level of confidence."""
-    if not 0 < (level := as_number(value, "the level")) < 1:
-        raise InputError(f"the level is {level:g}; give it between 0 and 1, as 0.99 for 99%")
-    return level
-
-
-def as_amount(value: Any, what: str, **bounds: float) -> Any:
-    """A number within bounds, or an expression with symbols in it."""
-    if is_symbolic(value) and not value.is_number:
-        return value
-    return as_number(float(value) if isinstance(value, np.bool_) else value, what, **bounds)
-
-
-def as_count(value: Any, what: str, *, minimum: int = 1) -> int:
-    """A whole number of at least `minimum`, or an error that names `what`."""
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or value < minimum:
-        raise InputError(f"{what} must be a whole number of at least {minimum}, not {value!r}")
-    return int(value)
 
 
 def as_rate(value: Any, what: str, *, signed: bool = False) -> Rate:
@@ -322,11 +240,11 @@ class Affine:
     def _leaf(self, rate: Rate) -> Rate:
         if is_symbolic(rate):
             return exact(self.scale) * rate + exact(self.shift)
-        return _Then(rate, self) if callable(rate) else self.scale * rate + self.shift
+        return _AffineRate(rate, self) if callable(rate) else self.scale * rate + self.shift
 
 
 @dataclass(frozen=True)
-class _Then:
+class _AffineRate:
     function: Callable[[float], float]
     rewrite: Affine
 
@@ -335,7 +253,7 @@ class _Then:
 
 
 @dataclass(frozen=True)
-class Restart:
+class TimeShift:
     """Rewrites a rate for a clock that starts at `origin`."""
 
     origin: Any
@@ -350,11 +268,11 @@ class Restart:
         if is_symbolic(rate):
             times = (symbol for symbol in rate.free_symbols if symbol.name == TIME_NAME)
             return rate.xreplace({time: time + exact(self.origin) for time in times})
-        return _Later(rate, float(self.origin)) if callable(rate) else rate
+        return _ShiftedRate(rate, float(self.origin)) if callable(rate) else rate
 
 
 @dataclass(frozen=True)
-class _Later:
+class _ShiftedRate:
     function: Callable[[float], float]
     origin: float
 
@@ -363,7 +281,7 @@ class _Later:
 
 
 @dataclass(eq=False)
-class Together:
+class SharedRates:
     """Rates that are worked out all at once for a time, and then asked for one by one."""
 
     compute: Callable[[float], Mapping[Any, float]]
@@ -382,7 +300,7 @@ class Together:
 
 @dataclass(frozen=True, repr=False)
 class _OneOf:
-    source: Together
+    source: SharedRates
     key: Any
 
     def __call__(self, t: float) -> float:

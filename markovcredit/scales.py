@@ -5,7 +5,7 @@
 
 from collections.abc import Hashable
 
-from markovcredit import spelling
+from markovcredit.ratings import labels as spelling
 
 __all__ = ["FITCH", "MOODYS", "S_AND_P", "letter_grade"]
 

@@ -35,9 +35,9 @@ def jlt():
 def matrix_free(monkeypatch):
     """Send even small models through the compiled kernel, in many narrow blocks."""
     monkeypatch.setattr("markovcredit.solvers.operators.MATRIX_FREE_STATES", 0)
-    monkeypatch.setattr("markovcredit.solvers.evolution._SQUARING_STATES", 0)
-    monkeypatch.setattr("markovcredit.solvers.blocks._THREADED_STATES", 0)
-    monkeypatch.setattr("markovcredit.model.tiling._WIDTH", 32)
+    monkeypatch.setattr("markovcredit.solvers.forward._SQUARING_STATES", 0)
+    monkeypatch.setattr("markovcredit.solvers.matrix_free.operator._THREADED_STATES", 0)
+    monkeypatch.setattr("markovcredit.statespace.banded._WIDTH", 32)
 
 
 @pytest.fixture(scope="session")

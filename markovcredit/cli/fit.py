@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from markovcredit.analysis.transition import transition_matrices
 from markovcredit.errors import InputError
 from markovcredit.io import reports
-from markovcredit.laws.transition import transition_matrices
 
 _DATED = (
     "Each rating was taken to begin on its date; if they were only seen then, use --kind panel\n"

@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Iterator
 from typing import Any
 
+from markovcredit._lib.display import latex_text, printable
 from markovcredit.cli.options import add_model_arguments, load_model, names_given
-from markovcredit.display import latex_text, printable
 from markovcredit.model.model import Model
 
 _SUBJECTS = ("survival", "default-probability", "default-count", "generator", "matrix", "eigen")
@@ -29,7 +29,7 @@ def run(options: argparse.Namespace) -> str:
     from markovcredit import symbolic
 
     model = load_model(options, keep_symbols=not options.values)
-    names = names_given(options, model) or model._form.require_obligors()
+    names = names_given(options, model) or model._compiled.require_obligors()
     found = [pair for what in options.what for pair in _formulas(model, what, names)]
     conditions = symbolic.conditions([formula for _, formula in found])
     if options.format == "latex":

@@ -2,10 +2,10 @@
 
 import argparse
 
+from markovcredit._lib.typing import Name
 from markovcredit.errors import InputError, listed
 from markovcredit.io.model_reader import read_model
 from markovcredit.model.model import Model
-from markovcredit.model.parts import Name
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:

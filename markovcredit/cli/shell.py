@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import markovcredit
+from markovcredit._lib.display import printable
 from markovcredit.cli import fit, formulas, graph, solve
-from markovcredit.display import printable
 from markovcredit.errors import InputError, MarkovCreditError
 
 _COMMANDS = (solve, formulas, graph, fit)

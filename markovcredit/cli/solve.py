@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from markovcredit._lib.time_grid import TimeGrid
+from markovcredit.analysis.aggregate import default_count
+from markovcredit.analysis.joint_defaults import correlations_of, pair_tables
 from markovcredit.cli.options import add_model_arguments, load_model, require_values
 from markovcredit.io import reports
-from markovcredit.laws.joint import correlations_of, pair_tables
-from markovcredit.laws.portfolio import default_count
-from markovcredit.laws.times import Times
 from markovcredit.model.model import Model
-from markovcredit.solvers.evolution import METHODS
+from markovcredit.solvers.forward import METHODS
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def run(options: argparse.Namespace) -> str:
 
 def _solve(model: Model, horizons: list[float], method: str) -> _Solution:
     counts = default_count(model, horizons, method=method).T
-    names, tables = pair_tables(model._form, Times.read(horizons, 0.0), method)
+    names, tables = pair_tables(model._compiled, TimeGrid.read(horizons, 0.0), method)
     defaulted = tables.sum(axis=-1)[..., 1].diagonal(axis1=1, axis2=2).clip(max=1.0)
     return _Solution(
         horizons,

@@ -13,8 +13,12 @@ from markovcredit.conditional.measures import (
     reference_measure,
     survival_measure,
 )
-from markovcredit.conditional.outlook import default_probability
-from markovcredit.conditional.transitions import generator, path_matrix, transition_matrix
+from markovcredit.conditional.transitions import (
+    default_probability,
+    generator,
+    path_matrix,
+    transition_matrix,
+)
 
 __all__ = [
     "decouple",

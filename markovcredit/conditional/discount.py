@@ -8,21 +8,26 @@ from typing import Any
 import numpy as np
 
 from markovcredit import rates
+from markovcredit._lib.public import public
+from markovcredit._lib.time_grid import TimeGrid
+from markovcredit._lib.typing import Name
+from markovcredit._lib.validation import as_amount, is_collection, is_number, is_symbolic
 from markovcredit.conditional.expectation import expectation, needs_formulas
 from markovcredit.errors import InputError, TooLargeError, listed, unknown
-from markovcredit.laws.times import Times
-from markovcredit.model.component import Component, Table, rate_array
-from markovcredit.model.form import Form
-from markovcredit.model.model import Model, form_of
-from markovcredit.model.parts import Name, as_names
-from markovcredit.model.surgery import CLOCK, clock, move_clock, pinned, with_clock
+from markovcredit.model.entities import as_names
+from markovcredit.model.model import Model, as_compiled
 from markovcredit.rates import Rate, Steps
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import Component, Table, rate_array
+from markovcredit.statespace.conditioning import fix_sources
+from markovcredit.statespace.killing import KILLING, exit_killing, killing_component, with_killing
 
 _MAX_CALLS = 2**20
 _OF_STATES = "the function is called with one dict, {name: state}"
 _NOT_OF_TIME = f"{_OF_STATES}; pass a function of time as Curve(function)"
 
 
+@public("results")
 @dataclass(frozen=True, repr=False)
 class StateRate:
     """A rate of some names in one model, as `intensity` and `exit_rate` return it."""
@@ -36,21 +41,26 @@ class StateRate:
 
 
 def _clocks(
-    form: Form, positions: Mapping[Name, int | None], *, defaults_only: bool
+    compiled: CompiledModel, positions: Mapping[Name, int | None], *, defaults_only: bool
 ) -> tuple[Component, ...]:
     """Clocks for the first move of some names, each from a position or else from where it is."""
     held = {name: at for name, at in positions.items() if at is not None}
     moves = []
-    for component in map(form.component, positions):
+    for component in map(compiled.component, positions):
         chosen = component.defaulting | (not defaults_only)
-        moves.append(pinned(move_clock(component, chosen, positions[component.name]), held))
-    exposed = {name for name, at in positions.items() if at != form.by_name[name].default_state}
-    return (*moves, *(clock(s.rate) for s in form.shocks if exposed.intersection(s.members)))
+        moves.append(fix_sources(exit_killing(component, chosen, positions[component.name]), held))
+    exposed = {name for name, at in positions.items() if at != compiled.by_name[name].default_state}
+    return (
+        *moves,
+        *(killing_component(s.rate) for s in compiled.shocks if exposed.intersection(s.members)),
+    )
 
 
-def _state_rate(title: str, form: Form, clocks: tuple[Component, ...]) -> StateRate:
+def _state_rate(title: str, compiled: CompiledModel, clocks: tuple[Component, ...]) -> StateRate:
     return StateRate(
-        title, clocks, {name: form.by_name[name].states for each in clocks for name in each.sources}
+        title,
+        clocks,
+        {name: compiled.by_name[name].states for each in clocks for name in each.sources},
     )
 
 
@@ -70,16 +80,19 @@ def intensity(model: Model, names: Any) -> StateRate:
     -------
     A rate that any model on the same states accepts.
     """
-    form, names = form_of(model), as_names(names, "names")
-    return _state_rate(f"default intensity of {listed(names)}", form, default_clocks(form, *names))
+    compiled, names = as_compiled(model), as_names(names, "names")
+    return _state_rate(
+        f"default intensity of {listed(names)}", compiled, default_killing(compiled, *names)
+    )
 
 
-def default_clocks(form: Form, *names: Name) -> tuple[Component, ...]:
+def default_killing(compiled: CompiledModel, *names: Name) -> tuple[Component, ...]:
     """Clocks that together stop at the intensity of the first default among `names`."""
     alive = {
-        c.name: int(c.defaults.argmin()) if c.size == 2 else None for c in map(form.obligor, names)
+        c.name: int(c.defaults.argmin()) if c.size == 2 else None
+        for c in map(compiled.obligor, names)
     }
-    return _clocks(form, alive, defaults_only=True)
+    return _clocks(compiled, alive, defaults_only=True)
 
 
 def exit_rate(model: Model, names: Any, state: Any = None) -> StateRate:
@@ -97,7 +110,7 @@ def exit_rate(model: Model, names: Any, state: Any = None) -> StateRate:
     -------
     A rate for `expected_discount`, which any model on the same states accepts.
     """
-    form, names = form_of(model), as_names(names, "names")
+    compiled, names = as_compiled(model), as_names(names, "names")
     if not isinstance(state, Mapping):
         if state is not None and len(names) > 1:
             raise InputError(f"give the states of several names as {{name: state}}, not {state!r}")
@@ -108,15 +121,15 @@ def exit_rate(model: Model, names: Any, state: Any = None) -> StateRate:
     positions = {
         c.name: c.position(state[c.name])
         if c.name in state
-        else form.starting_position(c.name, need)
-        for c in map(form.component, names)
+        else compiled.starting_position(c.name, need)
+        for c in map(compiled.component, names)
     }
-    clocks = _clocks(form, positions, defaults_only=False)
-    return _state_rate(f"exit rate of {listed(names)}", form, clocks)
+    clocks = _clocks(compiled, positions, defaults_only=False)
+    return _state_rate(f"exit rate of {listed(names)}", compiled, clocks)
 
 
 def tabulate(
-    form: Form,
+    compiled: CompiledModel,
     function: Callable[[Any], Any],
     names: Sequence[Name],
     usage: str = _OF_STATES,
@@ -124,8 +137,8 @@ def tabulate(
     as_dict: bool = True,
 ) -> list[Any]:
     """A function of the states of `names`, at each combination, the last varying fastest."""
-    components = list(map(form.component, names))
-    if (count := Form(tuple(components), (), ()).size) > _MAX_CALLS:
+    components = list(map(compiled.component, names))
+    if (count := CompiledModel(tuple(components), (), ()).size) > _MAX_CALLS:
         raise TooLargeError(
             f"a function of the state would be called {count:,} times; name what it reads with "
             "depends_on="
@@ -155,59 +168,69 @@ def by_state(component: Component, amounts: Any, what: str) -> list[Any]:
     return values
 
 
-def discount_clocks(
-    form: Form, rate: Any, depends_on: Sequence[Name]
+def discount_killing(
+    compiled: CompiledModel, rate: Any, depends_on: Sequence[Name]
 ) -> Iterator[tuple[Component, float]]:
     """Clocks for a rate of discount, each with the constant that lifts it to zero or more."""
     if isinstance(rate, StateRate):
-        if any(form.component(name).states != states for name, states in rate._states.items()):
+        if any(compiled.component(name).states != states for name, states in rate._states.items()):
             raise InputError(f"{rate} comes from a model with other states than this one's")
         yield from ((each, 0.0) for each in rate._clocks)
     elif isinstance(rate, Mapping):
         for name, amounts in rate.items():
-            yield _lifted(form, (name,), by_state(form.component(name), amounts, "the rates"))
-    elif rates.is_collection(rate):
+            yield _lifted(
+                compiled, (name,), by_state(compiled.component(name), amounts, "the rates")
+            )
+    elif is_collection(rate):
         for term in rate:
-            yield from discount_clocks(form, term, depends_on)
+            yield from discount_killing(compiled, term, depends_on)
     elif hasattr(rate, "short_rate"):  # a Curve, which is defined a layer up
-        yield _lifted(form, (), [rate.short_rate])
-    elif callable(rate) and not isinstance(rate, Steps) and not rates.is_symbolic(rate):
-        yield _lifted(form, tuple(depends_on), tabulate(form, rate, depends_on, _NOT_OF_TIME))
+        yield _lifted(compiled, (), [rate.short_rate])
+    elif callable(rate) and not isinstance(rate, Steps) and not is_symbolic(rate):
+        yield _lifted(
+            compiled, tuple(depends_on), tabulate(compiled, rate, depends_on, _NOT_OF_TIME)
+        )
     else:
-        yield _lifted(form, (), [rate])
+        yield _lifted(compiled, (), [rate])
 
 
-def _lifted(form: Form, names: tuple[Name, ...], given: list[Rate]) -> tuple[Component, float]:
+def _lifted(
+    compiled: CompiledModel, names: tuple[Name, ...], given: list[Rate]
+) -> tuple[Component, float]:
     values = [rates.as_rate(value, "a rate of discount", signed=True) for value in given]
     known = [
         x
         for rate in values
         for x in rates.leaves(rate)
-        if rates.is_number(x) or getattr(x, "is_number", False)
+        if is_number(x) or getattr(x, "is_number", False)
     ]
     lift = -min([0.0, *map(float, known)])
 
     table = rate_array(list(map(rates.Affine(shift=lift), values)) if lift else values)
-    return clock(Table(names, table.reshape(*(form.by_name[x].size for x in names), 1))), lift
+    return killing_component(
+        Table(names, table.reshape(*(compiled.by_name[x].size for x in names), 1))
+    ), lift
 
 
-def payoff_table(form: Form, payoff: Any, depends_on: Sequence[Name]) -> Table:
+def payoff_table(compiled: CompiledModel, payoff: Any, depends_on: Sequence[Name]) -> Table:
     """What is paid in each state of the names that matter."""
     if isinstance(payoff, Mapping):
         names, values = tuple(payoff), np.ones((), dtype=object)
         for name, amounts in payoff.items():
-            component = form.component(name)
+            component = compiled.component(name)
             if not hasattr(amounts, "items"):
                 amounts = {component.states[component.position(amounts)]: 1}
             paid = np.array(by_state(component, amounts, "the payoff"), dtype=object)
             values = np.multiply.outer(values, paid)
         flat = list(np.ravel(values))
-    elif callable(payoff) and not rates.is_symbolic(payoff):
-        names, flat = tuple(depends_on), tabulate(form, payoff, depends_on)
+    elif callable(payoff) and not is_symbolic(payoff):
+        names, flat = tuple(depends_on), tabulate(compiled, payoff, depends_on)
     else:
         names, flat = (), [payoff]
-    amounts = [rates.as_amount(int(x) if isinstance(x, bool) else x, "a payoff") for x in flat]
-    return Table(names, rate_array(amounts).reshape([form.by_name[name].size for name in names]))
+    amounts = [as_amount(int(x) if isinstance(x, bool) else x, "a payoff") for x in flat]
+    return Table(
+        names, rate_array(amounts).reshape([compiled.by_name[name].size for name in names])
+    )
 
 
 def expected_discount(
@@ -254,17 +277,19 @@ def expected_discount(
     >>> round(expected_discount(decouple(model, "2"), intensity(model, "1"), 5), 9)
     0.364175322
     """
-    form = form_of(model)
-    reads = form.names if depends_on is None else as_names(depends_on, "depends_on")
-    terms = list(discount_clocks(form, rate, reads))
-    paid, lift = payoff_table(form, payoff, reads), sum(lift for _, lift in terms)
-    form = with_clock(form, [each for each, _ in terms])
-    exact = needs_formulas(form, t, start, *paid.values.flat)
+    compiled = as_compiled(model)
+    reads = compiled.names if depends_on is None else as_names(depends_on, "depends_on")
+    terms = list(discount_killing(compiled, rate, reads))
+    paid, lift = payoff_table(compiled, payoff, reads), sum(lift for _, lift in terms)
+    compiled = with_killing(compiled, [each for each, _ in terms])
+    exact = needs_formulas(compiled, t, start, *paid.values.flat)
     weights = np.concatenate([paid.values.T.ravel(), np.zeros(paid.values.size)])[:, None]
-    found = expectation(form, [*paid.sources, CLOCK], weights, t, start, method, exact=exact)[:, 0]
+    found = expectation(compiled, [*paid.sources, KILLING], weights, t, start, method, exact=exact)[
+        :, 0
+    ]
     if exact:
         import sympy
 
         return found[0] * sympy.exp(rates.exact(lift) * (rates.exact(t) - rates.exact(start)))
-    times = Times.read(t, start)
+    times = TimeGrid.read(t, start)
     return times.numbers(found * np.exp(lift * (times.values - times.start)), "expected discount")

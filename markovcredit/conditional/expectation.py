@@ -6,23 +6,23 @@ from typing import Any
 import numpy as np
 
 from markovcredit import rates
-from markovcredit.laws import readings
-from markovcredit.laws.times import Times
-from markovcredit.model.alike import reduced
-from markovcredit.model.form import Form
-from markovcredit.model.parts import Name
-from markovcredit.model.reduction import restrict
-from markovcredit.solvers.evolution import check_method
-from markovcredit.solvers.system import Array
+from markovcredit._lib.time_grid import TimeGrid
+from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.validation import is_symbolic
+from markovcredit.reduction.lumping import reduced
+from markovcredit.solvers.forward import check_method
+from markovcredit.statespace import observables
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.dependencies import submodel
 
 
-def needs_formulas(form: Form, *values: Any) -> bool:
+def needs_formulas(compiled: CompiledModel, *values: Any) -> bool:
     """Whether there is a symbol in the form or among `values`."""
-    return bool(form.parameters) or any(rates.is_symbolic(x) and not x.is_number for x in values)
+    return bool(compiled.parameters) or any(is_symbolic(x) and not x.is_number for x in values)
 
 
 def expectation(
-    form: Form,
+    compiled: CompiledModel,
     names: Sequence[Name],
     weights: Array | None,
     t: Any,
@@ -35,20 +35,20 @@ def expectation(
 
     The law is flat, with the first of `names` varying fastest. Formulas are for one time.
     """
-    form = restrict(form, names) if exact else reduced(form, names)
+    compiled = submodel(compiled, names) if exact else reduced(compiled, names)
     if not exact:
 
         def read(values: Array) -> Array:
-            law = readings.marginal(form, values, names)
+            law = observables.marginal(compiled, values, names)
             return law if weights is None else law @ weights
 
-        return Times.read(t, start).solve(form, method, read)
-    from markovcredit.symbolic.laws import expectations
+        return TimeGrid.read(t, start).solve(compiled, method, read)
+    from markovcredit.symbolic.defaults import expectations
 
     check_method(method)
     part, columns = (
-        Form(tuple(map(form.component, names)), (), ()),
-        list(map(form.names.index, names)),
+        CompiledModel(tuple(map(compiled.component, names)), (), ()),
+        list(map(compiled.names.index, names)),
     )
 
     def weigh(state: tuple[int, ...]) -> dict[Any, Any]:
@@ -56,4 +56,4 @@ def expectation(
         return {cell: 1} if weights is None else dict(enumerate(map(rates.exact, weights[cell])))
 
     count = part.size if weights is None else weights.shape[1]
-    return np.array([list(expectations(form, weigh, count, t, start))], dtype=object)
+    return np.array([list(expectations(compiled, weigh, count, t, start))], dtype=object)

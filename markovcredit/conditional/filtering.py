@@ -11,19 +11,21 @@ from typing import Any
 import numpy as np
 
 from markovcredit import rates
+from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.validation import is_collection, is_symbolic, require_distinct
 from markovcredit.conditional.expectation import expectation, needs_formulas
-from markovcredit.errors import InputError, listed, require_distinct
-from markovcredit.model.component import Table
-from markovcredit.model.form import Form
-from markovcredit.model.generator import JointSchedule
-from markovcredit.model.histories import Event, as_date, in_order, is_before, jumps, read_path
-from markovcredit.model.model import Model, form_of
-from markovcredit.model.parts import Name, as_names
-from markovcredit.model.reduction import independent_parts
-from markovcredit.model.start import require_room
-from markovcredit.model.stepping import at_least_zero, component_steps, shock_steps
-from markovcredit.model.surgery import CLOCK, clock, holding, move_clock, pinned, with_clock
-from markovcredit.solvers.system import Array
+from markovcredit.errors import InputError, listed
+from markovcredit.model.entities import as_names
+from markovcredit.model.model import Model, as_compiled
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import Table
+from markovcredit.statespace.conditioning import fix_sources, fix_states
+from markovcredit.statespace.dependencies import independent_groups
+from markovcredit.statespace.generator import JointSchedule
+from markovcredit.statespace.initial import require_fits
+from markovcredit.statespace.killing import KILLING, exit_killing, killing_component, with_killing
+from markovcredit.statespace.paths import Event, as_date, in_order, is_before, jumps, read_path
+from markovcredit.statespace.transitions import at_least_zero, component_steps, shock_steps
 
 _SMALL_MASS = 1e-40
 _MAX_HALVINGS = 10
@@ -70,42 +72,44 @@ def observe(
     >>> round(mc.survival(observe(model, 2, defaults={"2": 1.2}), "1", 5 - 2), 9)
     0.112157016
     """
-    form, now = form_of(model), as_date(t, "t")
-    watched, events = _read_history(form, now, defaults, alive, paths)
-    exact = needs_formulas(form, now, *(event.time for event in events))
+    compiled, now = as_compiled(model), as_date(t, "t")
+    watched, events = _read_history(compiled, now, defaults, alive, paths)
+    exact = needs_formulas(compiled, now, *(event.time for event in events))
     if (
         exact
-        and (form.breaks or form.has_functions)
-        and any(map(rates.is_symbolic, [now, *(e.time for e in events)]))
+        and (compiled.breaks or compiled.has_functions)
+        and any(map(is_symbolic, [now, *(e.time for e in events)]))
     ):
         raise InputError("with rates that change over time, the times observed must be numbers")
     start = []
-    parts = independent_parts(form)
+    parts = independent_groups(compiled)
     for time, changes in jumps(events):
         if time != 0 and not any(changes.keys() <= part.by_name.keys() for part in parts):
             raise _impossible(changes, time)
     for part in parts:
         own = [event for event in events if event.name in part.by_name]
         start += _Filter(part, watched, own, method, exact).run(now)
-    return model._with_parts((part._map_rates(rates.Restart(now)) for part in model.parts), start)
+    return model._with_parts((part._map_rates(rates.TimeShift(now)) for part in model.parts), start)
 
 
 def _read_history(
-    form: Form, now: Any, defaults: Any, alive: Any, paths: Any
+    compiled: CompiledModel, now: Any, defaults: Any, alive: Any, paths: Any
 ) -> tuple[dict[Name, bool], list[Event]]:
     """For each name watched, whether its state is seen or only its default; and the events."""
-    none = alive is None or (rates.is_collection(alive) and not (alive := list(alive)))
+    none = alive is None or (is_collection(alive) and not (alive := list(alive)))
     living = () if none else as_names(alive, "alive")
-    fallen = read_path(form, {} if defaults is None else defaults, hidden=True)
-    followed = read_path(form, {} if paths is None else paths)
+    defaulted = read_path(compiled, {} if defaults is None else defaults, hidden=True)
+    followed = read_path(compiled, {} if paths is None else paths)
     by_default = [*living, *({} if defaults is None else dict(defaults))]
     by_path = (
         list(paths) if isinstance(paths, Mapping) else list({event.name: 0 for event in followed})
     )
     require_distinct("among defaults, alive and paths, the name", [*by_default, *by_path])
     # Only rated names have states that their defaults do not give away.
-    watched = {x: len(set(form.obligor(x).defaults)) == form.by_name[x].size for x in by_default}
-    events = in_order(fallen + followed)
+    watched = {
+        x: len(set(compiled.obligor(x).defaults)) == compiled.by_name[x].size for x in by_default
+    }
+    events = in_order(defaulted + followed)
     for event in events:
         if is_before(now, event.time):
             raise InputError(f"an event of {event.name!r} at {event.time} is after t = {now}")
@@ -125,48 +129,50 @@ class _Filter:
 
     def __init__(
         self,
-        form: Form,
+        compiled: CompiledModel,
         watched: Mapping[Name, bool],
         events: list[Event],
         method: str,
         exact: bool,
     ) -> None:
-        self._form, self._method, self._exact = form, method, exact
+        self._compiled, self._method, self._exact = compiled, method, exact
         self._jumps = jumps(events)
         first = self._jumps.pop(0)[1] if self._jumps and self._jumps[0][0] == 0 else {}
-        seen = [name for name in form.names if watched.get(name)]
+        seen = [name for name in compiled.names if watched.get(name)]
         need = "watching it needs its state at time 0"
         self._held = {x: first[x] if x in first else self._first_position(x, need) for x in seen}
-        self._fallen = {x: 0 for x in form.names if watched.get(x) is False}
+        self._defaulted = {x: 0 for x in compiled.names if watched.get(x) is False}
         self._count_defaults(first)
-        self._hidden = Form(tuple(c for c in form.components if c.name not in self._held), (), ())
-        require_room(self._hidden)
+        self._hidden = CompiledModel(
+            tuple(c for c in compiled.components if c.name not in self._held), (), ()
+        )
+        require_fits(self._hidden)
         states = {**self._hidden.grid(), **self._held}
         law = np.ones(self._hidden.shape, dtype=object if exact else float)
-        for table in form.start:
+        for table in compiled.start:
             law = law * (
                 np.frompyfunc(rates.exact, 1, 1)(table.at(states)) if exact else table.at(states)
             )
         self._law = self._consistent(
-            np.ravel(law), {**self._held, **dict.fromkeys(self._fallen, 0)}, 0
+            np.ravel(law), {**self._held, **dict.fromkeys(self._defaulted, 0)}, 0
         )
 
     def _count_defaults(self, changes: Mapping[Name, int]) -> None:
-        for name in changes.keys() & self._fallen.keys():
-            self._fallen[name] = self._form.by_name[name].defaults[changes[name]]
+        for name in changes.keys() & self._defaulted.keys():
+            self._defaulted[name] = self._compiled.by_name[name].defaults[changes[name]]
 
     def _first_position(self, name: Name, need: str) -> int:
-        component = self._form.by_name[name]
+        component = self._compiled.by_name[name]
         if len(set(component.defaults)) == component.size > 1:
             # Its default is watched, and none was seen at time 0.
-            table = next(table for table in self._form.start if name in table.sources)
+            table = next(table for table in self._compiled.start if name in table.sources)
             possible = np.unique(np.nonzero(table.values != 0)[table.sources.index(name)])
             return (
                 int(possible[component.defaults[possible].argmin()])
                 if component.size > 2
                 else int(component.defaults.argmin())
             )
-        return self._form.starting_position(name, need)
+        return self._compiled.starting_position(name, need)
 
     def run(self, end: Any) -> list[Table]:
         now = 0.0
@@ -175,7 +181,7 @@ class _Filter:
             self._jump(time, changes)
             now = time
         self._wait(now, end, 0)
-        sizes = self._form.by_name
+        sizes = self._compiled.by_name
         tables = [Table((x,), np.eye(1, sizes[x].size, at)[0]) for x, at in self._held.items()]
         if self._hidden.components:
             law = self._law / self._law.sum()
@@ -185,8 +191,8 @@ class _Filter:
     def _consistent(self, law: Array, changes: Mapping[Name, int], time: Any) -> Array:
         """The part of a law in which rated names have defaulted as was seen."""
         grid = law.reshape(self._hidden.shape)
-        for name, fallen in self._fallen.items():
-            agrees = self._form.by_name[name].defaults == fallen
+        for name, defaulted in self._defaulted.items():
+            agrees = self._compiled.by_name[name].defaults == defaulted
             grid = grid * self._hidden.along(name, agrees.astype(int))
         if not np.any(grid != 0):
             raise _impossible(changes, time)
@@ -196,23 +202,25 @@ class _Filter:
         """Carry the law through a stretch in which nothing is seen to happen."""
         if not self._hidden.components or begin == end:
             return
-        form, held = self._form, self._held
+        compiled, held = self._compiled, self._held
         clocks = [
-            pinned(move_clock(c, np.ones(len(c.origin), dtype=bool), held[c.name]), held)
-            for c in map(form.component, held)
+            fix_sources(exit_killing(c, np.ones(len(c.origin), dtype=bool), held[c.name]), held)
+            for c in map(compiled.component, held)
         ]
-        fallen = {x for x in held if held[x] == form.by_name[x].default_state}
-        unseen = [s for s in form.shocks if fallen >= held.keys() & set(s.members)]
+        defaulted = {x for x in held if held[x] == compiled.by_name[x].default_state}
+        unseen = [s for s in compiled.shocks if defaulted >= held.keys() & set(s.members)]
         # A shock that would have been seen did not happen, which tells of a factor that drives it.
         clocks += [
-            clock(s.rate.holding(held)) for s in form.shocks if s.rate.sources and s not in unseen
+            killing_component(s.rate.holding(held))
+            for s in compiled.shocks
+            if s.rate.sources and s not in unseen
         ]
         start = self._law if self._exact else self._law / self._law.sum()
         table = Table(self._hidden.names, start.reshape(self._hidden.shape).T)
-        hidden = replace(holding(replace(form, shocks=tuple(unseen)), held), start=(table,))
-        names = [*hidden.names, CLOCK]
+        hidden = replace(fix_states(replace(compiled, shocks=tuple(unseen)), held), start=(table,))
+        names = [*hidden.names, KILLING]
         law = expectation(
-            with_clock(hidden, clocks), names, None, end, begin, self._method, exact=self._exact
+            with_killing(hidden, clocks), names, None, end, begin, self._method, exact=self._exact
         )
         law = (
             self._consistent(law[0, : self._hidden.size], held, end)
@@ -223,7 +231,7 @@ class _Filter:
             self._wait(begin, (begin + end) / 2, halvings + 1)
             self._wait((begin + end) / 2, end, halvings + 1)
         else:
-            self._law = self._consistent(law, {**held, **dict.fromkeys(self._fallen, 0)}, end)
+            self._law = self._consistent(law, {**held, **dict.fromkeys(self._defaulted, 0)}, end)
 
     def _mass(self, law: Array) -> float:
         try:
@@ -236,20 +244,26 @@ class _Filter:
         changes = {x: at for x, at in changes.items() if self._held.get(x) != at}
         if not changes:
             return
-        date = 0.0 if rates.is_symbolic(time) else time
-        form = self._form.exact_at(date) if self._exact else JointSchedule(self._form).at(date).form
+        date = 0.0 if is_symbolic(time) else time
+        compiled = (
+            self._compiled.exact_at(date)
+            if self._exact
+            else JointSchedule(self._compiled).at(date).compiled
+        )
         support = np.flatnonzero(self._law != 0)
         digits = {**self._hidden.digits(support), **self._held}
-        states = np.column_stack([np.broadcast_to(digits[x], support.shape) for x in form.names])
+        states = np.column_stack(
+            [np.broadcast_to(digits[x], support.shape) for x in compiled.names]
+        )
         self._held |= {x: at for x, at in changes.items() if x in self._held}
         self._count_defaults(changes)
-        movers = [form.by_name[name] for name in changes] if len(changes) == 1 else []
+        movers = [compiled.by_name[name] for name in changes] if len(changes) == 1 else []
         law = np.zeros_like(self._law)
         for step in [
-            *shock_steps(form, states),
-            *(s for c in movers for s in component_steps(form, c, states)),
+            *shock_steps(compiled, states),
+            *(s for c in movers for s in component_steps(compiled, c, states)),
         ]:
-            entered = dict(zip(form.names, step.entered.T))
+            entered = dict(zip(compiled.names, step.entered.T))
             match = np.ones(len(step.rows), dtype=bool)
             for name, position in self._held.items():
                 match &= entered[name] == position

@@ -8,38 +8,46 @@ from typing import Any
 import numpy as np
 
 from markovcredit import rates
+from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.validation import is_collection, is_symbolic
 from markovcredit.errors import InputError, listed
 from markovcredit.model.chain import Chain
-from markovcredit.model.flatten import joint_rates, require_chain_room, state_labels
-from markovcredit.model.form import Form
-from markovcredit.model.model import Model, form_of
-from markovcredit.model.parts import Name, as_names
-from markovcredit.model.reduction import restrict
-from markovcredit.model.signs import known_pieces, reachable
-from markovcredit.model.stepping import (
+from markovcredit.model.entities import as_names
+from markovcredit.model.joint_chain import joint_rates, require_chain_room, state_labels
+from markovcredit.model.model import Model, as_compiled
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.dependencies import submodel
+from markovcredit.statespace.reachability import known_pieces, reachable
+from markovcredit.statespace.transitions import (
     all_states,
     at_least_zero,
     component_steps,
     shock_steps,
     starting_states,
 )
-from markovcredit.solvers.system import Array
 
 _ROUNDING = 1e-13
 
 
-def _witnesses(form: Form, group: tuple[Name, ...]) -> dict[bytes, Array] | None:
+def _witnesses(compiled: CompiledModel, group: tuple[Name, ...]) -> dict[bytes, Array] | None:
     """A reachable joint state for each state of the group; None if its rates differ among them."""
-    if len(form.names) == len(group):
+    if len(compiled.names) == len(group):
         return {}
-    exposed = [c.name for c in map(form.component, group) if not set(c.sources) <= set(group)]
+    exposed = [c.name for c in map(compiled.component, group) if not set(c.sources) <= set(group)]
     driven = tuple(
-        s for s in form.shocks if set(s.members) & set(group) and set(s.rate.sources) - set(group)
+        s
+        for s in compiled.shocks
+        if set(s.members) & set(group) and set(s.rate.sources) - set(group)
     )
-    dates, pieces = zip(*known_pieces(form))
-    own = Form(tuple(c if c.name in exposed else _still(c) for c in form.components), driven, ())
-    steps = [_formulas(own, t) if own.parameters or own.flows_at(t) else own.at(t) for t in dates]
-    columns = list(map(form.names.index, group))
+    dates, pieces = zip(*known_pieces(compiled))
+    own = CompiledModel(
+        tuple(c if c.name in exposed else _still(c) for c in compiled.components), driven, ()
+    )
+    steps = [
+        _formulas(own, t) if own.parameters or own.is_time_varying_at(t) else own.at(t)
+        for t in dates
+    ]
+    columns = list(map(compiled.names.index, group))
     witnesses: dict[bytes, Array] = {}
     known: dict[bytes, dict[Any, float]] = {}
     for states in reachable(
@@ -58,7 +66,7 @@ def _witnesses(form: Form, group: tuple[Name, ...]) -> dict[bytes, Array] | None
 
 
 def _outflows(
-    pieces: list[Form], names: list[Name], states: Array, columns: list[int]
+    pieces: list[CompiledModel], names: list[Name], states: Array, columns: list[int]
 ) -> list[dict[Any, float]]:
     """For each state: its rates by step of time, the group's next state, and term of a formula.
 
@@ -72,15 +80,13 @@ def _outflows(
             seen = (entered != states[step.rows][:, columns]).any(axis=1)
             for row, to, rate in zip(step.rows[seen], entered[seen], step.rates[seen]):
                 rate = at_least_zero(rate)
-                terms = (
-                    rate.expand().as_coefficients_dict() if rates.is_symbolic(rate) else {1: rate}
-                )
+                terms = rate.expand().as_coefficients_dict() if is_symbolic(rate) else {1: rate}
                 for term, size in terms.items():
                     outflows[row][i, to.tobytes(), term] += float(size)
     return outflows
 
 
-def _formulas(form: Form, t: float) -> Form:
+def _formulas(compiled: CompiledModel, t: float) -> CompiledModel:
     """The form in the step that holds at `t`, with a symbol for each Python function."""
     import sympy
 
@@ -88,10 +94,10 @@ def _formulas(form: Form, t: float) -> Form:
 
     def expression(rate: Any, *_: Any) -> Any:
         rate = rates.step_at(rate, t)
-        opaque = callable(rate) and not rates.is_symbolic(rate)
+        opaque = callable(rate) and not is_symbolic(rate)
         return symbols[id(rate)] if opaque else rates.exact(rate)
 
-    return form.map_rates(expression, object)
+    return compiled.map_rates(expression, object)
 
 
 def _still(component: Any) -> Any:
@@ -99,10 +105,10 @@ def _still(component: Any) -> Any:
     return component.convert(lambda values, *_: np.zeros(values.shape))
 
 
-def _group(model: Model, names: Any) -> tuple[Form, tuple[Name, ...]]:
-    form = form_of(model)
-    group = tuple(form.component(name).name for name in as_names(names, "names"))
-    return restrict(form, group), group
+def _group(model: Model, names: Any) -> tuple[CompiledModel, tuple[Name, ...]]:
+    compiled = as_compiled(model)
+    group = tuple(compiled.component(name).name for name in as_names(names, "names"))
+    return submodel(compiled, group), group
 
 
 def is_markov(model: Model, names: Any) -> bool:
@@ -147,21 +153,21 @@ def marginal_chain(model: Model, names: Any) -> Chain:
     InputError
         If they are not a Markov chain: see `is_markov`.
     """
-    form, group = _group(model, names)
-    if (witnesses := _witnesses(form, group)) is None:
-        outside = [name for name in form.names if name not in group]
+    compiled, group = _group(model, names)
+    if (witnesses := _witnesses(compiled, group)) is None:
+        outside = [name for name in compiled.names if name not in group]
         raise InputError(
             f"{listed(group)} is not a Markov chain on its own: its rates depend on the states of "
             f"others; add {listed(outside)}, or use conditional.generator"
         )
     part, columns = (
-        Form(tuple(map(form.component, group)), (), ()),
-        list(map(form.names.index, group)),
+        CompiledModel(tuple(map(compiled.component, group)), (), ()),
+        list(map(compiled.names.index, group)),
     )
     require_chain_room(part)
-    own, first = all_states(part), starting_states(form)[0][0]
+    own, first = all_states(part), starting_states(compiled)[0][0]
     states = np.array([witnesses.get(row.tobytes(), first) for row in own])
     states[:, columns] = own
-    labels = state_labels(part, own) if rates.is_collection(names) else part.components[0].states
-    moves = joint_rates(form, states, seen=columns)
+    labels = state_labels(part, own) if is_collection(names) else part.components[0].states
+    moves = joint_rates(compiled, states, seen=columns)
     return Chain({(labels[i], labels[j]): rate for (i, j), rate in moves.items()}, labels)

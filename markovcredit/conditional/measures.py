@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 
 from markovcredit import rates
+from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.validation import is_collection
+from markovcredit.analysis.likelihood import stay_terms
 from markovcredit.conditional.expectation import needs_formulas
 from markovcredit.errors import InputError
-from markovcredit.laws.likelihood import stay_terms
-from markovcredit.model.form import Form
-from markovcredit.model.histories import Paths, Stays, as_date, one_path, read_path
-from markovcredit.model.links import Contagion, Rule, Shock
-from markovcredit.model.model import Model, form_of
-from markovcredit.model.parts import Name, Part, Pool, as_names
-from markovcredit.model.reduction import marginal_start
-from markovcredit.simulation.result import Simulation
-from markovcredit.solvers.system import Array
+from markovcredit.model.dependence import Contagion, Rule, Shock
+from markovcredit.model.entities import Part, Pool, as_names
+from markovcredit.model.model import Model, as_compiled
+from markovcredit.simulation.results import Simulation
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.dependencies import marginal_start
+from markovcredit.statespace.paths import Paths, Stays, as_date, one_path, read_path
 
 
 def decouple(model: Model, primary: Any) -> Model:
@@ -42,22 +43,24 @@ def decouple(model: Model, primary: Any) -> Model:
     >>> decouple(Model.from_matrix([[0.1, 0.4], [0.5, 0.2]], ["1", "2"]), "2").parts
     (Firm('1', 0.1), Firm('2', 0.2), Contagion('2', '1', add=0.4))
     """
-    form = form_of(model)
-    none = rates.is_collection(primary) and not (primary := list(primary))
-    kept = set() if none else {form.component(x).name for x in as_names(primary, "primary")}
+    compiled = as_compiled(model)
+    none = is_collection(primary) and not (primary := list(primary))
+    kept = set() if none else {compiled.component(x).name for x in as_names(primary, "primary")}
     frozen = {
-        name: form.starting_position(name, "freezing it needs one state")
-        for name in form.obligors
-        if name not in kept and any(name in other.sources for other in form.components)
+        name: compiled.starting_position(name, "freezing it needs one state")
+        for name in compiled.obligors
+        if name not in kept and any(name in other.sources for other in compiled.components)
     }
     pools = {part.name for part in model.parts if isinstance(part, Pool)}
     for pool in (x.name for x in model.parts if isinstance(x, Pool) and x.rating is not None):
-        if frozen.keys() & {pool, *form.sources[pool]}:
+        if frozen.keys() & {pool, *compiled.sources[pool]}:
             raise InputError(
                 f"contagion from or to the rated pool {pool!r} cannot be frozen; list its "
                 "names as RatedFirms"
             )
-    return model._with_parts(x for part in model.parts for x in _frozen(part, form, frozen, pools))
+    return model._with_parts(
+        x for part in model.parts for x in _frozen(part, compiled, frozen, pools)
+    )
 
 
 def reference_measure(model: Model) -> Model:
@@ -76,10 +79,12 @@ def reference_measure(model: Model) -> Model:
     return decouple(model, [])
 
 
-def _frozen(part: Part, form: Form, frozen: Mapping[Name, int], pools: set[Name]) -> Iterator[Part]:
+def _frozen(
+    part: Part, compiled: CompiledModel, frozen: Mapping[Name, int], pools: set[Name]
+) -> Iterator[Part]:
     if isinstance(part, Rule):
         held = {
-            x: form.by_name[x].states[frozen[x]]
+            x: compiled.by_name[x].states[frozen[x]]
             for x in part.depends_on
             if x in frozen and x != part.target
         }
@@ -98,14 +103,14 @@ def _frozen(part: Part, form: Form, frozen: Mapping[Name, int], pools: set[Name]
         if source not in frozen or source == target:
             yield replace(part, source=source, target=target)
         else:
-            yield from _always(part, form, source, frozen[source], target)
+            yield from _always(part, compiled, source, frozen[source], target)
 
 
 def _always(
-    part: Contagion, form: Form, source: Name, position: int, target: Name
+    part: Contagion, compiled: CompiledModel, source: Name, position: int, target: Name
 ) -> Iterator[Part]:
     """What a contagion does from one state of its source, made to hold in all of the target's."""
-    component = form.by_name[source]
+    component = compiled.by_name[source]
     state, times = component.states[position], int(component.defaults[position])
     if part.when is not None:
         times = int(state in part._when(component.states))
@@ -114,7 +119,7 @@ def _always(
         if isinstance(amount, Mapping):
             amount, repeats = amount.get(state), 1 if part.when is None else times
         if amount is not None:
-            options = {field: amount, "moves": part.moves, "when": form.by_name[target].states}
+            options = {field: amount, "moves": part.moves, "when": compiled.by_name[target].states}
             yield from [Contagion(target, target, **options)] * repeats
 
 
@@ -156,10 +161,10 @@ def survival_measure(model: Model, names: Any) -> Model:
     >>> mc.default_probability(survival_measure(model, "1"), "1", 5)
     0.0
     """
-    form = form_of(model)
-    spared = [form.obligor(name) for name in as_names(names, "names")]
+    compiled = as_compiled(model)
+    spared = [compiled.obligor(name) for name in as_names(names, "names")]
     for component in spared:
-        if marginal_start(form, {component.name})[0].values[component.default_state] != 0:
+        if marginal_start(compiled, {component.name})[0].values[component.default_state] != 0:
             raise InputError(f"{component.name!r} may be in default at the start; use starting_at")
     chosen = {component.name for component in spared}
     parts = [p for p in model.parts if not (isinstance(p, Shock) and chosen & set(p.names))]
@@ -197,31 +202,35 @@ def likelihood_ratio(
     >>> round(likelihood_ratio(model, reference_measure(model), {"2": 1, "1": 2}, 5), 6)
     3.3516
     """
-    forms = form_of(model), form_of(reference)
-    scales = [[(c.name, c.states) for c in form.components] for form in forms]
+    models = as_compiled(model), as_compiled(reference)
+    scales = [[(c.name, c.states) for c in compiled.components] for compiled in models]
     if scales[0] != scales[1]:
         raise InputError("the two models must have the same names and states, in the same order")
     if isinstance(path, Simulation):
-        if scales[0] != [(c.name, c.states) for c in path._form.components]:
+        if scales[0] != [(c.name, c.states) for c in path._compiled.components]:
             raise InputError("the simulation is of a model with other names or states")
         end = path._date(t)
         ratios = [
-            _ratios(forms, paths, paths.until(end).stays(path.start, end)) for paths in path._chunks
+            _ratios(models, paths, paths.until(end).stays(path.start, end))
+            for paths in path._chunks
         ]
         return pd.Series(np.concatenate(ratios), name="likelihood ratio").rename_axis("path")
     begin, end = as_date(start, "the start time"), as_date(t, "t")
-    paths = one_path(forms[1], read_path(forms[1], path), begin, end, forms[1].names)
+    paths = one_path(models[1], read_path(models[1], path), begin, end, models[1].names)
     stays = paths.stays(begin, end)
-    if not any(needs_formulas(form, *stays.begin, end) for form in forms):
-        return float(_ratios(forms, paths, stays)[0])
+    if not any(needs_formulas(compiled, *stays.begin, end) for compiled in models):
+        return float(_ratios(models, paths, stays)[0])
     import sympy
 
-    if any(form.has_functions or (form.breaks and stays.end.dtype == object) for form in forms):
+    if any(
+        compiled.has_functions or (compiled.breaks and stays.end.dtype == object)
+        for compiled in models
+    ):
         raise InputError("a formula for the ratio needs constant rates, or steps and numeric times")
     exact = np.frompyfunc(rates.exact, 1, 1)
     stays = replace(stays, begin=exact(stays.begin), end=exact(stays.end))
-    (top, over), (bottom, under) = (stay_terms(form, stays, exact=True) for form in forms)
-    masses = [rates.exact(_starting_mass(form, paths)[0]) for form in forms]
+    (top, over), (bottom, under) = (stay_terms(compiled, stays, exact=True) for compiled in models)
+    masses = [rates.exact(_starting_mass(compiled, paths)[0]) for compiled in models]
     _require_possible(np.append(under, masses[1]))
     return (
         masses[0]
@@ -231,9 +240,9 @@ def likelihood_ratio(
     )
 
 
-def _starting_mass(form: Form, paths: Paths) -> Array:
-    states = dict(zip(form.names, paths.initial.T))
-    return np.asarray(np.prod([table.at(states) for table in form.start], axis=0))
+def _starting_mass(compiled: CompiledModel, paths: Paths) -> Array:
+    states = dict(zip(compiled.names, paths.initial.T))
+    return np.asarray(np.prod([table.at(states) for table in compiled.start], axis=0))
 
 
 def _require_possible(factors: Array) -> None:
@@ -241,9 +250,9 @@ def _require_possible(factors: Array) -> None:
         raise InputError("the path is impossible under the reference model, so it has no ratio")
 
 
-def _ratios(forms: tuple[Form, Form], paths: Paths, stays: Stays) -> Array:
-    (top, over), (bottom, under) = (stay_terms(form, stays) for form in forms)
-    masses = [_starting_mass(form, paths) for form in forms]
+def _ratios(models: tuple[CompiledModel, CompiledModel], paths: Paths, stays: Stays) -> Array:
+    (top, over), (bottom, under) = (stay_terms(compiled, stays) for compiled in models)
+    masses = [_starting_mass(compiled, paths) for compiled in models]
     _require_possible(np.append(under, masses[1]))
     with np.errstate(divide="ignore"):
         logs = np.bincount(stays.path, np.log(over / under) + bottom - top)

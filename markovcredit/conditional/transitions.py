@@ -9,48 +9,53 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from markovcredit._lib.time_grid import TimeGrid, probability
+from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.validation import is_symbolic, require_flags
+from markovcredit.analysis import transition
 from markovcredit.conditional.expectation import expectation, needs_formulas
-from markovcredit.errors import InputError, MethodError, listed, require_flags
-from markovcredit.laws import transition
-from markovcredit.laws.times import Times, probability
+from markovcredit.errors import InputError, MethodError, listed
 from markovcredit.model.chain import Chain, label_index
-from markovcredit.model.component import Table
-from markovcredit.model.flatten import joint_rates
-from markovcredit.model.form import Form
-from markovcredit.model.histories import as_date, is_before, one_path, read_path
-from markovcredit.model.model import Model, form_of
-from markovcredit.model.parts import Name
-from markovcredit.model.reduction import restrict
-from markovcredit.model.start import with_start
-from markovcredit.model.stepping import all_states
-from markovcredit.model.surgery import holding
-from markovcredit.solvers.system import Array
+from markovcredit.model.joint_chain import joint_rates, state_index
+from markovcredit.model.model import Model, as_compiled
+from markovcredit.solvers.backward import solve_backward
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import Table
+from markovcredit.statespace.conditioning import fix_states
+from markovcredit.statespace.dependencies import prune, submodel
+from markovcredit.statespace.generator import JointSchedule
+from markovcredit.statespace.initial import require_fits, with_start
+from markovcredit.statespace.observables import status_weights
+from markovcredit.statespace.paths import as_date, is_before, one_path, read_path
+from markovcredit.statespace.transitions import all_states
 
 _MAX_CONDITION = 1e10
 
 
-def _positions(form: Form, name: Name, given: Any, needed: Iterable[Name]) -> dict[Name, int]:
+def _positions(
+    compiled: CompiledModel, name: Name, given: Any, needed: Iterable[Name]
+) -> dict[Name, int]:
     if not isinstance(given, Mapping | pd.Series):
         raise InputError(f"give the others' states as {{name: state}}, not {given!r}")
-    positions = {other: form.component(other).position(state) for other, state in given.items()}
+    positions = {other: compiled.component(other).position(state) for other, state in given.items()}
     if missing := [other for other in needed if other != name and other not in positions]:
         raise InputError(f"{name!r} depends on {listed(missing)}; add the state of each to given")
     return positions
 
 
-def _chain_given(form: Form, name: Name, positions: Mapping[Name, int]) -> Chain:
+def _chain_given(compiled: CompiledModel, name: Name, positions: Mapping[Name, int]) -> Chain:
     """The chain that a component follows while its sources stay where they are."""
-    alone = holding(form, {x: positions.get(x, 0) for x in form.names if x != name})
+    alone = fix_states(compiled, {x: positions.get(x, 0) for x in compiled.names if x != name})
     alone, states = (
-        Form(alone.components, alone.shocks, (_point(alone, name, 0),)),
-        form.by_name[name].states,
+        CompiledModel(alone.components, alone.shocks, (_point(alone, name, 0),)),
+        compiled.by_name[name].states,
     )
     moves = joint_rates(alone, all_states(alone))
     return Chain({(states[i], states[j]): rate for (i, j), rate in moves.items()}, states)
 
 
-def _point(form: Form, name: Name, position: int) -> Table:
-    return Table((name,), np.eye(1, form.by_name[name].size, position)[0])
+def _point(compiled: CompiledModel, name: Name, position: int) -> Table:
+    return Table((name,), np.eye(1, compiled.by_name[name].size, position)[0])
 
 
 def generator(model: Model, name: Name, given: Mapping[Name, Any], t: Any = 0.0) -> Any:
@@ -78,11 +83,13 @@ def generator(model: Model, name: Name, given: Mapping[Name, Any], t: Any = 0.0)
     N -0.07  0.07
     D  0.00  0.00
     """
-    form = form_of(model)
+    compiled = as_compiled(model)
     chain = _chain_given(
-        form, name, _positions(form, name, given, form.sources[form.component(name).name])
+        compiled,
+        name,
+        _positions(compiled, name, given, compiled.sources[compiled.component(name).name]),
     )
-    if needs_formulas(form, t):
+    if needs_formulas(compiled, t):
         from markovcredit import symbolic
 
         return symbolic.generator(chain, t)
@@ -125,22 +132,22 @@ def transition_matrix(
     N  0.88997  0.11003
     D  0.00000  1.00000
     """
-    whole = form_of(model)
+    whole = as_compiled(model)
     component = whole.component(name)
-    form, exact = restrict(whole, [name]), needs_formulas(whole, t, start)
-    positions = _positions(whole, name, given, form.names)
+    compiled, exact = submodel(whole, [name]), needs_formulas(whole, t, start)
+    positions = _positions(whole, name, given, compiled.names)
     rows = []
     for own in range(component.size):
-        points = [_point(form, x, own if x == name else positions[x]) for x in form.names]
+        points = [_point(compiled, x, own if x == name else positions[x]) for x in compiled.names]
         rows.append(
-            expectation(with_start(form, points), [name], None, t, start, method, exact=exact)
+            expectation(with_start(compiled, points), [name], None, t, start, method, exact=exact)
         )
     matrices = np.stack(rows, axis=1)
     if exact:
         import sympy
 
         return sympy.Matrix(matrices[0].tolist())
-    return Times.read(t, start).matrices(probability(matrices), label_index(component.states))
+    return TimeGrid.read(t, start).matrices(probability(matrices), label_index(component.states))
 
 
 def path_matrix(
@@ -175,18 +182,18 @@ def path_matrix(
     -0.2
     """
     require_flags(inverse=inverse)
-    form, begin, end = form_of(model), as_date(start, "the start time"), as_date(t, "t")
+    compiled, begin, end = as_compiled(model), as_date(start, "the start time"), as_date(t, "t")
     if is_before(end, begin):
         raise InputError(f"the time {end} is before start={begin}")
-    component, events = form.component(name), read_path(form, path)
-    stays = one_path(form, events, begin, end, form.sources[name]).stays(begin, end)
+    component, events = compiled.component(name), read_path(compiled, path)
+    stays = one_path(compiled, events, begin, end, compiled.sources[name]).stays(begin, end)
     pieces = [
-        (_chain_given(form, name, dict(zip(form.sources[name], states))), since, until)
+        (_chain_given(compiled, name, dict(zip(compiled.sources[name], states))), since, until)
         for states, since, until in zip(
             stays.states.tolist(), stays.begin.tolist(), stays.end.tolist()
         )
     ]
-    if needs_formulas(form, *stays.begin, end):
+    if needs_formulas(compiled, *stays.begin, end):
         return _formula_along(pieces, inverse)
     matrices = [
         transition.transition_matrices(c, until, start=since)[0] for c, since, until in pieces
@@ -210,7 +217,7 @@ def _formula_along(pieces: list[tuple[Chain, Any, Any]], inverse: bool) -> Any:
     product = sympy.eye(len(pieces[0][0].states))
     for chain, since, until in pieces:
         breaks = sorted(set().union(*map(rates.breaks_of, chain.rates.values())))
-        if breaks and any(map(rates.is_symbolic, (since, until))):
+        if breaks and any(map(is_symbolic, (since, until))):
             raise InputError("with stepwise rates, the times of a path must be numbers")
         cuts = [since, *(date for date in breaks if since < date < until), until]
         for date, after in pairwise(cuts):
@@ -219,3 +226,41 @@ def _formula_along(pieces: list[tuple[Chain, Any, Any]], inverse: bool) -> Any:
             step = step.subs(symbolic.t, -length if inverse else length)
             product = step * product if inverse else product * step
     return product.applyfunc(lambda entry: sympy.powsimp(sympy.expand_mul(entry), combine="exp"))
+
+
+def default_probability(
+    model: Model, name: Name, t: Any, *, start: float = 0.0, method: str = "auto"
+) -> Any:
+    """The probability that `name` defaults by `t`, given each state at `start`.
+
+    Parameters
+    ----------
+    model : Model
+    name : str
+    t : float or sequence of float
+    start : float, default 0
+    method : {"auto", "expm", "eigen", "uniformization"}
+
+    Returns
+    -------
+    Series or DataFrame
+        By the joint state of `name` and of all that can influence it. For several times, a row
+        for each.
+
+    Examples
+    --------
+    >>> model = Model.from_matrix([[0.02, 0.05], [0.08, 0.03]], ["A", "B"])
+    >>> default_probability(model, "A", 5).round(4).tolist()
+    [0.11, 1.0, 0.2953, 1.0]
+    """
+    component, times = as_compiled(model).obligor(name), TimeGrid.read(t, start)
+    compiled = prune(as_compiled(model), [name])
+    require_fits(compiled)
+    defaulted = np.broadcast_to(
+        compiled.along(name, status_weights(component)[:, 1]), compiled.shape
+    )
+    schedule = JointSchedule(compiled)
+    values = [
+        solve_backward(schedule, defaulted.flatten(), times.start, x, method) for x in times.values
+    ]
+    return times.laws(probability(np.array(values)), state_index(compiled))

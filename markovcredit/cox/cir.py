@@ -16,9 +16,10 @@ from typing import Any
 
 import numpy as np
 
-from markovcredit import rates
-from markovcredit.laws.times import Times
-from markovcredit.solvers.system import Array
+from markovcredit._lib.public import public
+from markovcredit._lib.time_grid import TimeGrid
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import as_number
 
 _SMALL = 0.1
 _STEP = 1e-30
@@ -35,6 +36,7 @@ def _smooth(x: Array, series: list[float], closed: Any, small: float = _SMALL) -
     )
 
 
+@public("cox")
 @dataclass(frozen=True, eq=False)
 class CIR:
     """A Cox-Ingersoll-Ross factor. The Feller condition need not hold.
@@ -59,17 +61,17 @@ class CIR:
 
     def __post_init__(self) -> None:
         for name in ("x0", "kappa", "theta", "sigma"):
-            value = rates.as_number(getattr(self, name), f"{name} of a CIR factor", minimum=0.0)
+            value = as_number(getattr(self, name), f"{name} of a CIR factor", minimum=0.0)
             object.__setattr__(self, name, value)
 
     def transform(self, t: Any, weight: float = 1.0) -> Any:
         """E[exp(-weight x the integral of the factor to `t`)]: P in Lemma 3."""
-        times, w = Times.read(t, 0.0), rates.as_number(weight, "the weight", minimum=0.0)
+        times, w = TimeGrid.read(t, 0.0), as_number(weight, "the weight", minimum=0.0)
         return times.numbers(np.exp(-self._exponent(times.values, w)), "P")
 
     def weighted_integral(self, t: Any, weight: float = 1.0) -> Any:
         """E[I exp(-weight x I)], where I is the factor's integral to `t`: N in Lemma 3."""
-        times, w = Times.read(t, 0.0), rates.as_number(weight, "the weight", minimum=0.0)
+        times, w = TimeGrid.read(t, 0.0), as_number(weight, "the weight", minimum=0.0)
         return times.numbers(
             self._slope(times.values, w) * np.exp(-self._exponent(times.values, w)), "N"
         )

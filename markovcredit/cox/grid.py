@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from markovcredit import rates
+from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.validation import as_count, as_number, is_number
 from markovcredit.cox.cir import CIR
 from markovcredit.cox.intensity import Intensity
 from markovcredit.errors import InputError
 from markovcredit.model.chain import Chain
-from markovcredit.model.links import Contagion
-from markovcredit.model.parts import Factor, Firm, Name, Part
-from markovcredit.solvers.system import Array
+from markovcredit.model.dependence import Contagion
+from markovcredit.model.entities import Factor, Firm, Part
 
 POINTS = 40
 
@@ -46,7 +46,7 @@ def _levels(process: CIR, points: int) -> Array:
 
 def to_factor(process: CIR, name: Name, points: int = POINTS) -> Factor:
     """A birth-death chain whose states are the factor's levels."""
-    levels = _levels(process, rates.as_count(points, "the number of points", minimum=3))
+    levels = _levels(process, as_count(points, "the number of points", minimum=3))
     drift, variance = process.kappa * (process.theta - levels), process.sigma**2 * levels
     above, below = np.append(np.diff(levels), np.inf), np.append(np.inf, np.diff(levels))
     with np.errstate(invalid="ignore"):
@@ -80,9 +80,9 @@ def loading(
     Contagion
     """
     states = getattr(getattr(factor, "chain", None), "states", [None])
-    if not isinstance(factor, Factor) or not all(map(rates.is_number, states)):
+    if not isinstance(factor, Factor) or not all(map(is_number, states)):
         raise InputError("a loading needs a Factor whose states are its levels; see cox.discretize")
-    size = rates.as_number(weight, "the weight")
+    size = as_number(weight, "the weight")
     return Contagion(
         factor.name, target, add={level: size * level for level in states}, moves=moves
     )

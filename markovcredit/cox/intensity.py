@@ -8,21 +8,24 @@ from typing import Any
 import numpy as np
 
 from markovcredit import rates
+from markovcredit._lib.public import public
+from markovcredit._lib.time_grid import TimeGrid
+from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.validation import as_number, is_number
 from markovcredit.cox.cir import CIR
 from markovcredit.errors import InputError
-from markovcredit.laws.times import Times
+from markovcredit.model.entities import Amounts, Firm
 from markovcredit.model.model import Model
-from markovcredit.model.parts import Amounts, Firm, Name
 from markovcredit.rates import Rate, Steps
-from markovcredit.simulation.result import Simulation
+from markovcredit.simulation.results import Simulation
 from markovcredit.simulation.runner import simulate
 from markovcredit.solvers.quadrature import rate_integrals, rate_values
-from markovcredit.solvers.system import Array
 
 _SCAN, _ZOOM, _ZOOMS = 512, 33, 3
 _ROUNDING = 1e-15
 
 
+@public("cox")
 @dataclass(frozen=True)
 class Intensity:
     """A weighted sum of CIR factors, plus a deterministic shift (CIR++).
@@ -52,24 +55,24 @@ class Intensity:
         ):
             raise InputError(f"an Intensity takes {{CIR factor: weight}}, not {self.weights!r}")
         weights = {
-            x: rates.as_number(w, "a factor's weight", minimum=0.0) for x, w in self.weights.items()
+            x: as_number(w, "a factor's weight", minimum=0.0) for x, w in self.weights.items()
         }
         object.__setattr__(self, "weights", Amounts(weights))
         object.__setattr__(self, "shift", rates.as_rate(self.shift, "the shift", signed=True))
 
     def survival(self, t: Any) -> Any:
         """The probability of no default by `t`: a float, or a Series for several times."""
-        times = Times.read(t, 0.0)
+        times = TimeGrid.read(t, 0.0)
         return times.numbers(np.exp(-self._hazards(times.values)[0]), "survival")
 
     def default_probability(self, t: Any) -> Any:
         """The probability of default by `t`."""
-        times = Times.read(t, 0.0)
+        times = TimeGrid.read(t, 0.0)
         return times.numbers(-np.expm1(-self._hazards(times.values)[0]), "default probability")
 
     def hazard_rate(self, t: Any) -> Any:
         """The rate of default at `t`, given only survival until then."""
-        times = Times.read(t, 0.0)
+        times = TimeGrid.read(t, 0.0)
         return times.numbers(self._hazards(times.values)[1], "hazard rate")
 
     def simulate(
@@ -79,7 +82,7 @@ class Intensity:
 
         The options are those of `simulate`. For firms that share factors, use `discretize`.
         """
-        require_hazard([(1.0, self)], rates.as_number(horizon, "the horizon", minimum=0.0), self)
+        require_hazard([(1.0, self)], as_number(horizon, "the horizon", minimum=0.0), self)
         return simulate(Model([Firm(name, self._curve())]), horizon, paths, **options)
 
     def _curve(self) -> Steps:
@@ -130,7 +133,7 @@ def require_hazard(terms: Terms, end: float, of: Intensity, when: str = "") -> N
     A heavier discount D favours the paths on which the factors are low, so a shift that is safe
     for a firm alone may not be beside another.
     """
-    if all(rates.is_number(x) and x >= 0 for x in rates.leaves(of.shift)):
+    if all(is_number(x) and x >= 0 for x in rates.leaves(of.shift)):
         return
     breaks = np.array([t for t in rates.breaks_of(of.shift) if 0 < t <= end])
     # The factors move fastest at first. A function of time need have no value at 0.

@@ -17,15 +17,17 @@ import numpy as np
 import pandas as pd
 
 from markovcredit import rates
+from markovcredit._lib.public import public
+from markovcredit._lib.time_grid import TimeGrid
+from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.validation import as_number, is_collection
 from markovcredit.cox.grid import POINTS, discretize
 from markovcredit.cox.intensity import Intensity, exponent, require_hazard, slope
 from markovcredit.errors import InputError
-from markovcredit.laws.times import Times
-from markovcredit.model.links import Contagion, Rule
+from markovcredit.model.dependence import Contagion, Rule
+from markovcredit.model.entities import Factor, as_pair
 from markovcredit.model.model import Model
-from markovcredit.model.parts import Factor, Name, as_pair
 from markovcredit.solvers.quadrature import rate_integrals
-from markovcredit.solvers.system import Array
 
 _NAMES = ("A", "B")
 _NEAR_ONE = 0.1
@@ -33,6 +35,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _FIRST_ETA, _ETA_GROWTH, _LARGEST_ETA = 0.125, 1.25, 1e12
 
 
+@public("results")
 class GuarantyValue(NamedTuple):
     """What a guaranty adds to two bonds: the losses that it spares, less its contagion."""
 
@@ -41,6 +44,7 @@ class GuarantyValue(NamedTuple):
     contagion: Any
 
 
+@public("cox")
 @dataclass(frozen=True)
 class InteractingPair:
     """Firms A and B with stochastic intensities and contagion.
@@ -72,23 +76,23 @@ class InteractingPair:
         if not (isinstance(self.a, Intensity) and isinstance(self.b, Intensity)):
             raise InputError("a and b must each be an Intensity, such as Intensity({factor: 1})")
         for name in ("eta_a", "eta_b"):
-            object.__setattr__(self, name, rates.as_number(getattr(self, name), name, minimum=0.0))
+            object.__setattr__(self, name, as_number(getattr(self, name), name, minimum=0.0))
 
     def joint(self, t: Any) -> Any:
         """The law of (N, N), (D, N), (N, D) and (D, D) at `t`: a Series, or a DataFrame by time."""
-        times = Times.read(t, 0.0)
+        times = TimeGrid.read(t, 0.0)
         states = pd.MultiIndex([["N", "D"]] * 2, [[0, 1, 0, 1], [0, 0, 1, 1]], names=_NAMES)
         return times.laws(self._law(times.values), states)
 
     def default_probability(self, t: Any) -> Any:
         """Each firm's probability of default by `t`."""
-        times = Times.read(t, 0.0)
+        times = TimeGrid.read(t, 0.0)
         law = self._law(times.values)
         return times.laws(law[:, 1:3] + law[:, 3:], pd.Index(_NAMES))
 
     def odds_ratios(self, t: Any) -> Any:
         """For each firm: the odds of its default by `t`, given that the other survives."""
-        times = Times.read(t, 0.0)
+        times = TimeGrid.read(t, 0.0)
         gaps, hazards = self._odds(times.values)[1:]
         odds = hazards * _relative_growth(gaps * hazards)
         found = times.laws(odds, pd.Index(_NAMES))
@@ -111,13 +115,11 @@ class InteractingPair:
         value, mitigation, contagion
             Mitigation is its worth with no contagion. The value is that less the contagion.
         """
-        times = Times.read(t, 0.0)
-        given = list(recovery) if rates.is_collection(recovery) else [recovery] * 2
+        times = TimeGrid.read(t, 0.0)
+        given = list(recovery) if is_collection(recovery) else [recovery] * 2
         if len(given) != 2:
             raise InputError(f"give one recovery, or one for each of the two firms, not {given}")
-        losses = 1 - np.array(
-            [rates.as_number(x, "a recovery", minimum=0, maximum=1) for x in given]
-        )
+        losses = 1 - np.array([as_number(x, "a recovery", minimum=0, maximum=1) for x in given])
         rate = rates.as_rate(getattr(discount, "short_rate", discount), "the discount", signed=True)
         factor = np.exp(-rate_integrals(rate, times.values, "the rate of discount"))
         calm = replace(self, eta_a=0, eta_b=0)._law(times.values)
@@ -133,7 +135,7 @@ class InteractingPair:
         """
         from scipy.optimize import brentq
 
-        maturity = rates.as_number(t, "the maturity", minimum=0.0)
+        maturity = as_number(t, "the maturity", minimum=0.0)
 
         def value(eta: float) -> float:
             return float(

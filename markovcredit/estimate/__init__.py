@@ -1,8 +1,8 @@
 """Fitting generators to data: transition tables, counts, rating histories and panels."""
 
+from markovcredit.estimate.contagion_fit import contagion
 from markovcredit.estimate.durations import from_histories, homogeneity_test, momentum_test
 from markovcredit.estimate.embedding import diagnose
-from markovcredit.estimate.interaction import contagion
 from markovcredit.estimate.matrix import from_matrix
 from markovcredit.estimate.nonparametric import aalen_johansen, cohort
 from markovcredit.estimate.panel import from_counts, from_panel

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from markovcredit import rates
+from markovcredit._lib.public import public
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import is_collection
 from markovcredit.errors import DataWarning, InputError, listed
 from markovcredit.estimate.embedding import generator_of
-from markovcredit.estimate.fits import LikelihoodFit, Uncertainty
-from markovcredit.estimate.probabilities import warn_of_no_defaults
+from markovcredit.estimate.results import LikelihoodFit, Uncertainty
 from markovcredit.estimate.spells import Actions, RatingStays, as_years
+from markovcredit.estimate.transition_table import warn_of_no_defaults
 from markovcredit.model.chain import Chain
-from markovcredit.solvers.system import Array
 
 
 def counts_and_years(stays: RatingStays, size: int, among: Any = True) -> tuple[Array, Array]:
@@ -95,6 +96,7 @@ def from_histories(
     return LikelihoodFit(actions.notes, chain, _log_likelihood(counts, years), unseen, known)
 
 
+@public("results")
 class RatioTest(NamedTuple):
     """A likelihood-ratio test. A small `p_value` speaks against the plain Markov chain."""
 
@@ -144,7 +146,7 @@ def homogeneity_test(
     actions = Actions.read(histories, scale, default)
     first, last = actions.window(start, end)
     breaks = (first + last) / 2 if breaks is None else breaks
-    given = breaks if rates.is_collection(breaks) else [breaks]
+    given = breaks if is_collection(breaks) else [breaks]
     cuts = sorted({as_years(date, "a break") for date in given})
     if not cuts or cuts[0] <= first or cuts[-1] >= last:
         raise InputError(f"the breaks must lie inside the window, from {first:g} to {last:g}")

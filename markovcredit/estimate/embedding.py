@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from markovcredit._lib.public import public
+from markovcredit._lib.typing import Array
 from markovcredit.errors import MethodError, listed
-from markovcredit.estimate.probabilities import Transitions, probabilities
-from markovcredit.solvers.system import Array, Edges
+from markovcredit.estimate.transition_table import Transitions, probabilities
+from markovcredit.solvers.protocols import Edges
 
 _ZERO = 1e-12
 
@@ -91,6 +93,7 @@ REPAIRS = {
 }
 
 
+@public("results")
 @dataclass(frozen=True, repr=False)
 class Diagnosis:
     """Whether a generator reproduces a matrix exactly.

@@ -9,18 +9,21 @@ import numpy as np
 import pandas as pd
 
 from markovcredit import rates
-from markovcredit.errors import InputError, require_flags, require_known
+from markovcredit._lib.public import public
+from markovcredit._lib.validation import as_number, is_collection, require_flags, require_known
+from markovcredit.analysis.transition import transition_matrices
+from markovcredit.errors import InputError
 from markovcredit.estimate.embedding import REPAIRS, Diagnosis, diagnosis_of, generator_of
-from markovcredit.estimate.fits import Fit
-from markovcredit.estimate.nearest import Target, nearest_generator
-from markovcredit.estimate.probabilities import probabilities
-from markovcredit.laws.transition import transition_matrices
+from markovcredit.estimate.nearest_generator import Target, nearest_generator
+from markovcredit.estimate.results import Fit
+from markovcredit.estimate.transition_table import probabilities
 from markovcredit.model.chain import Chain, as_chain
 from markovcredit.rates import Steps
 
 METHODS = ("best", *REPAIRS)
 
 
+@public("results")
 @dataclass(frozen=True, repr=False, eq=False)
 class MatrixFit(Fit):
     """A chain fitted to transition probabilities.
@@ -97,7 +100,7 @@ def from_matrix(
     require_flags(monotone=monotone)
     dates, given = zip(*_by_horizon(P, horizon))
     tables = [probabilities(table, missing) for table in given]
-    labels, least = tables[0].labels, rates.as_number(floor, "the floor", minimum=0.0, maximum=1.0)
+    labels, least = tables[0].labels, as_number(floor, "the floor", minimum=0.0, maximum=1.0)
     if any(table.labels != labels for table in tables):
         raise InputError("the tables of the several horizons must have the same grades")
     if method != "best" and (monotone or least or len(dates) > 1):
@@ -131,11 +134,11 @@ def _by_horizon(P: Any, horizon: Any) -> list[tuple[float, Any]]:
     pairs = [(horizon, P)]
     if isinstance(P, Mapping):
         pairs = list(P.items())
-    elif rates.is_collection(horizon):
+    elif is_collection(horizon):
         if not isinstance(P, list | tuple | np.ndarray) or len(P) != len(dates := list(horizon)):
             raise InputError("with several horizons, give a list with a table for each")
         pairs = list(zip(dates, P))
-    dated = {rates.as_number(date, "the horizon", minimum=1e-9): table for date, table in pairs}
+    dated = {as_number(date, "the horizon", minimum=1e-9): table for date, table in pairs}
     if not dated or len(dated) < len(pairs):
         raise InputError("give at least one horizon, and each only once")
     return sorted(dated.items())

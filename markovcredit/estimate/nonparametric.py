@@ -9,19 +9,22 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from markovcredit import rates, spelling
+from markovcredit._lib.limits import require_memory, require_time
+from markovcredit._lib.public import public
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import as_number
 from markovcredit.errors import InputError
-from markovcredit.estimate.fits import Fit, interval_table, tail_of
 from markovcredit.estimate.matrix import from_matrix
 from markovcredit.estimate.panel import from_counts
+from markovcredit.estimate.results import Fit, interval_table, tail_of
 from markovcredit.estimate.spells import CENSORED, WITHDRAWN, Actions
 from markovcredit.model.chain import Chain
-from markovcredit.solvers.budget import require_memory, require_time
-from markovcredit.solvers.system import Array
+from markovcredit.ratings import labels as spelling
 
 _DAY = 1 / 365.25
 
 
+@public("results")
 @dataclass(frozen=True, repr=False, eq=False)
 class ProbabilityFit(Fit):
     """Transition probabilities over one horizon.
@@ -94,7 +97,7 @@ def cohort(
     """
     actions, length = (
         Actions.read(histories, scale, default),
-        rates.as_number(horizon, "the horizon", minimum=_DAY),
+        as_number(horizon, "the horizon", minimum=_DAY),
     )
     (first, last), grades = actions.window(start, end), list(actions.grades)
     # Calendar years differ from 365.25 days by under a day, which must not move a rating.

@@ -12,17 +12,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from markovcredit import rates
-from markovcredit.errors import InputError, require_known
+from markovcredit._lib.limits import require_memory
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import as_number, as_tuple, is_collection, require_known
+from markovcredit.errors import InputError
 from markovcredit.estimate.durations import warn_of_unidentified
 from markovcredit.estimate.embedding import generator_of
-from markovcredit.estimate.fits import LikelihoodFit, Uncertainty
-from markovcredit.estimate.maximum import Maximum, maximise
-from markovcredit.estimate.probabilities import Transitions, warn_of_no_defaults
+from markovcredit.estimate.mle import Maximum, maximise
+from markovcredit.estimate.results import LikelihoodFit, Uncertainty
 from markovcredit.estimate.spells import Actions
+from markovcredit.estimate.transition_table import Transitions, warn_of_no_defaults
 from markovcredit.model.chain import Chain
-from markovcredit.solvers.budget import require_memory
-from markovcredit.solvers.system import Array, Edges
+from markovcredit.solvers.protocols import Edges
 
 # So many moves in a typical gap leave no trace of where they began.
 _MAX_JUMPS = 30.0
@@ -98,8 +99,8 @@ def _allowed(moves: Any, grades: tuple[Any, ...], absorbing: Array) -> Array:
     elif isinstance(moves, pd.DataFrame | np.ndarray) and moves.shape == (size, size):
         moves = [(grades[i], grades[j]) for i, j in np.argwhere(np.asarray(moves) != 0) if i != j]
     allowed = np.zeros((size, size), dtype=bool)
-    for move in rates.as_tuple(moves, "moves"):
-        if not rates.is_collection(move) or len(move) != 2 or move[0] == move[1]:
+    for move in as_tuple(moves, "moves"):
+        if not is_collection(move) or len(move) != 2 or move[0] == move[1]:
             raise InputError(f"moves is a list of pairs (from, to), and has {move!r}")
         for grade in move:
             require_known("grade in moves:", grade, grades)
@@ -185,7 +186,7 @@ def from_counts(counts: Any, horizon: float = 1, *, moves: Any = None) -> Likeli
     >>> round(from_counts([[90, 10], [0, 0]]).chain.rates[0, 1], 5)
     0.10536
     """
-    table, length = Transitions.read(counts), rates.as_number(horizon, "the horizon", minimum=1e-9)
+    table, length = Transitions.read(counts), as_number(horizon, "the horizon", minimum=1e-9)
     if (
         table.values.sum(axis=1).max() < 1.01
         or getattr(counts, "attrs", {}).get("units") == "fraction"

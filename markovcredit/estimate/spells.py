@@ -14,16 +14,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from markovcredit import rates, scales, spelling
-from markovcredit.errors import (
-    InputError,
-    TooLargeError,
-    listed,
+from markovcredit import scales
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import (
+    as_number,
+    as_tuple,
+    is_collection,
+    is_number,
     require_distinct,
     require_known,
-    unknown,
 )
-from markovcredit.solvers.system import Array
+from markovcredit.errors import InputError, TooLargeError, listed, unknown
+from markovcredit.ratings import labels as spelling
 
 WITHDRAWN, CENSORED = -1, -2
 
@@ -39,8 +41,8 @@ def day_in_years(ordinal: Any) -> Any:
 
 def as_years(value: Any, what: str) -> float:
     """A number of years, or a date as those."""
-    if rates.is_number(value):
-        return rates.as_number(value, what)
+    if is_number(value):
+        return as_number(value, what)
     try:
         date = datetime.date.fromisoformat(value) if isinstance(value, str) else pd.Timestamp(value)
         return float(day_in_years(date.toordinal()))
@@ -59,7 +61,7 @@ def grades_of(
     given = (
         []
         if scale is None
-        else [x for x in rates.as_tuple(scale, "the scale") if not spelling.is_withdrawn(x)]
+        else [x for x in as_tuple(scale, "the scale") if not spelling.is_withdrawn(x)]
     )
     require_distinct("in the scale, the grade", given)
     spelt, keys = spelling.spellings(labels), {spelling.key(label) for label in [*labels, *given]}
@@ -68,7 +70,7 @@ def grades_of(
             "is D a default, when the grades run on past it? Pass default='D' if so; or the label "
             "that does mean default; or default=False if none does"
         )
-    named = list(default) if rates.is_collection(default) else [default] * (default is not False)
+    named = list(default) if is_collection(default) else [default] * (default is not False)
     if default is None:
         named = [
             *filter(spelling.is_default, given),
@@ -120,7 +122,7 @@ def grades_of(
 def _in_order(grades: set[Any]) -> list[Any]:
     if all(spelling.rank(grade) is not None for grade in grades):
         return sorted(grades, key=lambda grade: (spelling.rank(grade), grade))
-    if all(map(rates.is_number, grades)) or all(isinstance(x, str) and len(x) == 1 for x in grades):
+    if all(map(is_number, grades)) or all(isinstance(x, str) and len(x) == 1 for x in grades):
         return sorted(grades, key=lambda x: x.upper() if isinstance(x, str) else x)
     strange = sorted((grade for grade in grades if spelling.rank(grade) is None), key=str)
     raise InputError(

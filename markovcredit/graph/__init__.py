@@ -1,13 +1,13 @@
 """State graphs and influence graphs, as networkx graphs, files and pictures."""
 
 from markovcredit.graph.formats import write
+from markovcredit.graph.influence_graph import influence, primary_firms
 from markovcredit.graph.states import (
     absorbing_classes,
     communicating_classes,
     from_networkx,
     to_networkx,
 )
-from markovcredit.graph.structure import influence, primary_firms
 
 __all__ = [
     "absorbing_classes",

@@ -11,10 +11,10 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 
-from markovcredit import rates
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import is_symbolic
 from markovcredit.graph import labels
 from markovcredit.graph.layout import Layout, lay_out
-from markovcredit.solvers.system import Array
 
 _POINTS = 72
 _PADDING, _BORDER = np.array([16.0, 12.0]), 14.0
@@ -37,7 +37,7 @@ def picture(graph: Any, kind: str) -> bytes:
 def _edge_label(data: dict[str, Any]) -> tuple[str, bool]:
     """The text, and whether it is mathematics."""
     rate: Any = data.get("rate")
-    if rates.is_symbolic(rate):
+    if is_symbolic(rate):
         import sympy
 
         decimals = {x: sympy.Float(x, 3) for x in rate.atoms(sympy.Rational) if x.q > 9}

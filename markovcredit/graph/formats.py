@@ -9,12 +9,13 @@ from typing import Any
 
 import networkx as nx
 
-from markovcredit import files
-from markovcredit.errors import InputError, require_extra, require_known
+from markovcredit._lib import files
+from markovcredit._lib.validation import require_extra, require_known
+from markovcredit.errors import InputError
 from markovcredit.graph import labels
-from markovcredit.graph.states import ANY_GRAPH, Room, state_graph
+from markovcredit.graph.states import ANY_GRAPH, SizeLimit, state_graph
 
-_PICTURE, _MERMAID = Room("a picture", 64, 200), Room("a Mermaid diagram", 500, 500)
+_PICTURE, _MERMAID = SizeLimit("a picture", 64, 200), SizeLimit("a Mermaid diagram", 500, 500)
 _ROOMS = dict.fromkeys([".svg", ".png", ".pdf"], _PICTURE) | {
     ".mmd": _MERMAID,
     ".mermaid": _MERMAID,

@@ -8,7 +8,8 @@ from typing import Any
 import networkx as nx
 
 from markovcredit import rates
-from markovcredit.display import cell_text
+from markovcredit._lib.display import cell_text
+from markovcredit._lib.validation import is_number, is_symbolic
 
 # XML has no way at all to hold these.
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -33,7 +34,7 @@ def node_lines(graph: Any, node: Hashable, *, named: bool) -> list[str]:
         lines = [f"{text(name)}: {text(state)}" for name, state in zip(names, node)]
     else:
         lines = [text(node)]
-    if rates.is_number(probability := graph.nodes[node].get("probability")):
+    if is_number(probability := graph.nodes[node].get("probability")):
         lines.append(f"p = {probability:.3g}")
     return lines
 
@@ -77,9 +78,7 @@ def _plain(rows: list[dict[Any, Any]]) -> list[dict[str, Any]]:
     def written(value: Any) -> str:
         return (
             "f(t)"
-            if callable(value)
-            and not isinstance(value, rates.Steps)
-            and not rates.is_symbolic(value)
+            if callable(value) and not isinstance(value, rates.Steps) and not is_symbolic(value)
             else text(value)
         )
 

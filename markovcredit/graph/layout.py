@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from markovcredit.solvers.system import Array
+from markovcredit._lib.typing import Array
 
 Edge = tuple[Hashable, Hashable]
 

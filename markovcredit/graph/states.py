@@ -8,18 +8,19 @@ import networkx as nx
 import numpy as np
 
 from markovcredit import rates
+from markovcredit._lib.time_grid import TimeGrid
+from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.validation import as_count, as_number
 from markovcredit.errors import InputError, TooLargeError
-from markovcredit.laws.times import Times
 from markovcredit.model.chain import Chain
-from markovcredit.model.flatten import joint_rates, state_labels
-from markovcredit.model.form import Form
-from markovcredit.model.model import Model, chain_or_model_form
-from markovcredit.model.parts import Name, as_names
-from markovcredit.model.reduction import restrict
-from markovcredit.solvers.system import Array
+from markovcredit.model.entities import as_names
+from markovcredit.model.joint_chain import joint_rates, state_labels
+from markovcredit.model.model import Model, compile_chain_or_model
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.dependencies import submodel
 
 
-class Room(NamedTuple):
+class SizeLimit(NamedTuple):
     """How large a graph something can hold."""
 
     holder: str
@@ -38,7 +39,7 @@ class Room(NamedTuple):
                 )
 
 
-ANY_GRAPH = Room("a state graph", 2**15, 2**19)
+ANY_GRAPH = SizeLimit("a state graph", 2**15, 2**19)
 
 # Our own node attributes, and those that a file format gives a meaning.
 _RESERVED = {
@@ -97,43 +98,41 @@ def to_networkx(
     return state_graph(chain_or_model, t, names, max_defaults, ANY_GRAPH)
 
 
-def state_graph(chain_or_model: Any, t: Any, names: Any, max_defaults: Any, room: Room) -> Any:
+def state_graph(chain_or_model: Any, t: Any, names: Any, max_defaults: Any, room: SizeLimit) -> Any:
     """`to_networkx`, refused at once if there is plainly no `room` for it."""
-    form, joint = chain_or_model_form(chain_or_model), isinstance(chain_or_model, Model)
+    compiled, joint = compile_chain_or_model(chain_or_model), isinstance(chain_or_model, Model)
     if names is not None:
-        form = restrict(form, [form.component(name).name for name in as_names(names, "names")])
-    time = None if t is None else rates.as_number(t, "t", minimum=0.0)
-    limit = (
-        math.inf
-        if max_defaults is None
-        else rates.as_count(max_defaults, "max_defaults", minimum=0)
-    )
-    states, defaults = _listed_states(form, limit, room)
-    labels: list[Any] = state_labels(form, states)
-    graph = nx.DiGraph(names=form.names) if joint else nx.DiGraph()
+        compiled = submodel(
+            compiled, [compiled.component(name).name for name in as_names(names, "names")]
+        )
+    time = None if t is None else as_number(t, "t", minimum=0.0)
+    limit = math.inf if max_defaults is None else as_count(max_defaults, "max_defaults", minimum=0)
+    states, defaults = _listed_states(compiled, limit, room)
+    labels: list[Any] = state_labels(compiled, states)
+    graph = nx.DiGraph(names=compiled.names) if joint else nx.DiGraph()
     for label, count in zip(labels, defaults.tolist()):
-        local = dict(zip(map(state_key, form.names), label)) if joint else {}
+        local = dict(zip(map(state_key, compiled.names), label)) if joint else {}
         graph.add_nodes_from([(label if joint else label[0], {**local, "defaults": count})])
     nodes = list(graph)
     if not joint and defaults.any():
         graph.graph["default"] = nodes[defaults.argmax()]
-    for (i, j), rate in joint_rates(form, states, time).items():
+    for (i, j), rate in joint_rates(compiled, states, time).items():
         graph.add_edge(nodes[i], nodes[j], rate=rate)
         if joint:
-            movers = (name for name, a, b in zip(form.names, labels[i], labels[j]) if a != b)
+            movers = (name for name, a, b in zip(compiled.names, labels[i], labels[j]) if a != b)
             graph.edges[nodes[i], nodes[j]]["movers"] = tuple(movers)
     if time is not None:
         nx.set_node_attributes(
-            graph, dict(zip(nodes, _probabilities(form, states, time))), "probability"
+            graph, dict(zip(nodes, _probabilities(compiled, states, time))), "probability"
         )
     return graph
 
 
-def _listed_states(form: Form, limit: float, room: Room) -> tuple[Array, Array]:
+def _listed_states(compiled: CompiledModel, limit: float, room: SizeLimit) -> tuple[Array, Array]:
     """The joint states with at most `limit` defaults, in order, and their numbers of defaults."""
     states, defaults = np.zeros((1, 0), dtype=np.int32), np.zeros(1, dtype=int)
     edges = np.zeros(1, dtype=int)
-    for component in form.components:
+    for component in compiled.components:
         totals = np.add.outer(component.defaults, defaults)
         local, rest = np.nonzero(totals <= limit)
         # A default may lead out of the states that are kept, so only the other moves are sure.
@@ -146,14 +145,16 @@ def _listed_states(form: Form, limit: float, room: Room) -> tuple[Array, Array]:
     return states, defaults
 
 
-def _probabilities(form: Form, states: Array, time: float) -> list[Any]:
-    if form.parameters:
-        from markovcredit.symbolic.laws import expectations
+def _probabilities(compiled: CompiledModel, states: Array, time: float) -> list[Any]:
+    if compiled.parameters:
+        from markovcredit.symbolic.defaults import expectations
 
         outputs: dict[Any, Any] = {tuple(state): {i: 1} for i, state in enumerate(states.tolist())}
-        return list(expectations(form, lambda state: outputs.get(state, {}), len(states), time, 0))
-    values = Times.read(time, 0.0).solve(form, "auto")[0]
-    return list(values[states @ np.array(list(form.strides.values()))].tolist())
+        return list(
+            expectations(compiled, lambda state: outputs.get(state, {}), len(states), time, 0)
+        )
+    values = TimeGrid.read(time, 0.0).solve(compiled, "auto")[0]
+    return list(values[states @ np.array(list(compiled.strides.values()))].tolist())
 
 
 def from_networkx(graph: Any, *, rate: str = "rate") -> Chain:

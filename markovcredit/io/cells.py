@@ -9,8 +9,10 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from markovcredit import files, spelling
-from markovcredit.errors import InputError, require_extra, unknown
+from markovcredit._lib import files
+from markovcredit._lib.validation import require_extra
+from markovcredit.errors import InputError, unknown
+from markovcredit.ratings import labels as spelling
 
 Row: TypeAlias = Sequence[Any]
 

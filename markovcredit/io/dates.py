@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from markovcredit._lib.typing import Array
 from markovcredit.errors import InputError
 from markovcredit.estimate.spells import day_in_years
 from markovcredit.io.cells import number
-from markovcredit.solvers.system import Array
 
 _SERIALS = (10_000, 80_000)
 _SERIAL_ZERO = datetime.date(1899, 12, 30).toordinal()

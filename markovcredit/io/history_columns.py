@@ -9,9 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from markovcredit import files, rates, spelling
+from markovcredit._lib import files
+from markovcredit._lib.validation import is_collection
 from markovcredit.errors import InputError, listed, unknown
 from markovcredit.io import cells
+from markovcredit.ratings import labels as spelling
 
 _MAX_BYTES = 2**32
 _HEAD_BYTES, _HEAD_LINES = 2**16, 200
@@ -60,7 +62,7 @@ def _candidates(header: cells.Row, role: str, taken: Sequence[int]) -> list[int]
 def _positions(header: cells.Row, given: dict[str, Any]) -> dict[str, list[int]]:
     headings, found = ["".join(_words(x)) for x in header], dict[str, list[int]]()
     for role, names in ((role, names) for role, names in given.items() if names is not None):
-        for name in names if rates.is_collection(names) else [names]:
+        for name in names if is_collection(names) else [names]:
             if type(name) is int and 0 <= name < len(header):
                 found.setdefault(role, []).append(name)
             elif "".join(_words(name)) in headings:
@@ -78,9 +80,7 @@ def _positions(header: cells.Row, given: dict[str, Any]) -> dict[str, list[int]]
 def _likeness(row: cells.Row, given: dict[str, Any]) -> int:
     """How many of the three columns a row seems to head."""
     headings = {"".join(_words(x)) for x in row}
-    named = {
-        role: names if rates.is_collection(names) else [names] for role, names in given.items()
-    }
+    named = {role: names if is_collection(names) else [names] for role, names in given.items()}
     found = (
         bool(_candidates(row, role, []))
         or any("".join(_words(name)) in headings for name in names if isinstance(name, str))

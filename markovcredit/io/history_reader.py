@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from markovcredit import spelling
-from markovcredit.errors import InputError, located, require_flags, require_known
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import require_flags, require_known
+from markovcredit.errors import InputError, located
 from markovcredit.estimate.spells import Actions, grades_of
 from markovcredit.io import cells
 from markovcredit.io.dates import BadCell, years_of
 from markovcredit.io.history_columns import Columns, content, read_columns, same_heading
-from markovcredit.solvers.system import Array
+from markovcredit.ratings import labels as spelling
 
 _PLAIN_IDS = re.compile(r"[!#-&(-<>-~]+(?:[\n ][!#-&(-<>-~]+)*")
 _WHOLE_IDS = re.compile(r"(?:[1-9][0-9]{0,17}\n|0\n)*")

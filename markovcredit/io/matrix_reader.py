@@ -8,20 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from markovcredit import files, rates, spelling
-from markovcredit.errors import (
-    InputError,
-    TooLargeError,
-    listed,
-    located,
-    require_distinct,
-    require_known,
-    unknown,
-)
-from markovcredit.estimate.probabilities import UNITS, units_of
+from markovcredit._lib import files
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import as_tuple, require_distinct, require_known
+from markovcredit.errors import InputError, TooLargeError, listed, located, unknown
+from markovcredit.estimate.transition_table import UNITS, units_of
 from markovcredit.io import cells
 from markovcredit.io.table_layout import Found, find_tables
-from markovcredit.solvers.system import Array
+from markovcredit.ratings import labels as spelling
 
 _MAX_BYTES, _MAX_CELLS = 2**24, 10**6
 _TOTALS = re.compile("(row|grand)?totals?|sum|all|n|count|issuers|obligors")
@@ -75,7 +69,7 @@ def read_matrix(
             require_known(what, value, known)
     if not isinstance(table, int | np.integer | str | None):
         raise InputError(f"table= is a number, part of a title or 'all', not {table!r}")
-    given = None if states is None else list(rates.as_tuple(states, "states"))
+    given = None if states is None else list(as_tuple(states, "states"))
     notes: dict[str, Any] = {}
     data = None if isinstance(path, pd.DataFrame) else files.read_bytes(path, _MAX_BYTES)
     with located("the DataFrame" if data is None else str(path)):

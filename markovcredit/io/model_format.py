@@ -2,8 +2,8 @@
 
 import re
 
-from markovcredit.model.links import Contagion, Shock
-from markovcredit.model.parts import Factor, Firm, Part, Pool, RatedFirm
+from markovcredit.model.dependence import Contagion, Shock
+from markovcredit.model.entities import Factor, Firm, Part, Pool, RatedFirm
 
 FORMAT = 1
 

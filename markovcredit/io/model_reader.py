@@ -10,8 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from markovcredit import datasets, files, rates
-from markovcredit.errors import InputError, located, require_flags, require_known, unknown
+from markovcredit import datasets, rates
+from markovcredit._lib import files
+from markovcredit._lib.validation import as_tuple, by_symbol, require_flags, require_known
+from markovcredit.errors import InputError, located, unknown
 from markovcredit.io.model_format import (
     AMOUNT_KEYS,
     FORMAT,
@@ -22,8 +24,8 @@ from markovcredit.io.model_format import (
     STEP_KEYS,
 )
 from markovcredit.model.chain import Chain
+from markovcredit.model.entities import Part, Pool
 from markovcredit.model.model import Model
-from markovcredit.model.parts import Part, Pool
 from markovcredit.rates import Rate, Steps
 
 _MAX_BYTES = 2**28
@@ -55,7 +57,7 @@ def read_model(
     write_model
     """
     require_flags(keep_symbols=keep_symbols)
-    overrides = rates.by_symbol({} if parameters is None else parameters, "parameters=")
+    overrides = by_symbol({} if parameters is None else parameters, "parameters=")
     document = _document(path)
     with located(str(path)):
         try:
@@ -198,7 +200,7 @@ class _Reader:
     def _rate(self, value: Any, *, named: bool = True) -> Rate:
         if isinstance(value, dict):
             breaks, values = map(_table(value, STEP_KEYS, ()).get, STEP_KEYS)
-            steps = [self._rate(step, named=named) for step in rates.as_tuple(values, "values")]
+            steps = [self._rate(step, named=named) for step in as_tuple(values, "values")]
             return Steps(breaks, steps)  # type: ignore[arg-type]
         if not isinstance(value, str):
             return value
@@ -229,7 +231,7 @@ class _Reader:
     def _named_chain(self, value: Any) -> Chain | Steps:
         if isinstance(value, dict):
             breaks, values = map(_table(value, STEP_KEYS, ()).get, STEP_KEYS)
-            return Steps(breaks, map(self._named_chain, rates.as_tuple(values, "values")))  # type: ignore[arg-type]
+            return Steps(breaks, map(self._named_chain, as_tuple(values, "values")))  # type: ignore[arg-type]
         require_known("chain", value, self._chains)
         return self._chains[value]
 
@@ -312,6 +314,6 @@ class _Reader:
             _table(table, ["name", "state"], ["names", "law"])
             return _label(table["name"]), _label(table["state"])
         _table(table, ["names", "law"], ())
-        names = rates.as_tuple(_label(table["names"]), "names")
+        names = as_tuple(_label(table["names"]), "names")
         rows = _rows(table["law"], "law", "[a state for each name, probability]", len(names) + 1)
         return names, _keyed(((_label(row[:-1]), self._rate(row[-1])) for row in rows), "law")

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from markovcredit import files, rates
+from markovcredit import rates
+from markovcredit._lib import files
 from markovcredit.errors import InputError
 from markovcredit.io.model_format import (
     AMOUNT_KEYS,
@@ -20,11 +21,11 @@ from markovcredit.io.model_format import (
     STEP_KEYS,
 )
 from markovcredit.model.chain import Chain
-from markovcredit.model.links import Rule
-from markovcredit.model.model import Model, form_of
-from markovcredit.model.parts import Part
-from markovcredit.model.start import describe_start
+from markovcredit.model.dependence import Rule
+from markovcredit.model.entities import Part
+from markovcredit.model.model import Model, as_compiled
 from markovcredit.rates import Rate, Steps
+from markovcredit.statespace.initial import describe_start
 
 _LINE = 100
 _KIND_NAMES = {kind: name for name, kind in KINDS.items()}
@@ -54,14 +55,14 @@ def write_model(model: Model, path: files.PathLike) -> None:
     ...     mc.read_model(pathlib.Path(folder, "a.toml")) == model
     True
     """
-    form = form_of(model)
+    compiled = as_compiled(model)
     chains: dict[Chain, str] = {}
     parts = [_section("[[part]]", _part(part, chains)) for part in model.parts]
     starts = []
     for table in model._start:
         law = [
             (*states, _rate(mass, "a starting probability"))
-            for states, mass in describe_start(form, table).items()
+            for states, mass in describe_start(compiled, table).items()
         ]
         if len(law) == len(table.sources) == 1:
             starts.append(_section("[[start]]", {"name": table.sources[0], "state": law[0][0]}))

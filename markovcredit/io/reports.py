@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from markovcredit.display import printable
+from markovcredit._lib.display import printable
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

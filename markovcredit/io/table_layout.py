@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from itertools import groupby, pairwise
 from typing import Any
 
-from markovcredit import spelling
 from markovcredit.errors import InputError
 from markovcredit.io.cells import Row, is_numeric, label
+from markovcredit.ratings import labels as spelling
 
 
 @dataclass(frozen=True)

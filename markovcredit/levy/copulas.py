@@ -12,7 +12,8 @@ from typing import Any
 import mpmath
 import numpy as np
 
-from markovcredit import rates
+from markovcredit._lib.public import public
+from markovcredit._lib.validation import as_number
 from markovcredit.errors import InputError, TooLargeError
 
 MAX_NAMES = 12
@@ -30,7 +31,7 @@ class Copula:
 
     def __call__(self, *tails: float) -> float:
         """The rate of jumps that pass every name's level at once, given their tail integrals."""
-        values = [rates.as_number(tail, "a tail integral") for tail in tails]
+        values = [as_number(tail, "a tail integral") for tail in tails]
         if not values:
             raise InputError("a Levy copula needs at least one tail integral")
         # The paper gives tail integrals of falls a minus sign.
@@ -49,6 +50,7 @@ class Copula:
         return self._subset_rates(tails)
 
 
+@public("levy")
 @dataclass(frozen=True)
 class Independent(Copula):
     """No two names ever jump together."""
@@ -60,6 +62,7 @@ class Independent(Copula):
         return {1 << i: tail for i, tail in enumerate(tails) if tail}
 
 
+@public("levy")
 @dataclass(frozen=True)
 class Dependent(Copula):
     """Full dependence: a jump that takes one name takes every riskier one."""
@@ -128,11 +131,12 @@ class _Archimedean(Copula):
 
 
 def _strength(value: Any, what: str) -> float:
-    if (number := rates.as_number(value, what)) <= 0:
+    if (number := as_number(value, what)) <= 0:
         raise InputError(f"{what} is {number:g}; it must be positive, or use Independent()")
     return number
 
 
+@public("levy")
 @dataclass(frozen=True)
 class Clayton(_Archimedean):
     """The Clayton Levy copula, (u^-theta + v^-theta + ...)^(-1/theta).
@@ -161,6 +165,7 @@ class Clayton(_Archimedean):
         return total ** (-1 / number(self.theta))
 
 
+@public("levy")
 @dataclass(frozen=True)
 class Frank(_Archimedean):
     """The Frank Levy copula, -log(1 - (1 - exp(-eta u)) (1 - exp(-eta v)) ...) / eta.

@@ -3,12 +3,15 @@
 import math
 from dataclasses import dataclass
 
-from markovcredit import rates
-from markovcredit.model.links import Shock
+from markovcredit._lib.public import public
+from markovcredit._lib.typing import Name
+from markovcredit._lib.validation import as_number
+from markovcredit.model.dependence import Shock
+from markovcredit.model.entities import Firm, as_pair
 from markovcredit.model.model import Model
-from markovcredit.model.parts import Firm, Name, as_pair
 
 
+@public("levy")
 @dataclass(frozen=True)
 class BivariateExponential:
     """The waits for two Poisson processes, of rates `lam` and `mu`, that jump together at `rho`.
@@ -30,8 +33,8 @@ class BivariateExponential:
     rho: float
 
     def __post_init__(self) -> None:
-        lam, mu = (rates.as_number(x, "a rate", minimum=0.0) for x in (self.lam, self.mu))
-        rho = rates.as_number(self.rho, "rho", minimum=0.0, maximum=min(lam, mu))
+        lam, mu = (as_number(x, "a rate", minimum=0.0) for x in (self.lam, self.mu))
+        rho = as_number(self.rho, "rho", minimum=0.0, maximum=min(lam, mu))
         for name, value in (("lam", lam), ("mu", mu), ("rho", rho)):
             object.__setattr__(self, name, value)
 
@@ -40,14 +43,14 @@ class BivariateExponential:
 
         The first is counted from `offset` after the second is (Proposition 3.8).
         """
-        s, t = (rates.as_number(x, "a time", minimum=0.0) for x in (s, t))
-        begin = rates.as_number(offset, "the offset")
+        s, t = (as_number(x, "a time", minimum=0.0) for x in (s, t))
+        begin = as_number(offset, "the offset")
         shared = max(min(t, begin + s) - max(begin, 0.0), 0.0)
         return math.exp(-self.lam * s - self.mu * t + self.rho * shared)
 
     def copula(self, u: float, v: float) -> float:
         """The Marshall-Olkin copula, which joins the two survival probabilities `u` and `v`."""
-        u, v = (rates.as_number(x, "a probability", minimum=0.0, maximum=1.0) for x in (u, v))
+        u, v = (as_number(x, "a probability", minimum=0.0, maximum=1.0) for x in (u, v))
         if not self.rho:
             return u * v
         return float(min(u ** (1 - self.rho / self.lam) * v, u * v ** (1 - self.rho / self.mu)))

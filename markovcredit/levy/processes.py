@@ -14,6 +14,8 @@ import numpy as np
 from scipy import integrate, optimize, special
 
 from markovcredit import rates
+from markovcredit._lib.public import public
+from markovcredit._lib.validation import as_number, is_collection
 from markovcredit.errors import InputError
 from markovcredit.rates import Steps
 
@@ -30,7 +32,7 @@ class Jumps:
     def _check(self, **bounds: dict[str, float]) -> None:
         for name, limits in bounds.items():
             what = f"{name} of a {type(self).__name__} process"
-            object.__setattr__(self, name, rates.as_number(getattr(self, name), what, **limits))
+            object.__setattr__(self, name, as_number(getattr(self, name), what, **limits))
 
     def tail(self, level: Any) -> Any:
         """The tail integral at a negative level, which is the default intensity there.
@@ -59,14 +61,14 @@ class Jumps:
         return _each(intensity, self._level)
 
     def _tail(self, level: Any) -> float:
-        if (value := rates.as_number(level, "a default level")) >= 0:
+        if (value := as_number(level, "a default level")) >= 0:
             raise InputError(
                 f"a default level is {value:g}; it is a log return, so must be negative"
             )
-        return rates.as_number(self._falls(-value), f"the tail integral at {value:g}", minimum=0.0)
+        return as_number(self._falls(-value), f"the tail integral at {value:g}", minimum=0.0)
 
     def _level(self, intensity: Any) -> float:
-        wanted = rates.as_number(intensity, "the intensity", minimum=0.0)
+        wanted = as_number(intensity, "the intensity", minimum=0.0)
         if not wanted:
             raise InputError(f"no level gives {self} an intensity of 0; it must be positive")
 
@@ -90,7 +92,7 @@ class Jumps:
 def _each(given: Any, function: Callable[[Any], float]) -> Any:
     if isinstance(given, Steps):
         return rates.map_leaves(given, lambda value: _each(value, function))
-    if rates.is_collection(given):
+    if is_collection(given):
         return np.array([function(value) for value in given])
     return _OverTime(given, function) if rates.is_function(given) else function(given)
 
@@ -118,6 +120,7 @@ def _beyond(density: Callable[[float], float], size: float) -> float:
     return math.fsum(piece[0] for piece in pieces)
 
 
+@public("levy")
 @dataclass(frozen=True)
 class Stable(Jumps):
     """An alpha-stable process, with the tail integral ``c_minus / abs(level) ** alpha``.
@@ -146,6 +149,7 @@ class Stable(Jumps):
         return float(self.c_minus / size**self.alpha)
 
 
+@public("levy")
 @dataclass(frozen=True)
 class TemperedStable(Jumps):
     """A process whose falls of size x have the density ``c_minus exp(-decay x) / x**(1 + alpha)``.
@@ -170,6 +174,7 @@ class TemperedStable(Jumps):
         )
 
 
+@public("levy")
 @dataclass(frozen=True)
 class VarianceGamma(Jumps):
     """Brownian motion with drift `theta` and volatility `sigma`, on a gamma clock of variance `nu`.
@@ -193,6 +198,7 @@ class VarianceGamma(Jumps):
         return float(special.exp1(size / mean_fall) / self.nu)
 
 
+@public("levy")
 @dataclass(frozen=True)
 class NIG(Jumps):
     """The normal inverse Gaussian process.
@@ -219,6 +225,7 @@ class NIG(Jumps):
         return self.delta * self.alpha / math.pi * _beyond(density, size)
 
 
+@public("levy")
 @dataclass(frozen=True)
 class Kou(Jumps):
     """Jumps at `rate` a year, a share `p_down` of them falls of mean size ``1 / eta_down``.
@@ -239,6 +246,7 @@ class Kou(Jumps):
         return self.rate * self.p_down * math.exp(-self.eta_down * size)
 
 
+@public("levy")
 @dataclass(frozen=True)
 class Merton(Jumps):
     """Normal jumps at `rate` a year.
@@ -259,6 +267,7 @@ class Merton(Jumps):
         return float(self.rate * special.ndtr(-(size + self.mean) / self.std))
 
 
+@public("levy")
 @dataclass(frozen=True)
 class Process(Jumps):
     """A process of your own, from one of two functions of a negative number.

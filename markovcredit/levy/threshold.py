@@ -7,13 +7,14 @@ from itertools import product
 from typing import Any
 
 from markovcredit import rates
+from markovcredit._lib.typing import Name
 from markovcredit.errors import InputError, TooLargeError
 from markovcredit.levy.copulas import MAX_NAMES, Copula, Independent
 from markovcredit.levy.processes import Jumps
 from markovcredit.model.chain import as_chain
-from markovcredit.model.links import Rule, Shock
+from markovcredit.model.dependence import Rule, Shock
+from markovcredit.model.entities import Factor, Firm, Part
 from markovcredit.model.model import Model
-from markovcredit.model.parts import Factor, Firm, Name, Part
 from markovcredit.rates import Rate, Steps
 
 _MAX_RATES = 2**19
@@ -110,7 +111,7 @@ def _subset_rates(copula: Copula, tails: Sequence[Rate]) -> dict[int, Rate]:
                 raise TooLargeError(
                     f"levels that are functions of time take {MAX_NAMES} names; use Steps"
                 )
-            moving = rates.Together(partial(_rates_at, copula, now))
+            moving = rates.SharedRates(partial(_rates_at, copula, now))
             steps.append({mask: moving.rate(mask) for mask in range(1, 2 ** len(now))})
         else:
             steps.append(copula._subset_rates(now))

@@ -11,16 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from markovcredit import rates, spelling
-from markovcredit.display import MAX_ROWS, Displayed, Panel
-from markovcredit.errors import InputError, require_distinct, require_known
-from markovcredit.model.matrices import read_generator
+from markovcredit import rates
+from markovcredit._lib.display import MAX_ROWS, Displayed, Panel
+from markovcredit._lib.limits import require_memory
+from markovcredit._lib.public import public
+from markovcredit._lib.validation import as_number, is_symbolic, require_distinct, require_known
+from markovcredit.errors import InputError
+from markovcredit.model.generator_input import read_generator
 from markovcredit.rates import Rate, Steps
-from markovcredit.solvers.budget import require_memory
+from markovcredit.ratings import labels as spelling
 
 _PRINTED_STATES, _PRINTED_MOVES = 20, 12
 
 
+@public()
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Chain(Displayed):
     """A continuous-time Markov chain on labelled states, best grade first.
@@ -99,7 +103,7 @@ class Chain(Displayed):
             )
         size = len(self.states)
         require_memory(16 * size**2, f"a dense generator of {size:,} states", "use chain.rates")
-        symbolic = any(map(rates.is_symbolic, self._moves.values()))
+        symbolic = any(map(is_symbolic, self._moves.values()))
         matrix = np.zeros((size, size), dtype=object if symbolic else float)
         for (origin, destination), rate in self._moves.items():
             matrix[origin, destination] = rate
@@ -109,7 +113,7 @@ class Chain(Displayed):
 
     def at(self, t: float) -> Chain:
         """The chain, with constant rates, that is in force at time `t`."""
-        time = rates.as_number(t, "t", minimum=0.0)
+        time = as_number(t, "t", minimum=0.0)
 
         def frozen(rate: Rate) -> Rate:
             rate = rates.step_at(rate, time)
@@ -164,7 +168,7 @@ def label_index(states: Sequence[Hashable]) -> pd.Index:
     return pd.Index(states, tupleize_cols=False)
 
 
-def way_to_chain(value: Any) -> str:
+def conversion_hint(value: Any) -> str:
     """How to get from what a user passed to what was needed."""
     for member in ("model", "chain"):
         if member in dir(value):
@@ -179,7 +183,7 @@ def as_chain(value: Any, what: str) -> Chain:
     if not isinstance(value, Steps):
         raise InputError(
             f"{what} must be a Chain or Steps of chains, not {type(value).__name__}; "
-            f"{way_to_chain(value)}"
+            f"{conversion_hint(value)}"
         )
     chains = [as_chain(step, what) for step in value.values]
     steps = [aligned(chain, chains[0].states, what).rates for chain in chains]

@@ -10,23 +10,25 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from markovcredit import rates, spelling
-from markovcredit.errors import InputError, TooLargeError, require_distinct, require_known, unknown
+from markovcredit import rates
+from markovcredit._lib.limits import count_text
+from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.validation import is_collection, require_distinct, require_known
+from markovcredit.errors import InputError, TooLargeError, unknown
 from markovcredit.model.chain import Chain, aligned, as_chain
-from markovcredit.model.component import Component, Effect, JointDefault, Table, rate_array
-from markovcredit.model.counting import (
-    MAX_COUNTED_STATES,
-    count_spreads,
-    counted,
-    spread_positions,
-    spreads,
-)
-from markovcredit.model.form import Form
-from markovcredit.model.links import Contagion, Rule, Shock
-from markovcredit.model.parts import Factor, Firm, Name, Part, Pool, RatedFirm
+from markovcredit.model.dependence import Contagion, Rule, Shock
+from markovcredit.model.entities import Factor, Firm, Part, Pool, RatedFirm
 from markovcredit.rates import Rate
-from markovcredit.solvers.budget import count_text
-from markovcredit.solvers.system import Array
+from markovcredit.ratings import labels as spelling
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import CompiledShock, Component, Effect, Table, rate_array
+from markovcredit.statespace.occupancy import (
+    MAX_OCCUPANCIES,
+    counted,
+    n_occupancies,
+    occupancy_index,
+    occupancy_vectors,
+)
 
 Move: TypeAlias = tuple[int, int]
 Entity: TypeAlias = Firm | RatedFirm | Pool | Factor
@@ -35,7 +37,7 @@ FIRM_STATES = ("N", "D")
 _RULE_CALLS = 2**20
 
 
-def compile_parts(parts: Sequence[Part]) -> Form:
+def compile_parts(parts: Sequence[Part]) -> CompiledModel:
     """The form of the model that `parts` describe."""
     entities = [part for part in parts if isinstance(part, Entity)]
     if not entities:
@@ -51,7 +53,7 @@ def compile_parts(parts: Sequence[Part]) -> Form:
         elif isinstance(part, Shock):
             for name in part.names:
                 drafts[name].require_default("a shock cannot hit it")
-            shocks.append(JointDefault(part.names, _shock_rates(part, drafts)))
+            shocks.append(CompiledShock(part.names, _shock_rates(part, drafts)))
     order = {name: i for i, name in enumerate(drafts)}
     components = tuple(draft.finish(order) for draft in drafts.values())
     for name, draft in drafts.items():
@@ -62,7 +64,7 @@ def compile_parts(parts: Sequence[Part]) -> Form:
             components = counted(
                 components, replace(member, effects=others), draft.rated_names, mutual
             )
-    return Form(components, tuple(shocks), tuple(draft.start for draft in drafts.values()))
+    return CompiledModel(components, tuple(shocks), tuple(draft.start for draft in drafts.values()))
 
 
 class _Drafts(dict[Name, "_Draft"]):
@@ -108,10 +110,10 @@ class _Draft:
         grades = FIRM_STATES if self.chain is None else self.chain.states
         if not isinstance(self.entity, Pool):
             return grades
-        if (count := count_spreads(self.entity.size, len(grades))) > MAX_COUNTED_STATES + 1:
+        if (count := n_occupancies(self.entity.size, len(grades))) > MAX_OCCUPANCIES + 1:
             raise TooLargeError(
                 f"pool {self.entity.name!r} has {self.entity.size:,} names in {count_text(count)} "
-                f"states, and the limit is {MAX_COUNTED_STATES:,}; use a smaller pool"
+                f"states, and the limit is {MAX_OCCUPANCIES:,}; use a smaller pool"
                 + ", fewer grades, or simulate RatedFirms"
                 * bool(self.rated_names)
             )
@@ -121,7 +123,7 @@ class _Draft:
     def final_states(self) -> Sequence[Hashable]:
         if not self.rated_names:
             return self.states
-        return list(map(tuple, spreads(self.rated_names, len(self.states)).tolist()))
+        return list(map(tuple, occupancy_vectors(self.rated_names, len(self.states)).tolist()))
 
     @cached_property
     def defaults(self) -> Array:
@@ -141,8 +143,8 @@ class _Draft:
                 if isinstance(entity.rating, Mapping)
                 else {entity.rating: entity.size}
             )
-            law = np.zeros(count_spreads(entity.size, len(self.states)))
-            law[spread_positions(np.array([[given.get(grade, 0) for grade in self.states]]))] = 1
+            law = np.zeros(n_occupancies(entity.size, len(self.states)))
+            law[occupancy_index(np.array([[given.get(grade, 0) for grade in self.states]]))] = 1
         else:
             law[0] = 1
         return Table((entity.name,), law)
@@ -211,7 +213,7 @@ class _Draft:
         if self.chain is not None or isinstance(first, Chain):
             return self.chain_moves(given, what)
         size = len(self.states) - 1
-        if isinstance(self.entity, Pool) and rates.is_collection(given):
+        if isinstance(self.entity, Pool) and is_collection(given):
             steps = Pool(self.entity.name, size, given).intensity
         else:
             steps = [rates.as_rate(given, what)] * size
@@ -265,12 +267,12 @@ class _Draft:
         return Component(
             name=entity.name,
             states=self.states,
-            names=names,
+            n_obligors=names,
             defaults=self.defaults,
             origin=origin,
             destination=destination,
-            count=names - origin if self.chain is None else np.ones_like(origin),
-            own=Table(sources, values.reshape(*shape, len(moves))),
+            multiplicity=names - origin if self.chain is None else np.ones_like(origin),
+            base_rates=Table(sources, values.reshape(*shape, len(moves))),
             # In state order, a sum over the grid grows by one axis at a time.
             effects=tuple(sorted(self._effects(moves), key=lambda effect: order[effect.source])),
         )

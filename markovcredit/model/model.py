@@ -10,24 +10,28 @@ from typing import Any
 import numpy as np
 
 from markovcredit import rates
-from markovcredit.display import Displayed, Panel
+from markovcredit._lib.display import Displayed, Panel
+from markovcredit._lib.public import public
+from markovcredit._lib.typing import Name
+from markovcredit._lib.validation import as_tuple, by_symbol, is_symbolic
 from markovcredit.errors import InputError, nearest, unknown
-from markovcredit.model.chain import Chain, as_chain, way_to_chain
+from markovcredit.model.chain import Chain, as_chain, conversion_hint
 from markovcredit.model.compiler import compile_parts
-from markovcredit.model.component import Table
-from markovcredit.model.flatten import joint_chain
-from markovcredit.model.form import Form
-from markovcredit.model.links import Contagion
-from markovcredit.model.matrices import read_square
-from markovcredit.model.overview import overview
-from markovcredit.model.parts import Firm, Name, Part, Pool, RatedFirm, as_names
-from markovcredit.model.signs import SignCheck
-from markovcredit.model.start import describe_start, read_start, with_start, with_values
+from markovcredit.model.dependence import Contagion
+from markovcredit.model.entities import Firm, Part, Pool, RatedFirm, as_names
+from markovcredit.model.generator_input import read_square
+from markovcredit.model.joint_chain import joint_chain
+from markovcredit.model.summary import overview
 from markovcredit.rates import Rate, Steps
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import Table
+from markovcredit.statespace.initial import describe_start, read_start, with_start, with_values
+from markovcredit.statespace.nonnegativity import SignCheck
 
 _PRINTED_PARTS = 30
 
 
+@public()
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Model(Displayed):
     """Firms, pools and factors, and how they affect each other.
@@ -53,15 +57,15 @@ class Model(Displayed):
     """
 
     parts: tuple[Part, ...]
-    _form: Form
+    _compiled: CompiledModel
     _start: tuple[Table, ...]
     """The starting laws that the parts do not give."""
 
     def __init__(self, parts: Iterable[Part]) -> None:
-        self._assemble(rates.as_tuple(parts, "the parts of a Model"), ())
+        self._assemble(as_tuple(parts, "the parts of a Model"), ())
 
     def _assemble(
-        self, parts: tuple[Part, ...], start: Sequence[Table], form: Form | None = None
+        self, parts: tuple[Part, ...], start: Sequence[Table], compiled: CompiledModel | None = None
     ) -> Model:
         for part in parts:
             if isinstance(part, Model):
@@ -73,19 +77,21 @@ class Model(Displayed):
                     f"{part!r} is not a part of a model; use Firm, RatedFirm, Pool, Factor, "
                     "Contagion, Shock or Rule"
                 )
-        form = form or compile_parts(parts)
+        compiled = compiled or compile_parts(parts)
         moved = {name for table in start for name in table.sources}
-        form = with_start(form, list(start))
-        for first, second in pairwise(form.parameters):
+        compiled = with_start(compiled, list(start))
+        for first, second in pairwise(compiled.parameters):
             if str(first) == str(second):
                 raise InputError(
                     f"two different symbols are both called {first}, perhaps with different "
                     "assumptions; use one of them throughout"
                 )
-        SignCheck(form).check_known_rates()
+        SignCheck(compiled).check_known_rates()
         object.__setattr__(self, "parts", parts)
-        object.__setattr__(self, "_form", form)
-        object.__setattr__(self, "_start", tuple(t for t in form.start if t.sources[0] in moved))
+        object.__setattr__(self, "_compiled", compiled)
+        object.__setattr__(
+            self, "_start", tuple(t for t in compiled.start if t.sources[0] in moved)
+        )
         return self
 
     def _with_parts(self, parts: Iterable[Part], start: Sequence[Table] | None = None) -> Model:
@@ -127,17 +133,17 @@ class Model(Displayed):
     @property
     def names(self) -> tuple[Name, ...]:
         """The names of the firms, pools and factors, in the order given."""
-        return self._form.names
+        return self._compiled.names
 
     @property
     def n_states(self) -> int:
         """The number of joint states."""
-        return self._form.size
+        return self._compiled.size
 
     @property
     def parameters(self) -> tuple[Any, ...]:
         """The sympy symbols that have no value yet, in alphabetical order."""
-        return self._form.parameters
+        return self._compiled.parameters
 
     def to_chain(self) -> Chain:
         """The joint chain, whose states are tuples.
@@ -145,7 +151,7 @@ class Model(Displayed):
         A rate that negative contagion takes below zero, in a state that the model cannot reach,
         is zero here.
         """
-        return joint_chain(self._form)
+        return joint_chain(self._compiled)
 
     def subs(self, values: Mapping[Any, Rate]) -> Model:
         """The model with symbols replaced.
@@ -167,15 +173,13 @@ class Model(Displayed):
         """
         given = {
             key: rates.as_rate(value, f"the value of {key}", signed=True)
-            for key, value in rates.by_symbol(values, "subs").items()
+            for key, value in by_symbol(values, "subs").items()
         }
         known = [str(symbol) for symbol in self.parameters]
         missed = [name for name in known if name not in given]
         for key, _ in values.items():
             # One dict of symbols may serve several models, so a spare one is not always a slip.
-            slip = (
-                not rates.is_symbolic(key) or nearest(key, missed) or len(missed) == len(known) > 0
-            )
+            slip = not is_symbolic(key) or nearest(key, missed) or len(missed) == len(known) > 0
             if str(key) not in known and slip:
                 raise unknown("parameter", str(key), missed or known)
         substitution = rates.Substitution(given)
@@ -202,18 +206,25 @@ class Model(Displayed):
         >>> after = model.starting_at({"B": "D"})
         >>> unsure = model.starting_at({"B": {"N": 0.9, "D": 0.1}})
         """
-        tables = read_start(self._form, start)
+        tables = read_start(self._compiled, start)
         moved = {name for table in (*self._start, *tables) for name in table.sources}
-        combined = [t for t in with_start(self._form, tables).start if t.sources[0] in moved]
-        return object.__new__(Model)._assemble(self.parts, combined, self._form)
+        combined = [t for t in with_start(self._compiled, tables).start if t.sources[0] in moved]
+        return object.__new__(Model)._assemble(self.parts, combined, self._compiled)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model):
             return NotImplemented
-        starts = zip(self._form.start, other._form.start)
+        starts = zip(self._compiled.start, other._compiled.start)
         return self.parts == other.parts and all(
             a.sources == b.sources and np.array_equal(a.values, b.values) for a, b in starts
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"parts": self.parts, "_start": [(x.sources, x.values) for x in self._start]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        start = [x if isinstance(x, Table) else Table(*x) for x in state["_start"]]
+        self._assemble(state["parts"], start)
 
     def __hash__(self) -> int:
         return hash((self.names, len(self.parts)))
@@ -222,7 +233,7 @@ class Model(Displayed):
         """A part that changes the default rates of `name` in every state."""
         pool = next((x for x in self.parts if isinstance(x, Pool) and x.name == name), None)
         if pool is None or pool.rating is None:
-            return Contagion(name, name, when=self._form.by_name[name].states, **change)
+            return Contagion(name, name, when=self._compiled.by_name[name].states, **change)
         if pool.size == 1:
             raise InputError(f"the rated pool {name!r} has one name; make it a RatedFirm")
         # Each rated name feels every other one, in whatever grade.
@@ -242,7 +253,7 @@ class Model(Displayed):
             count, single = np.count_nonzero(table.values), len(table.sources) == 1
             state = f"<law on {count:,} states>"
             if count == 1:
-                (labels,) = describe_start(self._form, table)
+                (labels,) = describe_start(self._compiled, table)
                 state = repr(labels[0] if single else labels)
             shown.append(f"{table.sources[0] if single else table.sources!r}: {state}")
         return f".starting_at({{{', '.join(shown)}}})" if shown else ""
@@ -252,29 +263,29 @@ class Model(Displayed):
         return f"Model([\n{parts}]){self._start_text()}"
 
     def _panels(self) -> list[Panel]:
-        return overview(self.parts, self._form)
+        return overview(self.parts, self._compiled)
 
 
-def form_of(model: Any) -> Form:
+def as_compiled(model: Any) -> CompiledModel:
     """The compiled form of a `Model`, or an error for anything else."""
     if not isinstance(model, Model):
-        cure = "; put a chain in one with RatedFirm" if isinstance(model, Chain) else ""
+        hint = "; put a chain in one with RatedFirm" if isinstance(model, Chain) else ""
         if {"chain", "model"} & set(dir(model)):
-            cure = f"; {way_to_chain(model)}"
-        raise InputError(f"this needs a Model, not {type(model).__name__}{cure}")
-    return model._form
+            hint = f"; {conversion_hint(model)}"
+        raise InputError(f"this needs a Model, not {type(model).__name__}{hint}")
+    return model._compiled
 
 
 CHAIN_NAME = "chain"
 
 
-def chain_or_model_form(value: Any, rating: Any = None) -> Form:
+def compile_chain_or_model(value: Any, rating: Any = None) -> CompiledModel:
     """The form of a model, or of a chain as one firm, `CHAIN_NAME`, that starts at `rating`."""
     if isinstance(value, Model):
-        return value._form
+        return value._compiled
     if not isinstance(value, Chain | Steps):
         raise InputError(
-            f"this needs a Chain or a Model, not {type(value).__name__}; {way_to_chain(value)}"
+            f"this needs a Chain or a Model, not {type(value).__name__}; {conversion_hint(value)}"
         )
     chain = as_chain(value, "the chain")
     return compile_parts(

@@ -11,16 +11,19 @@ import numpy as np
 import pandas as pd
 
 from markovcredit import rates
-from markovcredit.conditional.discount import discount_clocks
+from markovcredit._lib.public import public
+from markovcredit._lib.time_grid import TimeGrid
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import as_number, is_collection, is_number
+from markovcredit.conditional.discount import discount_killing
 from markovcredit.errors import DataWarning, InputError
-from markovcredit.laws.times import Times
-from markovcredit.model.component import Component
-from markovcredit.model.form import Form
 from markovcredit.rates import Rate, Steps
 from markovcredit.solvers.quadrature import rate_integrals, rate_values
-from markovcredit.solvers.system import Array
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import Component
 
 
+@public()
 @dataclass(frozen=True)
 class Curve:
     """A discount curve.
@@ -43,7 +46,7 @@ class Curve:
 
     def __post_init__(self) -> None:
         rate = rates.as_rate(self.short_rate, "the rate of discount", signed=True)
-        if high := [x for x in rates.leaves(rate) if rates.is_number(x) and x > 1]:
+        if high := [x for x in rates.leaves(rate) if is_number(x) and x > 1]:
             message = f"a rate of discount is {high[0]:.0%} a year; 3% is written 0.03"
             warnings.warn(message, DataWarning, stacklevel=3)
         object.__setattr__(self, "short_rate", rate)
@@ -74,7 +77,7 @@ class Curve:
 
     def discount_factor(self, t: Any) -> Any:
         """The value of 1 paid at `t`: a float, or a Series by time."""
-        times = Times.read(t, 0.0)
+        times = TimeGrid.read(t, 0.0)
         return times.numbers(np.exp(-self._integral(times.values)), "discount factor")
 
     def _rates(self, times: Array) -> Array:
@@ -89,8 +92,8 @@ def _points(given: Any, what: str) -> tuple[Array, Array]:
         raise InputError(f"give a curve as {{years: {what}}}, with at least one date")
     pairs = sorted(
         (
-            rates.as_number(t, "a date of the curve", minimum=0.0),
-            rates.as_number(x, f"the {what} at {t}"),
+            as_number(t, "a date of the curve", minimum=0.0),
+            as_number(x, f"the {what} at {t}"),
         )
         for t, x in given.items()
     )
@@ -106,14 +109,14 @@ class Discount:
     clocks: tuple[Component, ...] = ()
 
     @classmethod
-    def read(cls, given: Any, form: Form) -> Discount:
+    def read(cls, given: Any, compiled: CompiledModel) -> Discount:
         """From what a user passes as the discount."""
         if isinstance(given, Curve):
             return cls(given)
         by_date = isinstance(given, Mapping) and not (
             given and all(hasattr(x, "items") for x in given.values())
         )
-        if by_date or rates.is_collection(given):
+        if by_date or is_collection(given):
             raise InputError(
                 "a table of numbers could hold zero rates or discount factors; say which with "
                 "Curve.from_zero_rates or Curve.from_discount_factors"
@@ -121,8 +124,8 @@ class Discount:
         if not isinstance(given, Mapping):
             return cls(Curve(given))
         for name, by_state in given.items():
-            states = form.component(name).states
+            states = compiled.component(name).states
             if missing := [state for state in states if state not in by_state]:
                 raise InputError(f"the short rate is missing for state {missing[0]!r} of {name!r}")
-        terms = list(discount_clocks(form, given, ()))
+        terms = list(discount_killing(compiled, given, ()))
         return cls(Curve(-sum(lift for _, lift in terms)), tuple(clock for clock, _ in terms))

@@ -11,23 +11,30 @@ import numpy as np
 import pandas as pd
 
 from markovcredit import rates
+from markovcredit._lib.time_grid import TimeGrid
+from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.validation import (
+    as_number,
+    by_symbol,
+    is_collection,
+    is_symbolic,
+    require_known,
+)
+from markovcredit.analysis.single_name import hazard_rate, survival
 from markovcredit.conditional.measures import decouple
 from markovcredit.cox.intensity import Intensity
 from markovcredit.cox.pair import GuarantyValue
-from markovcredit.errors import InputError, require_known, unknown
-from markovcredit.laws.single import hazard_rate, survival
-from markovcredit.laws.times import Times
+from markovcredit.errors import InputError, unknown
 from markovcredit.model.chain import Chain
-from markovcredit.model.component import Table
-from markovcredit.model.form import Form
-from markovcredit.model.model import CHAIN_NAME, Model, form_of
-from markovcredit.model.parts import Firm, Name
-from markovcredit.model.stepping import component_steps, shock_steps, starting_states
-from markovcredit.pricing.bonds import GuaranteedDebt, ZeroBond
+from markovcredit.model.entities import Firm
+from markovcredit.model.model import CHAIN_NAME, Model, as_compiled
 from markovcredit.pricing.curves import Curve
-from markovcredit.pricing.prices import Instrument
+from markovcredit.pricing.instruments.base import Instrument
+from markovcredit.pricing.instruments.bonds import GuaranteedDebt, ZeroBond
 from markovcredit.pricing.valuation import on_rated_firm, price, terms_of
-from markovcredit.solvers.system import Array
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import Table
+from markovcredit.statespace.transitions import component_steps, shock_steps, starting_states
 
 # Differences of the fourth order: central, and one-sided for a parameter at an end of its range.
 _CENTRAL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
@@ -47,15 +54,15 @@ def _slope(function: Callable[[float], float], size: float) -> float:
 
 def _require_one(instrument: Any, function: str) -> None:
     if not isinstance(instrument, Instrument):
-        cure = "; call it for each" if rates.is_collection(instrument) else ""
+        hint = "; call it for each" if is_collection(instrument) else ""
         raise InputError(
-            f"{function} takes one instrument first, not a {type(instrument).__name__}{cure}"
+            f"{function} takes one instrument first, not a {type(instrument).__name__}{hint}"
         )
 
 
 def _rewritten(value: Any, rewrite: Callable[[Any], Any]) -> Any:
     """Terms of an instrument or a discount, with `rewrite` applied to each rate or symbol."""
-    if isinstance(value, rates.Steps) or rates.is_symbolic(value):
+    if isinstance(value, rates.Steps) or is_symbolic(value):
         return rewrite(value)
     if isinstance(value, Mapping):
         return {key: _rewritten(item, rewrite) for key, item in value.items()}
@@ -124,14 +131,14 @@ def sensitivities(
         names: list[Any] = [getattr(instrument, "name", None)]
         in_model = set(map(str, rates.parameters_of(model.shift)))
     else:
-        form = form_of(model)
-        names = [x for x in form.obligors if form.by_name[x].default_state is not None]
-        in_model = set(map(str, form.parameters))
+        compiled = as_compiled(model)
+        names = [x for x in compiled.obligors if compiled.by_name[x].default_state is not None]
+        in_model = set(map(str, compiled.parameters))
 
     def figure(terms: Any, changed: Any, rate: Any) -> float:
         found = price(terms, changed, rate)._figures()
         require_known("figure", of, found)
-        if rates.is_symbolic(found[of]):
+        if is_symbolic(found[of]):
             raise InputError("every symbol needs a value; give them with at={symbol: value}")
         return float(found[of])
 
@@ -145,9 +152,7 @@ def sensitivities(
             slopes[labels.get(name, name)] = _slope(bumped, 0.0)
         slopes["discount"] = _slope(lambda h: figure(instrument, model, _shifted(discount, h)), 0.0)
         return pd.Series(slopes, name=of)
-    values = {
-        k: rates.as_number(x, f"the value of {k}") for k, x in rates.by_symbol(at, "at=").items()
-    }
+    values = {k: as_number(x, f"the value of {k}") for k, x in by_symbol(at, "at=").items()}
     known = in_model | {
         str(x) for term in terms_of([instrument, discount]) for x in rates.parameters_of(term)
     }
@@ -200,26 +205,29 @@ def jump_to_default(instrument: Instrument, model: Any, discount: Any, name: Nam
         # Nothing is random after the default but the short rate, whose mean discount is enough.
         model = Model([Firm(name, 0.0)])
         discount = discount._curve() if isinstance(discount, Intensity) else discount
-    form = form_of(model)
-    form.require_numbers()
-    if rates.is_symbolic(before.value):
+    compiled = as_compiled(model)
+    compiled.require_numbers()
+    if is_symbolic(before.value):
         raise InputError("a jump to default needs numbers; give every symbol a value")
-    if (component := form.obligor(name)).is_rated_pool:
+    if (component := compiled.obligor(name)).is_rated_pool:
         raise InputError(
             f"{name!r} is a rated pool, so it matters which grade loses a name; price the model "
             "from the new counts with starting_at, or list that name as a RatedFirm"
         )
     struck = np.array(
-        [np.argmax(component.defaults == min(k + 1, component.names)) for k in component.defaults]
+        [
+            np.argmax(component.defaults == min(k + 1, component.n_obligors))
+            for k in component.defaults
+        ]
     )
-    contract, (rows, masses) = instrument._contract(form), starting_states(form)
-    now = dict(zip(form.names, rows.T))
+    contract, (rows, masses) = instrument._contract(compiled), starting_states(compiled)
+    now = dict(zip(compiled.names, rows.T))
     then = {**now, name: struck[now[name]]}
-    mass = _given_default(form, name, struck, rows, np.prod(masses, axis=0))
+    mass = _given_default(compiled, name, struck, rows, np.prod(masses, axis=0))
 
     def started(states: Mapping[Name, Array]) -> Any:
-        sources = _informed(form, name)
-        law = np.zeros([form.by_name[x].size for x in sources])
+        sources = _informed(compiled, name)
+        law = np.zeros([compiled.by_name[x].size for x in sources])
         np.add.at(law, tuple(states[x] for x in sources), mass)
         return model.starting_at(Table(sources, law))
 
@@ -237,11 +245,13 @@ def jump_to_default(instrument: Instrument, model: Any, discount: Any, name: Nam
     return float(paid + after.value - before.value)
 
 
-def _given_default(form: Form, name: Name, struck: Array, rows: Array, prior: Array) -> Array:
+def _given_default(
+    compiled: CompiledModel, name: Name, struck: Array, rows: Array, prior: Array
+) -> Array:
     """The law of the starting states, given that `name` alone defaults now."""
     if len(rows) == 1:
         return prior
-    numeric, column = form.at(_FIRST_INSTANT), form.names.index(name)
+    numeric, column = compiled.at(_FIRST_INSTANT), compiled.names.index(name)
     after, rate = rows.copy(), np.zeros(len(rows))
     after[:, column] = struck[rows[:, column]]
     alive = after[:, column] != rows[:, column]
@@ -255,13 +265,13 @@ def _given_default(form: Form, name: Name, struck: Array, rows: Array, prior: Ar
     return np.asarray(mass / mass.sum())
 
 
-def _informed(form: Form, name: Name) -> tuple[Name, ...]:
+def _informed(compiled: CompiledModel, name: Name) -> tuple[Name, ...]:
     """The names whose starting law a default of `name` can change."""
-    read = {name, *form.sources[name]}
-    read.update(x for shock in form.shocks if name in shock.members for x in shock.members)
+    read = {name, *compiled.sources[name]}
+    read.update(x for shock in compiled.shocks if name in shock.members for x in shock.members)
     return tuple(
         x
-        for table in form.start
+        for table in compiled.start
         if name in table.sources
         or (read.intersection(table.sources) and np.count_nonzero(table.values) > 1)
         for x in table.sources
@@ -294,7 +304,7 @@ def spread_curve(
         By increasing maturity: ``price``, ``yield_spread``, ``hazard_rate``, and
         ``forward_hazard``, the mean hazard rate since the maturity before.
     """
-    dates = np.unique(Times.read(maturities, 0.0).values)
+    dates = np.unique(TimeGrid.read(maturities, 0.0).values)
     if isinstance(model, Intensity):
         hazards, survivals = model.hazard_rate(dates), model.survival(np.append(0.0, dates))
     else:
@@ -333,7 +343,9 @@ def guaranty_value(
     if not isinstance(debt, GuaranteedDebt):
         raise InputError(f"this needs a GuaranteedDebt, not {type(debt).__name__}")
     if without is None:
-        without = decouple(model, [name for name in form_of(model).names if name not in debt.names])
+        without = decouple(
+            model, [name for name in as_compiled(model).names if name not in debt.names]
+        )
     calm, bare = (x.value for x in price([debt, replace(debt, guaranty="none")], without, discount))
     exposed = price(debt, model, discount).value
     return GuarantyValue(exposed - bare, calm - bare, calm - exposed)

@@ -6,24 +6,28 @@ from dataclasses import replace
 from typing import Any
 
 from markovcredit import rates
+from markovcredit._lib.validation import is_collection
+from markovcredit.analysis.single_name import rated_chain
 from markovcredit.conditional.expectation import needs_formulas
 from markovcredit.cox.intensity import Intensity
 from markovcredit.errors import InputError
-from markovcredit.laws.single import rated_chain
-from markovcredit.model.alike import alike_names
 from markovcredit.model.chain import Chain
-from markovcredit.model.form import Form
-from markovcredit.model.model import CHAIN_NAME, Model, form_of
-from markovcredit.model.parts import RatedFirm
-from markovcredit.model.reduction import is_small, restrict, upstream
-from markovcredit.model.start import has_room
-from markovcredit.pricing import affine, exact, pathwise
+from markovcredit.model.entities import RatedFirm
+from markovcredit.model.model import CHAIN_NAME, Model, as_compiled
+from markovcredit.pricing.cashflows import Contract
 from markovcredit.pricing.curves import Discount
-from markovcredit.pricing.flows import Contract
-from markovcredit.pricing.prices import Instrument, Legs, Price
-from markovcredit.simulation.result import Simulation
-from markovcredit.solvers.evolution import check_method
+from markovcredit.pricing.engines import affine
+from markovcredit.pricing.engines import markov as exact
+from markovcredit.pricing.engines import monte_carlo as pathwise
+from markovcredit.pricing.instruments.base import Instrument
+from markovcredit.pricing.results import Legs, Price
+from markovcredit.reduction.lumping import exchangeable_classes
+from markovcredit.simulation.results import Simulation
+from markovcredit.solvers.forward import check_method
 from markovcredit.solvers.rehearsal import note
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.dependencies import ancestors, is_small, submodel
+from markovcredit.statespace.initial import fits_in_memory
 
 
 def price(instrument: Any, model: Any, discount: Any, *, method: str = "auto") -> Any:
@@ -56,7 +60,7 @@ def price(instrument: Any, model: Any, discount: Any, *, method: str = "auto") -
     0.012
     """
     check_method(method)
-    instruments = list(instrument) if rates.is_collection(instrument) else [instrument]
+    instruments = list(instrument) if is_collection(instrument) else [instrument]
     for each in instruments:
         if not isinstance(each, Instrument):
             raise InputError(
@@ -71,8 +75,8 @@ def price(instrument: Any, model: Any, discount: Any, *, method: str = "auto") -
     elif isinstance(model, Simulation):
         prices = [_on_paths(each, model, discount) for each in instruments]
     else:
-        prices = _on_form(instruments, form_of(model), discount, method)
-    return prices if rates.is_collection(instrument) else prices[0]
+        prices = _on_form(instruments, as_compiled(model), discount, method)
+    return prices if is_collection(instrument) else prices[0]
 
 
 def terms_of(value: Any) -> Iterator[Any]:
@@ -99,38 +103,40 @@ def on_rated_firm(instrument: Any, ratings: Any) -> tuple[Any, Model]:
 
 
 def _on_paths(instrument: Instrument, paths: Simulation, given: Any) -> Price:
-    discount = Discount.read(given, paths._form)
-    if needs_formulas(paths._form, *terms_of(instrument)):
+    discount = Discount.read(given, paths._compiled)
+    if needs_formulas(paths._compiled, *terms_of(instrument)):
         raise InputError("an instrument that is priced on paths cannot have symbols in it")
     return instrument._price(
-        pathwise.value_legs(paths, instrument._contract(paths._form), discount)
+        pathwise.value_legs(paths, instrument._contract(paths._compiled), discount)
     )
 
 
-def _on_form(instruments: Sequence[Instrument], form: Form, given: Any, method: str) -> list[Price]:
+def _on_form(
+    instruments: Sequence[Instrument], compiled: CompiledModel, given: Any, method: str
+) -> list[Price]:
     """The prices of instruments on the law of a form."""
-    discount = Discount.read(given, form)
-    contracts = [instrument._contract(form) for instrument in instruments]
+    discount = Discount.read(given, compiled)
+    contracts = [instrument._contract(compiled) for instrument in instruments]
     legs: dict[int, Legs] = {}
-    groups: dict[Any, tuple[Form, list[int]]] = {}
+    groups: dict[Any, tuple[CompiledModel, list[int]]] = {}
     for i, (instrument, contract) in enumerate(zip(instruments, contracts)):
-        own = exact.adapted(form, contract)
-        part = restrict(own, exact.needed_names(own, [contract], discount))
+        own = exact.adapted(compiled, contract)
+        part = submodel(own, exact.needed_names(own, [contract], discount))
         if needs_formulas(
             part, *terms_of(instrument), *rates.parameters_of(discount.curve.short_rate)
         ):
-            from markovcredit.pricing import formulas
+            from markovcredit.pricing.engines import symbolic as formulas
 
             legs[i] = formulas.value_legs(part, contract, discount)
         elif pieces := _cheaper_pieces(instrument, part, discount):
             note(f"price {len(pieces)} names apart, and add them up")
-            prices = _on_form([piece for _, piece in pieces], form, given, method)
+            prices = _on_form([piece for _, piece in pieces], compiled, given, method)
             weighed = [(weight, found.legs) for (weight, _), found in zip(pieces, prices)]
             legs[i] = Legs({leg: sum(w * x[leg] for w, x in weighed) for leg in contract.legs})
         else:
-            together = is_small(form) and not form.parameters
+            together = is_small(compiled) and not compiled.parameters
             # Unless the joint law is the way anyway, each kind of contract has its own reduction.
-            whole = is_small(part) or (has_room(part) and not alike_names(part, {}))
+            whole = is_small(part) or (fits_in_memory(part) and not exchangeable_classes(part, {}))
             amounts = frozenset(type(flow.amount) for flow in contract.flows())
             kind = whole or (type(instrument), frozenset(contract.names), amounts)
             groups.setdefault((id(own), together or (part.names, kind)), (own, []))[1].append(i)
@@ -140,11 +146,11 @@ def _on_form(instruments: Sequence[Instrument], form: Form, given: Any, method: 
     return [instrument._price(legs[i]) for i, instrument in enumerate(instruments)]
 
 
-def _cheaper_pieces(instrument: Instrument, part: Form, discount: Discount) -> list[Any]:
+def _cheaper_pieces(instrument: Instrument, part: CompiledModel, discount: Discount) -> list[Any]:
     """The instruments that this one is a weighted sum of, if they need fewer states in all."""
     pieces = [] if is_small(part) else instrument._pieces(part)
     rate = [name for clock in discount.clocks for name in clock.sources]
-    needs = (upstream(part, [piece.name, *rate]) for _, piece in pieces)
+    needs = (ancestors(part, [piece.name, *rate]) for _, piece in pieces)
     states = sum(math.prod(part.by_name[name].size for name in names) for names in needs)
     return pieces if states < part.size else []
 

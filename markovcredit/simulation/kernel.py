@@ -9,9 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from markovcredit.simulation.plan import ADDED, MULTIPLY, PRODUCT, SWAP, SWAPS, ZEROS, Plan
-from markovcredit.solvers.compiling import compiled, inlined
-from markovcredit.solvers.system import Array
+from markovcredit._lib.jit import inlined, jit
+from markovcredit._lib.typing import Array
+from markovcredit.simulation.tables import (
+    ADDED,
+    MULTIPLY,
+    PRODUCT,
+    SWAP,
+    SWAPS,
+    ZEROS,
+    KernelTables,
+)
 
 DONE, FULL, UNBOUNDED = range(3)
 
@@ -19,7 +27,7 @@ _SPENT = 1e-200
 
 
 @inlined
-def _act(plan: Plan, sums: Array, cell: int, source: int, state: int, sign: float) -> None:
+def _act(plan: KernelTables, sums: Array, cell: int, source: int, state: int, sign: float) -> None:
     """Bring in, or with a negative sign take out, what a source does in one state."""
     if source < len(plan.span) - 1 and plan.idle[cell, plan.state_at[source] + state]:
         return
@@ -40,7 +48,7 @@ def _act(plan: Plan, sums: Array, cell: int, source: int, state: int, sign: floa
 
 
 @inlined
-def _rule_offset(plan: Plan, states: Array, clock: int) -> int:
+def _rule_offset(plan: KernelTables, states: Array, clock: int) -> int:
     offset = 0
     for k in range(plan.rule_at[clock], plan.rule_at[clock + 1]):
         offset += states[plan.rules[k, 0]] * plan.rules[k, 1]
@@ -54,7 +62,9 @@ def _rate(sums: Array, own: float, move: Any) -> Any:
 
 
 @inlined
-def _pick(plan: Plan, sums: Array, states: Array, cell: int, clock: int, level: float) -> Any:
+def _pick(
+    plan: KernelTables, sums: Array, states: Array, cell: int, clock: int, level: float
+) -> Any:
     """The move at which a clock's summed rates pass `level`, its rate, and that sum."""
     local, offset = plan.state_at[clock] + states[clock], _rule_offset(plan, states, clock)
     chosen, chosen_rate, total = -1, 0.0, 0.0
@@ -69,7 +79,7 @@ def _pick(plan: Plan, sums: Array, states: Array, cell: int, clock: int, level: 
 
 
 @inlined
-def _amount(plan: Plan, cell: int, place: int, t: float) -> Any:
+def _amount(plan: KernelTables, cell: int, place: int, t: float) -> Any:
     first, last, pieces = plan.curve_at[cell, place, 0], plan.curve_at[cell, place, 1], plan.pieces
     if first == last:
         return plan.amounts[cell, place]
@@ -85,7 +95,9 @@ def _amount(plan: Plan, cell: int, place: int, t: float) -> Any:
 
 
 @inlined
-def _true_rate(plan: Plan, states: Array, cell: int, clock: int, move: int, t: float) -> Any:
+def _true_rate(
+    plan: KernelTables, states: Array, cell: int, clock: int, move: int, t: float
+) -> Any:
     """The rate of one move at one time, where the tables hold only a bound."""
     own = _amount(plan, cell, plan.own_at[move] + _rule_offset(plan, states, clock), t)
     local, total, factor = move - plan.move_at[plan.state_at[clock]], own, 1.0
@@ -103,7 +115,7 @@ def _true_rate(plan: Plan, states: Array, cell: int, clock: int, move: int, t: f
 
 
 @inlined
-def _advance(plan: Plan, work: Any, elapsed: float) -> Any:
+def _advance(plan: KernelTables, work: Any, elapsed: float) -> Any:
     """Use up `elapsed` years at the old speeds, take the new ones, and find who rings next."""
     _, sums, left, speed, own, others = work
     firms, plain = (
@@ -130,7 +142,7 @@ def _advance(plan: Plan, work: Any, elapsed: float) -> Any:
 
 
 @inlined
-def _open_cell(plan: Plan, states: Array, sums: Array, own: Array, cell: int) -> None:
+def _open_cell(plan: KernelTables, states: Array, sums: Array, own: Array, cell: int) -> None:
     """Work out from nothing what acts on each move."""
     for channel in range(PRODUCT + 1):
         for i in range(np.uint64(sums.shape[1])):
@@ -142,9 +154,9 @@ def _open_cell(plan: Plan, states: Array, sums: Array, own: Array, cell: int) ->
         own[clock] = plan.amounts[cell, plan.own_at[clock]]
 
 
-@compiled
+@jit
 def run_paths(
-    plan: Plan,
+    plan: KernelTables,
     initial: Array,
     exponentials: Array,
     rng: Any,

@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from markovcredit import rates
-from markovcredit.errors import InputError, MethodError, TooLargeError, require_known
-from markovcredit.laws.times import Times
-from markovcredit.model.form import Form
-from markovcredit.model.histories import Paths
-from markovcredit.model.model import Model, form_of
-from markovcredit.simulation.plan import PRODUCT, Plan, make_plan, padded
-from markovcredit.simulation.result import Simulation
-from markovcredit.solvers.bands import LANES
-from markovcredit.solvers.budget import require_memory, require_time
-from markovcredit.solvers.progress import Progress
-from markovcredit.solvers.system import Array
+from markovcredit._lib.limits import require_memory, require_time
+from markovcredit._lib.progress import Progress
+from markovcredit._lib.time_grid import TimeGrid
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import as_count, as_number, require_known
+from markovcredit.errors import InputError, MethodError, TooLargeError
+from markovcredit.model.model import Model, as_compiled
+from markovcredit.simulation.results import Simulation
+from markovcredit.simulation.tables import PRODUCT, KernelTables, kernel_tables, padded
+from markovcredit.solvers.matrix_free.tables import LANES
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.paths import Paths
 
 _METHODS = ("auto", "total_hazard", "jumps")
 _CHUNK_CELLS, _CHUNK_PATHS = 2**19, 2**14
@@ -70,24 +70,24 @@ def simulate(
     A      0.11             0.0
     B      0.15             0.0
     """
-    form, count = form_of(model), rates.as_count(paths, "the number of paths")
-    times = Times.read(rates.as_number(horizon, "the horizon", minimum=0.0), start)
-    _check(form, method, executor)
-    job, cure = (
+    compiled, count = as_compiled(model), as_count(paths, "the number of paths")
+    times = TimeGrid.read(as_number(horizon, "the horizon", minimum=0.0), start)
+    _check(compiled, method, executor)
+    task, hint = (
         f"simulating {count:,} paths",
         "use fewer paths, or several runs with different seeds",
     )
-    require_memory(8 * count * max(sum(c.names for c in form.components), 1), job, cure)
-    plan, entropy = make_plan(form, times.start, float(times.values[0])), _entropy(seed)
-    task = (plan, _start(form), method == "jumps")
+    require_memory(8 * count * max(sum(c.n_obligors for c in compiled.components), 1), task, hint)
+    plan, entropy = kernel_tables(compiled, times.start, float(times.values[0])), _entropy(seed)
+    task = (plan, _start(compiled), method == "jumps")
     clocks = len(plan.state_at) - 1
     events, rings = _pilot(task, clocks)
-    require_memory(_BYTES_AN_EVENT * events * count, job, cure)
+    require_memory(_BYTES_AN_EVENT * events * count, task, hint)
     if executor is None:
         require_time(
             count * (max(events, rings) + len(plan.dates)) * (5e-8 + 1e-9 * len(plan.survivors)),
-            job,
-            f"{cure}, or an executor",
+            task,
+            f"{hint}, or an executor",
         )
     load = max(events, rings / _RINGS_AN_EVENT)
     size = int(np.clip(_CHUNK_CELLS / (clocks + load), 1, _CHUNK_PATHS))
@@ -97,14 +97,14 @@ def simulate(
         for chunk in running:
             chunks.append(chunk)
             progress.update(len(chunks) * size / count)
-    return Simulation(float(times.values[0]), count, times.start, form, tuple(chunks), entropy)
+    return Simulation(float(times.values[0]), count, times.start, compiled, tuple(chunks), entropy)
 
 
-def _check(form: Form, method: str, executor: Any) -> None:
-    form.require_numbers()
+def _check(compiled: CompiledModel, method: str, executor: Any) -> None:
+    compiled.require_numbers()
     require_known("method", method, _METHODS)
-    only_default = all(component.defaulting.all() for component in form.components)
-    if method == "total_hazard" and (form.shocks or not only_default):
+    only_default = all(component.defaulting.all() for component in compiled.components)
+    if method == "total_hazard" and (compiled.shocks or not only_default):
         raise MethodError("method='total_hazard' is for names that only default; use method='auto'")
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
@@ -115,7 +115,7 @@ def _entropy(seed: Any) -> tuple[int, ...]:
         return tuple(seed.integers(2**32, size=4).tolist())
     if not isinstance(seed, np.random.SeedSequence):
         seed = np.random.SeedSequence(
-            None if seed is None else rates.as_count(seed, "the seed", minimum=0)
+            None if seed is None else as_count(seed, "the seed", minimum=0)
         )
     return tuple(seed.generate_state(4).tolist())
 
@@ -123,7 +123,7 @@ def _entropy(seed: Any) -> tuple[int, ...]:
 def _chunks(
     task: tuple[Any, ...], entropy: Any, count: int, size: int, executor: Any
 ) -> Generator[Paths, None, None]:
-    from markovcredit.solvers.compiling import thread_count
+    from markovcredit._lib.jit import thread_count
 
     waiting: deque[Any] = deque()
     # An event cannot be sent to another process.
@@ -149,7 +149,7 @@ def _chunks(
             pool.shutdown(wait=False)
 
 
-def _pilot(task: tuple[Plan, Any, bool], clocks: int) -> tuple[float, float]:
+def _pilot(task: tuple[KernelTables, Any, bool], clocks: int) -> tuple[float, float]:
     """Events and rings a path, on a seed of their own so that chunks depend on the model alone."""
     seed = np.random.SeedSequence(0)
     paths, rings = _try_chunk(*task, _PILOT_EVENTS + clocks, seed, _PILOT_PATHS)
@@ -162,7 +162,13 @@ def _pilot(task: tuple[Plan, Any, bool], clocks: int) -> tuple[float, float]:
 
 
 def _run_chunk(
-    plan: Plan, starts: Any, redraw: bool, room: int, seed: Any, count: int, stop: Event | None
+    plan: KernelTables,
+    starts: Any,
+    redraw: bool,
+    room: int,
+    seed: Any,
+    count: int,
+    stop: Event | None,
 ) -> Paths:
     while (paths := _try_chunk(plan, starts, redraw, room, seed, count)[0]) is None:
         if stop is not None and stop.is_set():
@@ -173,7 +179,7 @@ def _run_chunk(
 
 
 def _try_chunk(
-    plan: Plan, starts: Any, redraw: bool, room: int, seed: Any, count: int
+    plan: KernelTables, starts: Any, redraw: bool, room: int, seed: Any, count: int
 ) -> tuple[Paths | None, int]:
     rng = np.random.Generator(np.random.SFC64(seed))
     initial = _initial_states(starts, count, rng)
@@ -182,7 +188,7 @@ def _try_chunk(
 
 
 def paths_from(
-    plan: Plan, initial: Array, exponentials: Array, rng: Any, redraw: bool, room: int
+    plan: KernelTables, initial: Array, exponentials: Array, rng: Any, redraw: bool, room: int
 ) -> tuple[Paths | None, int]:
     """The paths from given states and first exponentials, if there is room; and the rings taken."""
     from markovcredit.simulation import kernel
@@ -209,11 +215,11 @@ def paths_from(
     return paths if status == kernel.DONE else None, rings
 
 
-def _start(form: Form) -> tuple[Array, list[tuple[list[int], Array]]]:
+def _start(compiled: CompiledModel) -> tuple[Array, list[tuple[list[int], Array]]]:
     """The states that are certain, as one row; and the columns and law of each other group."""
-    row, uncertain = np.zeros((1, len(form.names)), dtype=np.int32), []
-    number = {name: i for i, name in enumerate(form.names)}
-    for table in form.start:
+    row, uncertain = np.zeros((1, len(compiled.names)), dtype=np.int32), []
+    number = {name: i for i, name in enumerate(compiled.names)}
+    for table in compiled.start:
         columns, support = [number[name] for name in table.sources], np.argwhere(table.values)
         row[0, columns] = support[0]
         if len(support) > 1:

@@ -9,9 +9,10 @@ import math
 import numpy as np
 from scipy import sparse
 
+from markovcredit._lib.typing import Array
 from markovcredit.errors import TooLargeError
+from markovcredit.solvers.protocols import Edges
 from markovcredit.solvers.rehearsal import current
-from markovcredit.solvers.system import Array, Edges
 
 _DENSE_STATES = 2048
 _FACTORED_ENTRIES = 2 * 10**6

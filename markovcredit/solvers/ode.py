@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from markovcredit._lib.limits import count_text, require_memory, require_time
+from markovcredit._lib.typing import Array
 from markovcredit.errors import MethodError
-from markovcredit.solvers.budget import count_text, require_memory, require_time
 from markovcredit.solvers.operators import MATRIX_FREE_STATES, make_operator, step_seconds
-from markovcredit.solvers.system import Array, Generator, Read, Schedule
+from markovcredit.solvers.protocols import Generator, Observable, Schedule
 
 _STIFF_JUMPS = 1000.0
 _IMPLICIT_UNKNOWNS = 20_000
@@ -22,8 +23,12 @@ _SHORT_STEP, _MAX_SHORT_STEPS = 1e-7, 4000
 _FIRST_INSTANT = 1e-100
 
 
-def integrate(
-    schedule: Schedule, vector: Array, begin: float, times: Array, read_at: Callable[[float], Read]
+def solve_forward(
+    schedule: Schedule,
+    vector: Array,
+    begin: float,
+    times: Array,
+    read_at: Callable[[float], Observable],
 ) -> tuple[Array, Array]:
     """The readings at the increasing `times`, all within one step, and the vector at the last."""
     end, shape = float(times[-1]), vector.shape
@@ -94,9 +99,9 @@ def _choose_stepper(
         return lambda t, y: Radau(
             derivative, t, y, end, max_step=max_step / 2, rtol=1e-9, atol=1e-20, jac=jacobian
         )
-    job = f"integrating time-varying rates on {count_text(vector.shape[-1])} states"
-    cure = "describe the rates with Steps, or use fewer firms"
-    require_memory(30 * vector.nbytes, job, cure)
+    task = f"integrating time-varying rates on {count_text(vector.shape[-1])} states"
+    hint = "describe the rates with Steps, or use fewer firms"
+    require_memory(30 * vector.nbytes, task, hint)
     calls = 12 * (jumps + (end - begin) / max_step)
-    require_time(calls * (1e-3 + 5 * step_seconds(samples[0], rows)), job, cure)
+    require_time(calls * (1e-3 + 5 * step_seconds(samples[0], rows)), task, hint)
     return lambda t, y: DOP853(derivative, t, y, end, max_step=max_step, rtol=1e-12, atol=1e-22)

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovcredit.solvers.system import NEGLIGIBLE, Array, Edges, Generator, Operator, Walk
+from markovcredit._lib.typing import Array
+from markovcredit.solvers.protocols import NEGLIGIBLE, Edges, Generator, Operator, PowerIterator
 
 _DENSE_STATES = 160
 _DENSE_FILL = 0.03
@@ -34,12 +35,12 @@ class MatrixOperator:
         """The product of `vector` and the jump matrix."""
         return np.asarray(vector @ self._matrix if self._dense else (self._matrix @ vector.T).T)
 
-    def walk(self, vector: Array, *, staggered: bool = False) -> Walk:
+    def walk(self, vector: Array, *, staggered: bool = False) -> PowerIterator:
         """Start from `vector`."""
-        return _MatrixWalk(self, vector)
+        return _MatrixPowers(self, vector)
 
 
-class _MatrixWalk:
+class _MatrixPowers:
     lead = 0
 
     def __init__(self, operator: MatrixOperator, vector: Array) -> None:
@@ -60,7 +61,7 @@ def make_operator(generator: Generator, rows: int, *, backwards: bool = False) -
     if rows == 1 and generator.size > MATRIX_FREE_STATES:
         blocks = generator.blocks()
         if blocks is not None:
-            from markovcredit.solvers.blocks import BlockOperator
+            from markovcredit.solvers.matrix_free.operator import BlockOperator
 
             return BlockOperator(blocks, backwards=backwards)
     return MatrixOperator(generator.edges, rows, backwards=backwards)

@@ -12,9 +12,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from markovcredit import rates
+from markovcredit._lib.typing import Array
 from markovcredit.errors import InputError, MethodError
 from markovcredit.rates import Rate
-from markovcredit.solvers.system import Array, Schedule
+from markovcredit.solvers.protocols import Schedule
 
 _ORDER = 24
 _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
@@ -26,7 +27,7 @@ _SPLIT = 4
 _MAX_ROUNDS = 24
 
 
-def integrate(
+def integrate_panels(
     integrand: Callable[[Array], Array],
     schedule: Schedule | None,
     cuts: Sequence[float],
@@ -85,7 +86,9 @@ def rate_integrals(rate: Rate, times: Array, what: str) -> Array:
     breaks = [t for t in rates.breaks_of(rate) if t < times.max(initial=0)]
     cuts = np.unique(np.concatenate([[0.0], breaks, times]))
     if rates.is_function(rate) and len(cuts) > 1:
-        areas = integrate(lambda nodes: rate_values(rate, nodes, what), None, cuts.tolist())[:, 0]
+        areas = integrate_panels(lambda nodes: rate_values(rate, nodes, what), None, cuts.tolist())[
+            :, 0
+        ]
     else:
         areas = rate_values(rate, cuts[:-1], what) * np.diff(cuts)
     return np.append(0.0, np.cumsum(areas))[np.searchsorted(cuts, times)]

@@ -9,8 +9,9 @@ import math
 
 import numpy as np
 
+from markovcredit._lib.typing import Array
 from markovcredit.solvers.operators import MatrixOperator
-from markovcredit.solvers.system import Array, Edges
+from markovcredit.solvers.protocols import Edges
 from markovcredit.solvers.uniformization import exponential
 
 # The product of two entries that are kept is never subnormal, which would be slow.

@@ -17,8 +17,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from markovcredit.solvers.progress import Progress
-from markovcredit.solvers.system import NEGLIGIBLE, Array, Operator, Read, unread
+from markovcredit._lib.progress import Progress
+from markovcredit._lib.typing import Array
+from markovcredit.solvers.protocols import NEGLIGIBLE, Observable, Operator, identity
 
 FULL_PRECISION = 1e-16
 
@@ -34,7 +35,7 @@ def terms_needed(jumps: float) -> float:
 
 
 def uniformize(
-    operator: Operator, vector: Array, gaps: Array, read: Read, tolerance: float
+    operator: Operator, vector: Array, gaps: Array, read: Observable, tolerance: float
 ) -> tuple[Array, Array]:
     """The readings after each of the increasing `gaps`, and the vector after the last."""
     jumps = operator.rate * gaps
@@ -58,7 +59,7 @@ def uniformize(
 def exponential(operator: Operator, vector: Array, gaps: Array) -> Array:
     """The vectors after each of `gaps`, in any order, to full precision."""
     distinct, inverse = np.unique(gaps, return_inverse=True)
-    return uniformize(operator, vector, distinct, unread, FULL_PRECISION)[0][inverse]
+    return uniformize(operator, vector, distinct, identity, FULL_PRECISION)[0][inverse]
 
 
 def _report(progress: Progress, stage: int, stages: int, share: float) -> None:
@@ -99,7 +100,7 @@ def _series(
 class _Mixture:
     """Readings at earlier times, which weigh the same vectors differently."""
 
-    def __init__(self, jumps: Array, read: Read) -> None:
+    def __init__(self, jumps: Array, read: Observable) -> None:
         self._jumps, self._read = jumps[:, None], read
         self._weight = np.exp(-self._jumps)
         self._terms = 0

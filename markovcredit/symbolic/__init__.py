@@ -14,13 +14,14 @@ a2*exp(-t*(a1 + b1))/(a2 - b1) - b1*exp(-t*(a1 + a2))/(a2 - b1)
 (b1*t + 1)*exp(-t*(a1 + b1))
 """
 
-from markovcredit.symbolic.laws import (
+from markovcredit.symbolic.defaults import (
     default_count,
     default_probability,
     joint_density,
     joint_survival,
     survival,
 )
+from markovcredit.symbolic.degeneracy import conditions
 from markovcredit.symbolic.matrices import (
     eigendecomposition,
     generator,
@@ -28,8 +29,7 @@ from markovcredit.symbolic.matrices import (
     series,
     transition_matrix,
 )
-from markovcredit.symbolic.timeline import s, t
-from markovcredit.symbolic.validity import conditions
+from markovcredit.symbolic.piecewise import s, t
 
 __all__ = [
     "conditions",

@@ -21,7 +21,7 @@ import sympy
 from sympy.polys.polyutils import parallel_dict_from_expr
 from sympy.polys.rings import PolyRing
 
-from markovcredit.symbolic.effort import Effort, impractical
+from markovcredit.symbolic.deadline import Deadline, no_closed_form
 
 Polynomial: TypeAlias = Any
 
@@ -129,8 +129,8 @@ def _residue(number: Any) -> int:
 class Algebra:
     """Makes and adds the coefficients of one ring."""
 
-    def __init__(self, ring: Any, effort: Effort) -> None:
-        self.ring, self.effort = ring, effort
+    def __init__(self, ring: Any, deadline: Deadline) -> None:
+        self.ring, self.deadline = ring, deadline
         self._draws = random.Random(0)
         self._point = [self._draws.randrange(_PRIME) for _ in ring.gens]
         self._known: dict[Polynomial, Coefficient] = {}
@@ -175,7 +175,7 @@ class Algebra:
 
     def total(self, terms: Iterable[Coefficient], modulus: Polynomial | None = None) -> Coefficient:
         """The sum of `terms`, in which `ROOT` is a root of `modulus` if one is given."""
-        self.effort.check()
+        self.deadline.check()
         alike: dict[frozenset[Any], Any] = {}
         for term in terms:
             key = frozenset(term.powers.items())
@@ -201,7 +201,7 @@ class Algebra:
         for rest in rests:
             product = self.ring.ground_new(rest.number)
             for factor, power in rest.powers.items():
-                self.effort.check()
+                self.deadline.check()
                 product *= factor.polynomial**power  # type: ignore[operator]
             numerator += product
         if modulus is not None:
@@ -231,7 +231,7 @@ def _unexpanded(terms: list[Coefficient]) -> Coefficient:
     rests = [term / common for term in terms]
     size = sum(rest.size for rest in rests)
     if size > _MAX_SIZE:
-        raise impractical(f"one coefficient has over {_MAX_SIZE:,} terms")
+        raise no_closed_form(f"one coefficient has over {_MAX_SIZE:,} terms")
     factor = _Factor(None, rests, sum(rest.residue for rest in rests) % _PRIME, size)
     return common * Coefficient(ONE.number, {factor: 1})
 

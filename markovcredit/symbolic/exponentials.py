@@ -12,7 +12,7 @@ import mpmath
 import sympy
 
 from markovcredit.symbolic.coefficients import ROOT, Coefficient, Polynomial
-from markovcredit.symbolic.effort import Effort
+from markovcredit.symbolic.deadline import Deadline
 
 Term: TypeAlias = tuple[Any, Any, list[Any]]
 """An exponent, a function of time that is no exponential, and the factors of a constant."""
@@ -139,22 +139,22 @@ class ExponentialSum:
         """Add terms in place."""
         self.terms.extend(terms)
 
-    def times(self, other: ExponentialSum, effort: Effort) -> Iterator[Term]:
+    def times(self, other: ExponentialSum, deadline: Deadline) -> Iterator[Term]:
         """The terms of a product."""
         for exponent, function, factors in self.terms:
-            effort.check()
+            deadline.check()
             for second in other.terms:
                 yield exponent + second[0], function * second[1], factors + second[2]
 
-    def collected(self, effort: Effort) -> ExponentialSum:
+    def collected(self, deadline: Deadline) -> ExponentialSum:
         """The same sum, with one term for each exponent and function of time."""
         groups: dict[tuple[Any, Any], list[Term]] = defaultdict(list)
         for term in self.terms:
-            effort.check()
+            deadline.check()
             groups[term[0].expand(), term[1]].append(term)
         terms = []
         for (exponent, function), group in groups.items():
-            effort.check()
+            deadline.check()
             factors = group[0][2]
             if len(group) > 1:
                 factors = [_tidied(sympy.Add(*(sympy.Mul(*term[2]) for term in group)))]
@@ -165,14 +165,14 @@ class ExponentialSum:
                 terms.append((shortest, function, factors))
         return ExponentialSum(terms)
 
-    def expression(self, effort: Effort) -> Any:
+    def expression(self, deadline: Deadline) -> Any:
         """It in sympy."""
         groups: dict[Any, list[list[Any]]] = defaultdict(list)
         for exponent, function, factors in self.terms:
             groups[exponent].append([function, *factors])
         summands = []
         for exponent, group in groups.items():
-            effort.check()
+            deadline.check()
             factors = group[0] if len(group) == 1 else [sympy.Add(*(sympy.Mul(*g) for g in group))]
             summands.append(sympy.Mul(*factors, _exp(exponent)))
         return sympy.Add(*summands)

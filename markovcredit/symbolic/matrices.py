@@ -8,29 +8,38 @@ from typing import Any
 import sympy
 
 from markovcredit import rates
+from markovcredit._lib.validation import as_count, as_number, is_symbolic
+from markovcredit.analysis.single_name import single_name_submodel
+from markovcredit.analysis.transition import Eigendecomposition, require_constant
 from markovcredit.errors import InputError, TooLargeError
-from markovcredit.laws.single import subject
-from markovcredit.laws.transition import Eigendecomposition, require_constant
 from markovcredit.model.chain import Chain
-from markovcredit.model.form import Form
-from markovcredit.model.model import Model, chain_or_model_form
-from markovcredit.model.reduction import independent_parts
-from markovcredit.model.stepping import all_states
-from markovcredit.symbolic import spectral, timeline
-from markovcredit.symbolic.effort import Effort, impractical
-from markovcredit.symbolic.laws import alive_share
-from markovcredit.symbolic.system import System
-from markovcredit.symbolic.timeline import Plan, as_time, by_cases
-from markovcredit.symbolic.walks import State, Walk, constants, explore, starting_weights
+from markovcredit.model.model import Model, compile_chain_or_model
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.dependencies import independent_groups
+from markovcredit.statespace.transitions import all_states
+from markovcredit.symbolic import piecewise, spectral
+from markovcredit.symbolic.deadline import Deadline, no_closed_form
+from markovcredit.symbolic.defaults import alive_share
+from markovcredit.symbolic.laplace import System
+from markovcredit.symbolic.piecewise import Ordering, as_time, by_cases
+from markovcredit.symbolic.propagation import (
+    State,
+    SymbolicPropagator,
+    constants,
+    explore,
+    starting_weights,
+)
 
 _MAX_STATES = 512
 _MAX_TERMS = 20_000
 
 
-def _states(form: Form) -> list[State]:
-    if form.size > _MAX_STATES:
-        raise impractical(f"a matrix of formulas may have {_MAX_STATES} states, and this has more")
-    return list(map(tuple, all_states(form).tolist()))
+def _states(compiled: CompiledModel) -> list[State]:
+    if compiled.size > _MAX_STATES:
+        raise no_closed_form(
+            f"a matrix of formulas may have {_MAX_STATES} states, and this has more"
+        )
+    return list(map(tuple, all_states(compiled).tolist()))
 
 
 def _matrix(states: Sequence[State], rows: Sequence[Any], convert: Callable[[Any], Any]) -> Any:
@@ -40,14 +49,18 @@ def _matrix(states: Sequence[State], rows: Sequence[Any], convert: Callable[[Any
 
 
 def _joined(
-    form: Form, parts: list[Form], matrices: Sequence[Any], effort: Effort, join: Any = sympy.Mul
+    compiled: CompiledModel,
+    parts: list[CompiledModel],
+    matrices: Sequence[Any],
+    deadline: Deadline,
+    join: Any = sympy.Mul,
 ) -> Any:
     """The Kronecker product of the parts' matrices, in the form's state order."""
     if len(parts) == 1:
         return matrices[0]
     entries: dict[tuple[int, int], list[Any]] = {(0, 0): []}
     for part, matrix in zip(parts, matrices):
-        strides = [form.strides[name] for name in part.names]
+        strides = [compiled.strides[name] for name in part.names]
         offset = (all_states(part) @ strides).tolist()
         cells = (
             matrix.todok()
@@ -59,14 +72,14 @@ def _joined(
             for (i, j), factors in entries.items()
             for (a, b), x in cells.items()
         }
-    joined = sympy.zeros(form.size)
+    joined = sympy.zeros(compiled.size)
     for cell, factors in entries.items():
-        effort.check()
+        deadline.check()
         joined[cell] = join(*factors)
     return joined
 
 
-def generator(chain_or_model: Chain | Model, t: Any = timeline.t) -> Any:
+def generator(chain_or_model: Chain | Model, t: Any = piecewise.t) -> Any:
     """The generator in force at `t`, in state order.
 
     Parameters
@@ -83,20 +96,22 @@ def generator(chain_or_model: Chain | Model, t: Any = timeline.t) -> Any:
     >>> generator(Chain({("N", "D"): 0.02})).tolist()
     [[-1/50, 1/50], [0, 0]]
     """
-    form, time, effort = chain_or_model_form(chain_or_model), as_time(t), Effort()
-    states = _states(form)
+    compiled, time, deadline = compile_chain_or_model(chain_or_model), as_time(t), Deadline()
+    states = _states(compiled)
 
     def dated(rate: Any) -> Any:
         return rate.xreplace({x: time for x in rate.free_symbols if x.name == rates.TIME_NAME})
 
-    def formula(plan: Plan) -> Any:
-        rows = explore(form.exact_at(plan[0][1][-1][0]), states, effort)
+    def formula(plan: Ordering) -> Any:
+        rows = explore(compiled.exact_at(plan[0][1][-1][0]), states, deadline)
         return _matrix(states, list(rows.values()), dated)
 
-    return by_cases([time], 0, form.breaks, effort, formula)
+    return by_cases([time], 0, compiled.breaks, deadline, formula)
 
 
-def transition_matrix(chain_or_model: Chain | Model, t: Any = timeline.t, *, start: Any = 0) -> Any:
+def transition_matrix(
+    chain_or_model: Chain | Model, t: Any = piecewise.t, *, start: Any = 0
+) -> Any:
     """The formulas for P(start, t), in state order.
 
     Parameters
@@ -115,24 +130,24 @@ def transition_matrix(chain_or_model: Chain | Model, t: Any = timeline.t, *, sta
     >>> transition_matrix(Chain({("N", "D"): sympy.Symbol("a")})).tolist()
     [[exp(-a*t), 1 - exp(-a*t)], [0, 1]]
     """
-    form, time, effort = chain_or_model_form(chain_or_model), as_time(t), Effort()
-    _states(form)
-    parts = independent_parts(form)
-    walks = [Walk(part, effort) for part in parts]
+    compiled, time, deadline = compile_chain_or_model(chain_or_model), as_time(t), Deadline()
+    _states(compiled)
+    parts = independent_groups(compiled)
+    walks = [SymbolicPropagator(part, deadline) for part in parts]
 
-    def solved(walk: Walk, plan: Plan) -> Any:
-        states = _states(walk.form)
+    def solved(walk: SymbolicPropagator, plan: Ordering) -> Any:
+        states = _states(walk.compiled)
         laws = walk.carry([constants({state: 1}) for state in states], plan[0][1])
-        return _matrix(states, laws, lambda formula: formula.expression(effort))
+        return _matrix(states, laws, lambda formula: formula.expression(deadline))
 
-    def formula(plan: Plan) -> Any:
-        return _joined(form, parts, [solved(walk, plan) for walk in walks], effort)
+    def formula(plan: Ordering) -> Any:
+        return _joined(compiled, parts, [solved(walk, plan) for walk in walks], deadline)
 
-    return by_cases([time], start, form.breaks, effort, formula)
+    return by_cases([time], start, compiled.breaks, deadline, formula)
 
 
-def _system(form: Form, effort: Effort) -> System:
-    return System(explore(form.exact_at(0.0), _states(form), effort), effort)
+def _system(compiled: CompiledModel, deadline: Deadline) -> System:
+    return System(explore(compiled.exact_at(0.0), _states(compiled), deadline), deadline)
 
 
 def eigendecomposition(chain_or_model: Chain | Model) -> Eigendecomposition:
@@ -160,16 +175,18 @@ def eigendecomposition(chain_or_model: Chain | Model) -> Eigendecomposition:
     >>> B.tolist(), D.tolist()
     ([[1, 1], [0, 1]], [[-a, 0], [0, 0]])
     """
-    form, effort = chain_or_model_form(chain_or_model), Effort()
-    require_constant(form, "an eigendecomposition")
-    _states(form)
-    parts = independent_parts(form)
-    pieces = zip(*(spectral.diagonalize(_system(part, effort)) for part in parts))
+    compiled, deadline = compile_chain_or_model(chain_or_model), Deadline()
+    require_constant(compiled, "an eigendecomposition")
+    _states(compiled)
+    parts = independent_groups(compiled)
+    pieces = zip(*(spectral.diagonalize(_system(part, deadline)) for part in parts))
     joins = (sympy.Mul, sympy.Add, sympy.Mul)
-    return Eigendecomposition(*(_joined(form, parts, m, effort, j) for m, j in zip(pieces, joins)))
+    return Eigendecomposition(
+        *(_joined(compiled, parts, m, deadline, j) for m, j in zip(pieces, joins))
+    )
 
 
-def resolvent(chain_or_model: Chain | Model, s: Any = timeline.s) -> Any:
+def resolvent(chain_or_model: Chain | Model, s: Any = piecewise.s) -> Any:
     """The Laplace transform of the transition matrix, (sI - Q)^-1.
 
     It needs no roots, so it exists where `transition_matrix` has no closed form.
@@ -191,16 +208,16 @@ def resolvent(chain_or_model: Chain | Model, s: Any = timeline.s) -> Any:
     >>> resolvent(Chain({("N", "D"): sympy.Symbol("a")})).tolist()
     [[1/(a + s), a/(s*(a + s))], [0, 1/s]]
     """
-    form = chain_or_model_form(chain_or_model)
-    require_constant(form, "a resolvent")
-    if not rates.is_symbolic(s):
-        s = rates.as_number(s, "s")
+    compiled = compile_chain_or_model(chain_or_model)
+    require_constant(compiled, "a resolvent")
+    if not is_symbolic(s):
+        s = as_number(s, "s")
     if s == 0:
         raise InputError("the resolvent has a pole at s = 0; use another value, or a symbol")
-    if rates.is_symbolic(s) and {str(x) for x in s.free_symbols} & set(map(str, form.parameters)):
+    if is_symbolic(s) and {str(x) for x in s.free_symbols} & set(map(str, compiled.parameters)):
         raise InputError(f"{s} is also a parameter of the model; pass another symbol as s")
     try:
-        return spectral.resolvent(_system(form, Effort()), rates.exact(s))
+        return spectral.resolvent(_system(compiled, Deadline()), rates.exact(s))
     except TooLargeError:
         matrix = generator(chain_or_model)
         return sympy.Inverse(
@@ -209,7 +226,7 @@ def resolvent(chain_or_model: Chain | Model, s: Any = timeline.s) -> Any:
 
 
 def series(
-    chain_or_model: Chain | Model, order: int = 3, t: Any = timeline.t, *, name: Hashable = None
+    chain_or_model: Chain | Model, order: int = 3, t: Any = piecewise.t, *, name: Hashable = None
 ) -> Any:
     """The Taylor polynomial in `t` of the transition matrix, or of one name's survival.
 
@@ -232,35 +249,37 @@ def series(
     >>> series(Chain({("N", "D"): sympy.Symbol("a")}), 2, name="N")
     a**2*t**2/2 - a*t + 1
     """
-    top, time, effort = rates.as_count(order, "the order", minimum=0), as_time(t), Effort()
-    form, own = (
-        (chain_or_model_form(chain_or_model), None)
+    top, time, deadline = as_count(order, "the order", minimum=0), as_time(t), Deadline()
+    compiled, own = (
+        (compile_chain_or_model(chain_or_model), None)
         if name is None
-        else subject(chain_or_model, name)
+        else single_name_submodel(chain_or_model, name)
     )
-    require_constant(form, "a Taylor series")
+    require_constant(compiled, "a Taylor series")
     if own is None:
-        system, states = _system(form, effort), _states(form)
+        system, states = _system(compiled, deadline), _states(compiled)
         return _matrix(
             states, [_taylor(system, {state: 1}, top, time) for state in states], sympy.sympify
         )
-    start = starting_weights(form)
-    rows = explore(form.exact_at(0.0), start, effort, lambda x: alive_share(form, own, x) > 0, top)
-    system = System(rows, effort, lambda state: {None: alive_share(form, own, state)})
+    start = starting_weights(compiled)
+    rows = explore(
+        compiled.exact_at(0.0), start, deadline, lambda x: alive_share(compiled, own, x) > 0, top
+    )
+    system = System(rows, deadline, lambda state: {None: alive_share(compiled, own, state)})
     return _taylor(system, start, top, time).get(None, sympy.S.Zero)
 
 
 def _taylor(system: System, start: dict[State, Any], top: int, time: Any) -> dict[Hashable, Any]:
-    ring, effort = system.algebra.ring, system.algebra.effort
+    ring, deadline = system.algebra.ring, system.algebra.deadline
     vector = {state: ring(weight) for state, weight in start.items() if state in system.rows}
     terms = defaultdict(list)
     for k in range(top + 1):
         read: dict[Any, Any] = defaultdict(lambda: ring.zero)
         moved: dict[Any, Any] = defaultdict(lambda: ring.zero)
         for state, value in vector.items():
-            effort.check()
+            deadline.check()
             if len(value) > _MAX_TERMS:
-                raise impractical(f"the coefficient of order {k} has over {_MAX_TERMS:,} terms")
+                raise no_closed_form(f"the coefficient of order {k} has over {_MAX_TERMS:,} terms")
             for table, row in (
                 (read, system.outputs[state]),
                 (moved, system.rows[state] if k < top else {}),
@@ -268,7 +287,7 @@ def _taylor(system: System, start: dict[State, Any], top: int, time: Any) -> dic
                 for key, weight in row.items():
                     table[key] += value * weight
         for key, value in read.items():
-            effort.check()
+            deadline.check()
             factors = system.algebra.of(value / math.factorial(k)).factors()
             terms[key].append(sympy.Mul(*factors, time**k))
         vector = moved

@@ -7,9 +7,9 @@ from typing import Any
 import sympy
 
 from markovcredit.errors import MethodError
-from markovcredit.symbolic.blocks import Block
 from markovcredit.symbolic.coefficients import ROOT, ZERO, Coefficient
-from markovcredit.symbolic.system import Pole, System
+from markovcredit.symbolic.components import Block
+from markovcredit.symbolic.laplace import Pole, System
 
 Vector = dict[Any, Coefficient]
 
@@ -26,7 +26,7 @@ def diagonalize(system: System) -> tuple[Any, Any, Any]:
     found.sort(key=lambda item: item[0])
 
     def written(vector: Vector, root: Any) -> list[Any]:
-        system.algebra.effort.check()
+        system.algebra.deadline.check()
         return [vector.get(state, ZERO).expression().xreplace({ROOT: root}) for state in states]
 
     return (
@@ -88,7 +88,7 @@ def resolvent(system: System, s: Any) -> Any:
                 row[j] = algebra.total(a * b for a, b in zip(entering, column))
                 for onward, rate in system.onward[j]:
                     inflow[onward].append(row[j] * rate)
-        algebra.effort.check()
+        algebra.deadline.check()
         rows.append([row.get(j, ZERO).expression() for j in states])
     return sympy.Matrix(rows).xreplace({ROOT: s})
 
@@ -104,7 +104,7 @@ def _block_resolvent(system: System, block: Block) -> list[list[Coefficient]]:
     whole = algebra.named(Determinant(matrix.as_immutable()))
 
     def entry(i: int, j: int) -> Coefficient:
-        algebra.effort.check()
+        algebra.deadline.check()
         minor = algebra.named(Determinant(matrix.minor_submatrix(j, i).as_immutable())) / whole
         return -minor if (i + j) % 2 else minor
 

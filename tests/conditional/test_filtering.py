@@ -8,8 +8,8 @@ from scipy.linalg import expm
 
 import markovcredit as mc
 from markovcredit.conditional import observe
-from tests import oracle
 from tests.conditional.test_representations import KUSUOKA, SYMBOLIC, VALUES, a1, l1, l2
+from tests.support import reference
 
 
 @pytest.mark.parametrize(
@@ -50,36 +50,36 @@ def test_a_secondary_default_makes_a_hidden_primary_default_likelier():
 
 
 @settings(max_examples=60)
-@given(oracle.seeds)
+@given(reference.seeds)
 def test_the_filter_matches_an_obvious_one_on_simulated_histories(seed):
-    model = oracle.random_model(seed, states=(8, 60))
+    model = reference.random_model(seed, states=(8, 60))
     parts, states, rng = (
-        oracle.entities(model),
-        oracle.joint_states(model),
+        reference.entities(model),
+        reference.joint_states(model),
         np.random.default_rng(seed),
     )
     events = mc.simulate(model, 4, 1, seed=seed).events
     followed = [x for x in model.names if rng.random() < 0.3]
-    watched = [x for x in oracle.obligors(model) if x not in followed and rng.random() < 0.6]
+    watched = [x for x in reference.obligors(model) if x not in followed and rng.random() < 0.6]
 
     def signal(state):
         return [state[x] for x in followed] + [
-            oracle.defaults_in(parts[x], state[x]) for x in watched
+            reference.defaults_in(parts[x], state[x]) for x in watched
         ]
 
-    law, now, state = oracle.start(model), 0, dict(states[oracle.start(model).argmax()])
+    law, now, state = reference.start(model), 0, dict(states[reference.start(model).argmax()])
     defaults = {name: [] for name in watched}
-    for time in sorted({*events["time"], *oracle.BREAKS, 4}):
+    for time in sorted({*events["time"], *reference.BREAKS, 4}):
         same = np.array([signal(x) == signal(state) for x in states])
-        law = law @ expm(oracle.generator(model, now) * np.outer(same, same) * (time - now))
+        law = law @ expm(reference.generator(model, now) * np.outer(same, same) * (time - now))
         for row in events[events["time"] == time].itertuples():
             if row.name in watched:
-                more = oracle.defaults_in(parts[row.name], row.to) - len(defaults[row.name])
+                more = reference.defaults_in(parts[row.name], row.to) - len(defaults[row.name])
                 defaults[row.name] += [time] * more
             state[row.name] = row.to
         after = np.array([signal(x) == signal(state) for x in states])
         law, now = (
-            law if (after == same).all() else law @ oracle.generator(model, time) * after,
+            law if (after == same).all() else law @ reference.generator(model, time) * after,
             time,
         )
     seen = observe(
@@ -89,7 +89,7 @@ def test_the_filter_matches_an_obvious_one_on_simulated_histories(seed):
         [name for name, times in defaults.items() if not times],
         paths={x: [(r.time, r.to) for r in events.itertuples() if r.name == x] for x in followed},
     )
-    expected = law / law.sum() @ oracle.transition(model, 5, 4)
+    expected = law / law.sum() @ reference.transition(model, 5, 4)
     np.testing.assert_allclose(mc.distribution(seen, 1).values, expected, atol=1e-11)
 
 

@@ -12,7 +12,7 @@ from scipy.linalg import expm
 import markovcredit as mc
 from markovcredit import conditional as cond
 from markovcredit.symbolic import t
-from tests import oracle
+from tests.support import reference
 
 KUSUOKA = mc.Model.from_matrix([[0.1, 0.4], [0.5, 0.2]], ["1", "2"])
 THREE = mc.Chain({(1, 2): 0.3, (2, 1): 0.2, (1, 3): 0.05, (2, 3): 0.4})
@@ -22,22 +22,24 @@ VALUES = {l1: 0.1, l2: 0.2, a1: 0.5, a2: 0.7}
 
 
 def starting_state(model):
-    return oracle.joint_states(model)[oracle.start(model).argmax()]
+    return reference.joint_states(model)[reference.start(model).argmax()]
 
 
-@given(oracle.seeds)
+@given(reference.seeds)
 def test_conditional_matrices_are_blocks_of_the_obvious_ones(seed):
-    model = oracle.random_model(seed)
-    states = oracle.joint_states(model)
+    model = reference.random_model(seed)
+    states = reference.joint_states(model)
     state, name = states[seed % len(states)], model.names[seed % len(model.names)]
-    local = oracle.local_states(oracle.entities(model)[name])
+    local = reference.local_states(reference.entities(model)[name])
     rows = [states.index(state | {name: own}) for own in local]
     columns = np.array([[x[name] == own for own in local] for x in states])
     others = {x: value for x, value in state.items() if x != name}
     found = cond.generator(model, name, others, 2)
-    np.testing.assert_allclose(found, oracle.generator(model, 2)[rows] @ columns, atol=1e-13)
+    np.testing.assert_allclose(found, reference.generator(model, 2)[rows] @ columns, atol=1e-13)
     found = cond.transition_matrix(model, name, others, 3, start=0.5)
-    np.testing.assert_allclose(found, oracle.transition(model, 3, 0.5)[rows] @ columns, atol=1e-13)
+    np.testing.assert_allclose(
+        found, reference.transition(model, 3, 0.5)[rows] @ columns, atol=1e-13
+    )
 
 
 def test_a_path_matrix_is_a_product_of_exponentials():
@@ -88,22 +90,24 @@ def test_proposition_2_4_holds_for_the_survival_column():
     found = cond.expected_discount(
         cond.decouple(KUSUOKA, "2"), cond.intensity(KUSUOKA, "1"), 5, {"2": {"N": 2, "D": -7}}
     )
-    assert found == pytest.approx(oracle.transition(KUSUOKA, 5)[0] @ [2, 0, -7, 0])
+    assert found == pytest.approx(reference.transition(KUSUOKA, 5)[0] @ [2, 0, -7, 0])
 
 
-@given(oracle.seeds)
+@given(reference.seeds)
 def test_propositions_2_6_and_2_8_and_corollary_2_3(seed):
-    model = oracle.random_model(seed, steps=False)
+    model = reference.random_model(seed, steps=False)
     model = mc.Model([part for part in model.parts if not isinstance(part, mc.Shock)])
-    first, states = starting_state(model), oracle.joint_states(model)
-    secondary = oracle.obligors(model)[: 1 + seed % 2]
+    first, states = starting_state(model), reference.joint_states(model)
+    secondary = reference.obligors(model)[: 1 + seed % 2]
     primary = [name for name in model.names if name not in secondary]
 
     def payoff(state):
         return 1 + sum(state[name] == first[name] for name in primary)
 
     unmoved = np.array([all(x[name] == first[name] for name in secondary) for x in states])
-    law = oracle.start(model)[unmoved] @ expm(3 * oracle.generator(model)[np.ix_(unmoved, unmoved)])
+    law = reference.start(model)[unmoved] @ expm(
+        3 * reference.generator(model)[np.ix_(unmoved, unmoved)]
+    )
     decoupled = cond.decouple(model, primary)
     found = cond.expected_discount(
         decoupled,
@@ -123,20 +127,24 @@ def test_the_first_jump_of_sixty_firms_needs_only_the_primary_one():
     assert cond.expected_discount(model, rates, 2) == pytest.approx(expected)
 
 
-@given(oracle.seeds)
+@given(reference.seeds)
 def test_the_survival_measure_prices_what_needs_a_firm_alive(seed):
-    model = oracle.random_model(seed)
+    model = reference.random_model(seed)
     for name in [
-        x for x in oracle.obligors(model) if not isinstance(oracle.entities(model)[x], mc.Pool)
+        x
+        for x in reference.obligors(model)
+        if not isinstance(reference.entities(model)[x], mc.Pool)
     ][:1]:
-        other, states = model.names[-1], oracle.joint_states(model)
-        kept = (1 - oracle.defaulted(model, name)) * [x[other] == states[0][other] for x in states]
+        other, states = model.names[-1], reference.joint_states(model)
+        kept = (1 - reference.defaulted(model, name)) * [
+            x[other] == states[0][other] for x in states
+        ]
         measure = cond.survival_measure(model, name)
         found = cond.expected_discount(
             measure, cond.intensity(model, name), 3, {other: states[0][other]}
         )
         assert found == pytest.approx(
-            oracle.start(model) @ oracle.transition(model, 3) @ kept, rel=1e-10
+            reference.start(model) @ reference.transition(model, 3) @ kept, rel=1e-10
         )
 
 
@@ -144,11 +152,13 @@ def test_the_survival_measure_of_several_names():
     model = mc.Model.from_matrix(0.05 * np.arange(1, 10).reshape(3, 3))
     rates = [cond.intensity(model, name) for name in ("F1", "F2")]
     found = cond.expected_discount(cond.survival_measure(model, ["F1", "F2"]), rates, 2)
-    assert found == pytest.approx(oracle.transition(model, 2)[0, [0, 4]].sum())
+    assert found == pytest.approx(reference.transition(model, 2)[0, [0, 4]].sum())
 
 
 def test_every_way_to_give_a_rate_of_discount():
-    expected = expm(2 * (oracle.generator(KUSUOKA) - np.diag([-0.01, 0.04, -0.01, 0.04])))[0].sum()
+    expected = expm(2 * (reference.generator(KUSUOKA) - np.diag([-0.01, 0.04, -0.01, 0.04])))[
+        0
+    ].sum()
     for rate in (
         {"1": {"N": -0.01, "D": 0.04}},
         [-0.01, {"1": {"D": mc.Steps([1], [0.05, lambda t: 0.05])}}],
@@ -161,8 +171,8 @@ def test_every_way_to_give_a_rate_of_discount():
 
 
 def test_the_likelihood_ratio_of_two_jump_processes():
-    reference = cond.reference_measure(SYMBOLIC)
-    found = cond.likelihood_ratio(SYMBOLIC, reference, {"2": 1, "1": 3}, 5)
+    base = cond.reference_measure(SYMBOLIC)
+    found = cond.likelihood_ratio(SYMBOLIC, base, {"2": 1, "1": 3}, 5)
     assert sympy.simplify(found - a1 / l1 * sympy.exp(-(a1 - l1) * 2)) == 0
     fading = mc.Model(
         [
@@ -178,16 +188,15 @@ def test_the_likelihood_ratio_of_two_jump_processes():
 
 @pytest.mark.parametrize("seed", [1, 4, 6])
 def test_reweighed_reference_paths_have_the_models_law(seed):
-    model = oracle.random_model(seed, states=(8, 30))
-    reference, name = cond.reference_measure(model), oracle.obligors(model)[0]
+    model = reference.random_model(seed, states=(8, 30))
+    base, name = cond.reference_measure(model), reference.obligors(model)[0]
     paths = mc.simulate(model, 2, 20_000, seed=seed)
     state = starting_state(model)[name]
     found = paths.estimate(
-        cond.likelihood_ratio(reference, model, paths) * (paths.states()[name] == state)
+        cond.likelihood_ratio(base, model, paths) * (paths.states()[name] == state)
     )
     assert (
-        abs(found.value - mc.distribution(reference, 2).marginal(name)[state])
-        < 4 * found.standard_error
+        abs(found.value - mc.distribution(base, 2).marginal(name)[state]) < 4 * found.standard_error
     )
 
 

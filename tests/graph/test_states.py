@@ -6,20 +6,20 @@ from hypothesis import given
 
 import markovcredit as mc
 from markovcredit import graph
-from tests import oracle
+from tests.support import reference
 
 
-@given(oracle.seeds)
+@given(reference.seeds)
 def test_the_graph_is_the_generator_and_comes_back(seed):
-    model = oracle.random_model(seed)
-    found, Q = graph.to_networkx(model, 2), oracle.generator(model, 2)
+    model = reference.random_model(seed)
+    found, Q = graph.to_networkx(model, 2), reference.generator(model, 2)
     np.testing.assert_allclose(
         nx.to_numpy_array(found, weight="rate"), Q - np.diag(Q.diagonal()), atol=1e-14
     )
-    law = oracle.start(model) @ oracle.transition(model, 2)
-    for (_, data), state, mass in zip(found.nodes(data=True), oracle.joint_states(model), law):
+    law = reference.start(model) @ reference.transition(model, 2)
+    for (_, data), state, mass in zip(found.nodes(data=True), reference.joint_states(model), law):
         count = sum(
-            oracle.defaults_in(part, state[x]) for x, part in oracle.entities(model).items()
+            reference.defaults_in(part, state[x]) for x, part in reference.entities(model).items()
         )
         assert data == pytest.approx({**state, "defaults": count, "probability": mass})
     assert graph.from_networkx(graph.to_networkx(model)) == model.to_chain()

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import markovcredit as mc
-from tests import oracle
+from tests.support import reference
 
 FIRM = 'format = 1\n[[part]]\nkind = "firm"\nname = "Société"\n'
 
@@ -20,9 +20,9 @@ def read(tmp_path):
     return read
 
 
-@given(oracle.seeds)
+@given(reference.seeds)
 def test_a_saved_model_opens_whole(tmp_path, seed):
-    model = oracle.random_model(seed, rules=False)
+    model = reference.random_model(seed, rules=False)
     for saved in (model, model.starting_at(mc.distribution(model, 1))):
         mc.write_model(saved, tmp_path / "m.toml")
         assert mc.read_model(tmp_path / "m.toml") == saved

@@ -4,7 +4,7 @@ import sympy
 from hypothesis import given, settings
 
 import markovcredit as mc
-from tests import oracle
+from tests.support import reference
 
 THREE = mc.Chain({("hi", "lo"): 0.1, ("lo", "hi"): 0.2, ("lo", "D"): 0.3})
 CYCLE = mc.Chain({("up", "down"): 0.1, ("down", "up"): 0.5})
@@ -12,13 +12,13 @@ FIRMS = [mc.Firm("Acme", 0.1), mc.RatedFirm("Bolt", THREE, "hi"), mc.Factor("eco
 
 
 @settings(max_examples=150)
-@given(oracle.seeds)
+@given(reference.seeds)
 def test_the_generator_matches_an_obvious_construction(seed):
-    model = oracle.random_model(seed)
+    model = reference.random_model(seed)
     chain = model.to_chain()
-    assert list(chain.states) == [tuple(state.values()) for state in oracle.joint_states(model)]
-    for t in (0, *oracle.BREAKS):
-        np.testing.assert_allclose(chain.at(t).generator, oracle.generator(model, t), atol=1e-14)
+    assert list(chain.states) == [tuple(state.values()) for state in reference.joint_states(model)]
+    for t in (0, *reference.BREAKS):
+        np.testing.assert_allclose(chain.at(t).generator, reference.generator(model, t), atol=1e-14)
 
 
 def test_the_generator_of_the_lecture_notes():

@@ -7,7 +7,7 @@ import pytest
 import sympy
 
 import markovcredit as mc
-from tests import oracle
+from tests.support import reference
 
 a, b = sympy.symbols("alpha beta")
 
@@ -37,7 +37,9 @@ def test_subs_reaches_every_kind_of_part():
     model = build(a, b)
     assert model.parameters == (a, b)
     found = mc.distribution(model.subs({a: 0.25}).subs({"beta": 0.5}), 2).values
-    np.testing.assert_allclose(found, oracle.start(model) @ oracle.transition(build(0.25, 0.5), 2))
+    np.testing.assert_allclose(
+        found, reference.start(model) @ reference.transition(build(0.25, 0.5), 2)
+    )
 
 
 def test_a_numeric_question_names_the_symbols_left():
@@ -54,7 +56,7 @@ def test_every_way_to_start_from_a_distribution(looping):
     by_group = {("A", "B"): dict(law.to_series().items())}
     for start in (law, law.values, law.to_series(), law.marginal("B", "A"), by_group):
         found = mc.distribution(looping.starting_at(start), 3).values
-        np.testing.assert_allclose(found, oracle.transition(looping, 5)[0], rtol=1e-13)
+        np.testing.assert_allclose(found, reference.transition(looping, 5)[0], rtol=1e-13)
 
 
 def test_starting_at_keeps_the_law_of_those_not_named(looping):
@@ -86,7 +88,7 @@ def test_a_bad_start_is_refused(looping, start, message):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_models_are_immutable_and_picklable(seed):
-    model = oracle.random_model(seed, rules=False)
+    model = reference.random_model(seed, rules=False)
     copy = pickle.loads(pickle.dumps(model))
     assert (copy, hash(copy), hash(copy.parts)) == (model, hash(model), hash(model.parts))
     assert np.array_equal(mc.distribution(copy, 3).values, mc.distribution(model, 3).values)

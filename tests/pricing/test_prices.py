@@ -12,7 +12,7 @@ from scipy.linalg import expm
 
 import markovcredit as mc
 from markovcredit import conditional, pricing
-from tests import oracle
+from tests.support import reference
 
 POOL = mc.Model([mc.Pool("p", 10, 0.01), mc.Contagion("p", "p", add=0.02)])
 THREE = mc.Chain({(1, 2): 0.3, (2, 1): 0.2, (1, 3): 0.05, (2, 3): 0.4})
@@ -45,7 +45,7 @@ def test_a_flat_spread_is_intensity_times_loss(intensity):
 
 def obvious_legs(model, short_rate, maturity, frequency, notional, paid):
     """Protection and annuity, by quadrature of the obvious generator's fluxes."""
-    states, law, legs = oracle.joint_states(model), oracle.start(model), np.zeros(2)
+    states, law, legs = reference.joint_states(model), reference.start(model), np.zeros(2)
     outstanding, rate = (
         np.array(list(map(notional, states))),
         np.array(list(map(short_rate, states))),
@@ -53,8 +53,8 @@ def obvious_legs(model, short_rate, maturity, frequency, notional, paid):
     amounts = np.array([[paid(a, b) if a != b else 0 for b in states] for a in states])
     dates = np.append(0, np.arange(maturity, 0, -1 / frequency)[::-1])
     nodes, weights = np.polynomial.legendre.leggauss(12)
-    for begin, end in pairwise(sorted({*dates, *oracle.BREAKS})):
-        Q, since = oracle.generator(model, begin), dates[dates <= begin].max()
+    for begin, end in pairwise(sorted({*dates, *reference.BREAKS})):
+        Q, since = reference.generator(model, begin), dates[dates <= begin].max()
         for t, weight in zip(begin + (nodes + 1) / 2 * (end - begin), weights / 2 * (end - begin)):
             flux = (law @ expm((Q - np.diag(rate)) * (t - begin)))[:, None] * Q
             legs += weight * np.array(
@@ -67,12 +67,12 @@ def obvious_legs(model, short_rate, maturity, frequency, notional, paid):
 
 def swaps_on(model):
     """Instruments, each with its outstanding notional and its payment in plain Python."""
-    names, parts = oracle.obligors(model), oracle.entities(model)
+    names, parts = reference.obligors(model), reference.entities(model)
     sizes = {x: getattr(parts[x], "size", 1) for x in names}
     recoveries = {x: 0.1 * i for i, x in enumerate(names)}
 
     def total(state, weight):
-        return sum(weight(x) * oracle.defaults_in(parts[x], state[x]) for x in names)
+        return sum(weight(x) * reference.defaults_in(parts[x], state[x]) for x in names)
 
     def count(state):
         return total(state, lambda x: 1)
@@ -81,7 +81,7 @@ def swaps_on(model):
         return total(state, lambda x: 1 - recoveries[x])
 
     def living(state, x):
-        return 1 - oracle.defaults_in(parts[x], state[x]) / sizes[x]
+        return 1 - reference.defaults_in(parts[x], state[x]) / sizes[x]
 
     def layer(state):
         return np.clip(loss(state) / sum(sizes.values()), 0.2, 0.9) / 0.7
@@ -108,13 +108,13 @@ def swaps_on(model):
 
 
 @settings(max_examples=20)
-@given(oracle.seeds)
+@given(reference.seeds)
 def test_swaps_match_obvious_fluxes_and_simulation(seed):
-    model = oracle.random_model(seed, states=(6, 32))
+    model = reference.random_model(seed, states=(6, 32))
     driver = model.names[-1]
     by_state = {
         x: 0.03 * i - 0.01
-        for i, x in enumerate(oracle.local_states(oracle.entities(model)[driver]))
+        for i, x in enumerate(reference.local_states(reference.entities(model)[driver]))
     }
     discount, short_rate = (
         (0.04, lambda s: 0.04) if seed % 2 else ({driver: by_state}, lambda s: by_state[s[driver]])
@@ -131,7 +131,7 @@ def test_swaps_match_obvious_fluxes_and_simulation(seed):
 
 
 def test_prices_on_the_kernel(request):
-    model = oracle.random_model(2, states=(300, 900))
+    model = reference.random_model(2, states=(300, 900))
     swaps = [swap for swap, *_ in swaps_on(model)]
     expected = [x.par_spread for x in mc.price(swaps, model, 0.03)]
     request.getfixturevalue("matrix_free")
@@ -218,7 +218,7 @@ def test_first_to_jump_matches_the_reduction_of_section_2_3_4():
 
 
 def test_guaranteed_debt_is_theorem_4(looping):
-    debt, law = mc.GuaranteedDebt(["A", "B"], 5, [0.4, 0.3]), oracle.transition(looping, 5)[0]
+    debt, law = mc.GuaranteedDebt(["A", "B"], 5, [0.4, 0.3]), reference.transition(looping, 5)[0]
     odds_a, odds_b = math.expm1(0.1), math.expm1(0.15)
     expected = (
         math.exp(-0.15) * law[0] * (1.3 * (law[1] + law[2]) / law[0] - 0.7 * odds_a - 0.6 * odds_b)

@@ -11,15 +11,15 @@ from hypothesis import given
 from scipy import stats
 
 import markovcredit as mc
+from markovcredit._lib import progress
 from markovcredit.simulation import runner
-from markovcredit.simulation.plan import make_plan
 from markovcredit.simulation.runner import paths_from
-from markovcredit.solvers import progress
-from tests import oracle
+from markovcredit.simulation.tables import kernel_tables
+from tests.support import reference
 
 
 def assert_same_law(paths, model, law, t):
-    number = {tuple(state.values()): i for i, state in enumerate(oracle.joint_states(model))}
+    number = {tuple(state.values()): i for i, state in enumerate(reference.joint_states(model))}
     seen = np.zeros(len(law))
     for state, count in paths.states(t).value_counts().items():
         seen[number[state]] = count
@@ -32,11 +32,11 @@ def assert_same_law(paths, model, law, t):
 
 
 @pytest.mark.parametrize("method", ["auto", "jumps"])
-@given(oracle.seeds)
+@given(reference.seeds)
 def test_paths_have_the_obvious_law(method, seed):
-    model = oracle.random_model(seed)
+    model = reference.random_model(seed)
     paths = mc.simulate(model, 4, 20_000, seed=seed, method=method, start=0.5)
-    assert_same_law(paths, model, oracle.start(model) @ oracle.transition(model, 3, 0.5), 3)
+    assert_same_law(paths, model, reference.start(model) @ reference.transition(model, 3, 0.5), 3)
 
 
 def test_functions_of_time_in_every_place():
@@ -65,7 +65,7 @@ def test_a_zero_multiplier_that_comes_and_goes():
     assert_same_law(
         mc.simulate(model, 1, 50_000, seed=0),
         model,
-        oracle.start(model) @ oracle.transition(model, 1),
+        reference.start(model) @ reference.transition(model, 1),
         1,
     )
 
@@ -73,7 +73,7 @@ def test_a_zero_multiplier_that_comes_and_goes():
 def test_liangs_two_firm_default_times_from_the_same_exponentials(looping):
     rng = np.random.default_rng(0)
     E = rng.standard_exponential((500, 2))
-    plan = make_plan(looping._form, 0.0, 1e5)
+    plan = kernel_tables(looping._compiled, 0.0, 1e5)
     paths, _ = paths_from(plan, np.zeros((500, 2), np.int32), E, rng, False, 10**6)
     found = np.empty((500, 2))
     found[paths.path, paths.component] = paths.time
@@ -120,7 +120,7 @@ def test_default_times_events_and_estimates_agree():
 def test_one_seed_gives_the_same_paths_on_any_executor():
     from distributed import Client, LocalCluster
 
-    model = oracle.random_model(5)
+    model = reference.random_model(5)
     expected = mc.simulate(model, 3, 40_000, seed=9).events
     assert not expected.equals(mc.simulate(model, 3, 40_000, seed=10).events)
     with (

@@ -5,13 +5,13 @@ import pytest
 from scipy.integrate import quad
 
 import markovcredit as mc
-from tests import oracle
+from tests.support import reference
 
 
 def test_a_common_clock_is_a_change_of_time(jlt):
     chain = mc.Chain({move: lambda t, q=q: q * (1 + math.sin(t)) for move, q in jlt.rates.items()})
     clock = 3 - 1 + math.cos(1) - math.cos(3)
-    expected = oracle.precise_transition(jlt.generator, clock, 30)
+    expected = reference.precise_transition(jlt.generator, clock, 30)
     np.testing.assert_allclose(mc.transition_matrix(chain, 3, start=1), expected, rtol=1e-10)
 
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 import markovcredit as mc
 from markovcredit import symbolic
 from markovcredit.symbolic import s, t
-from tests import oracle
+from tests.support import reference
 
 a, b = sympy.symbols("a b")
 
@@ -36,15 +36,15 @@ def values_for(symbols):
 
 @pytest.mark.parametrize("stepwise", [False, True])
 @settings(max_examples=6)
-@given(oracle.seeds)
+@given(reference.seeds)
 def test_every_formula_matches_the_numbers_on_mixed_models(stepwise, seed):
-    model = oracle.random_model(
+    model = reference.random_model(
         seed, states=(4, 6 if stepwise else 9), steps=stepwise, cycles=not stepwise
     )
-    names = oracle.obligors(model)
+    names = reference.obligors(model)
     for time in (0.5, 3):
         found = numbers(symbolic.transition_matrix(model, time, start=0.25), {})
-        np.testing.assert_allclose(found, oracle.transition(model, time, 0.25), atol=1e-12)
+        np.testing.assert_allclose(found, reference.transition(model, time, 0.25), atol=1e-12)
     for question in ("survival", "default_probability"):
         found = numbers(getattr(symbolic, question)(model, names[0]), {t: 2})
         assert found == pytest.approx(getattr(mc, question)(model, names[0], 2), abs=1e-13)
@@ -52,7 +52,7 @@ def test_every_formula_matches_the_numbers_on_mixed_models(stepwise, seed):
         numbers(symbolic.default_count(model), {t: 2}), mc.default_count(model, 2), atol=1e-13
     )
     np.testing.assert_allclose(
-        numbers(symbolic.generator(model), {t: 2}), oracle.generator(model, 2), atol=1e-14
+        numbers(symbolic.generator(model), {t: 2}), reference.generator(model, 2), atol=1e-14
     )
     dates = dict(zip(names[:2], sympy.symbols("u v")))
     for question in ("joint_survival", "joint_density"):
@@ -65,10 +65,10 @@ def test_every_formula_matches_the_numbers_on_mixed_models(stepwise, seed):
 
 
 @settings(max_examples=15)
-@given(oracle.seeds)
+@given(reference.seeds)
 def test_the_decomposition_and_the_resolvent_on_mixed_models(seed):
-    model = oracle.random_model(seed, states=(4, 16), steps=False, cycles=False)
-    Q = oracle.generator(model)
+    model = reference.random_model(seed, states=(4, 16), steps=False, cycles=False)
+    Q = reference.generator(model)
     found = numbers(symbolic.resolvent(model), {s: 0.7})
     np.testing.assert_allclose(found, np.linalg.inv(0.7 * np.eye(len(Q)) - Q), atol=1e-12)
     try:
@@ -194,7 +194,7 @@ def test_what_is_too_large_is_refused(jlt, monkeypatch):
     ):
         with pytest.raises(mc.TooLargeError, match="resolvent"):
             ask()
-    monkeypatch.setattr("markovcredit.symbolic.effort._SECONDS", -1)
+    monkeypatch.setattr("markovcredit.symbolic.deadline._SECONDS", -1)
     with pytest.raises(mc.TooLargeError, match="still growing"):
         symbolic.survival(generic_firms(2), "F1")
 

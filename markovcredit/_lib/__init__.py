@@ -1,0 +1,1 @@
+"""Argument checks, limits, files and display, which every layer shares."""

@@ -1,0 +1,16 @@
+"""Giving a class its public path, so that its pickles survive a move of its file."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def public(submodule: str = "") -> Callable[[_Class], _Class]:
+    """Mark a class as exported by ``markovcredit``, or by one of its submodules."""
+
+    def mark(cls: _Class) -> _Class:
+        cls.__module__ = f"markovcredit.{submodule}".rstrip(".")
+        return cls
+
+    return mark

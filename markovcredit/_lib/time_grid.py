@@ -1,0 +1,92 @@
+"""The times that a question is asked at, and the shape that they give its answer."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import as_number, is_collection
+from markovcredit.errors import InputError
+from markovcredit.solvers.forward import evolve
+from markovcredit.solvers.protocols import Observable, TimeDependentObservable, identity
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.generator import JointSchedule
+from markovcredit.statespace.initial import start_vector
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    """Validated times, in the order given, none before `start`."""
+
+    values: Array
+    start: float
+    single: bool
+
+    @classmethod
+    def read(cls, t: Any, start: Any) -> "TimeGrid":
+        """One time or several."""
+        begin = as_number(start, "the start time", minimum=0.0)
+        single = not is_collection(t)
+        if isinstance(t, np.ndarray) and t.ndim == 1 and t.dtype.kind in "fiu":
+            values = t.astype(float)
+        else:
+            values = np.array([as_number(x, "a time") for x in ([t] if single else t)])
+        if not len(values):
+            raise InputError("the list of times is empty; give at least one")
+        for extreme in (values.min(), values.max()):
+            as_number(extreme, "a time", minimum=0.0)
+        if values.min() < begin:
+            raise InputError(
+                f"the time {values.min():g} is before start={begin:g}; times are dates on the "
+                "model's clock, not lengths"
+            )
+        return cls(values, begin, single)
+
+    @property
+    def index(self) -> pd.Index:
+        """The times, as labels."""
+        return pd.Index(self.values, name="time")
+
+    def numbers(self, values: Array, name: Hashable) -> Any:
+        """One number a time: a float, or a Series."""
+        return float(values[0]) if self.single else pd.Series(values, self.index, name=name)
+
+    def laws(self, values: Array, outcomes: pd.Index) -> Any:
+        """One distribution a time: a Series, or a DataFrame."""
+        if self.single:
+            return pd.Series(values[0], outcomes, name="probability")
+        return pd.DataFrame(values, self.index, outcomes)
+
+    def matrices(self, values: Array, labels: pd.Index) -> pd.DataFrame:
+        """One square table a time: by itself, or stacked under an outer index of time."""
+        frames = [pd.DataFrame(matrix, labels, labels) for matrix in values]
+        return frames[0] if self.single else pd.concat(frames, keys=self.index)
+
+    def solve(
+        self,
+        compiled: CompiledModel,
+        method: str,
+        read: Observable | TimeDependentObservable = identity,
+    ) -> Array:
+        """Read the law of `compiled`, from its starting law, at each time."""
+        schedule = JointSchedule(compiled)
+        return evolve(
+            schedule, start_vector(compiled), self.start, self.values, method, read
+        ).readings
+
+
+def times_by_name(times: Any, start: Any) -> tuple[list[tuple[Any, float]], float]:
+    """The pairs of ``{name: time}``, earliest first, and the start time."""
+    if not isinstance(times, Mapping | pd.Series) or len(times) == 0:
+        raise InputError(f"give the times as {{name: time}}, with at least one name, not {times!r}")
+    given = dict(times.items())
+    checked = TimeGrid.read(list(given.values()), start)
+    return sorted(zip(given, checked.values.tolist()), key=lambda pair: pair[1]), checked.start
+
+
+def probability(values: Array) -> Array:
+    """Sums of probabilities, kept from passing one by rounding. Works in place."""
+    return np.minimum(values, 1.0, out=values)

@@ -1,0 +1,24 @@
+"""Type aliases that every layer shares."""
+
+from collections.abc import Iterable
+from typing import Any, Literal, TypeAlias, TypedDict
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+Name: TypeAlias = str | int
+
+Times: TypeAlias = Iterable[float]
+"""Several times, in years: a list, a range, an array, an Index or a Series."""
+
+Method: TypeAlias = Literal["auto", "expm", "eigen", "uniformization"]
+"""How exp(Qt) is computed."""
+
+
+class SolverOptions(TypedDict, total=False):
+    """The keywords that most questions share, so that an overload need not spell them out."""
+
+    start: float
+    method: Method

@@ -1,0 +1,116 @@
+"""The law of the joint state."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markovcredit._lib.limits import require_memory
+from markovcredit._lib.public import public
+from markovcredit._lib.time_grid import TimeGrid, probability
+from markovcredit._lib.typing import Array, Name
+from markovcredit.errors import InputError
+from markovcredit.model.entities import as_names
+from markovcredit.model.joint_chain import state_index
+from markovcredit.model.model import Model, as_compiled
+from markovcredit.statespace import observables
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import Table
+
+_PRINTED_STATES = 4096
+
+
+@public("results")
+@dataclass(frozen=True, repr=False, eq=False)
+class Distribution:
+    """The probabilities of a model's joint states, as `distribution` returns them.
+
+    Attributes
+    ----------
+    values : ndarray
+        Flat, in state order. For several times, a row for each.
+    """
+
+    values: Array
+    _compiled: CompiledModel
+    _times: TimeGrid
+
+    def marginal(self, *names: Name) -> Any:
+        """The law of some of the model's components.
+
+        Parameters
+        ----------
+        *names : str
+
+        Returns
+        -------
+        Series
+            By state, the first name varying fastest. For several times, a DataFrame.
+        """
+        chosen = as_names(names[0] if len(names) == 1 else names, "the names of a marginal")
+        part = CompiledModel(tuple(map(self._compiled.component, chosen)), (), ())
+        values = observables.marginal(self._compiled, np.atleast_2d(self.values), chosen)
+        outcomes = state_index(part, joint=len(chosen) > 1)
+        if outcomes.nlevels == 1:
+            outcomes = outcomes.rename(chosen[0])
+        return self._times.laws(np.minimum(values, 1.0), outcomes)
+
+    def to_series(self) -> Any:
+        """The probabilities labelled by joint state; for several times, a DataFrame by time."""
+        size = 2 * self.values.nbytes + 2 * self._compiled.size * len(self._compiled.names)
+        require_memory(
+            size, f"labelling {self._compiled.size:,} states", "use .values or .marginal"
+        )
+        return self._times.laws(np.array(self.values, ndmin=2), state_index(self._compiled))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.values, dtype=dtype) if copy else np.asarray(self.values, dtype=dtype)
+
+    def _start_table(self, compiled: CompiledModel) -> Table:
+        if not self._times.single:
+            raise InputError("a model starts from a distribution at one time, not at several")
+        for component in self._compiled.components:
+            if compiled.component(component.name).states != component.states:
+                raise InputError(f"{component.name!r} has other states in this distribution")
+        return Table(self._compiled.names, self.values.reshape(self._compiled.shape).T.copy())
+
+    def __repr__(self) -> str:
+        if self._compiled.size > _PRINTED_STATES:
+            return f"<Distribution over {self._compiled.size:,} states>"
+        return repr(self.to_series())
+
+    def _repr_html_(self) -> str | None:
+        if self._compiled.size > _PRINTED_STATES:
+            return None
+        return str(pd.DataFrame(self.to_series()).to_html(max_rows=32, max_cols=16))
+
+
+def distribution(model: Model, t: Any, *, start: float = 0.0, method: str = "auto") -> Distribution:
+    """The law of the joint state at `t`.
+
+    Parameters
+    ----------
+    model : Model
+    t : float or sequence of float
+        In years, on the same clock as `start`.
+    start : float, default 0
+        When the model is in its starting state.
+    method : {"auto", "expm", "eigen", "uniformization"}
+
+    Returns
+    -------
+    Distribution
+
+    Examples
+    --------
+    >>> model = Model.from_matrix([[0.02, 0.05], [0.08, 0.03]], ["A", "B"])
+    >>> law = distribution(model, 5)
+    >>> law.values.round(4)
+    array([0.7788, 0.0673, 0.1112, 0.0427])
+    >>> print(law.marginal("A")["D"].round(4))
+    0.11
+    """
+    compiled, times = as_compiled(model), TimeGrid.read(t, start)
+    values = probability(times.solve(compiled, method))
+    return Distribution(values[0] if times.single else values, compiled, times)

@@ -1,0 +1,52 @@
+"""Loss distributions, with their value at risk and expected shortfall."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markovcredit._lib.public import public
+from markovcredit._lib.validation import as_level
+from markovcredit.errors import MethodError
+
+# The share of a tail that may be missing from it.
+_LOST_SHARE = 1e-3
+
+
+@public("results")
+class LossDistribution(pd.Series):
+    """A Series of probabilities by loss, as `loss_distribution` returns it."""
+
+    def value_at_risk(self, level: float) -> float:
+        """The smallest loss that is exceeded with probability at most ``1 - level``."""
+        return float(_tail(self, level, self.attrs)[0])
+
+    def expected_shortfall(self, level: float) -> float:
+        """The mean loss over the worst ``1 - level`` of outcomes, splitting an atom if need be."""
+        return float(_tail(self, level, self.attrs)[1])
+
+
+@public("results")
+class LossDistributions(pd.DataFrame):
+    """A DataFrame of probabilities by time and loss, as `loss_distribution` returns it."""
+
+    def value_at_risk(self, level: float) -> pd.Series:
+        """The value at risk at each time."""
+        return self.apply(lambda row: _tail(row, level, self.attrs)[0], axis=1)
+
+    def expected_shortfall(self, level: float) -> pd.Series:
+        """The expected shortfall at each time."""
+        return self.apply(lambda row: _tail(row, level, self.attrs)[1], axis=1)
+
+
+def _tail(given: pd.Series, level: float, attrs: Mapping[Any, Any]) -> tuple[float, float]:
+    losses, law, level = given.index.to_numpy(), given.to_numpy(), as_level(level)
+    if (lost := attrs.get("error_bound", 0)) > (allowed := _LOST_SHARE * (1 - level)):
+        raise MethodError(
+            f"the {lost:.3g} that tolerance= left out lies in the tail; for a level of {level:g}, "
+            f"use a tolerance of {allowed:.1g} or less"
+        )
+    beyond = np.append(np.cumsum(law[:0:-1])[::-1], 0.0)
+    at_risk = losses[np.argmax(beyond <= (1 - level) * (1 + 1e-12))]
+    return at_risk, at_risk + np.maximum(losses - at_risk, 0) @ law / (1 - level)

@@ -1,0 +1,290 @@
+"""The symbolic parameters of a model, such as its contagion, from paths that were observed."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from markovcredit import rates
+from markovcredit._lib.public import public
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import as_number, as_tuple, by_symbol, require_known
+from markovcredit.analysis.likelihood import stay_terms
+from markovcredit.errors import InputError
+from markovcredit.estimate.durations import warn_of_unidentified
+from markovcredit.estimate.mle import Maximum, maximise
+from markovcredit.estimate.results import Fit, interval_table, tail_of
+from markovcredit.estimate.spells import as_years
+from markovcredit.model.chain import Chain
+from markovcredit.model.dependence import Contagion
+from markovcredit.model.model import Model, as_compiled
+from markovcredit.ratings import labels as spelling
+from markovcredit.simulation.results import Simulation
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.paths import Paths, Stays
+
+_STEP = 1e-6
+
+
+@public("results")
+@dataclass(frozen=True, repr=False, eq=False)
+class ModelFit(Fit):
+    """A model whose parameters were fitted by maximum likelihood.
+
+    Attributes
+    ----------
+    model : Model
+        With the estimates in place of its symbols.
+    parameters : Series
+    log_likelihood : float
+    unidentified : tuple
+        The parameters that the data cannot tell.
+    """
+
+    model: Model
+    parameters: pd.Series
+    log_likelihood: float
+    unidentified: tuple[str, ...]
+    _maximum: Maximum
+    _low: Array
+
+    @property
+    def chain(self) -> Chain:
+        """The fitted model's joint chain."""
+        return self.model.to_chain()
+
+    def confidence_intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Each parameter's ``estimate``, ``lower`` and ``upper``."""
+        found, tail = self._maximum, tail_of(level)
+        reach = special.ndtri(1 - tail) * found.errors
+        # The likelihood of a rate is nearly normal in its cube root. At a bound it falls as a line.
+        above = found.values - self._low
+        with np.errstate(all="ignore"):
+            lower, upper = (
+                self._low + above * np.maximum(1 + k * reach / (3 * above), 0) ** 3 for k in (-1, 1)
+            )
+            plain = ~(reach < 3 * above) | np.isinf(above)
+            lower, upper = (
+                np.where(plain, found.values - reach, lower),
+                np.where(plain, found.values + reach, upper),
+            )
+            upper = np.where(
+                np.isinf(reach) & ~found.unidentified,
+                found.values + np.log(2 * tail) / found.gradient,
+                upper,
+            )
+        return interval_table(
+            found.values, np.maximum(lower, self._low), upper, self.parameters.index
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """Each parameter with its 95% interval and its standard error."""
+        return self.confidence_intervals().assign(standard_error=self._maximum.errors)
+
+    def _headline(self) -> tuple[str, pd.DataFrame]:
+        return f"Parameters with log-likelihood {self.log_likelihood:.4f}", self.summary()
+
+
+def contagion(
+    model: Model,
+    histories: Any,
+    *,
+    end: Any = None,
+    start: Any = None,
+    bounds: Mapping[Any, tuple[float, float]] | None = None,
+) -> ModelFit:
+    """Maximum likelihood for the symbols in a model, from paths on which every name is watched.
+
+    Parameters
+    ----------
+    model : Model
+    histories : DataFrame or Simulation
+        Rating actions with ``id`` (the model's names), ``time``, ``rating`` and, for several
+        independent portfolios, ``path``. Or default times, with a column for each firm, a row for
+        each portfolio and ``inf`` for a survivor. A name with no action stays as it starts.
+    end : float or date, optional
+        When the watch ended. For rating actions it may be left out, and is then the last time.
+    start : float or date, optional
+        The model's time 0. Left out it is 0; or, if the times are calendar years, the first.
+    bounds : dict, optional
+        ``{parameter: (low, high)}``. Left out, a parameter is not negative.
+
+    Returns
+    -------
+    ModelFit
+
+    Examples
+    --------
+    >>> import sympy, markovcredit as mc
+    >>> a, c = sympy.symbols("a c")
+    >>> model = mc.Model([mc.Pool("p", 20, a), mc.Contagion("p", "p", add=c)])
+    >>> paths = mc.simulate(model.subs({a: 0.02, c: 0.01}), 5, 5000, seed=0)
+    >>> contagion(model, paths).parameters.round(2).to_dict()
+    {'a': 0.02, 'c': 0.01}
+    """
+    compiled, names = as_compiled(model), [str(symbol) for symbol in as_compiled(model).parameters]
+    if not names:
+        raise InputError("the model has no symbols to estimate; put sympy symbols in its rates")
+    stays, count = _merged(compiled, _stays(compiled, histories, start, end))
+    low, high = np.zeros(len(names)), np.full(len(names), np.inf)
+    for key, pair in by_symbol({} if bounds is None else bounds, "bounds=").items():
+        if len(ends := as_tuple(pair, f"the bounds of {key}")) != 2:
+            raise InputError(f"the bounds of {key} must be (least, most), not {pair!r}")
+        require_known("parameter", key, names)
+        low[names.index(key)], high[names.index(key)] = (
+            x if x in (-np.inf, np.inf) else as_number(x, f"a bound of {key}") for x in ends
+        )
+    jumps = float(count @ (stays.states != stays.entered).any(axis=1))
+    years = float(count @ (stays.end - stays.begin)) * sum(
+        max(c.n_obligors, 1) for c in compiled.components
+    )
+    multipliers = {
+        str(x)
+        for part in model.parts
+        if isinstance(part, Contagion)
+        for amount in (
+            part.multiply.values() if isinstance(part.multiply, Mapping) else [part.multiply]
+        )
+        for x in rates.parameters_of(amount)
+    }
+    guess = np.clip(
+        [1.0 if name in multipliers else (jumps + 1) / years for name in names], low, high
+    )
+
+    def terms(values: Array) -> tuple[Array, Array]:
+        put = np.frompyfunc(rates.Substitution(dict(zip(names, values.tolist()))), 1, 1)
+        return stay_terms(compiled.convert(lambda x, *_: put(x) if x.dtype == object else x), stays)
+
+    def slopes(values: Array, at: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Rates are mostly linear in each parameter, so a one-sided difference is all but exact.
+        steps = _STEP * np.maximum(np.abs(values), np.abs(guess)) + 1e-12
+        moved = [terms(values + step) for step in np.diag(steps)]
+        hazards, flows = ((np.array(x) - base) / steps[:, None] for x, base in zip(zip(*moved), at))
+        return hazards, flows / np.maximum(at[1], 1e-30)
+
+    def likelihood(values: Array) -> tuple[float, Array]:
+        hazards, flows = at = terms(values)
+        by_hazard, by_flow = slopes(values, at)
+        value = count @ (np.log(np.maximum(flows, 1e-30)) - hazards)
+        return float(value), (by_flow - by_hazard) @ count
+
+    def scale(values: Array) -> Array:
+        by_hazard, by_flow = slopes(values, terms(values))
+        by_moves = np.sqrt(by_flow**2 @ count)
+        by_years = np.abs(by_hazard) @ count / math.sqrt(jumps + 1) / 3
+        least = 0.01 / np.maximum(np.abs(guess), 1e-6)
+        return np.asarray(1 / np.maximum.reduce([by_moves, by_years, least]))
+
+    _require_possible(compiled, stays, terms(np.where(guess == 0, 1e-3, guess))[1])
+    found = maximise(likelihood, guess, scale, low, high)
+    lost = tuple(name for name, gone in zip(names, found.unidentified) if gone)
+    warn_of_unidentified(lost)
+    fitted = model.subs(dict(zip(names, found.values.tolist())))
+    parameters = pd.Series(found.values, pd.Index(names, name="parameter"), name="estimate")
+    return ModelFit(
+        {"moves observed": int(jumps)}, fitted, parameters, found.log_likelihood, lost, found, low
+    )
+
+
+def _require_possible(compiled: CompiledModel, stays: Stays, flows: Array) -> None:
+    for i in np.flatnonzero(flows <= 0)[:1]:
+        moves = {
+            c.name: (c.states[a], c.states[b])
+            for c, a, b in zip(compiled.components, stays.states[i], stays.entered[i])
+            if a != b
+        }
+        raise InputError(
+            f"the data have the move {moves}, which the model cannot make; several at one "
+            "instant need a Shock"
+        )
+
+
+def _merged(compiled: CompiledModel, pieces: list[Stays]) -> tuple[Stays, Array]:
+    """Under constant rates, stays of one kind count as many times one of their mean length."""
+    stays = Stays(*map(np.concatenate, zip(*(vars(piece).values() for piece in pieces))))
+    if compiled.breaks or compiled.has_functions:
+        return stays, np.ones(len(stays.path))
+    kinds, which, count = np.unique(
+        np.hstack([stays.states, stays.entered]), axis=0, return_inverse=True, return_counts=True
+    )
+    length = np.bincount(which.ravel(), stays.end - stays.begin) / count
+    return Stays(np.arange(len(count)), 0 * length, length, *np.hsplit(kinds, 2)), count
+
+
+def _stays(compiled: CompiledModel, histories: Any, start: Any, end: Any) -> list[Stays]:
+    if isinstance(histories, Simulation):
+        if [(c.name, c.states) for c in histories._compiled.components] != [
+            (c.name, c.states) for c in compiled.components
+        ]:
+            raise InputError("the simulation is of a model with other names or states")
+        last = histories._date(end)
+        return [chunk.until(last).stays(histories.start, last) for chunk in histories._chunks]
+    if not isinstance(histories, pd.DataFrame) or histories.empty:
+        raise InputError(
+            "histories are a DataFrame of rating actions or of default times, or a Simulation"
+        )
+    table, count = _actions(compiled, histories, end)
+    times = table["time"].to_numpy(float)
+    earliest = float(times.min()) if len(times) and times.min() > 1000 else 0.0
+    first = earliest if start is None else as_years(start, "start")
+    last = float(times.max()) if end is None else as_years(end, "end")
+    if not last > first or np.isnan(times).any():
+        raise InputError(
+            f"the watch runs from {first:g} to {last:g}; check start=, end= and the times"
+        )
+    table = table[times <= last].sort_values(["path", "time"], kind="stable")
+    pairs = list(zip(table["id"], table["rating"]))
+    places = {pair: _place(compiled, *pair) for pair in set(pairs)}
+    component, position = (
+        np.array([places[pair] for pair in pairs], dtype=np.int64).reshape(-1, 2).T
+    )
+    initial = np.tile(
+        [compiled.starting_position(x, "a fit needs its state") for x in compiled.names], (count, 1)
+    )
+    paths = Paths(
+        initial,
+        table["path"].to_numpy(),
+        table["time"].to_numpy(float) - first,
+        component,
+        position,
+    )
+    later = paths.time > 0
+    moves = Paths(
+        paths.states_at(0.0),
+        paths.path[later],
+        paths.time[later],
+        component[later],
+        position[later],
+    )
+    return [moves.stays(0.0, last - first)]
+
+
+def _actions(compiled: CompiledModel, frame: pd.DataFrame, end: Any) -> tuple[pd.DataFrame, int]:
+    """Actions with a numbered path each, and the number of paths."""
+    if {"id", "time", "rating"} <= set(frame.columns):
+        codes, paths = pd.factorize(frame["path"]) if "path" in frame else (0, [0])
+        return frame.assign(path=codes), len(paths)
+    if end is None:
+        raise InputError("default times need end=, the time to which survivors were watched")
+    fallen = {
+        x: c.states[c.default_state]
+        for x in frame.columns
+        if (c := compiled.obligor(x)).default_state is not None
+    }
+    table = (
+        frame.reset_index(drop=True)
+        .rename_axis("path")
+        .reset_index()
+        .melt("path", var_name="id", value_name="time")
+    )
+    return table.assign(rating=table["id"].map(fallen)).dropna(), len(frame)
+
+
+def _place(compiled: CompiledModel, name: Any, label: Any) -> tuple[int, int]:
+    component = compiled.component(name)
+    alike = [state for state in component.states if spelling.key(state) == spelling.key(label)]
+    return compiled.names.index(name), component.position(alike[0] if len(alike) == 1 else label)

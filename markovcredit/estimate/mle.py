@@ -1,0 +1,86 @@
+"""Maximising a likelihood within bounds, and what its curvature says of the parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from markovcredit._lib.typing import Array
+from markovcredit.errors import MethodError
+
+Likelihood = Callable[[Array], tuple[float, Array]]
+"""The log-likelihood and its gradient."""
+
+_NEAR, _FLAT = 1e-6, 1e-4
+_STEP = 1e-4
+_RESTARTS = 4
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """The parameters at a maximum. Those at a bound, or not identified, have no finite error."""
+
+    values: Array
+    log_likelihood: float
+    gradient: Array
+    errors: Array
+    correlation: Array
+    unidentified: Array
+
+
+def maximise(
+    likelihood: Likelihood, guess: Array, scale: Callable[[Array], Array], low: Array, high: Array
+) -> Maximum:
+    """Climb from `guess`. `scale` gives rough standard errors, in which the steps are measured."""
+    values = guess
+    for _ in range(_RESTARTS):
+        unit = scale(values)
+
+        def loss(x: Array, unit: Array = unit) -> tuple[float, Array]:
+            value, gradient = likelihood(x * unit)
+            return -value, -gradient * unit
+
+        options = {"ftol": 1e-14, "gtol": 1e-6, "maxcor": 30, "maxiter": 500}
+        bounds = optimize.Bounds(low / unit, high / unit)
+        found = optimize.minimize(
+            loss, values / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
+        values = np.clip(found.x * unit, low, high)
+        top, gradient = likelihood(values)
+        unit = scale(values)
+        at_low, at_high = values <= low + _NEAR * unit, values >= high - _NEAR * unit
+        pull = gradient * ~(at_low & (gradient < 0) | at_high & (gradient > 0))
+        if np.abs(pull * unit).max() < 1e-3:
+            break
+    else:
+        if not np.abs(pull * unit).max() < 0.05:
+            raise MethodError(
+                "the likelihood has no maximum that could be found; allow fewer rates"
+            )
+    errors, correlation, lost = _curvature(likelihood, values, gradient, unit, ~(at_low | at_high))
+    lost |= at_high | (at_low & (np.abs(gradient * unit) < _NEAR))
+    return Maximum(values, top, gradient, np.where(lost, np.inf, errors), correlation, lost)
+
+
+def _curvature(
+    likelihood: Likelihood, values: Array, gradient: Array, unit: Array, inside: Array
+) -> tuple[Array, Array, Array]:
+    """Standard errors, correlations, and which parameters lie along a flat direction."""
+    free, lost = np.flatnonzero(inside), np.zeros(len(values), dtype=bool)
+    information = np.empty((len(free), len(free)))
+    for row, k in enumerate(free):
+        moved = values.copy()
+        moved[k] += _STEP * unit[k]
+        information[row] = ((gradient - likelihood(moved)[1]) * unit)[free] / _STEP
+    strengths, directions = np.linalg.eigh((information + information.T) / 2)
+    flat = strengths < _FLAT * max(strengths.max(initial=0), 1)
+    covariance = (directions[:, ~flat] / strengths[~flat]) @ directions[:, ~flat].T
+    spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    errors, correlation = np.full(len(values), np.inf), np.eye(len(values))
+    errors[free], correlation[np.ix_(free, free)] = (
+        spread * unit[free],
+        covariance / np.outer(spread, spread),
+    )
+    lost[free] = (directions[:, flat] ** 2).sum(axis=1) > 0.01
+    return errors, correlation, lost

@@ -1,0 +1,128 @@
+"""The generator whose exponential is nearest a matrix, by repeated linear programs.
+
+The distance is a sum of absolute values, so each round minimises it for the linearised exponential
+within a trust region. Constraints enter as an exact penalty.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize, sparse
+
+from markovcredit._lib.typing import Array
+from markovcredit.errors import MethodError, TooLargeError
+from markovcredit.estimate.embedding import REPAIRS, generator_of
+
+MAX_GRADES = 40
+
+_ROUNDS, _PENALTY, _MARGIN = 60, 100.0, 1e-9
+_MAX_RATE = 30.0
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+
+
+@dataclass(frozen=True)
+class Target:
+    """Wants ``before @ exp(Q)`` near `matrix`, with ``limits @ (its last column) >= bounds``."""
+
+    matrix: Array
+    before: Array
+    limits: Array
+    bounds: Array
+
+    def gaps(self, generator: Array) -> tuple[Array, Array]:
+        """How far each entry is off, and by how much each constraint is met."""
+        found = self.before @ linalg.expm(generator)
+        return (found - self.matrix).ravel(), self.limits @ found[:, -1] - self.bounds
+
+    def cost(self, generator: Array) -> float:
+        """The distance, plus the penalty."""
+        errors, slack = self.gaps(generator)
+        return float(np.abs(errors).sum() + _PENALTY * np.maximum(_MARGIN - slack, 0).sum())
+
+
+def _jacobian(generator: Array, before: Array, free: Array) -> Array:
+    """``before @ exp(Q)`` differentiated by each free rate: the mean of exp(uQ) E exp((1-u)Q)."""
+    powers = linalg.expm(generator * ((_NODES + 1) / 2)[:, None, None])
+    origin, destination = np.nonzero(free)
+    left = (before @ powers)[:, :, origin] * _WEIGHTS[:, None, None] / 2
+    right = powers[::-1, destination] - powers[::-1, origin]
+    return np.asarray((left.transpose(2, 1, 0) @ right.swapaxes(0, 1)).transpose(1, 2, 0))
+
+
+def _starts(target: Target, free: Array) -> list[Array]:
+    solved = np.linalg.lstsq(target.before, target.matrix, rcond=None)[0]
+    step = np.maximum(solved, 0) + 1e-15 * np.eye(len(free))
+    step /= step.sum(axis=1, keepdims=True)
+    starts = [step]
+    for repair in REPAIRS.values():
+        with suppress(MethodError):
+            starts.append(repair(step))
+    return [generator_of(np.minimum(start, _MAX_RATE) * free) for start in starts]
+
+
+def nearest_generator(target: Target, absorbing: Array) -> Array:
+    """A generator over one period that no small change brings nearer, from the best repair."""
+    size = len(absorbing)
+    if size > MAX_GRADES:
+        raise TooLargeError(f"method='best' takes {MAX_GRADES} grades, not {size}; use 'weighted'")
+    free = ~np.eye(size, dtype=bool) & ~absorbing[:, None]
+    generator = min(_starts(target, free), key=target.cost)
+    cost = target.cost(generator)
+    radius = min(max(cost, 1e-6), 0.5)
+    for _ in range(_ROUNDS):
+        if cost < 1e-12 or radius < 1e-12:
+            break
+        step, promised = _linear_step(target, generator, free, radius)
+        if cost - promised < 1e-7 * cost:
+            break
+        trial = generator.copy()
+        trial[free] += step
+        trial = generator_of(trial)
+        gain = (cost - (tried := target.cost(trial))) / (cost - promised)
+        if gain > 0:
+            generator, cost = trial, tried
+        radius = np.abs(step).max() * (2 if gain > 0.5 else 0.25)
+    if (target.gaps(generator)[1] < 0).any():
+        raise MethodError("no generator was found that meets the constraints; lower the floor")
+    return generator
+
+
+def _linear_step(
+    target: Target, generator: Array, free: Array, radius: float
+) -> tuple[Array, float]:
+    errors, slack = target.gaps(generator)
+    slopes = _jacobian(generator, target.before, free)
+    limited, count = target.limits @ slopes[:, -1], slopes.shape[-1]
+    # In units of the radius, so that the solver's own tolerances do not blur a small step.
+    same, short = sparse.identity(len(errors)), sparse.identity(len(slack))
+    matrix = sparse.block_array(
+        [
+            [sparse.csr_array(slopes.reshape(-1, count)), -same, same, None, None],
+            [sparse.csr_array(limited), None, None, short, -short],
+        ]
+    )
+    low = np.concatenate(
+        [np.maximum(-generator[free] / radius, -1), np.zeros(matrix.shape[1] - count)]
+    )
+    high = np.concatenate(
+        [
+            np.minimum((_MAX_RATE - generator[free]) / radius, 1),
+            np.full(matrix.shape[1] - count, np.inf),
+        ]
+    )
+    costs = np.concatenate(
+        [
+            np.zeros(count),
+            np.ones(2 * len(errors)),
+            np.full(len(slack), _PENALTY),
+            np.zeros(len(slack)),
+        ]
+    )
+    wanted = np.concatenate([-errors, _MARGIN - slack]) / radius
+    solved = optimize.linprog(costs, A_eq=matrix, b_eq=wanted, bounds=np.column_stack([low, high]))
+    return (
+        (radius * solved.x[:count], radius * solved.fun)
+        if solved.success
+        else (np.zeros(count), np.inf)
+    )

@@ -1,0 +1,167 @@
+"""What fits have in common, and the uncertainty of those that have a likelihood."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+
+from markovcredit._lib.display import Displayed, Panel
+from markovcredit._lib.public import public
+from markovcredit._lib.time_grid import TimeGrid
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import as_level
+from markovcredit.analysis.transition import transition_matrices
+from markovcredit.errors import InputError
+from markovcredit.model.chain import Chain
+
+_DRAWS = 2000
+
+
+def tail_of(level: Any) -> float:
+    """The probability that an interval leaves on each side."""
+    return (1 - as_level(level)) / 2
+
+
+def interval_table(estimate: Array, lower: Array, upper: Array, index: pd.Index) -> pd.DataFrame:
+    """Estimates between their bounds."""
+    columns = {
+        "estimate": estimate,
+        "lower": np.minimum(lower, estimate),
+        "upper": np.maximum(upper, estimate),
+    }
+    return pd.DataFrame(columns, index)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(Displayed):
+    """A fit shows as one table under a line, and counts in `notes` what was irregular."""
+
+    notes: dict[str, Any]
+
+    def _headline(self) -> tuple[str, pd.DataFrame]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        title, table = self._headline()
+        notes = "".join(f"\n{count:,} {note}" for note, count in self.notes.items())
+        return f"{title}\n{table.to_string(float_format='{:.5f}'.format)}{notes}"
+
+    def _panels(self) -> list[Panel]:
+        notes = Panel("Notes", [], [(f"{count:,}", note) for note, count in self.notes.items()])
+        return [Panel.of(*self._headline()), *[notes] * bool(self.notes)]
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Each rate is known as well as if `events` had been counted in `exposure` years.
+
+    For rates that are not counted directly, `errors` and `correlation` come from the curvature of
+    the likelihood.
+    """
+
+    origin: Array
+    destination: Array
+    events: Array
+    exposure: Array
+    errors: Array | None = None
+    correlation: Array | None = None
+
+
+@public("results")
+@dataclass(frozen=True, repr=False, eq=False)
+class LikelihoodFit(Fit):
+    """A chain fitted by maximum likelihood.
+
+    Attributes
+    ----------
+    chain : Chain
+    log_likelihood : float
+    unidentified : tuple
+        The moves whose rates the data cannot tell.
+    notes : dict
+    """
+
+    chain: Chain
+    log_likelihood: float
+    unidentified: tuple[tuple[Any, Any], ...]
+    _uncertainty: Uncertainty
+
+    def confidence_intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Each move's ``estimate``, ``lower`` and ``upper``. One never seen has an upper bound."""
+        known, tail = self._uncertainty, tail_of(level)
+        estimate = self.chain.generator.to_numpy()[known.origin, known.destination]
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            lower, upper = (
+                special.gammaincinv(known.events + 0.5, p) / known.exposure
+                for p in (tail, 1 - tail)
+            )
+            upper = np.where(known.events == 0, -np.log(2 * tail) / known.exposure, upper)
+            lower = np.where(known.events == 0, 0.0, lower)
+            if known.errors is not None:
+                ratio, sharp = (
+                    np.exp(special.ndtri(1 - tail) * known.errors / estimate),
+                    known.errors < estimate,
+                )
+                lower, upper = (
+                    np.where(sharp, estimate / ratio, 0.0),
+                    np.where(sharp, estimate * ratio, upper),
+                )
+        states = self.chain.states
+        moves = [(states[i], states[j]) for i, j in zip(known.origin, known.destination)]
+        return interval_table(
+            estimate, lower, upper, pd.MultiIndex.from_tuples(moves, names=["from", "to"])
+        )
+
+    def default_intervals(self, t: Any = 1, level: float = 0.95) -> pd.DataFrame:
+        """Each grade's default probability by `t`, with bounds; for several times, stacked.
+
+        The bounds are quantiles over draws of the rates. For the upper one, a default that was
+        never seen has the rate that seeing none still allows.
+        """
+        times, tail, states = TimeGrid.read(t, 0.0), tail_of(level), self.chain.states
+        if self.chain.default is None:
+            raise InputError("the fitted chain has no default state")
+        last = states.index(self.chain.default)
+        alive, (low, high) = np.arange(len(states)) != last, self._draws(last)
+        tables = []
+        for time, matrix in zip(times.values, transition_matrices(self.chain, times.values)):
+            lower, upper = (
+                np.quantile(linalg.expm(q * time)[:, alive, last], p, axis=0)
+                for q, p in ((low, tail), (high, 1 - tail))
+            )
+            grades = pd.Index([x for x in states if x != self.chain.default], name="rating")
+            tables.append(
+                interval_table(matrix[alive, last], lower.clip(0, 1), upper.clip(0, 1), grades)
+            )
+        return tables[0] if times.single else pd.concat(tables, keys=times.index)
+
+    def _draws(self, default: int) -> tuple[Array, Array]:
+        known, size = self._uncertainty, len(self.chain.states)
+        normal = np.random.default_rng(0).standard_normal((_DRAWS, len(known.origin)))
+        if known.correlation is not None:
+            values, vectors = np.linalg.eigh(known.correlation)
+            normal = normal @ (vectors * np.sqrt(values.clip(0)) @ vectors.T)
+        seen = known.events > 0
+        shape = np.where(
+            seen, known.events + 0.5, np.where(known.destination == default, 1.0, 1 / size)
+        )
+        # With no exposure at all, a rate could be anything.
+        drawn = special.gammaincinv(shape, special.ndtr(normal)) / np.maximum(known.exposure, 1e-3)
+        generators = np.zeros((2, _DRAWS, size, size))
+        generators[:, :, known.origin, known.destination] = drawn * seen, drawn
+        generators -= generators.sum(axis=-1, keepdims=True) * np.eye(size)
+        return generators[0], generators[1]
+
+    def summary(self) -> pd.DataFrame:
+        """Each move's rate and 95% interval; and, where they were counted, events and years."""
+        table, known = self.confidence_intervals(), self._uncertainty
+        return (
+            table.assign(events=known.events, years=known.exposure)
+            if known.errors is None
+            else table
+        )
+
+    def _headline(self) -> tuple[str, pd.DataFrame]:
+        return f"Generator with log-likelihood {self.log_likelihood:.4f}", self.chain.generator

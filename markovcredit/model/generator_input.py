@@ -1,0 +1,167 @@
+"""Reading a generator, in any of the forms that users hold one, into labelled moves."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from markovcredit import rates
+from markovcredit._lib.validation import as_tuple, is_number, is_symbolic, require_distinct
+from markovcredit.errors import InputError, listed, unknown
+from markovcredit.rates import Rate
+
+Labels: TypeAlias = tuple[Hashable, ...]
+Entries: TypeAlias = dict[tuple[int, int], Rate]
+
+# Wide enough for a matrix logarithm's rounding, too narrow for a misprint.
+_ROW_TOLERANCE = 1e-9
+_SINGLE_PRECISION_TOLERANCE = 1e-6
+
+
+def read_generator(generator: Any, states: Iterable[Hashable] | None) -> tuple[Labels, Entries]:
+    """The labels, and the non-zero off-diagonal rates by position."""
+    labels = None if states is None else _labels(states)
+    if isinstance(generator, Mapping):
+        labels, entries = _from_mapping(generator, labels)
+        _check_rows(labels, entries, sorted(i for i, j in entries if i == j), _ROW_TOLERANCE)
+    else:
+        labels, entries = read_square(generator, labels, "the generator")
+        single = getattr(generator, "dtype", None) == np.float32
+        tolerance = _SINGLE_PRECISION_TOLERANCE if single else _ROW_TOLERANCE
+        _check_rows(labels, entries, range(len(labels)), tolerance)
+    moves = {
+        (i, j): rates.as_rate(rate, f"the rate from {labels[i]!r} to {labels[j]!r}")
+        for (i, j), rate in entries.items()
+        if i != j
+    }
+    return labels, {move: rate for move, rate in moves.items() if not _is_zero(rate)}
+
+
+def read_square(matrix: Any, labels: Labels | None, what: str) -> tuple[Labels, Entries]:
+    """The labels and the non-zero entries of a square matrix."""
+    if isinstance(matrix, pd.DataFrame):
+        matrix, labels = _from_frame(matrix, labels, what)
+    elif not sparse.issparse(matrix):
+        matrix = np.array(matrix.tolist() if hasattr(matrix, "tolist") else matrix, dtype=object)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
+        raise InputError(f"{what} must be a square matrix, but its shape is {matrix.shape}")
+    size = matrix.shape[0]
+    if labels is None:
+        labels = tuple(range(size))
+    elif len(labels) != size:
+        raise InputError(f"{what} has {size} rows, but {len(labels)} labels were given")
+    if sparse.issparse(matrix):
+        cells = sparse.dok_array(sparse.csr_array(matrix, copy=True)).items()
+    else:
+        cells = np.ndenumerate(matrix)
+    entries = {}
+    for (i, j), value in cells:
+        if not _is_zero(value):
+            where = f"the entry of {what} in row {labels[i]!r}, column {labels[j]!r}"
+            entries[int(i), int(j)] = rates.as_rate(value, where, signed=True)
+    return labels, entries
+
+
+def _is_zero(value: Any) -> bool:
+    return (is_number(value) and value == 0) or (is_symbolic(value) and value.is_zero)
+
+
+def _labels(states: Iterable[Hashable]) -> Labels:
+    labels = as_tuple(states, "states")
+    if not labels:
+        raise InputError("a chain needs at least one state")
+    for label in labels:
+        if label is None or not isinstance(label, Hashable) or label != label:
+            raise InputError(f"{label!r} cannot label a state; use a string or a whole number")
+    require_distinct("state", labels)
+    return labels
+
+
+def _from_frame(frame: pd.DataFrame, labels: Labels | None, what: str) -> tuple[Any, Labels]:
+    rows, columns = _labels(frame.index), _labels(frame.columns)
+    values = frame.to_numpy(dtype=object)
+    if len(rows) != len(columns):
+        return values, rows
+    if set(rows) == set(columns):
+        values = values[:, [columns.index(row) for row in rows]]
+    elif rows == tuple(range(len(rows))):
+        rows = columns
+    elif columns != tuple(range(len(rows))):
+        raise InputError(
+            f"the rows of {what} are {listed(rows)} but its columns are {listed(columns)}; "
+            "label them alike"
+        )
+    if labels is not None and set(labels) == set(rows):
+        order = [rows.index(label) for label in labels]
+        values = values[np.ix_(order, order)]
+    return values, labels or rows
+
+
+def _from_mapping(moves: Mapping[Any, Any], labels: Labels | None) -> tuple[Labels, Entries]:
+    for move in moves:
+        if not (isinstance(move, tuple) and len(move) == 2):
+            raise InputError(f"the key {move!r} is not a move; write {{(from, to): rate}}")
+    if labels is None:
+        labels = _labels(list(dict.fromkeys([move[end] for end in (0, 1) for move in moves])))
+    position = {label: i for i, label in enumerate(labels)}
+    entries = {}
+    for (origin, destination), rate in moves.items():
+        for label in (origin, destination):
+            if label not in position:
+                raise unknown("state", label, labels)
+        where = f"the rate from {origin!r} to {destination!r}"
+        entries[position[origin], position[destination]] = rates.as_rate(rate, where, signed=True)
+    return labels, entries
+
+
+def _check_rows(labels: Labels, entries: Entries, checked: Iterable[int], tolerance: float) -> None:
+    rows: list[list[Rate]] = [[] for _ in labels]
+    for (i, _), rate in entries.items():
+        rows[i].append(rate)
+    for i in checked:
+        row = rows[i]
+        if any(
+            isinstance(rate, rates.Steps) or rates.is_function(rate) for rate in row
+        ) and not all(is_number(rate) or is_symbolic(rate) for rate in row):
+            raise InputError(
+                f"row {labels[i]!r} has rates that change over time, so its diagonal cannot be "
+                "checked; give the chain as {(from, to): rate}, without diagonal entries"
+            )
+        total = _row_sum(row)
+        if is_symbolic(total) or abs(total) > tolerance * _magnitude(row) + 1e-15:
+            raise _unbalanced(labels[i], total, rows)
+
+
+def _row_sum(row: list[Rate]) -> Any:
+    if not any(map(is_symbolic, row)):
+        return sum(row)
+    total: Any = sum(map(rates.exact, row))
+    total = total.expand()
+    if not total.is_number:
+        # Floats that multiply a symbol leave rounding behind, as plain ones do.
+        total = (
+            total.evalf().replace(lambda x: x.is_Float and abs(x) < 1e-14, lambda _: 0).simplify()
+        )
+    return float(total) if total.is_number else total
+
+
+def _magnitude(row: list[Rate]) -> float:
+    return max((abs(rate) for rate in row if is_number(rate)), default=0.0)
+
+
+def _unbalanced(label: Hashable, total: Any, rows: list[list[Rate]]) -> InputError:
+    numeric = all(is_number(rate) for row in rows for rate in row)
+    if numeric and all(rate >= 0 for row in rows for rate in row):
+        for scale, advice in ((1, ""), (100, " / 100")):
+            if all(0.8 * scale <= sum(row) <= 1.01 * scale for row in rows if row):
+                return InputError(
+                    f"row {label!r} sums to {total:g}: this looks like a probability matrix, not "
+                    f"a generator; use estimate.from_matrix(P{advice}).chain"
+                )
+    shown = total if is_symbolic(total) else f"{total:.6g}"
+    return InputError(
+        f"row {label!r} sums to {shown}, not to zero; its diagonal entry must be minus the sum "
+        "of the others, or give the rates alone as {(from, to): rate}"
+    )

@@ -1,0 +1,102 @@
+"""A form as one chain on its joint states."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markovcredit._lib.limits import count_text, require_memory
+from markovcredit._lib.typing import Array
+from markovcredit.model.chain import Chain, label_index
+from markovcredit.rates import Rate, SharedRates, Steps
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.generator import SMALLER, JointSchedule, count_entries
+from markovcredit.statespace.transitions import all_states, at_least_zero, steps
+
+_BYTES_A_MOVE = 2000
+
+
+def state_labels(compiled: CompiledModel, states: Array) -> list[tuple[Any, ...]]:
+    """Joint states, given as rows of positions, as tuples of labels."""
+    return [tuple(c.states[i] for c, i in zip(compiled.components, row)) for row in states.tolist()]
+
+
+def state_index(compiled: CompiledModel, *, joint: bool = True) -> pd.Index:
+    """The states in order, with a level for each component; or a lone component's own labels."""
+    if not joint:
+        return label_index(compiled.components[0].states)
+    levels = [pd.Index(c.states, tupleize_cols=False) for c in compiled.components]
+    grid = compiled.grid()
+    codes = [
+        np.broadcast_to(grid[c.name].astype(np.min_scalar_type(-c.size)), compiled.shape).ravel()
+        for c in compiled.components
+    ]
+    return pd.MultiIndex(levels, codes, names=compiled.names, verify_integrity=False)
+
+
+def require_chain_room(compiled: CompiledModel) -> None:
+    """Refuse a form whose joint chain would not fit."""
+    task = f"a chain of {count_text(compiled.size)} states"
+    require_memory(_BYTES_A_MOVE * (count_entries(compiled) + compiled.size), task, SMALLER)
+
+
+def joint_chain(compiled: CompiledModel) -> Chain:
+    """The chain of the joint states."""
+    require_chain_room(compiled)
+    states = all_states(compiled)
+    labels = state_labels(compiled, states)
+    moves = joint_rates(compiled, states)
+    return Chain({(labels[i], labels[j]): rate for (i, j), rate in moves.items()}, labels)
+
+
+def joint_rates(
+    compiled: CompiledModel, states: Array, t: float | None = None, seen: Any = slice(None)
+) -> dict[tuple[int, int], Rate]:
+    """The moves among the rows of `states`, with rates of the form's own kinds or as at `t`.
+
+    States are told apart by their `seen` columns alone.
+    """
+    if t is not None:
+        pieces, breaks = [_rates_from(compiled, states, seen, t, frozen=True)], []
+    else:
+        breaks = [date for date in compiled.breaks if date > 0]
+        pieces = [
+            _rates_from(compiled, states, seen, date, frozen=False) for date in (0.0, *breaks)
+        ]
+    moves = {}
+    for move in sorted(pieces[0]):
+        values = [piece[move] for piece in pieces]
+        if any(value != values[0] for value in values):
+            moves[move] = Steps(breaks, values)
+        elif values[0] != 0:
+            moves[move] = values[0]
+    return moves
+
+
+def _summed(compiled: CompiledModel, states: Array, seen: Any) -> dict[tuple[int, int], Any]:
+    """The rate of each move that the form's structure allows among `states`, zero or not."""
+    number = {row.tobytes(): i for i, row in enumerate(states[:, seen])}
+    total: dict[tuple[int, int], Any] = {}
+    for step in steps(compiled, states):
+        for i, entered, rate in zip(step.rows.tolist(), step.entered[:, seen], step.rates.tolist()):
+            if (j := number.get(entered.tobytes(), i)) != i:
+                total[i, j] = total.get((i, j), 0) + at_least_zero(rate)
+    return total
+
+
+def _rates_from(
+    compiled: CompiledModel, states: Array, seen: Any, t: float, frozen: bool
+) -> dict[tuple[int, int], Rate]:
+    if compiled.parameters:
+        return _summed(compiled.exact_at(t), states, seen)
+    snapshot = SharedRates(partial(_summed_at, JointSchedule(compiled), states, seen))
+    if frozen or not compiled.is_time_varying_at(t):
+        return dict(snapshot.at(t))
+    return {move: snapshot.rate(move) for move in snapshot.at(t)}
+
+
+def _summed_at(
+    schedule: JointSchedule, states: Array, seen: Any, t: float
+) -> dict[tuple[int, int], Any]:
+    return _summed(schedule.at(t).compiled, states, seen)

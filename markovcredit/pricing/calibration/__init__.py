@@ -1,0 +1,1 @@
+"""Choosing rates so that a model reprices quotes."""

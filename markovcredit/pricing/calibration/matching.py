@@ -1,0 +1,107 @@
+"""Solving for one parameter a quote, and naming the quote that cannot be matched."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markovcredit._lib.display import Displayed, Panel
+from markovcredit._lib.public import public
+from markovcredit._lib.typing import Array
+from markovcredit.errors import InputError, MethodError
+
+_MATCHED, _UNMOVED = 1e-8, 1e-11
+_SMALLEST_QUOTE = 1e-4
+_LARGEST_RATE = 1e4
+
+
+@public("results")
+@dataclass(frozen=True, repr=False)
+class Calibration(Displayed):
+    """A calibrated model.
+
+    Attributes
+    ----------
+    model : Model or Chain
+    errors : Series
+        By quote: the model's spread less the one quoted.
+    parameters : Series
+        The values that were solved for.
+    """
+
+    model: Any
+    errors: pd.Series
+    parameters: pd.Series
+
+    def summary(self) -> pd.DataFrame:
+        """The parameter solved for each quote, and its error."""
+        return pd.DataFrame(
+            {self.parameters.name: self.parameters.to_numpy(), "error": self.errors}
+        )
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _panels(self) -> list[Panel]:
+        return [Panel.of("Calibration, by quote", self.summary(), 6)]
+
+
+def match_quotes(
+    build: Callable[[Array], Any],
+    spreads: Callable[[Any], Any],
+    quotes: pd.Series,
+    guess: Array,
+    what: str,
+) -> Calibration:
+    """Match one parameter, which must not be negative, to each quote."""
+    from scipy import optimize
+
+    target = quotes.to_numpy()
+    scale, unit = np.maximum(np.abs(target), _SMALLEST_QUOTE), np.maximum(guess, _SMALLEST_QUOTE)
+
+    def gaps(x: Array) -> Array:
+        # Below zero the gap goes on in a straight line, so that a root there names the culprit.
+        found = spreads(build(np.clip(x * unit, 0.0, _LARGEST_RATE)))
+        return np.asarray((np.asarray(found) - target) / scale + np.minimum(x, 0.0))
+
+    def named(i: Any) -> str:
+        return f"the quote {quotes.index.tolist()[i]!r} ({1e4 * target[i]:.6g} bp)"
+
+    first = np.ones(len(target))
+    if not (finite := np.isfinite(opening := gaps(first))).all():
+        raise InputError(
+            f"{named(finite.argmin())} has no spread in the model: it is in default at the start"
+        )
+    solved = optimize.root(
+        gaps, first, options={"xtol": 1e-12, "factor": 1, "maxfev": 30 + 15 * len(first)}
+    )
+    if not np.abs(solved.fun).max() < _MATCHED:
+        fixed = (np.abs(gaps(2 * first) - opening) < _UNMOVED) & (np.abs(opening) > _MATCHED)
+        if fixed.any():
+            raise InputError(
+                f"no {what} matches {named(fixed.argmax())}: its spread in the model does not "
+                "depend on one; check that it can default, and at a loss"
+            )
+        solved = optimize.least_squares(
+            gaps, first, x_scale="jac", xtol=1e-14, ftol=1e-10, gtol=None, max_nfev=200
+        )
+    values = np.clip(solved.x * unit, 0.0, _LARGEST_RATE)
+    model = build(values)
+    errors = np.asarray(spreads(model)) - target
+    if (missed := np.abs(errors) > _MATCHED * scale).any():
+        negative = missed & (solved.x < 0)
+        worst = int(np.argmax(negative if negative.any() else np.abs(errors) / scale))
+        quote = named(worst)
+        reached = f"{1e4 * (target + errors)[worst]:.6g} bp"
+        if negative.any():
+            raise InputError(
+                f"{quote} needs a negative {what}: with none, the model gives {reached}"
+            )
+        raise MethodError(f"no {what} was found that matches {quote}; the nearest gives {reached}")
+    return Calibration(
+        model,
+        pd.Series(errors, quotes.index, name="error"),
+        pd.Series(values, quotes.index, name=what),
+    )

@@ -1,0 +1,163 @@
+"""The one description of a contract that every way of pricing reads.
+
+A leg is a list of flows: an amount paid at a rate while in a state, on a move, or on a date.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from markovcredit._lib.typing import Array, Name
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import States, Table
+from markovcredit.statespace.enumerated import StoppingRule
+from markovcredit.statespace.observables import status_weights
+
+
+@dataclass(frozen=True, eq=False)
+class ByTotal:
+    """An amount that is a function of a weighted sum of the numbers in default."""
+
+    weights: Mapping[Name, float]
+    function: Callable[[Array], Array]
+    compiled: CompiledModel
+    counted: Mapping[Name, Array] | None = None
+    """What each state counts for, if that is not its number in default."""
+
+    def counts(self, name: Name) -> Array:
+        """What each state of `name` counts for."""
+        return self.compiled.by_name[name].defaults if self.counted is None else self.counted[name]
+
+    @property
+    def sources(self) -> tuple[Name, ...]:
+        """The names that it reads."""
+        return tuple(self.weights)
+
+    @cached_property
+    def by_state(self) -> dict[Name, Array]:
+        """What each state of each name adds to the sum."""
+        return {name: weight * self.counts(name) for name, weight in self.weights.items()}
+
+    @cached_property
+    def key(self) -> Hashable:
+        """The same for all amounts that depend on the same sum."""
+        return tuple((name, x.astype(float).tobytes()) for name, x in self.by_state.items())
+
+    def at(self, states: States) -> Any:
+        """The amount in the given states."""
+        return self.function(np.asarray(self.total(states)))
+
+    def total(self, states: States) -> Any:
+        """The sum in the given states."""
+        return sum(w * self.counts(name)[states[name]] for name, w in self.weights.items())
+
+
+Amount = Table | ByTotal
+
+
+@dataclass(frozen=True, eq=False)
+class Increase:
+    """Pays, on any move, what that adds to a level. It needs no rates, only the law."""
+
+    level: Amount
+
+    @property
+    def sources(self) -> tuple[Name, ...]:
+        """The names that it reads."""
+        return self.level.sources
+
+    def between(self, before: States, after: States) -> Any:
+        """The amount paid on the given moves."""
+        return self.level.at(after) - self.level.at(before)
+
+
+@dataclass(frozen=True, eq=False)
+class Transfer:
+    """Pays any function of the states before and after a move of `sources`."""
+
+    sources: tuple[Name, ...]
+    between: Callable[[States, States], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """`scale` times an amount, from `begin` to `end`."""
+
+    kind: str
+    """``"rate"``, ``"move"`` or ``"date"``, which pays at `end`."""
+    amount: Any
+    begin: Any
+    end: Any
+    scale: Any = 1
+    accrues: bool = False
+    """Whether a payment on a move is multiplied by the time since `begin`."""
+
+
+@dataclass(frozen=True)
+class Contract:
+    """Legs by name, and the two ways in which a contract can bear on the model."""
+
+    legs: Mapping[Any, Sequence[Flow]]
+    limit: StoppingRule | None = None
+    """Where it ends. Its protection is then the payoff, and its other amounts are 1 until then."""
+    market_recovery: tuple[Name, Any] | None = None
+    """A name whose default pays this share of the value just before it."""
+
+    def flows(self) -> Iterator[Flow]:
+        """Every flow of every leg."""
+        return (flow for leg in self.legs.values() for flow in leg)
+
+    @property
+    def names(self) -> set[Name]:
+        """The names on whose states it depends."""
+        return {name for flow in self.flows() for name in flow.amount.sources}
+
+
+ONE = Table((), np.ones(()))
+
+
+def alive(compiled: CompiledModel, names: Sequence[Name]) -> Table:
+    """1 while all the names are alive. A pool stands for any one of its names."""
+    values = np.ones(())
+    for component in map(compiled.obligor, names):
+        values = np.multiply.outer(values, status_weights(component)[:, 0])
+    return Table(tuple(names), values)
+
+
+def payment_dates(maturity: Any, frequency: float | None) -> list[float]:
+    """0, and the dates counted back from maturity, so that only the first period can be short."""
+    if frequency is None:
+        return [0.0, maturity]
+    periods = max(1, int(np.ceil(maturity * frequency - 1e-9)))
+    # Dividing whole numbers gives the same float as the date that a user would type.
+    whole = abs(maturity * frequency - periods) < 1e-9
+    dates = [
+        k / frequency if whole else maturity - (periods - k) / frequency for k in range(1, periods)
+    ]
+    return [0.0, *dates, maturity]
+
+
+def premium(notional: Amount, maturity: Any, frequency: float | None, scale: Any = 1) -> list[Flow]:
+    """A unit spread on an outstanding notional, in arrears; what has accrued is paid on a loss."""
+    if frequency is None:
+        return [Flow("rate", notional, 0.0, maturity, scale)]
+    dates, change = payment_dates(maturity, frequency), Increase(notional)
+    return [
+        flow
+        for begin, end in pairwise(dates)
+        for flow in (
+            Flow("date", notional, begin, end, scale * (end - begin)),
+            Flow("move", change, begin, end, -scale, accrues=True),
+        )
+    ]
+
+
+def defaulted(compiled: CompiledModel, name: Name) -> Table:
+    """1 once a name is in default. Not 1 - `alive`, so that a small probability stays right."""
+    return Table((name,), status_weights(compiled.obligor(name))[:, 1])

@@ -1,0 +1,1 @@
+"""How contracts are valued. None knows which instrument it values."""

@@ -1,0 +1,127 @@
+"""The value of flows, from discounted expectations over time.
+
+With D the discount and L a level, d E[D L] = E[D dL] - E[r D L] dt. So a payment of a level's
+increase needs only the law of the level, and no rates of moves.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from markovcredit import rates
+from markovcredit._lib.typing import Array
+from markovcredit.pricing.cashflows import Flow, Increase
+from markovcredit.pricing.curves import Discount
+from markovcredit.solvers.protocols import Schedule
+from markovcredit.solvers.quadrature import integrate_panels
+
+_FIRST_PANEL_DECAY = 8.0
+
+Expect = Callable[[Array], tuple[Array, Array]]
+"""For times: E[D x] and E[r D x], a column for each amount x. For a transfer, x is its flux."""
+
+
+def read_amount(flow: Flow) -> Any:
+    """What has to be known of the law, for one flow."""
+    return flow.amount.level if isinstance(flow.amount, Increase) else flow.amount
+
+
+def distinct_amounts(flows: Sequence[Flow]) -> list[Any]:
+    """What has to be known of the law, for all the flows."""
+    return list({id(amount): amount for amount in map(read_amount, flows)}.values())
+
+
+@dataclass
+class _Integrand:
+    """E[D x] and E[r D x], plain and times the time since the last cut; noted at the cuts."""
+
+    expect: Expect
+    cuts: Array
+    at_cuts: Any = None
+
+    def __call__(self, times: Array) -> Array:
+        first = self.at_cuts is None
+        plain, by_rate = self.expect(np.concatenate([times, self.cuts]) if first else times)
+        if first:
+            self.at_cuts = plain[len(times) :]
+        both = np.hstack([plain, by_rate])[: len(times)]
+        since = times - self.cuts[np.searchsorted(self.cuts, times, side="right") - 1]
+        return np.hstack([both, both * since[:, None]])
+
+
+def _graded(steps: Sequence[float], decay: Callable[[Array], Array]) -> Iterator[float]:
+    """Cuts that close in on the beginning of each step, where a fast decay would pass unseen."""
+    for begin, end in pairwise(steps):
+        rate = np.abs(decay(begin + (end - begin) * np.array([1e-9, 1e-6, 1e-3]))).max()
+        length = end - begin
+        while rate * length > _FIRST_PANEL_DECAY:
+            length /= 2
+            yield begin + length
+
+
+def flow_values(
+    flows: Sequence[Flow],
+    amounts: Sequence[Any],
+    expect: Expect,
+    schedule: Schedule | None,
+    breaks: Sequence[float],
+    decay: Callable[[Array], Array],
+    noise: float = 1e-100,
+) -> list[float]:
+    """The present value of each flow.
+
+    `decay` gives the rate at which the expectations fall, apart from the moves of the schedule,
+    and `breaks` are where it steps.
+    """
+    dates = {0.0, *(date for flow in flows for date in (flow.begin, flow.end))}
+    steps = sorted({0.0, max(dates), *(date for date in breaks if date < max(dates))})
+    cuts = np.array(sorted({*dates, *steps, *_graded(steps, decay)}))
+    integrand = _Integrand(expect, cuts)
+    if len(cuts) > 1 and any(flow.kind != "date" for flow in flows):
+        areas = integrate_panels(integrand, schedule, cuts.tolist(), noise * cuts[-1])
+    else:
+        areas, integrand.at_cuts = np.zeros((len(cuts) - 1, 4 * len(amounts))), expect(cuts)[0]
+    areas = areas.reshape(len(cuts) - 1, 2, 2, len(amounts))
+    column, place = (
+        {id(x): i for i, x in enumerate(amounts)},
+        {t: i for i, t in enumerate(cuts.tolist())},
+    )
+    values = []
+    for flow in flows:
+        i, first, last = column[id(read_amount(flow))], place[flow.begin], place[flow.end]
+        levels, inside = integrand.at_cuts[:, i], areas[first:last, :, :, i]
+        plain, by_rate = inside[:, 0].sum(axis=0)
+        if flow.kind == "date":
+            value = levels[last]
+        elif flow.accrues:
+            aged = inside[:, 1, 1].sum() + (cuts[first:last] - flow.begin) @ inside[:, 0, 1]
+            value = (flow.end - flow.begin) * levels[last] - plain + aged
+        elif isinstance(flow.amount, Increase):
+            value = levels[last] - levels[first] + by_rate
+        else:
+            value = plain
+        values.append(float(flow.scale * value))
+    return values
+
+
+def present_values(
+    flows: Sequence[Flow],
+    amounts: Sequence[Any],
+    expect: Expect,
+    schedule: Schedule,
+    discount: Discount,
+) -> list[float]:
+    """`flow_values` on a chain."""
+    breaks = sorted(rates.breaks_of(discount.curve.short_rate))
+    return flow_values(flows, amounts, expect, schedule, breaks, discount.curve._rates)
+
+
+def discounted(
+    means: Array, by_clock: Any, times: Array, discount: Discount
+) -> tuple[Array, Array]:
+    """E[D x] and E[r D x], from the means of x, and of x times its rate, while the clock runs."""
+    factors = np.exp(-discount.curve._integral(times))[:, None]
+    return factors * means, factors * (means * discount.curve._rates(times)[:, None] + by_clock)

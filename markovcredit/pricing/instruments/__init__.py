@@ -1,0 +1,1 @@
+"""What each contract pays. None knows how it is valued."""

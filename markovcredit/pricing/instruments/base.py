@@ -1,0 +1,124 @@
+"""What every instrument has in common."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from markovcredit import rates
+from markovcredit._lib.typing import Name
+from markovcredit._lib.validation import as_amount, as_number, is_collection, is_number, is_symbolic
+from markovcredit.analysis.aggregate import amounts_by_name
+from markovcredit.errors import InputError, listed
+from markovcredit.model.entities import Amounts, as_names
+from markovcredit.pricing.cashflows import Contract
+from markovcredit.pricing.results import Legs, Price, SwapPrice
+from markovcredit.statespace.compiled_model import CompiledModel
+
+_MAX_PAYMENTS = 10_000
+
+
+MAX_COUPON, MAX_SPREAD = 1, 5
+
+
+class Instrument:
+    """Describes itself as a `Contract` on a given model, and makes a price of that one's legs."""
+
+    def _contract(self, compiled: CompiledModel) -> Contract:
+        raise NotImplementedError
+
+    def _pieces(self, compiled: CompiledModel) -> list[tuple[float, Any]]:
+        """Weights and single-name instruments whose legs add up to this one's, if there are any."""
+        return []
+
+    def _price(self, legs: Legs) -> Price:
+        weights = dict.fromkeys(legs.values, 1)
+        return Price(legs.worth(weights), legs.values, legs.error(weights))
+
+    def _set(self, **values: Any) -> None:
+        for field, value in values.items():
+            object.__setattr__(self, field, value)
+
+    def _check_dates(self) -> None:
+        """Validate `maturity`, and `frequency` if there is one."""
+        maturity = as_amount(self.maturity, "the maturity", minimum=0.0)  # type: ignore[attr-defined]
+        if maturity == 0:
+            raise InputError("the maturity is 0; it must be positive, in years")
+        self._set(maturity=maturity)
+        if (frequency := getattr(self, "frequency", None)) is not None:
+            if is_symbolic(maturity):
+                raise InputError("a maturity that is a symbol needs frequency=None")
+            most = _MAX_PAYMENTS / maturity
+            self._set(frequency=as_number(frequency, "the frequency", minimum=1e-9, maximum=most))
+
+
+def as_share(value: Any, what: str) -> Any:
+    """A fraction from 0 to 1, or a symbol."""
+    if is_number(value) and 1 < value <= 100:
+        raise InputError(f"{what} is {value:g}; give it as a fraction, such as {value / 100:g}")
+    return as_amount(value, what, minimum=0.0, maximum=1.0)
+
+
+def as_running(value: Any, what: str, most: float) -> Any:
+    """A coupon or a spread, a year. One above `most` was surely typed in other units."""
+    if is_number(value) and value > most:
+        raise InputError(f"{what} is {value:g}; give it as a fraction, such as 0.01 for 100 bp")
+    return as_amount(value, what, minimum=0.0)
+
+
+def by_name(value: Any, what: str, check: Any = as_share) -> Any:
+    """One amount, one for each name in order, or ``{name: amount}``, made read-only."""
+    if isinstance(value, Mapping | pd.Series):
+        return Amounts({name: check(x, f"{what} of {name!r}") for name, x in value.items()})
+    return tuple(check(x, what) for x in value) if is_collection(value) else check(value, what)
+
+
+class Swap(Instrument):
+    """Protection against a premium. Its legs are ``protection`` and ``annuity``."""
+
+    maturity: Any
+    frequency: float | None
+    spread: Any
+    upfront: Any
+
+    def _check(self) -> None:
+        self._check_dates()
+        self._set(
+            spread=as_running(self.spread, "the spread", MAX_SPREAD),
+            upfront=as_amount(self.upfront, "the upfront"),
+        )
+
+    def _price(self, legs: Legs) -> SwapPrice:
+        if legs.values["annuity"] == 0:
+            # It ended before it began, and its protection is only rounding.
+            legs = Legs({**legs.values, "protection": legs.values["annuity"]}, legs.covariance)
+        protection, annuity = legs.values["protection"], legs.values["annuity"]
+        weights = {"protection": 1, "annuity": -self.spread}
+        fair, ended = legs.worth(weights), annuity == 0
+        par = math.nan if ended else protection / annuity
+        error = (
+            None if ended else legs.error({"protection": 1 / annuity, "annuity": -par / annuity})
+        )
+        cva = None
+        if "safe annuity" in legs.values:
+            cva = legs.worth({"safe protection": 1, "safe annuity": -self.spread}) - fair
+        value = fair - (rates.exact(self.upfront) if is_symbolic(fair) else self.upfront)
+        return SwapPrice(
+            value, legs.values, legs.error(weights), par, fair, protection, annuity, error, cva
+        )
+
+
+def for_each(
+    given: Any, names: tuple[Name, ...], compiled: CompiledModel, what: str
+) -> dict[Name, Any]:
+    """An amount for every one of `names`."""
+    amounts = amounts_by_name(given, names, compiled, what, as_amount)
+    if missing := [name for name in names if name not in amounts]:
+        raise InputError(f"no {what} is given for {listed(missing)}")
+    return {name: amounts[name] for name in names}
+
+
+def optional_names(names: Any) -> tuple[Name, ...] | None:
+    """The names of a basket, or None for all."""
+    return None if names is None else as_names(names, "names")

@@ -1,0 +1,201 @@
+"""Contracts that users describe for themselves."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from markovcredit._lib.public import public
+from markovcredit._lib.typing import Name
+from markovcredit._lib.validation import as_amount, is_collection, is_symbolic
+from markovcredit.analysis.aggregate import amounts_by_name
+from markovcredit.conditional.discount import payoff_table, tabulate
+from markovcredit.errors import InputError
+from markovcredit.model.entities import as_names
+from markovcredit.pricing.cashflows import Amount, ByTotal, Contract, Flow, Increase, Transfer
+from markovcredit.pricing.instruments.base import Instrument
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import States, Table, rate_array
+from markovcredit.statespace.paths import as_date, is_before
+
+_ON_MOVE = "OnMove calls its function with two dicts of states, before and after the move"
+
+
+@public("pricing")
+@dataclass(frozen=True)
+class Total:
+    """An amount that depends on the portfolio's loss, however many names there are.
+
+    Parameters
+    ----------
+    function : callable
+        Of the loss so far.
+    losses : float, sequence or dict, default 1
+        What each default adds, as for `loss_distribution`. With 1, the loss is the count.
+    """
+
+    function: Callable[[float], float]
+    losses: Any = 1
+
+    def _at(self, loss: float) -> float:
+        try:
+            return float(self.function(loss))
+        except TypeError as error:
+            raise InputError(
+                f"a Total needs a function from the loss to a number: {error}"
+            ) from error
+
+
+class _Payment:
+    amount: Any
+    depends_on: Any
+
+    def _flow(self, compiled: CompiledModel) -> Flow:
+        raise NotImplementedError
+
+    def _reads(self, compiled: CompiledModel) -> tuple[Name, ...]:
+        return (
+            compiled.names if self.depends_on is None else as_names(self.depends_on, "depends_on")
+        )
+
+    def _by_state(self, compiled: CompiledModel) -> Amount:
+        if not isinstance(self.amount, Total):
+            return payoff_table(compiled, self.amount, self._reads(compiled))
+        losses = amounts_by_name(self.amount.losses, compiled.require_obligors(), compiled, "loss")
+        return ByTotal(losses, np.vectorize(self.amount._at, otypes=[float]), compiled)
+
+
+def _period(start: Any, end: Any) -> tuple[Any, Any]:
+    dates = as_date(start, "the start of a payment"), as_date(end, "the end of a payment")
+    if is_before(dates[1], dates[0]):
+        raise InputError(f"a payment ends at {dates[1]}, before it starts at {dates[0]}")
+    return dates
+
+
+@public("pricing")
+@dataclass(frozen=True)
+class OnDate(_Payment):
+    """An amount paid on one date.
+
+    Parameters
+    ----------
+    amount : float, dict, callable or Total
+        ``{name: state}`` for 1 in those states; ``{name: {state: amount}}``, multiplied over the
+        names; or a function of ``{name: state}``.
+    date : float
+    depends_on : list of names, optional
+        What the function reads. Left out, it is given every name.
+    """
+
+    amount: Any
+    date: Any
+    _: KW_ONLY
+    depends_on: Any = None
+
+    def _flow(self, compiled: CompiledModel) -> Flow:
+        return Flow(
+            "date", self._by_state(compiled), 0.0, as_date(self.date, "the date of a payment")
+        )
+
+
+@public("pricing")
+@dataclass(frozen=True)
+class WhileIn(_Payment):
+    """An amount a year, paid continuously from `start` to `end`.
+
+    Parameters
+    ----------
+    amount, depends_on
+        As for `OnDate`.
+    end : float
+    start : float, default 0
+    """
+
+    amount: Any
+    end: Any
+    _: KW_ONLY
+    start: Any = 0.0
+    depends_on: Any = None
+
+    def _flow(self, compiled: CompiledModel) -> Flow:
+        return Flow("rate", self._by_state(compiled), *_period(self.start, self.end))
+
+
+@public("pricing")
+@dataclass(frozen=True)
+class OnMove(_Payment):
+    """An amount paid at each move between `start` and `end`.
+
+    Parameters
+    ----------
+    amount : callable, dict or Total
+        A function of two dicts of states, before and after a move of the names that it depends on.
+        Or a level, as for `OnDate`: each move then pays what it adds to that level.
+    end : float
+    start : float, default 0
+    depends_on : list of names, optional
+    """
+
+    amount: Any
+    end: Any
+    _: KW_ONLY
+    start: Any = 0.0
+    depends_on: Any = None
+
+    def _flow(self, compiled: CompiledModel) -> Flow:
+        if not callable(self.amount) or is_symbolic(self.amount):
+            if not (level := self._by_state(compiled)).sources:
+                raise InputError("a constant level never rises; give a function of (before, after)")
+            return Flow("move", Increase(level), *_period(self.start, self.end))
+        names = self._reads(compiled)
+        pairs = tabulate(compiled, self._paid(names), [*names, *names], _ON_MOVE, as_dict=False)
+        shape = [compiled.by_name[name].size for name in names] * 2
+        table = Table(names, rate_array([as_amount(x, "a payment") for x in pairs]).reshape(shape))
+
+        def between(before: States, after: States) -> Any:
+            return table.at(before, *(after[name] for name in names))
+
+        return Flow("move", Transfer(names, between), *_period(self.start, self.end))
+
+    def _paid(self, names: tuple[Name, ...]) -> Callable[[Any], Any]:
+        def paid(states: Any) -> Any:
+            before, after = dict(zip(names, states)), dict(zip(names, states[len(names) :]))
+            return 0 if before == after else 1 * self.amount(before, after)
+
+        return paid
+
+
+@public("pricing")
+@dataclass(frozen=True)
+class Claim(Instrument):
+    """A contract of your own, for `price`.
+
+    Parameters
+    ----------
+    legs : list or dict
+        `OnDate`, `WhileIn` and `OnMove` payments; or ``{leg name: payments}``.
+
+    Examples
+    --------
+    One for each downgrade, for five years:
+
+    >>> import markovcredit as mc
+    >>> chain = mc.Chain({("A", "B"): 0.1, ("B", "A"): 0.3})
+    >>> downgrade = OnMove(lambda before, after: after["X"] == "B", 5)
+    >>> mc.price(Claim([downgrade]), mc.Model([mc.RatedFirm("X", chain, "A")]), 0).value
+    0.42904...
+    """
+
+    legs: Any
+
+    def __post_init__(self) -> None:
+        given = self.legs if isinstance(self.legs, Mapping) else {"payments": self.legs}
+        legs = {name: tuple(leg) if is_collection(leg) else (leg,) for name, leg in given.items()}
+        payments = [payment for leg in legs.values() for payment in leg]
+        if not payments or not all(isinstance(payment, _Payment) for payment in payments):
+            raise InputError("a Claim is made of one or more OnDate, WhileIn and OnMove payments")
+        self._set(legs=legs)
+
+    def _contract(self, compiled: CompiledModel) -> Contract:
+        return Contract({name: [x._flow(compiled) for x in leg] for name, leg in self.legs.items()})

@@ -1,0 +1,111 @@
+"""What `price` returns, and what every instrument has in common."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from markovcredit import rates
+from markovcredit._lib.display import Displayed, Panel, cell_text
+from markovcredit._lib.public import public
+from markovcredit._lib.validation import is_symbolic
+
+
+@public("results")
+@dataclass(frozen=True, repr=False)
+class Price(Displayed):
+    """A present value, per unit of notional.
+
+    Attributes
+    ----------
+    value : float or sympy expression
+    legs : dict
+        The present value of each leg.
+    standard_error : float or None
+        That of `value`, if it comes from simulated paths.
+    """
+
+    value: Any
+    legs: Mapping[Any, Any]
+    standard_error: float | None
+
+    def _figures(self) -> dict[str, Any]:
+        figures = {field.name: getattr(self, field.name) for field in fields(self)}
+        legs = figures.pop("legs")
+        shown = {name: value for name, value in figures.items() if value is not None}
+        return shown | ({str(name): x for name, x in legs.items()} if type(self) is Price else {})
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={cell_text(value)}" for name, value in self._figures().items())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _panels(self) -> list[Panel]:
+        figures = self._figures()
+        if is_symbolic(self.value):
+            # The other formulas repeat this one's terms.
+            shown = "par_spread" if "par_spread" in figures else "value"
+            figures = {shown: figures[shown]}
+        return [Panel("Price, per unit of notional", [], list(figures.items()))]
+
+
+@public("results")
+@dataclass(frozen=True, repr=False)
+class BondPrice(Price):
+    """A bond's price.
+
+    Attributes
+    ----------
+    yield_spread : float or sympy expression
+        The flat spread over the curve at which the promised payments are worth the price.
+    """
+
+    yield_spread: Any
+
+
+@public("results")
+@dataclass(frozen=True, repr=False)
+class SwapPrice(Price):
+    """A swap's value to the buyer of protection: protection - spread x annuity - upfront.
+
+    Attributes
+    ----------
+    par_spread : float or sympy expression
+        The running spread that makes it fair with no upfront; NaN if it has already ended.
+    par_upfront : float or sympy expression
+        The upfront that makes it fair at its running spread.
+    protection_leg, annuity : float or sympy expression
+    par_spread_error : float or None
+        The standard error, if it comes from simulated paths.
+    cva : float, sympy expression or None
+        For a CDS: its value between parties that cannot default, less its value.
+    """
+
+    par_spread: Any
+    par_upfront: Any
+    protection_leg: Any
+    annuity: Any
+    par_spread_error: float | None
+    cva: Any
+
+
+@dataclass(frozen=True)
+class Legs:
+    """The values of a contract's legs; and their covariance, if they are means over paths."""
+
+    values: Mapping[Any, Any]
+    covariance: Any = None
+
+    def worth(self, weights: Mapping[Any, Any]) -> Any:
+        """The value of a weighted sum of legs."""
+        symbolic = any(map(is_symbolic, self.values.values()))
+        return sum((rates.exact(w) if symbolic else w) * self.values[x] for x, w in weights.items())
+
+    def error(self, weights: Mapping[Any, Any]) -> float | None:
+        """The standard error of a weighted sum of legs."""
+        if self.covariance is None:
+            return None
+        vector = np.array([weights.get(name, 0.0) for name in self.values])
+        return float(np.sqrt(np.maximum(vector @ self.covariance @ vector, 0.0)))

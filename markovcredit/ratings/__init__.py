@@ -1,0 +1,1 @@
+"""Rating labels, and the one ordering of grades."""

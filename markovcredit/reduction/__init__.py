@@ -1,0 +1,1 @@
+"""Each reduction of a question to smaller ones, and the one planner."""

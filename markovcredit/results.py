@@ -1,0 +1,44 @@
+"""The classes of what the library returns, for annotations and ``isinstance``.
+
+The library makes them: their constructors are not public.
+"""
+
+from markovcredit.analysis.distribution import Distribution
+from markovcredit.analysis.explain import Plan
+from markovcredit.analysis.losses import LossDistribution, LossDistributions
+from markovcredit.analysis.transition import Eigendecomposition
+from markovcredit.conditional.discount import StateRate
+from markovcredit.cox.pair import GuarantyValue
+from markovcredit.estimate.contagion_fit import ModelFit
+from markovcredit.estimate.durations import RatioTest
+from markovcredit.estimate.embedding import Diagnosis
+from markovcredit.estimate.matrix import MatrixFit
+from markovcredit.estimate.nonparametric import ProbabilityFit
+from markovcredit.estimate.results import LikelihoodFit
+from markovcredit.pricing.calibration.matching import Calibration
+from markovcredit.pricing.results import BondPrice, Price, SwapPrice
+from markovcredit.reduction.finite_state_projection import BoundedFloat
+from markovcredit.simulation.results import Estimate, Simulation
+
+__all__ = [
+    "BondPrice",
+    "BoundedFloat",
+    "Calibration",
+    "Diagnosis",
+    "Distribution",
+    "Eigendecomposition",
+    "Estimate",
+    "GuarantyValue",
+    "LikelihoodFit",
+    "LossDistribution",
+    "LossDistributions",
+    "MatrixFit",
+    "ModelFit",
+    "Plan",
+    "Price",
+    "ProbabilityFit",
+    "RatioTest",
+    "Simulation",
+    "StateRate",
+    "SwapPrice",
+]

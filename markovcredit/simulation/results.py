@@ -1,0 +1,200 @@
+"""Simulated paths, and estimates from them."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from markovcredit._lib.public import public
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import as_number
+from markovcredit.errors import InputError
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import Component
+from markovcredit.statespace.paths import Paths
+
+
+@public("results")
+class Estimate(NamedTuple):
+    """A mean over simulated paths, and its standard error."""
+
+    value: float
+    standard_error: float
+
+
+@public("results")
+@dataclass(frozen=True, repr=False, eq=False)
+class Simulation:
+    """Paths of a model, as `simulate` returns them.
+
+    Attributes
+    ----------
+    horizon, start : float
+    paths : int
+    """
+
+    horizon: float
+    paths: int
+    start: float
+    _compiled: CompiledModel
+    _chunks: tuple[Paths, ...]
+    _entropy: tuple[int, ...]
+
+    @cached_property
+    def default_times(self) -> pd.DataFrame:
+        """A row for each path and a column for each firm, with ``inf`` for a survivor.
+
+        A pool has a column for each of its names, ``"pool[1]"`` and so on, in random order.
+        """
+        from markovcredit._lib.jit import thread_count
+
+        components = self._compiled.components
+        first = np.cumsum([0, *(c.n_obligors for c in components)])
+        # The column that each local state fills: that of its latest default, if it has one.
+        column = [
+            np.where(c.defaults > 0, at + c.defaults - 1, -1) for c, at in zip(components, first)
+        ]
+        offset, filled = np.cumsum([0, *(c.size for c in components)]), np.concatenate(column)
+        times = np.empty((self.paths, first[-1]))
+
+        def fill(number: int, rows: slice, chunk: Paths) -> None:
+            block, cells = times[rows], filled.take(offset.take(chunk.component) + chunk.position)
+            block[:] = np.inf
+            hit = slice(None) if cells.min(initial=0) >= 0 else cells >= 0
+            block.reshape(-1)[(chunk.path * first[-1] + cells)[hit]] = chunk.time[hit]
+            distinct = chunk.initial[:1] if chunk.initial.strides[0] == 0 else chunk.initial
+            for i in np.flatnonzero((filled[offset[:-1] + distinct] >= 0).any(axis=0)):
+                cells = column[i][chunk.initial[:, i]]
+                block[cells >= 0, cells[cells >= 0]] = self.start
+            rng = np.random.default_rng(
+                np.random.SeedSequence(self._entropy, spawn_key=(1, number))
+            )
+            for i in np.flatnonzero(np.diff(first) > 1):
+                pool = block[:, first[i] : first[i + 1]]
+                pool[:] = rng.permuted(np.minimum.accumulate(pool[:, ::-1], axis=1), axis=1)
+
+        with ThreadPoolExecutor(thread_count()) as threads:
+            list(threads.map(fill, range(len(self._chunks)), *zip(*self._numbered())))
+        names = [name for component in components for name in _obligor_names(component)]
+        return pd.DataFrame(times, pd.RangeIndex(self.paths, name="path"), names, copy=False)
+
+    @cached_property
+    def events(self) -> pd.DataFrame:
+        """Every move, a row each: ``path``, ``time``, ``name``, ``from`` and ``to``."""
+        components = self._compiled.components
+        labels = pd.Index(
+            [state for c in components for state in c.states], dtype=object, tupleize_cols=False
+        )
+        codes, states = labels.factorize()
+        offset, names = (
+            np.cumsum([0, *(c.size for c in components)]),
+            pd.Index(self._compiled.names),
+        )
+        parts = [
+            (
+                rows.start + x.path.astype(np.int64),
+                x.time,
+                x.component,
+                *(codes[offset[x.component] + at] for at in (x.previous(), x.position)),
+            )
+            for rows, x in self._numbered()
+        ]
+        path, time, name, left, entered = map(np.concatenate, zip(*parts))
+        return pd.DataFrame(
+            {
+                "path": path,
+                "time": time,
+                "name": pd.Categorical.from_codes(name, names),
+                "from": pd.Categorical.from_codes(left, states),
+                "to": pd.Categorical.from_codes(entered, states),
+            }
+        )
+
+    def states(self, t: float | None = None) -> pd.DataFrame:
+        """The state of every name at `t`, or at the horizon: a row for each path."""
+        positions = np.concatenate([chunk.states_at(self._date(t)) for chunk in self._chunks])
+        columns = {
+            c.name: pd.Series(c.states).to_numpy()[positions[:, i]]
+            for i, c in enumerate(self._compiled.components)
+        }
+        return pd.DataFrame(columns, pd.RangeIndex(self.paths, name="path"))
+
+    def estimate(self, values: Any) -> Estimate:
+        """The mean of one number for each path, with its standard error."""
+        try:
+            sample = np.asarray(values, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"an estimate needs numbers: {error}") from error
+        if sample.shape != (self.paths,) or not np.isfinite(sample).all():
+            raise InputError(
+                f"an estimate needs one finite number for each of the {self.paths:,} paths"
+            )
+        return Estimate(float(sample.mean()), float(self._error(sample.var())))
+
+    def default_probability(self, t: float | None = None) -> pd.DataFrame:
+        """Each name's default probability by `t`, or by the horizon, with its standard error."""
+        sizes = np.array([c.n_obligors for c in self._compiled.components if c.n_obligors])
+        mean, square = (
+            sum(np.array([x.sum(axis=0), (x * x).sum(axis=0)]) for x in self._defaults(t))
+            / np.array([sizes, sizes**2])
+            / self.paths
+        )
+        return self._table(mean, square - mean**2, pd.Index(self._compiled.obligors))
+
+    def default_count(self, t: float | None = None) -> pd.DataFrame:
+        """The law of the number of defaults by `t`, or by the horizon, with standard errors."""
+        counts = pd.RangeIndex(
+            1 + sum(c.n_obligors for c in self._compiled.components), name="defaults"
+        )
+        law: Any = (
+            sum(np.bincount(x.sum(axis=1), minlength=len(counts)) for x in self._defaults(t))
+            / self.paths
+        )
+        return self._table(law, law * (1 - law), counts)
+
+    def _defaults(self, t: float | None) -> Iterator[Array]:
+        self._compiled.require_obligors()
+        for chunk in self._chunks:
+            states = chunk.states_at(self._date(t))
+            yield np.column_stack(
+                [c.defaults[x] for c, x in zip(self._compiled.components, states.T) if c.n_obligors]
+            )
+
+    def _error(self, variance: Any) -> Any:
+        return (
+            np.sqrt(np.maximum(variance, 0) / (self.paths - 1))
+            if self.paths > 1
+            else variance * np.nan
+        )
+
+    def _table(self, mean: Array, variance: Array, index: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame({"estimate": mean, "standard_error": self._error(variance)}, index)
+
+    def _date(self, t: float | None) -> float:
+        return (
+            self.horizon
+            if t is None
+            else as_number(t, "the time", minimum=self.start, maximum=self.horizon)
+        )
+
+    def _numbered(self) -> Iterator[tuple[slice, Paths]]:
+        done = 0
+        for chunk in self._chunks:
+            yield slice(done, done + len(chunk.initial)), chunk
+            done += len(chunk.initial)
+
+    def __repr__(self) -> str:
+        events = sum(len(chunk.time) for chunk in self._chunks)
+        return (
+            f"<Simulation of {self.paths:,} paths to t = {self.horizon:g}, with {events:,} events>"
+        )
+
+
+def _obligor_names(component: Component) -> list[Any]:
+    if component.n_obligors == 1:
+        return [component.name]
+    return [f"{component.name}[{i + 1}]" for i in range(component.n_obligors)]

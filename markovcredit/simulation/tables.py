@@ -1,0 +1,263 @@
+"""A form as the flat arrays that the simulator's kernel reads.
+
+Each component and each shock has a clock. Plain firms come first, so that their clocks and their
+moves share numbers and one contiguous loop serves them. Time is cut into cells, in each of which
+the rates are constant; or, for functions of time, are bounds under which the kernel thins.
+"""
+
+from collections import defaultdict
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from markovcredit import rates
+from markovcredit._lib.limits import require_memory
+from markovcredit._lib.typing import Array
+from markovcredit.simulation import chebyshev
+from markovcredit.solvers.matrix_free.tables import LANES
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import Component, stacked_effects
+from markovcredit.statespace.generator import JointSchedule
+from markovcredit.statespace.killing import killing_component
+
+ADDED, SWAPS, ZEROS, PRODUCT = range(4)
+ADD, MULTIPLY, SWAP = range(3)
+
+_KINDS = {"add": ADD, "multiply": MULTIPLY, "swap": SWAP}
+_THINNING_CELLS = 16
+
+
+class KernelTables(NamedTuple):
+    """Arrays named ``*_at`` say where each item's run begins in another array."""
+
+    dates: Array
+    order: Array
+    """The component, in the form, of each clock that has one."""
+    firms: int
+    state_at: Array
+    """By clock: where its local states begin among all."""
+    move_at: Array
+    """By local state: where the moves out of it begin among all."""
+    destination: Array
+    survivors: Array
+    default_state: Array
+    member_at: Array
+    members: Array
+    own_at: Array
+    """By move: where its own rate is among the amounts, before a rule's offset."""
+    rule_at: Array
+    rules: Array
+    """Rows of (source, stride)."""
+    amounts: Array
+    """By cell: every rate of the form."""
+    span: Array
+    """By source: the first move that it changes, the end of them, and its place in `tables`."""
+    tables: Array
+    """By cell and channel: what each state of each source does to the moves in its span."""
+    idle: Array
+    """By cell and local state: whether that is nothing."""
+    channels: Array
+    """Which channels any table uses."""
+    effect_at: Array
+    effects: Array
+    """Rows of (kind, source, place of times, place of chosen, place of amounts)."""
+    flags: Array
+    curve_at: Array
+    """By cell and amount: the run of pieces that gives it, which is empty for a constant."""
+    pieces: Array
+    """Rows of (begin, end, coefficients)."""
+
+
+def padded(length: Any) -> Any:
+    """A loop's length, rounded up to whole vectors where that pays."""
+    return np.where(length > LANES // 2, length + -length % LANES, length)
+
+
+def _offsets(sizes: Any) -> Array:
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def _joined(arrays: list[Array], dtype: type = np.int64) -> Array:
+    return np.concatenate([np.empty(0, dtype=dtype), *arrays]).astype(dtype)
+
+
+def _is_firm(component: Component) -> bool:
+    return (
+        component.size == 2
+        and component.origin.tolist() == [0]
+        and not component.base_rates.sources
+    )
+
+
+def _clocks(compiled: CompiledModel, order: list[int]) -> list[Component]:
+    return [compiled.components[i] for i in order] + [
+        killing_component(s.rate) for s in compiled.shocks
+    ]
+
+
+def _amounts(clocks: list[Component]) -> list[Array]:
+    return [
+        x.ravel() for c in clocks for x in (c.base_rates.values, *[e.amounts for e in c.effects])
+    ]
+
+
+def kernel_tables(compiled: CompiledModel, start: float, horizon: float) -> KernelTables:
+    """The arrays for paths of `compiled` from `start` to `horizon`."""
+    order = sorted(
+        range(len(compiled.components)), key=lambda i: not _is_firm(compiled.components[i])
+    )
+    clocks = _clocks(compiled, order)
+    number = {c.name: i for i, c in enumerate(clocks[: len(order)])}
+    dates, cells, curve_at, pieces = _cells(compiled, order, start, horizon)
+    first_move = _offsets([len(c.origin) for c in clocks])
+    places = iter(_offsets([len(x) for x in _amounts(clocks)]).tolist())
+    own_at, rules, effects, flags, used = [], [], [], [], 0
+    for c in clocks:
+        own_at.append(next(places) + np.arange(len(c.origin)))
+        strides = np.cumprod(c.base_rates.values.shape[:0:-1])[::-1]
+        rules += [(number[name], stride) for name, stride in zip(c.base_rates.sources, strides)]
+        for e in c.effects:
+            effects.append(
+                (_KINDS[e.kind], number[e.source], used, used + len(e.multiplicity), next(places))
+            )
+            flags += [e.multiplicity, e.move_mask]
+            used += len(e.multiplicity) + len(e.move_mask)
+    state_at = _offsets([c.size for c in clocks])
+    leaving = [np.bincount(c.origin, minlength=c.size) for c in clocks]
+    return KernelTables(
+        dates,
+        np.array(order, dtype=np.int64),
+        sum(map(_is_firm, compiled.components)),
+        state_at,
+        _offsets(_joined(leaving)),
+        _joined([c.destination for c in clocks]),
+        _joined([c.multiplicity for c in clocks], float),
+        np.array([c.default_state or 0 for c in clocks], dtype=np.int64),
+        _offsets([len(shock.members) for shock in compiled.shocks]),
+        np.array([number[x] for shock in compiled.shocks for x in shock.members], dtype=np.int64),
+        _joined(own_at),
+        _offsets([len(c.base_rates.sources) for c in clocks]),
+        np.array(rules, dtype=np.int64).reshape(-1, 2),
+        np.array([_joined(_amounts(_clocks(cell, order)), float) for cell in cells]),
+        *_tables([_clocks(cell, order) for cell in cells], number, first_move, state_at),
+        _offsets([len(c.effects) for c in clocks]),
+        np.array(effects, dtype=np.int64).reshape(-1, 5),
+        _joined(flags),
+        curve_at,
+        pieces,
+    )
+
+
+def _cells(
+    compiled: CompiledModel, order: list[int], start: float, horizon: float
+) -> tuple[Array, list[CompiledModel], Array, Array]:
+    """The dates that cut time into cells, the numeric form in each, and the chebyshev."""
+    schedule, dates, cells = JointSchedule(compiled), [start], []
+    arrays = _amounts(_clocks(compiled, order)) if compiled.has_functions else []
+    given = [rate for array in arrays for rate in array.tolist()]
+    curve_at, pieces = [], [np.empty((0, 2 + chebyshev.TERMS))]
+    for begin, end in pairwise(
+        [start, *(t for t in compiled.breaks if start < t < horizon), horizon]
+    ):
+        fitted = _curves(compiled, begin, end) if end > begin else {}
+        runs = {}
+        for key, curve in fitted.items():
+            done = sum(map(len, pieces))
+            runs[key] = (done, done + len(curve.begins))
+            pieces.append(np.column_stack([curve.begins, curve.ends, curve.coefficients]))
+        cuts = np.linspace(begin, end, 1 + (_THINNING_CELLS if fitted else 1)).tolist()
+        for left, right in chebyshev.thinning_cells(list(fitted.values()), cuts):
+            schedule.at(max(left, chebyshev.FIRST_INSTANT))
+            cells.append(compiled.map_rates(partial(_bound, fitted, left, right), float))
+            dates.append(right)
+            curve_at.append([runs.get(id(rate), (0, 0)) for rate in given])
+    runs_by_cell = np.array(curve_at, dtype=np.int64).reshape(len(cells), len(given), 2)
+    return np.array(dates), cells, runs_by_cell, np.concatenate(pieces)
+
+
+def _curves(
+    compiled: CompiledModel, begin: float, end: float
+) -> dict[int, chebyshev.ChebyshevSeries]:
+    """A curve for each rate, by identity, that is a function of time in one step."""
+    functions = {}
+
+    def note(rate: Any, what: str, signed: bool) -> float:
+        if rates.is_function(rates.step_at(rate, begin)):
+            functions[id(rate)] = partial(rates.value_at, rate, what=what, signed=signed)
+        return 0.0
+
+    compiled.map_rates(note, float)
+    if not functions:
+        return {}
+    return dict(zip(functions, chebyshev.fit(list(functions.values()), begin, end)))
+
+
+def _bound(
+    fitted: dict[int, chebyshev.ChebyshevSeries],
+    begin: float,
+    end: float,
+    rate: Any,
+    what: str,
+    signed: bool,
+) -> float:
+    if id(rate) in fitted:
+        return fitted[id(rate)].bound(begin, end)
+    return rates.value_at(rate, begin, what, signed=signed)
+
+
+def _tables(
+    cells: list[list[Component]], number: dict[Any, int], first_move: Array, state_at: Array
+) -> tuple[Array, Array, Array, Array]:
+    """What each source does to the others' moves; and, last, what each does to its own."""
+    count = len(cells[0])
+    span = np.tile([first_move[-1], 0, 0], (count + 1, 1))
+    span[-1, :2] = 0, first_move[-1]
+    for target, c in enumerate(cells[0]):
+        acting = [number[name] for name in {e.source for e in c.effects} - {c.name}]
+        span[acting, 0] = np.minimum(span[acting, 0], first_move[target])
+        span[acting, 1] = first_move[target + 1]
+    span[:, 0] = np.minimum(span[:, 0], span[:, 1])
+    span[:, 1] = span[:, 0] + padded(span[:, 1] - span[:, 0])
+    sizes, widths = np.append(np.diff(state_at), 1), span[:, 1] - span[:, 0]
+    places = _offsets(sizes * widths)
+    span[:, 2] = places[:-1]
+    require_memory(
+        32 * len(cells) * int(places[-1]), "the simulator's tables", "use fewer firms or steps"
+    )
+    tables = np.zeros((len(cells), 4, places[-1]))
+    tables[:, PRODUCT] = 1.0
+    idle = np.ones((len(cells), state_at[-1] + 1), dtype=bool)
+    for table, quiet, clocks in zip(tables, idle, cells):
+        for target, c in enumerate(clocks):
+            groups = defaultdict(list)
+            for effect in c.effects:
+                groups[effect.kind, effect.source == c.name, len(effect.multiplicity)].append(
+                    effect
+                )
+            for (kind, own, _), effects in groups.items():
+                sources = np.array([count if own else number[e.source] for e in effects])[
+                    :, None, None
+                ]
+                moves = np.arange(len(c.origin))
+                states = c.origin[None] if own else np.arange(len(effects[0].multiplicity))[:, None]
+                column = places[sources] + first_move[target] - span[sources, 0] + moves
+                at = column + (0 if own else states * widths[sources])
+                _enter(table, at, kind, *stacked_effects(effects, states, moves))
+        neutral = (table[:PRODUCT] == 0).all(axis=0) & (table[PRODUCT] == 1)
+        for source in np.flatnonzero(widths[:-1]).tolist():
+            rows = neutral[places[source] : places[source + 1]].reshape(sizes[source], -1)
+            quiet[state_at[source] : state_at[source + 1]] = rows.all(axis=1)
+    channels = (tables != np.array([0, 0, 0, 1])[:, None]).any(axis=(0, 2))
+    return span, tables, idle, channels
+
+
+def _enter(table: Array, at: Array, kind: str, times: Array, amounts: Array) -> None:
+    if kind == "multiply":
+        factor = amounts**times
+        np.add.at(table[ZEROS], at, factor == 0)
+        np.multiply.at(table[PRODUCT], at, factor + (factor == 0))
+    else:
+        np.add.at(table[ADDED], at, amounts * times)
+        np.add.at(table[SWAPS], at, times * (kind == "swap"))

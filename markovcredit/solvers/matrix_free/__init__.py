@@ -1,0 +1,1 @@
+"""Uniformization of a generator that is never stored."""

@@ -1,0 +1,145 @@
+"""What the solvers need to know of a chain."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from markovcredit._lib.typing import Array
+
+if TYPE_CHECKING:
+    from markovcredit.solvers.matrix_free.tables import Blocks
+
+Observable: TypeAlias = Callable[[Array], Array]
+"""A linear map with no negative weight, from the last axis (the states) to what is asked for."""
+
+NEGLIGIBLE = 1e-120
+
+
+def identity(vector: Array) -> Array:
+    """The reading that keeps every state."""
+    return vector
+
+
+@dataclass(frozen=True)
+class TimeDependentObservable:
+    """A reading whose weights change when the generator does, such as a flow into default."""
+
+    at: Callable[[float], Observable]
+
+
+@dataclass(frozen=True)
+class Edges:
+    """The off-diagonal entries of a generator. Entries for the same pair of states add."""
+
+    size: int
+    origin: Array
+    destination: Array
+    rate: Array
+
+    @cached_property
+    def exits(self) -> Array:
+        """The total rate out of each state."""
+        return np.bincount(self.origin, self.rate, self.size).astype(float)
+
+    def dense(self, diagonal: Array) -> Array:
+        """The rates as an array with the given diagonal."""
+        cells = self.origin.astype(np.int64) * self.size + self.destination
+        matrix = np.bincount(cells, self.rate, self.size**2).astype(float, copy=False)
+        matrix[:: self.size + 1] = diagonal
+        return matrix.reshape(self.size, self.size)
+
+    def sparse(self, diagonal: Array | None = None) -> Any:
+        """The rates as a CSR array, with a diagonal if one is given."""
+        shape = (self.size, self.size)
+        matrix = sparse.csr_array((self.rate, (self.origin, self.destination)), shape=shape)
+        return matrix if diagonal is None else (matrix + sparse.diags_array(diagonal)).tocsr()
+
+    def reachable(self, support: Array, *, backwards: bool = False) -> Array:
+        """The states that can be reached from those marked, for each row of `support`."""
+        from scipy.sparse.csgraph import dijkstra
+
+        graph = self.sparse().T.tocsr() if backwards else self.sparse()
+        graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+        reached = np.zeros(np.atleast_2d(support).shape, dtype=bool)
+        for row, marked in zip(reached, np.atleast_2d(support)):
+            if marked.any():
+                seeds = np.flatnonzero(marked)
+                row[:] = np.isfinite(dijkstra(graph, indices=seeds, unweighted=True, min_only=True))
+        return reached.reshape(support.shape)
+
+
+class Generator(Protocol):
+    """A constant generator that has not been built yet, so that its cost can be weighed."""
+
+    @property
+    def size(self) -> int:
+        """The number of states."""
+
+    @property
+    def entries(self) -> int:
+        """About how many off-diagonal entries it has."""
+
+    @property
+    def fastest(self) -> float:
+        """A cheap estimate, from below, of the largest exit rate."""
+
+    @property
+    def edges(self) -> Edges:
+        """Its entries."""
+
+    def blocks(self) -> Blocks | None:
+        """Its matrix-free form, if it has one."""
+
+
+class Schedule(Protocol):
+    """A generator that may change over time."""
+
+    @property
+    def size(self) -> int:
+        """The number of states."""
+
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        """The increasing times at which it steps."""
+
+    def is_time_varying_at(self, t: float) -> bool:
+        """Whether it changes within the step that holds at `t`."""
+
+    def at(self, t: float) -> Generator:
+        """The generator in force at `t`."""
+
+
+class PowerIterator(Protocol):
+    """The vectors v, vP, vP^2, ..., one at a time."""
+
+    lead: int
+    """In a staggered walk, some states are up to this many steps ahead of the first."""
+
+    @property
+    def vector(self) -> Array:
+        """The current one. A later step overwrites it."""
+
+    def step(self) -> None:
+        """Move on."""
+
+    def step_and_add(self, total: Array, weights: Array, share: float) -> bool:
+        """Move on, and add the vectors left and reached to `total`, with the next two `weights`.
+
+        A state that is ahead takes its weights from as much further on. The result is whether the
+        second term was at most `share` of the total in every state.
+        """
+
+
+class Operator(Protocol):
+    """A jump matrix."""
+
+    rate: float
+
+    def walk(self, vector: Array, *, staggered: bool = False) -> PowerIterator:
+        """Start from a copy of `vector`; staggered if that is allowed and saves steps."""

@@ -1,0 +1,220 @@
+"""The compiled form of a model: its components, shocks and starting law.
+
+Arrays over joint states have the first component varying fastest, so that as a C-ordered grid
+the first component is the last axis.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from markovcredit import rates
+from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.validation import is_symbolic, require_known
+from markovcredit.errors import InputError, listed
+from markovcredit.rates import Rate
+from markovcredit.statespace.component import CompiledShock, Component, Convert, Table
+
+
+@lru_cache(maxsize=1024)
+def _struck(sizes: tuple[int, ...], ends: tuple[int | None, ...]) -> Array:
+    index, stride = np.zeros((), dtype=np.int64), 1
+    for size, end in zip(sizes, ends):
+        positions = np.arange(size) if end is None else np.full(size, end)
+        index, stride = np.add.outer(stride * positions, index), stride * size
+    return index
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledModel:
+    """A compiled model. Its starting law is the product of the tables in `start`."""
+
+    components: tuple[Component, ...]
+    shocks: tuple[CompiledShock, ...]
+    start: tuple[Table, ...]
+
+    @cached_property
+    def by_name(self) -> dict[Name, Component]:
+        """The components, by name."""
+        return {component.name: component for component in self.components}
+
+    @property
+    def names(self) -> tuple[Name, ...]:
+        """The components' names, in state order."""
+        return tuple(self.by_name)
+
+    @property
+    def obligors(self) -> tuple[Name, ...]:
+        """The names of the components that are firms or pools."""
+        return tuple(component.name for component in self.components if component.n_obligors)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of joint states."""
+        return math.prod(component.size for component in self.components)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the grid of joint states."""
+        return tuple(component.size for component in reversed(self.components))
+
+    @cached_property
+    def strides(self) -> dict[Name, int]:
+        """How far the joint index moves when each component moves one state on."""
+        strides, stride = {}, 1
+        for component in self.components:
+            strides[component.name] = stride
+            stride *= component.size
+        return strides
+
+    @cached_property
+    def sources(self) -> dict[Name, tuple[Name, ...]]:
+        """For each component: the others on which its rates, and those of its shocks, depend."""
+        found = {component.name: dict.fromkeys(component.sources) for component in self.components}
+        for shock in (shock for shock in self.shocks if shock.rate.sources):
+            for name in shock.members:
+                found[name].update(dict.fromkeys(shock.rate.sources))
+        return {name: tuple(sources) for name, sources in found.items()}
+
+    def component(self, name: Any) -> Component:
+        """The component called `name`, or an error that suggests one."""
+        require_known("name", name, self.by_name)
+        return self.by_name[name]
+
+    def obligor(self, name: Any) -> Component:
+        """The firm or pool called `name`, which must be able to default."""
+        component = self.component(name)
+        if component.default_state is None:
+            cause = "its chain has no default state" if component.n_obligors else "it is a factor"
+            raise InputError(f"{name!r} never defaults: {cause}")
+        return component
+
+    def require_obligors(self) -> tuple[Name, ...]:
+        """The names of the firms and pools, of which there must be one."""
+        if not self.obligors:
+            raise InputError("this model has only factors, which never default; add a firm")
+        return self.obligors
+
+    def along(self, name: Name, values: Array) -> Array:
+        """A vector laid along the axis of `name`, to broadcast against the grid."""
+        return values.reshape(-1, *[1] * self.names.index(name))
+
+    def starting_position(self, name: Name, need: str) -> int:
+        """The position in which a component is sure to start."""
+        table = next(table for table in self.start if name in table.sources)
+        found = np.unique(np.nonzero(table.values != 0)[table.sources.index(name)])
+        if len(found) > 1:
+            raise InputError(f"{name!r} starts from a distribution, and {need}; use starting_at")
+        return int(found[0])
+
+    def grid(self) -> dict[Name, Array]:
+        """The position of each component, as arrays that broadcast to the grid."""
+        return {c.name: self.along(c.name, np.arange(c.size)) for c in self.components}
+
+    def digits(self, index: Any) -> dict[Name, Any]:
+        """The position of each component in the joint states numbered `index`."""
+        return {c.name: index // self.strides[c.name] % c.size for c in self.components}
+
+    def shock_destinations(self, shock: CompiledShock) -> Array:
+        """On the grid: the number of the joint state to which `shock` takes each state."""
+        ends = tuple(c.default_state if c.name in shock.members else None for c in self.components)
+        # Time-varying rates ask for the same small grids again and again.
+        return (_struck if self.size <= 4096 else _struck.__wrapped__)(self.shape[::-1], ends)
+
+    def convert(self, function: Convert, *, keeps_numbers: bool = False) -> CompiledModel:
+        """The form with its rates rewritten, as by `Component.convert`."""
+        shocks = tuple(shock.convert(function) for shock in self.shocks)
+        return CompiledModel(
+            tuple(c.convert(function, keeps_numbers=keeps_numbers) for c in self.components),
+            shocks,
+            self.start,
+        )
+
+    def _rate_arrays(self) -> Iterator[Array]:
+        for component in self.components:
+            yield component.base_rates.values
+            yield from (effect.amounts for effect in component.effects)
+        yield from (shock.rate.values for shock in self.shocks)
+
+    @cached_property
+    def _open_rates(self) -> list[Rate]:
+        """The distinct rates that are held as objects."""
+        arrays = (array for array in self._rate_arrays() if array.dtype == object)
+        return list({id(rate): rate for array in arrays for rate in array.flat}.values())
+
+    @cached_property
+    def breaks(self) -> tuple[float, ...]:
+        """The times at which some rate steps."""
+        return tuple(sorted(set().union(*map(rates.breaks_of, self._open_rates))))
+
+    @cached_property
+    def parameters(self) -> tuple[Any, ...]:
+        """The symbols in its rates and its starting law, by name."""
+        symbols = set().union(*map(rates.parameters_of, self._open_rates))
+        for table in self.start:
+            if table.values.dtype == object:
+                symbols.update(*(getattr(mass, "free_symbols", ()) for mass in table.values.flat))
+        return tuple(sorted(symbols, key=str))
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether some rate changes between the breaks."""
+        return any(map(rates.is_function, self._open_rates))
+
+    def is_time_varying_at(self, t: float) -> bool:
+        """Whether some rate changes within the step that holds at time `t`."""
+        return any(rates.is_function(rates.step_at(rate, t)) for rate in self._open_rates)
+
+    def require_numbers(self) -> None:
+        """Refuse a form that still has symbols."""
+        if self.parameters:
+            raise InputError(
+                f"a numeric answer needs a value for each symbol, and none is given for "
+                f"{listed(self.parameters)}; use model.subs({{symbol: value}}) first"
+            )
+
+    def map_rates(self, function: Callable[[Rate, str, bool], Any], dtype: type) -> CompiledModel:
+        """The form with `function` applied to each rate that is not already of `dtype`."""
+        if dtype is float and not self._open_rates:
+            return self
+        known: dict[tuple[Any, bool], Any] = {}
+
+        def convert(values: Array, what: str, signed: bool) -> Array:
+            if dtype is float and values.dtype == float:
+                return values
+            result: Array = np.empty(values.size, dtype=dtype)
+            for i, rate in enumerate(values.ravel().tolist()):
+                key = (rate if isinstance(rate, float) else (id(rate),), signed)
+                if key not in known:
+                    known[key] = function(rate, what, signed)
+                result[i] = known[key]
+            return result.reshape(values.shape)
+
+        return self.convert(convert, keeps_numbers=dtype is float)
+
+    def at(self, t: float) -> CompiledModel:
+        """The form with the numbers in force at time `t` as its rates."""
+        self.require_numbers()
+        return self.map_rates(
+            lambda rate, what, signed: rates.value_at(rate, t, what, signed=signed), float
+        )
+
+    def exact_at(self, t: float) -> CompiledModel:
+        """The form with the sympy expressions that hold at time `t` as its rates."""
+
+        def expression(rate: Rate, what: str, _: bool) -> Any:
+            rate = rates.step_at(rate, t)
+            if callable(rate) and not is_symbolic(rate):
+                raise InputError(
+                    f"{what} is a Python function, which has no formula; use Steps or a sympy "
+                    "expression, or give every symbol a value and ask for numbers"
+                )
+            return rates.exact(rate)
+
+        return self.map_rates(expression, object)

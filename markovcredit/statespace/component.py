@@ -1,0 +1,265 @@
+"""The pieces of a compiled model: components with their moves, and shocks.
+
+The rate of a component's move, given the states of the others, is::
+
+    count x (own x (1 - number of active swaps) + active swaps + active adds) x active multipliers
+
+`count` is a pool's number of survivors, and 1 otherwise. `own` is a table over the states of a
+rule's sources. `Component` holds the one implementation of this, for floats and for sympy.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.validation import require_known
+from markovcredit.errors import listed
+from markovcredit.rates import Rate
+
+States: TypeAlias = Mapping[Name, Any]
+"""Positions of local states, by name, as integers or as arrays that broadcast together."""
+
+Convert: TypeAlias = Callable[[Array, str, bool], Array]
+"""Rewrites an array of rates, given what to call them and whether they may be negative."""
+
+CANCELLATION = 8 * np.finfo(float).eps
+
+
+def rate_array(values: Sequence[Rate]) -> Array:
+    """Rates as a float array if all are numbers, and as an object array if not."""
+    if all(isinstance(value, float) for value in values):
+        return np.array(values, dtype=float)
+    array = np.empty(len(values), dtype=object)
+    array[:] = list(values)
+    return array
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Values that depend on the states of `sources`, which index the leading axes."""
+
+    sources: tuple[Name, ...]
+    values: Array
+
+    def at(self, states: States, *trailing: Any) -> Any:
+        """The values in the given states."""
+        return self.values[(*(states[source] for source in self.sources), *trailing)]
+
+    def holding(self, positions: Mapping[Name, int]) -> Table:
+        """The table while some of its sources stay at the given positions."""
+        values = self.values[tuple(positions.get(name, slice(None)) for name in self.sources)]
+        return Table(tuple(name for name in self.sources if name not in positions), values)
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """What one source does to a component's moves."""
+
+    kind: Literal["add", "multiply", "swap"]
+    source: Name
+    multiplicity: Array
+    """How many times it acts, in each state of the source."""
+    move_mask: Array
+    """Which moves it changes."""
+    amounts: Array
+    """One for each move if it is a swap; otherwise one for each state of the source."""
+
+    def at(self, states: States, moves: Any) -> tuple[Any, Any]:
+        """How many times it acts on `moves`, and by what amount."""
+        state = states[self.source]
+        return (
+            self.multiplicity[state] * self.move_mask[moves],
+            self.amounts[moves if self.kind == "swap" else state],
+        )
+
+
+def stacked_effects(effects: Sequence[Effect], states: Array, moves: Array) -> tuple[Array, Array]:
+    """`Effect.at` for many effects of one kind and one size of source, along a new first axis."""
+    times, chosen, amounts = (
+        np.array([getattr(effect, field) for effect in effects])
+        for field in ("multiplicity", "move_mask", "amounts")
+    )
+    by_move = effects[0].kind == "swap"
+    return times[:, states] * chosen[:, None, moves], amounts[:, moves[None] if by_move else states]
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """A firm, pool or factor: a few local states and the moves between them."""
+
+    name: Name
+    states: tuple[Hashable, ...]
+    n_obligors: int
+    """How many obligors it stands for: none for a factor."""
+    defaults: Array
+    """How many of them are in default, in each state."""
+    origin: Array
+    destination: Array
+    multiplicity: Array
+    base_rates: Table
+    effects: tuple[Effect, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of local states."""
+        return len(self.states)
+
+    @cached_property
+    def sources(self) -> tuple[Name, ...]:
+        """The other components on which its rates depend."""
+        found = dict.fromkeys(
+            [*self.base_rates.sources, *(effect.source for effect in self.effects)]
+        )
+        return tuple(name for name in found if name != self.name)
+
+    @cached_property
+    def default_state(self) -> int | None:
+        """The position of the state in which all its names are in default."""
+        return int(np.argmax(self.defaults)) if self.defaults.any() else None
+
+    @property
+    def is_rated_pool(self) -> bool:
+        """Whether a number of defaults can be spread over its several names in several ways."""
+        return 1 < self.n_obligors < self.size - 1
+
+    @property
+    def defaulting(self) -> Array:
+        """Which of its moves are defaults."""
+        return np.asarray(self.defaults[self.destination] > self.defaults[self.origin])
+
+    @cached_property
+    def may_cancel(self) -> bool:
+        """Whether some term of a rate is subtracted. The rates must be numbers."""
+        return any(
+            effect.kind == "swap" or (effect.kind == "add" and (effect.amounts < 0).any())
+            for effect in self.effects
+        )
+
+    def source_tables(self) -> Iterator[tuple[list[Name], Array, Array, Array]]:
+        """For sources of one size: their names, and their swaps, adds and multipliers.
+
+        Those are by source, its state and move. The component's own state is the move's origin.
+        """
+        groups: dict[int, dict[str, list[Effect]]] = {}
+        for effect in self.effects:
+            size = 0 if effect.source == self.name else len(effect.multiplicity)
+            groups.setdefault(size, {}).setdefault(effect.kind, []).append(effect)
+        moves = np.arange(len(self.origin))
+        for size, kinds in groups.items():
+            names = list(dict.fromkeys(e.source for effects in kinds.values() for e in effects))
+            states = np.arange(size)[:, None] if size else self.origin[None]
+            place = {name: i for i, name in enumerate(names)}
+            swaps, added, factor = np.zeros((3, len(names), len(states), len(moves)))
+            factor += 1
+            for kind, effects in kinds.items():
+                times, amounts = stacked_effects(effects, states, moves)
+                rows = [place[effect.source] for effect in effects]
+                if kind == "multiply":
+                    np.multiply.at(factor, rows, amounts**times)
+                else:
+                    np.add.at(added, rows, amounts * times)
+                    np.add.at(swaps, rows, times * (kind == "swap"))
+            yield names, swaps, added, factor
+
+    def position(self, state: Any) -> int:
+        """Where `state` stands among the local states."""
+        require_known(f"state of {self.name!r}:", state, self.states)
+        return self.states.index(state)
+
+    def added(self, states: States, moves: Any, sources: Collection[Name]) -> tuple[Any, Any]:
+        """How many swaps of `sources` are active on `moves`, and what they and the adds add."""
+        swaps, total = 0, 0
+        for effect in self.effects:
+            if effect.kind != "multiply" and effect.source in sources:
+                times, amount = effect.at(states, moves)
+                total = total + amount * times
+                if effect.kind == "swap":
+                    swaps = swaps + times
+        return swaps, total
+
+    def multiplier(self, states: States, moves: Any, sources: Collection[Name]) -> Any:
+        """The product of the multipliers of `sources` that are active on `moves`."""
+        product = 1
+        for effect in self.effects:
+            if effect.kind == "multiply" and effect.source in sources:
+                times, amount = effect.at(states, moves)
+                product = product * amount**times
+        return product
+
+    def summed(self, states: States, moves: Any, sources: Collection[Name]) -> Array:
+        """The own rates of `moves`, with the swaps and adds of `sources`."""
+        swaps, added = self.added(states, moves, sources)
+        kept = self.base_rates.at(states, moves) * (1 - swaps)
+        total = np.asarray(kept + added)
+        if total.dtype == float and self.may_cancel:
+            # 0.3 - 0.1 - 0.2 is meant to be zero.
+            gross = np.abs(kept) + self._unsigned.added(states, moves, sources)[1]
+            total = np.where(np.abs(total) <= CANCELLATION * gross, 0.0, total)
+        return total
+
+    def signed_rates(self, states: States, moves: Any) -> Array:
+        """The rates of `moves` given the others' `states`, negative where contagion says so."""
+        states = {**states, self.name: self.origin[moves]}
+        total = self.summed(states, moves, states)
+        return np.asarray(self.multiplicity[moves] * total * self.multiplier(states, moves, states))
+
+    def rates(self, states: States, moves: Any) -> Array:
+        """The rates of `moves` given the others' `states`.
+
+        A model has no negative rate that it can reach; those that it cannot count as zero.
+        """
+        values = self.signed_rates(states, moves)
+        return np.maximum(values, 0.0) if values.dtype == float else values
+
+    @cached_property
+    def _unsigned(self) -> Component:
+        effects = tuple(replace(effect, amounts=np.abs(effect.amounts)) for effect in self.effects)
+        return replace(self, effects=effects)
+
+    @cached_property
+    def _effects_are_numbers(self) -> bool:
+        return all(effect.amounts.dtype == float for effect in self.effects)
+
+    def convert(self, function: Convert, *, keeps_numbers: bool = False) -> Component:
+        """The component with its rates rewritten, by a function that perhaps `keeps_numbers`."""
+        own = Table(
+            self.base_rates.sources,
+            function(self.base_rates.values, f"a rate of {self.name!r}", False),
+        )
+        if keeps_numbers and self._effects_are_numbers:
+            # A function of time asks at every instant, and the effects may be thousands.
+            changed = replace(self, base_rates=own)
+            vars(changed).update(may_cancel=self.may_cancel, sources=self.sources)
+            return changed
+        effects = []
+        for effect in self.effects:
+            what = f"the contagion from {effect.source!r} to {self.name!r}"
+            amounts = function(effect.amounts, what, effect.kind == "add")
+            effects.append(
+                effect if amounts is effect.amounts else replace(effect, amounts=amounts)
+            )
+        return replace(self, base_rates=own, effects=tuple(effects))
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledShock:
+    """A shock: `members` go to their default states together. Only factors can set its rate."""
+
+    members: tuple[Name, ...]
+    rate: Table
+    """With a last axis of one entry, like a component's own rates."""
+
+    def at(self, states: States) -> Any:
+        """Its rate in the given states."""
+        return self.rate.at(states, 0)
+
+    def convert(self, function: Convert) -> CompiledShock:
+        """The shock with its rates rewritten."""
+        values = function(self.rate.values, f"the shock to {listed(self.members)}", False)
+        return CompiledShock(self.members, Table(self.rate.sources, values))

@@ -1,0 +1,143 @@
+"""The law that a model starts from."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markovcredit import rates
+from markovcredit._lib.limits import count_text, memory_limit, require_memory
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import as_number, is_collection, is_number
+from markovcredit.errors import InputError, listed
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import Component, Table
+from markovcredit.statespace.dependencies import marginal_start
+from markovcredit.statespace.generator import SMALLER
+
+_SUM_TOLERANCE = 1e-8
+
+
+def _bytes_needed(compiled: CompiledModel) -> int:
+    """A chain without cycles is stepped in place, which saves a vector."""
+    cyclic = any((c.destination < c.origin).any() for c in compiled.components)
+    return 8 * (4 + cyclic) * compiled.size
+
+
+def fits_in_memory(compiled: CompiledModel) -> bool:
+    """Whether there is room to solve for a form's joint law."""
+    return _bytes_needed(compiled) <= memory_limit()
+
+
+def require_fits(compiled: CompiledModel, reading: float = 0) -> None:
+    """Refuse a form whose joint law there is no room to solve for, and to read in so many bytes."""
+    task = f"the joint law of {len(compiled.names)} names ({count_text(compiled.size)} states)"
+    require_memory(_bytes_needed(compiled) + int(reading), task, SMALLER)
+
+
+def start_vector(compiled: CompiledModel) -> Array:
+    """The starting law over the joint states."""
+    require_fits(compiled)
+    index, mass = np.zeros(1, dtype=np.int64), np.ones(1)
+    for table in compiled.start:
+        support = np.nonzero(table.values)
+        offsets = sum(compiled.strides[name] * at for name, at in zip(table.sources, support))
+        index = np.add.outer(index, offsets).ravel()
+        mass = np.outer(mass, table.values[support]).ravel()
+    vector = np.zeros(compiled.size)
+    vector[index] = mass
+    return vector
+
+
+def with_start(compiled: CompiledModel, tables: list[Table]) -> CompiledModel:
+    """The form with the components of `tables` started from them, independently of the rest."""
+    named = [name for table in tables for name in table.sources]
+    if len(set(named)) < len(named):
+        raise InputError(f"a name is repeated among the starting states: {listed(named)}")
+    start = [*marginal_start(compiled, set(compiled.names) - set(named)), *tables]
+    order = {name: i for i, name in enumerate(compiled.names)}
+    return replace(compiled, start=tuple(sorted(start, key=lambda table: order[table.sources[0]])))
+
+
+def read_start(compiled: CompiledModel, given: Any) -> list[Table]:
+    """Tables for states by name, laws by name or by group, or one law over the joint states."""
+    if hasattr(given, "_start_table"):
+        return read_start(compiled, given._start_table(compiled))
+    if isinstance(given, Table):
+        return [given]
+    if isinstance(given, Mapping):
+        return [_table(compiled, key, law) for key, law in given.items()]
+    if isinstance(given, pd.Series) and all(name in compiled.by_name for name in given.index.names):
+        names = tuple(given.index.names)
+        return [_table(compiled, names if given.index.nlevels > 1 else names[0], given)]
+    if isinstance(given, pd.Series) and isinstance(given.index, pd.MultiIndex):
+        return [_table(compiled, compiled.names, given)]
+    if isinstance(given, np.ndarray) or (is_collection(given) and all(map(is_number, given))):
+        values = np.asarray(given)
+        if values.shape == (compiled.size,) and values.dtype.kind in "fiu":
+            return [_normalised(compiled.names, values.astype(float).reshape(compiled.shape).T)]
+    raise InputError(
+        "a start is {name: state}, {name: {state: probability}}, or a distribution over all "
+        f"{count_text(compiled.size)} joint states"
+    )
+
+
+def _table(compiled: CompiledModel, key: Any, law: Any) -> Table:
+    grouped = isinstance(key, tuple)
+    components = [compiled.component(name) for name in (key if grouped else [key])]
+    shape = [component.size for component in components]
+    require_memory(8 * np.prod(shape, dtype=float), f"a starting law of {key!r}", "split it up")
+    values = np.zeros(shape)
+    for state, mass in law.items() if isinstance(law, Mapping | pd.Series) else [(law, 1.0)]:
+        what = f"the starting probability of {state!r} for {key!r}"
+        at = _positions(components, state if grouped else (state,))
+        values[at] += as_number(mass, what, minimum=0.0)
+    return _normalised(tuple(component.name for component in components), values)
+
+
+def _positions(components: list[Component], state: Any) -> tuple[int, ...]:
+    if not isinstance(state, tuple) or len(state) != len(components):
+        names = listed(component.name for component in components)
+        raise InputError(f"the starting state {state!r} must have one entry for each of {names}")
+    return tuple(component.position(local) for component, local in zip(components, state))
+
+
+def _normalised(names: tuple[Any, ...], values: Array) -> Table:
+    total = values.sum()
+    if not (values >= 0).all() or not abs(total - 1) <= _SUM_TOLERANCE:
+        raise InputError(
+            f"the starting probabilities of {listed(names)} sum to {total:.10g}, the least being "
+            f"{values.min():g}; they must sum to 1, and none may be negative"
+        )
+    # Leaving rounding alone lets a saved model come back bit for bit.
+    return Table(names, values if abs(total - 1) < 1e-14 else values / total)
+
+
+def with_values(table: Table, values: Mapping[str, Any]) -> Table:
+    """A starting law whose probabilities may be formulas, with values for their symbols."""
+    if table.values.dtype != object:
+        return table
+    masses = []
+    for mass in map(rates.exact, table.values.flat):
+        given = {x: rates.exact(values[x.name]) for x in mass.free_symbols if x.name in values}
+        masses.append(mass.xreplace(given))
+    law = np.array(masses, dtype=object).reshape(table.values.shape)
+    if not all(mass.is_number for mass in masses):
+        return Table(table.sources, law)
+    if not all(mass.evalf().is_real for mass in masses):
+        raise InputError(
+            "at these values the formula for the starting law divides by zero; give the values "
+            "first, and observe after"
+        )
+    return _normalised(table.sources, law.astype(float))
+
+
+def describe_start(compiled: CompiledModel, table: Table) -> dict[tuple[Any, ...], Any]:
+    """The states that `table` gives a positive probability, as tuples of labels."""
+    components = [compiled.by_name[name] for name in table.sources]
+    return {
+        tuple(c.states[i] for c, i in zip(components, at)): table.values.item(*at)
+        for at in np.argwhere(table.values)
+    }

@@ -1,0 +1,119 @@
+"""Making sure that no rate which a model can reach is negative.
+
+Bounds on each move settle nearly every model at once. Where they allow a negative rate, a search
+from the starting states decides. A rate that is not known yet (a symbol, or a function of time)
+is NaN here: its move counts as possible, and its sign is checked once it has a value.
+"""
+
+import math
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from markovcredit._lib.typing import Array
+from markovcredit.errors import InputError
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import Component
+from markovcredit.statespace.dependencies import submodel
+from markovcredit.statespace.reachability import known_pieces, reachable, successors
+from markovcredit.statespace.transitions import component_steps, starting_states
+
+_ROUNDING = 1e-14
+
+
+def rate_bounds(component: Component) -> tuple[Array, Array]:
+    """For each move: a bound below on its sum before multipliers, and above on its rate."""
+    moves = np.arange(len(component.origin))
+    own = component.base_rates.values.reshape(
+        math.prod(component.base_rates.values.shape[:-1]), len(moves)
+    )
+    extremes = np.array([own.min(axis=0), own.max(axis=0)])[:, None]
+    low = high = extremes[:, 0]
+    gross, multiplier = extremes[1, 0], 1.0
+    for _, swaps, added, factor in component.source_tables():
+        change = added - swaps * extremes[:, None]
+        low, high = low + change.min(axis=2).sum(axis=1), high + change.max(axis=2).sum(axis=1)
+        gross = gross + np.abs(change).max(axis=(0, 2)).sum(axis=0)
+        multiplier = multiplier * factor.max(axis=1).prod(axis=0)
+    return low.min(axis=0) + _ROUNDING * gross, component.multiplicity * high.max(
+        axis=0
+    ) * multiplier
+
+
+class SignCheck:
+    """Refuses a form, now or once its rates have values, if it can reach a negative rate."""
+
+    def __init__(self, compiled: CompiledModel) -> None:
+        self._compiled = compiled
+
+    def check_known_rates(self) -> None:
+        """Check every rate that is already a number, step by step."""
+        for t, piece in self._pieces:
+            self.check(piece, t)
+
+    def check(self, numeric: CompiledModel, t: float) -> None:
+        """Check the form as it is at time `t`."""
+        for component in numeric.components:
+            if component.may_cancel and (rate_bounds(component)[0] < 0).any():
+                self._search(submodel(numeric, [component.name]), component, t)
+
+    @cached_property
+    def _pieces(self) -> list[tuple[float, CompiledModel]]:
+        return known_pieces(self._compiled)
+
+    def _search(self, numeric: CompiledModel, component: Component, t: float) -> None:
+        pieces = [submodel(piece, numeric.names) for begin, piece in self._pieces if begin <= t]
+        task = f"ruling out that negative contagion takes a rate of {component.name!r} below zero"
+        for states in chain(
+            [_greedy_states(pieces, component)],
+            reachable(pieces, task, "use a smaller negative add, or multiply"),
+        ):
+            for step in component_steps(numeric, component, states):
+                if (step.rates < 0).any():
+                    worst = int(np.nanargmin(step.rates))
+                    left, entered = states[step.rows[worst]], step.entered[worst]
+                    raise self._refusal(numeric, component, left, entered, step.rates[worst], t)
+
+    def _refusal(
+        self,
+        compiled: CompiledModel,
+        component: Component,
+        left: Array,
+        entered: Array,
+        value: float,
+        t: float,
+    ) -> InputError:
+        column = compiled.names.index(component.name)
+        origin, destination = (component.states[end[column]] for end in (left, entered))
+        others = {
+            c.name: c.states[i]
+            for c, i in zip(compiled.components, left)
+            if c.name in component.sources
+        }
+        given = f" when {others}" if others else ""
+        timed = f" at t = {t:g}" if self._compiled.breaks or self._compiled.has_functions else ""
+        return InputError(
+            f"contagion makes the rate of {component.name!r} from {origin!r} to {destination!r} "
+            f"negative ({value:.6g}){given}{timed}; use a smaller "
+            "negative add, or multiply"
+        )
+
+
+def _greedy_states(pieces: list[CompiledModel], suspect: Component) -> Array:
+    """A path that keeps lowering the suspect's rates. It finds a culprit in a model of any size."""
+    compiled = pieces[-1]
+    suspect, moves = compiled.by_name[suspect.name], np.arange(len(suspect.origin))
+    column = compiled.names.index(suspect.name)
+    path, lowest = [starting_states(compiled)[0][0]], math.inf
+    while (
+        len(options := np.concatenate([path[-1][None], *successors(path[-1][None], compiled)])) > 1
+    ):
+        values = suspect.signed_rates(dict(zip(compiled.names, options.T[:, :, None])), moves)
+        here = (suspect.origin == options[:, [column]]) & ~np.isnan(values)
+        least = np.where(here, values, math.inf).min(axis=1)
+        if least.min() >= lowest or lowest < 0:
+            break
+        lowest = least.min()
+        path.append(options[least.argmin()])
+    return np.array(path)

@@ -1,0 +1,84 @@
+"""The moves out of listed joint states, with no state space built.
+
+Here a joint state is a row of local positions, one for each component.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from markovcredit._lib.typing import Array
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import Component
+
+
+class Step(NamedTuple):
+    """Moves of one component, or one shock, out of some of the listed states."""
+
+    rows: Array
+    entered: Array
+    rates: Array
+    """Negative where contagion says so."""
+
+
+def component_steps(compiled: CompiledModel, component: Component, states: Array) -> Iterator[Step]:
+    """Every move that `component` has in `states`."""
+    leaving = defaultdict(list)
+    for move, origin in enumerate(component.origin.tolist()):
+        leaving[origin].append(move)
+    column = compiled.names.index(component.name)
+    for origin in np.unique(states[:, column]).tolist():
+        if origin in leaving:
+            here = np.flatnonzero(states[:, column] == origin)
+            rows, moves = here.repeat(len(leaving[origin])), np.tile(leaving[origin], len(here))
+            entered = states[rows]
+            values = component.signed_rates(dict(zip(compiled.names, entered.T)), moves)
+            entered[:, column] = component.destination[moves]
+            yield Step(rows, entered, values)
+
+
+def steps(compiled: CompiledModel, states: Array) -> Iterator[Step]:
+    """Every move out of `states`."""
+    for component in compiled.components:
+        yield from component_steps(compiled, component, states)
+    yield from shock_steps(compiled, states)
+
+
+def shock_steps(compiled: CompiledModel, states: Array) -> Iterator[Step]:
+    """Every shock that changes one of `states`."""
+    for shock in compiled.shocks:
+        entered = states.copy()
+        for name in shock.members:
+            entered[:, compiled.names.index(name)] = compiled.by_name[name].default_state
+        rows = np.flatnonzero((entered != states).any(axis=1))
+        values = np.broadcast_to(
+            np.asarray(shock.at(dict(zip(compiled.names, states.T)))), len(states)
+        )
+        yield Step(rows, entered[rows], values[rows])
+
+
+def starting_states(compiled: CompiledModel) -> tuple[Array, list[Array]]:
+    """The states that the form may start in, and their probabilities under each starting table."""
+    states, masses = np.zeros((1, len(compiled.names)), dtype=np.int32), []
+    for table in compiled.start:
+        support = np.argwhere(table.values != 0)
+        states = states.repeat(len(support), axis=0)
+        columns = [compiled.names.index(name) for name in table.sources]
+        states[:, columns] = np.tile(support, (len(states) // len(support), 1))
+    for table in compiled.start:
+        masses.append(table.at(dict(zip(compiled.names, states.T))))
+    return states, masses
+
+
+def all_states(compiled: CompiledModel) -> Array:
+    """Every joint state, in order."""
+    return np.column_stack(list(compiled.digits(np.arange(compiled.size)).values())).astype(
+        np.int32
+    )
+
+
+def at_least_zero(rate: Any) -> Any:
+    """One of a step's rates as the model means it: a negative number cannot be reached."""
+    return 0 * rate if getattr(rate, "is_number", True) and rate < 0 else rate

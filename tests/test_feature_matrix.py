@@ -1,0 +1,301 @@
+"""Every kind of part and rate, with every question, solver, instrument and export."""
+
+import pickle
+import warnings
+from functools import cache, partial, reduce
+from unittest import mock
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import markovcredit as mc
+from markovcredit import conditional, pricing, symbolic
+from markovcredit.solvers.matrix_free.operator import BlockOperator
+from tests.support.cases import FLOWING, PARTS, RATES, SYMBOL, Obvious, R, T, case
+
+
+def number(answer):
+    values = np.ravel(np.asarray(answer, dtype=object))
+    return [complex(x.subs(SYMBOL, "1/5")).real if hasattr(x, "subs") else x for x in values]
+
+
+def priced(instrument, figure):
+    return lambda m, **how: getattr(mc.price(instrument, m, R, **how), figure)
+
+
+DISCOUNT = np.exp(-R * T)
+LAWS = {
+    "distribution": (
+        lambda m, **how: mc.distribution(m, T, **how).marginal("A")["D"],
+        lambda o: o.law @ o.a,
+    ),
+    "transition_matrix": (
+        lambda m, **how: mc.transition_matrix(m, T, **how).iloc[0, ::2].sum(),
+        lambda o: o.matrices[-1][0, ::2].sum(),
+    ),
+    "survival": (lambda m, **how: mc.survival(m, "X", T, **how), lambda o: o.law @ (1 - o.x)),
+    "default_probability": (
+        lambda m, **how: mc.default_probability(m, "X", [T, 1], **how),
+        lambda o: [o.law @ o.x, o.start @ o.matrix(1) @ o.x],
+    ),
+    "hazard_rate": (
+        lambda m, **how: mc.hazard_rate(m, "X", T, **how),
+        lambda o: o.law @ o.generator(T) @ o.x / (o.law @ (1 - o.x)),
+    ),
+    "joint_survival": (
+        lambda m, **how: mc.joint_survival(m, {"A": 1, "X": T}, **how),
+        lambda o: (o.start @ o.matrix(1) * (1 - o.a)) @ o.across(1, T) @ (1 - o.x),
+    ),
+    "joint_density": (
+        lambda m, **how: mc.joint_density(m, {"A": 0.5, "X": 1.5}, **how),
+        Obvious.joint_density,
+    ),
+    "default_correlation": (
+        lambda m, **how: mc.default_correlation(m, T, **how).loc["A", "X"],
+        Obvious.correlation,
+    ),
+    "default_count": (
+        lambda m, **how: mc.default_count(m, T, **how),
+        lambda o: np.bincount(o.count, o.law),
+    ),
+    "kth_default_probability": (
+        lambda m, **how: mc.kth_default_probability(m, 2, T, **how),
+        lambda o: o.law @ (o.count >= 2),
+    ),
+    "loss_distribution": (
+        lambda m, **how: mc.loss_distribution(m, T, {"A": 1, "X": 2}, **how),
+        lambda o: np.bincount(2 * o.count - o.a.astype(int), o.law),
+    ),
+    "expected_discount": (
+        lambda m, **how: conditional.expected_discount(m, R, T, {"A": "N"}, **how),
+        lambda o: DISCOUNT * o.law @ (1 - o.a),
+    ),
+    "observe": (
+        lambda m, **how: 1 - mc.survival(conditional.observe(m, 1, alive=["A"], **how), "X", 1),
+        Obvious.seen_alive,
+    ),
+    "backwards": (
+        lambda m, **how: conditional.default_probability(m, "X", [T], **how).iloc[0, 0],
+        lambda o: o.matrices[-1][0] @ o.x,
+    ),
+}
+INSTRUMENTS = {
+    "zero at maturity": (
+        mc.ZeroBond("X", T, 0.4),
+        "value",
+        lambda o: DISCOUNT * (1 - 0.6 * o.law @ o.x),
+    ),
+    "zero at default": (
+        mc.ZeroBond("X", T, 0.4, "par"),
+        "value",
+        lambda o: DISCOUNT * o.law @ (1 - o.x) + 0.4 * o.rise(o.x),
+    ),
+    "zero, all of market value": (mc.ZeroBond("A", T, 1, "market"), "value", lambda o: DISCOUNT),
+    "coupon bond": (
+        mc.CouponBond("X", T, 0.05, frequency=None),
+        "value",
+        lambda o: DISCOUNT * o.law @ (1 - o.x) + 0.05 * o.annuity(1 - o.x),
+    ),
+    "guaranty": (
+        mc.GuaranteedDebt(["A", "X"], T),
+        "value",
+        lambda o: 2 * DISCOUNT * (1 - 0.6 * o.law @ (o.a * o.x)),
+    ),
+    "cds": (mc.CDS("X", T, frequency=None), "par_spread", lambda o: o.spread(0.6 * o.x, 1 - o.x)),
+    "cds with a seller": (
+        mc.CDS("A", T, frequency=None, seller="X"),
+        "par_spread",
+        Obvious.risky_spread,
+    ),
+    "second to default": (
+        mc.KthToDefault(2, T, frequency=None),
+        "par_spread",
+        lambda o: o.spread(0.6 * (o.count >= 2), o.count < 2),
+    ),
+    "first to jump": (
+        mc.FirstToJump(["A"], T, frequency=None),
+        "par_spread",
+        lambda o: o.spread(o.a, 1 - o.a),
+    ),
+    "tranche": (mc.Tranche(0.1, 0.5, T, frequency=None), "par_spread", Obvious.tranche),
+    "index": (
+        mc.Index(T, frequency=None),
+        "par_spread",
+        lambda o: o.spread(0.6 * o.count / o.names, 1 - o.count / o.names),
+    ),
+    "claim": (
+        pricing.Claim([pricing.WhileIn(pricing.Total(lambda defaults: defaults**2), T)]),
+        "value",
+        lambda o: o.annuity(o.count**2),
+    ),
+}
+SOLVED = LAWS | {name: (priced(x, figure), f) for name, (x, figure, f) in INSTRUMENTS.items()}
+
+every_model = pytest.mark.parametrize(("kind", "rate"), [(k, r) for k in PARTS for r in RATES])
+
+
+def check(question, expected, refusals):
+    """The answer is right; or is refused, in one of the given ways."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", mc.AccuracyWarning)
+            found = number(question())
+    except mc.MarkovCreditError as error:
+        if not any(cause in str(error) for cause in refusals):
+            raise
+    else:
+        assert found == pytest.approx(number(expected), abs=1e-8)
+
+
+@cache
+def expected(name, obvious):
+    return SOLVED[name][1](obvious)
+
+
+def check_all(model, obvious, refusals=(), **how):
+    """Every law, and then every instrument in one pass."""
+    for name, (question, _) in LAWS.items():
+        check(partial(question, model, **how), expected(name, obvious), refusals)
+
+    def figures():
+        prices = mc.price([x[0] for x in INSTRUMENTS.values()], model, R, **how)
+        return [getattr(price, x[1]) for price, x in zip(prices, INSTRUMENTS.values())]
+
+    if not model.parameters:
+        check(figures, [expected(name, obvious) for name in INSTRUMENTS], refusals)
+
+
+@every_model
+@pytest.mark.parametrize("method", ["auto", "expm", "eigen", "uniformization"])
+def test_questions_and_prices_by_every_solver(kind, rate, method):
+    if (rate, method) == ("expression", "auto"):
+        # The solvers see the same function of time, and integrating it is slow.
+        model, obvious = case(kind, rate)
+        check(partial(mc.default_count, model, T), expected("default_count", obvious), [])
+        return
+    refusals = ["model.subs"] * (rate == "symbol") + ["defective"] * (method == "eigen")
+    refusals += ["use method='auto'"] * (rate in FLOWING and method != "auto")
+    check_all(*case(kind, rate), refusals, method=method)
+
+
+@pytest.mark.parametrize("kind", PARTS)
+def test_questions_and_prices_on_the_kernel(kind, matrix_free):
+    model, obvious = case(kind, "steps")
+    # The kernel needs 32 states, which a factor that changes nothing supplies.
+    dial = mc.Factor("Z", mc.Chain({(i, (i + 1) % 8): 1 for i in range(8)}), 0)
+    idle = [mc.Contagion("Z", ["A", "X"], when=3, multiply=factor) for factor in (2, 0.5)]
+    with mock.patch.object(
+        BlockOperator, "walk", autospec=True, side_effect=BlockOperator.walk
+    ) as walk:
+        check_all(mc.Model([*model.parts, dial, *idle]), obvious)
+    assert walk.called
+
+
+@pytest.mark.parametrize("kind", PARTS)
+def test_questions_and_prices_after_every_reduction(kind, monkeypatch):
+    monkeypatch.setattr("markovcredit.statespace.dependencies._SOLVED_WHOLE", 1)
+    monkeypatch.setattr("markovcredit.reduction.planner._LISTED_COST", 1e-6)
+    model, obvious = case(kind, "steps")
+    for name, (question, _) in SOLVED.items():
+        check(partial(question, mc.Model(model.parts)), expected(name, obvious), [])
+
+
+@every_model
+def test_formulas(kind, rate):
+    model, obvious = case(kind, rate)
+    refusals = ["no formula", "an expression in t"] * (rate in FLOWING)
+    questions = {
+        "survival": lambda: symbolic.survival(model, "X", T),
+        "default_count": lambda: symbolic.default_count(model, T),
+        "joint_survival": lambda: symbolic.joint_survival(model, {"A": 1, "X": T}),
+        "joint_density": lambda: symbolic.joint_density(model, {"A": 0.5, "X": 1.5}),
+        "transition_matrix": lambda: sum(symbolic.transition_matrix(model, T)[0, ::2]),
+    }
+    questions |= {name: partial(SOLVED[name][0], model) for name in INSTRUMENTS if rate == "symbol"}
+    # A rated pool's other formulas are right too, but take seconds each.
+    for name in ["survival"] if kind == "rated pool" else questions:
+        check(questions[name], expected(name, obvious), refusals)
+
+
+@every_model
+def test_simulation(kind, rate):
+    model, obvious = case(kind, rate)
+    if rate == "symbol":
+        with pytest.raises(mc.InputError, match="model.subs"):
+            mc.simulate(model, T, 10)
+        return
+    paths = mc.simulate(model, T, 10_000, seed=0)
+    counts = np.bincount(np.isfinite(paths.default_times).sum(axis=1)) / paths.paths
+    assert counts == pytest.approx(np.bincount(obvious.count, obvious.law), abs=0.02)
+    for name, (instrument, figure, _) in INSTRUMENTS.items():
+        try:
+            found = mc.price(instrument, paths, R)
+        except mc.MethodError:
+            assert instrument.scheme == "market" and rate in FLOWING
+            continue
+        error = found.standard_error if figure == "value" else found.par_spread_error
+        assert abs(getattr(found, figure) - expected(name, obvious)) < 4 * error + 1e-12
+
+
+@every_model
+def test_questions_about_all_time(kind, rate):
+    model, o = case(kind, rate)
+    if rate != "number":
+        with pytest.raises(mc.InputError, match="constant rates|model.subs"):
+            mc.eigendecomposition(model)
+    elif kind != "rated pool":
+        check(
+            lambda: reduce(np.matmul, mc.eigendecomposition(model)), o.generator(0), ["defective"]
+        )
+    if rate not in FLOWING:
+        alive = o.a == 0
+        rest = o.law[alive] @ np.linalg.solve(-o.generator(T)[alive][:, alive], 1 - o.a[alive])
+        mean = o.integral(lambda law, t: np.exp(R * t) * law @ (1 - o.a)) + rest
+        check(lambda: mc.expected_default_time(model, "A"), mean, ["subs"] * (rate == "symbol"))
+
+
+@pytest.mark.parametrize("kind", PARTS)
+@pytest.mark.parametrize("rate", ["steps", "function"])
+def test_risk_and_changes_of_measure(kind, rate):
+    model, o = case(kind, rate)
+    bond, refusals = mc.ZeroBond("A", T), ["rated pool"] * (kind == "rated pool")
+    # The state in which one name of X is in default, and nothing else has moved.
+    fallen = np.flatnonzero((o.a == 0) & (o.count == 1))
+    after = o.matrices[-1][fallen[0]] @ (1 - o.a)
+    jump = DISCOUNT * (after - o.law @ (1 - o.a))
+    check(lambda: pricing.jump_to_default(bond, model, R, "X"), jump, refusals)
+    slopes = pricing.sensitivities(bond, model, R)
+    assert slopes[["A", "discount"]].tolist() == pytest.approx(
+        [-T * DISCOUNT * o.law @ (1 - o.a)] * 2
+    )
+    assert mc.default_probability(conditional.survival_measure(model, "X"), "X", T) == 0
+    if "shock" not in kind:
+        spared, hazard = conditional.survival_measure(model, "A"), conditional.intensity(model, "A")
+        check(lambda: conditional.expected_discount(spared, hazard, T), o.law @ (1 - o.a), [])
+    check(lambda: conditional.likelihood_ratio(model, model, {"A": 1}, T), 1, [])
+    check(
+        lambda: conditional.is_markov(conditional.reference_measure(model), "X"),
+        kind not in ("factor", "driven shock"),
+        refusals,
+    )
+
+
+@every_model
+def test_exports(kind, rate, tmp_path):
+    model, obvious = case(kind, rate)
+    for ending in ("graphml", "gexf", "json", "dot", "mmd"):
+        mc.graph.write(model, tmp_path / f"states.{ending}")
+    assert len(nx.read_graphml(tmp_path / "states.graphml")) == model.n_states
+    chain = mc.graph.from_networkx(mc.graph.to_networkx(model))
+    for joint in (chain, model.to_chain()):
+        question = partial(SOLVED["transition_matrix"][0], joint)
+        check(question, expected("transition_matrix", obvious), ["model.subs"] * (rate == "symbol"))
+    assert set(mc.graph.influence(model)) == set(model.names)
+    assert model._repr_html_() or model._repr_latex_()
+    if kind == "rule" or rate in FLOWING:
+        with pytest.raises(mc.InputError, match="pickle the model"):
+            mc.write_model(model, tmp_path / "model.toml")
+    else:
+        mc.write_model(model, tmp_path / "model.toml")
+        assert mc.read_model(tmp_path / "model.toml") == model == pickle.loads(pickle.dumps(model))
