@@ -3,6 +3,7 @@
 The library makes them: their constructors are not public.
 """
 
+from markovcredit.analysis.bounds import BoundedFloat
 from markovcredit.analysis.distribution import Distribution
 from markovcredit.analysis.explain import Plan
 from markovcredit.analysis.losses import LossDistribution, LossDistributions
@@ -17,7 +18,6 @@ from markovcredit.estimate.nonparametric import ProbabilityFit
 from markovcredit.estimate.results import LikelihoodFit
 from markovcredit.pricing.calibration.matching import Calibration
 from markovcredit.pricing.results import BondPrice, Price, SwapPrice
-from markovcredit.reduction.finite_state_projection import BoundedFloat
 from markovcredit.simulation.results import Estimate, Simulation
 
 __all__ = [

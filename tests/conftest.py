@@ -35,7 +35,7 @@ def jlt():
 def matrix_free(monkeypatch):
     """Send even small models through the compiled kernel, in many narrow blocks."""
     monkeypatch.setattr("markovcredit.solvers.operators.MATRIX_FREE_STATES", 0)
-    monkeypatch.setattr("markovcredit.solvers.forward._SQUARING_STATES", 0)
+    monkeypatch.setattr("markovcredit.solvers.costs._SQUARING_STATES", 0)
     monkeypatch.setattr("markovcredit.solvers.matrix_free.operator._THREADED_STATES", 0)
     monkeypatch.setattr("markovcredit.statespace.banded._WIDTH", 32)
 

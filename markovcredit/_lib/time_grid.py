@@ -10,11 +10,6 @@ import pandas as pd
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_number, is_collection
 from markovcredit.errors import InputError
-from markovcredit.solvers.forward import evolve
-from markovcredit.solvers.protocols import Observable, TimeDependentObservable, identity
-from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.generator import JointSchedule
-from markovcredit.statespace.initial import start_vector
 
 
 @dataclass(frozen=True)
@@ -23,7 +18,7 @@ class TimeGrid:
 
     values: Array
     start: float
-    single: bool
+    single: bool = False
 
     @classmethod
     def read(cls, t: Any, start: Any) -> "TimeGrid":
@@ -54,7 +49,7 @@ class TimeGrid:
         """One number a time: a float, or a Series."""
         return float(values[0]) if self.single else pd.Series(values, self.index, name=name)
 
-    def laws(self, values: Array, outcomes: pd.Index) -> Any:
+    def distributions(self, values: Array, outcomes: pd.Index) -> Any:
         """One distribution a time: a Series, or a DataFrame."""
         if self.single:
             return pd.Series(values[0], outcomes, name="probability")
@@ -64,18 +59,6 @@ class TimeGrid:
         """One square table a time: by itself, or stacked under an outer index of time."""
         frames = [pd.DataFrame(matrix, labels, labels) for matrix in values]
         return frames[0] if self.single else pd.concat(frames, keys=self.index)
-
-    def solve(
-        self,
-        compiled: CompiledModel,
-        method: str,
-        read: Observable | TimeDependentObservable = identity,
-    ) -> Array:
-        """Read the law of `compiled`, from its starting law, at each time."""
-        schedule = JointSchedule(compiled)
-        return evolve(
-            schedule, start_vector(compiled), self.start, self.values, method, read
-        ).readings
 
 
 def times_by_name(times: Any, start: Any) -> tuple[list[tuple[Any, float]], float]:

@@ -22,3 +22,7 @@ class SolverOptions(TypedDict, total=False):
 
     start: float
     method: Method
+
+
+Names: TypeAlias = Name | Iterable[Name]
+"""One name or several."""

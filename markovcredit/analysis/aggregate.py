@@ -1,20 +1,28 @@
-"""The number of defaults and the loss of a portfolio."""
+"""The number of defaults and the loss of a portfolio.
 
-from collections.abc import Mapping
-from typing import Any
+Both are the distribution of a sum, L = sum over i of w_i N_i, where N_i is the number in default
+of firm or pool i. The planner decides how little has to be solved for it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack, overload
 
 import numpy as np
 import pandas as pd
 
 from markovcredit._lib.time_grid import TimeGrid, probability
-from markovcredit._lib.typing import Name
+from markovcredit._lib.typing import Array, Method, Name, Names, SolverOptions, Times
 from markovcredit._lib.validation import as_count, as_number, as_tuple, is_collection
+from markovcredit.analysis.bounds import BoundedFloat, BoundedOptions, as_tolerance, with_bound
 from markovcredit.analysis.losses import LossDistribution, LossDistributions
 from markovcredit.errors import InputError
 from markovcredit.model.entities import as_names
 from markovcredit.model.model import Model, as_compiled
-from markovcredit.reduction.finite_state_projection import as_tolerance, with_bound
-from markovcredit.reduction.planner import Law, plan_sum
+from markovcredit.reduction.plan import Node, planned
+from markovcredit.reduction.planner import plan
+from markovcredit.reduction.questions import Sum
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.observables import round_totals
 
@@ -26,29 +34,41 @@ def chosen_obligors(compiled: CompiledModel, names: Any) -> tuple[Name, ...]:
     return tuple(compiled.obligor(name).name for name in as_names(names, "names"))
 
 
-def _law_of_sum(
+def _plan_sum(
     compiled: CompiledModel,
     weights: Mapping[Name, Any],
     times: TimeGrid,
     method: str,
-    tolerance: float,
+    tolerance: Any,
+    label: Callable[[Array, Array], Any],
     cap: int | None = None,
-) -> Law:
-    """The law of a weighted sum of the numbers in default."""
+) -> Node[Any]:
+    """Plan for a weighted sum of the numbers in default, and `label` its outcomes and values."""
     amounts = {name: weight * compiled.by_name[name].defaults for name, weight in weights.items()}
-    law = plan_sum(compiled, amounts, cap, tolerance).solve(times, method)
-    return law._replace(values=probability(law.values))
+    question = Sum(amounts, times, method, cap, allowed := as_tolerance(tolerance))
+    return plan(compiled, question).then(
+        lambda x: with_bound(label(x.outcomes, probability(x.values)), x.lost, allowed)
+    )
 
 
+@overload
+def default_count(
+    model: Model, t: float, names: Names | None = None, **options: Unpack[BoundedOptions]
+) -> pd.Series[float]: ...
+@overload
+def default_count(
+    model: Model, t: Times, names: Names | None = None, **options: Unpack[BoundedOptions]
+) -> pd.DataFrame: ...
+@planned
 def default_count(
     model: Model,
-    t: Any,
-    names: Any = None,
+    t: float | Times,
+    names: Names | None = None,
     *,
     start: float = 0.0,
-    method: str = "auto",
+    method: Method = "auto",
     tolerance: float | None = None,
-) -> Any:
+) -> Node[pd.Series[float] | pd.DataFrame]:
     """The law of the number of names in default at `t`.
 
     Parameters
@@ -75,34 +95,54 @@ def default_count(
     [0.7788, 0.1785, 0.0427]
     """
     compiled, times = as_compiled(model), TimeGrid.read(t, start)
-    names, allowed = chosen_obligors(compiled, names), as_tolerance(tolerance)
-    law = _law_of_sum(compiled, dict.fromkeys(names, 1), times, method, allowed)
-    counts = pd.RangeIndex(
-        1 + sum(compiled.by_name[name].n_obligors for name in names), name="defaults"
-    )
-    values = np.zeros((len(law.values), len(counts)))
-    values[:, law.outcomes] = law.values
-    return with_bound(times.laws(values, counts), law.lost, allowed)
+    chosen = chosen_obligors(compiled, names)
+
+    def label(outcomes: Array, found: Array) -> Any:
+        counts = pd.RangeIndex(1 + compiled.count_obligors(chosen), name="defaults")
+        values = np.zeros((len(found), len(counts)))
+        values[:, outcomes] = found
+        return times.distributions(values, counts)
+
+    return _plan_sum(compiled, dict.fromkeys(chosen, 1), times, method, tolerance, label)
 
 
 def as_rank(k: Any, compiled: CompiledModel, names: tuple[Name, ...]) -> int:
     """Validate which default, among `names`, is meant."""
-    rank, total = as_count(k, "k"), sum(compiled.by_name[name].n_obligors for name in names)
+    rank, total = as_count(k, "k"), compiled.count_obligors(names)
     if rank > total:
         raise InputError(f"k is {rank}, but there are only {total} names that can default")
     return rank
 
 
+@overload
 def kth_default_probability(
     model: Model,
     k: int,
-    t: Any,
-    names: Any = None,
+    t: float,
+    names: Names | None = None,
+    *,
+    tolerance: float,
+    **options: Unpack[SolverOptions],
+) -> BoundedFloat: ...
+@overload
+def kth_default_probability(
+    model: Model, k: int, t: float, names: Names | None = None, **options: Unpack[BoundedOptions]
+) -> float: ...
+@overload
+def kth_default_probability(
+    model: Model, k: int, t: Times, names: Names | None = None, **options: Unpack[BoundedOptions]
+) -> pd.Series[float]: ...
+@planned
+def kth_default_probability(
+    model: Model,
+    k: int,
+    t: float | Times,
+    names: Names | None = None,
     *,
     start: float = 0.0,
-    method: str = "auto",
+    method: Method = "auto",
     tolerance: float | None = None,
-) -> Any:
+) -> Node[float | pd.Series[float]]:
     """The probability of `k` or more defaults by `t`.
 
     Parameters
@@ -130,10 +170,12 @@ def kth_default_probability(
     """
     compiled, times = as_compiled(model), TimeGrid.read(t, start)
     chosen = chosen_obligors(compiled, names)
-    rank, allowed = as_rank(k, compiled, chosen), as_tolerance(tolerance)
-    law = _law_of_sum(compiled, dict.fromkeys(chosen, 1), times, method, allowed, rank)
-    tail = probability(law.values[:, law.outcomes >= rank].sum(axis=1))
-    return with_bound(times.numbers(tail, "probability"), law.lost, allowed)
+    rank = as_rank(k, compiled, chosen)
+
+    def label(outcomes: Array, values: Array) -> Any:
+        return times.numbers(probability(values[:, outcomes >= rank].sum(axis=1)), "probability")
+
+    return _plan_sum(compiled, dict.fromkeys(chosen, 1), times, method, tolerance, label, rank)
 
 
 def amounts_by_name(
@@ -156,15 +198,24 @@ def amounts_by_name(
     return {name: check(x, f"the {what} of {name!r}") for name, x in amounts.items()}
 
 
+@overload
+def loss_distribution(
+    model: Model, t: float, losses: Any, **options: Unpack[BoundedOptions]
+) -> LossDistribution: ...
+@overload
+def loss_distribution(
+    model: Model, t: Times, losses: Any, **options: Unpack[BoundedOptions]
+) -> LossDistributions: ...
+@planned
 def loss_distribution(
     model: Model,
-    t: Any,
+    t: float | Times,
     losses: Any,
     *,
     start: float = 0.0,
-    method: str = "auto",
+    method: Method = "auto",
     tolerance: float | None = None,
-) -> Any:
+) -> Node[LossDistribution | LossDistributions]:
     """The exact law of the portfolio's loss by `t`.
 
     Parameters
@@ -194,9 +245,10 @@ def loss_distribution(
     """
     compiled, times = as_compiled(model), TimeGrid.read(t, start)
     amounts = amounts_by_name(losses, compiled.require_obligors(), compiled, "loss")
-    law = _law_of_sum(compiled, amounts, times, method, allowed := as_tolerance(tolerance))
-    labelled = times.laws(
-        law.values, pd.Index(round_totals(law.outcomes), dtype=float, name="loss")
-    )
-    kind = LossDistribution if times.single else LossDistributions
-    return with_bound(kind(labelled), law.lost, allowed)
+
+    def label(outcomes: Array, values: Array) -> Any:
+        index = pd.Index(round_totals(outcomes), dtype=float, name="loss")
+        kind = LossDistribution if times.single else LossDistributions
+        return kind(times.distributions(values, index))
+
+    return _plan_sum(compiled, amounts, times, method, tolerance, label)

@@ -1,4 +1,6 @@
-"""The law of the joint state."""
+"""The distribution of the joint state: p(t) = p(0) P(0, t)."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +11,13 @@ import pandas as pd
 from markovcredit._lib.limits import require_memory
 from markovcredit._lib.public import public
 from markovcredit._lib.time_grid import TimeGrid, probability
-from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.typing import Array, Method, Names, Times
 from markovcredit.errors import InputError
 from markovcredit.model.entities import as_names
 from markovcredit.model.joint_chain import state_index
 from markovcredit.model.model import Model, as_compiled
+from markovcredit.reduction.plan import Node, planned
+from markovcredit.reduction.questions import Expectation
 from markovcredit.statespace import observables
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table
@@ -36,7 +40,7 @@ class Distribution:
     _compiled: CompiledModel
     _times: TimeGrid
 
-    def marginal(self, *names: Name) -> Any:
+    def marginal(self, *names: Names) -> pd.Series[float] | pd.DataFrame:
         """The law of some of the model's components.
 
         Parameters
@@ -49,20 +53,22 @@ class Distribution:
             By state, the first name varying fastest. For several times, a DataFrame.
         """
         chosen = as_names(names[0] if len(names) == 1 else names, "the names of a marginal")
-        part = CompiledModel(tuple(map(self._compiled.component, chosen)), (), ())
+        part = self._compiled.axes(chosen)
         values = observables.marginal(self._compiled, np.atleast_2d(self.values), chosen)
         outcomes = state_index(part, joint=len(chosen) > 1)
         if outcomes.nlevels == 1:
             outcomes = outcomes.rename(chosen[0])
-        return self._times.laws(np.minimum(values, 1.0), outcomes)
+        return self._times.distributions(np.minimum(values, 1.0), outcomes)
 
-    def to_series(self) -> Any:
+    def to_series(self) -> pd.Series[float] | pd.DataFrame:
         """The probabilities labelled by joint state; for several times, a DataFrame by time."""
         size = 2 * self.values.nbytes + 2 * self._compiled.size * len(self._compiled.names)
         require_memory(
             size, f"labelling {self._compiled.size:,} states", "use .values or .marginal"
         )
-        return self._times.laws(np.array(self.values, ndmin=2), state_index(self._compiled))
+        return self._times.distributions(
+            np.array(self.values, ndmin=2), state_index(self._compiled)
+        )
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype=dtype) if copy else np.asarray(self.values, dtype=dtype)
@@ -86,7 +92,10 @@ class Distribution:
         return str(pd.DataFrame(self.to_series()).to_html(max_rows=32, max_cols=16))
 
 
-def distribution(model: Model, t: Any, *, start: float = 0.0, method: str = "auto") -> Distribution:
+@planned
+def distribution(
+    model: Model, t: float | Times, *, start: float = 0.0, method: Method = "auto"
+) -> Node[Distribution]:
     """The law of the joint state at `t`.
 
     Parameters
@@ -112,5 +121,12 @@ def distribution(model: Model, t: Any, *, start: float = 0.0, method: str = "aut
     0.11
     """
     compiled, times = as_compiled(model), TimeGrid.read(t, start)
-    values = probability(times.solve(compiled, method))
-    return Distribution(values[0] if times.single else values, compiled, times)
+    return (
+        Expectation(compiled.names, times, method)
+        .solve(compiled)
+        .then(
+            lambda values: Distribution(
+                probability(values[0] if times.single else values), compiled, times
+            )
+        )
+    )

@@ -1,20 +1,18 @@
 """Showing how a question would be answered."""
 
-import warnings
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from markovcredit._lib.cost import Cost, require_affordable
 from markovcredit._lib.public import public
 from markovcredit.errors import InputError, TooLargeError
-from markovcredit.solvers.rehearsal import rehearsing
+from markovcredit.reduction.plan import Node, known
 
 _PRINTED = 12
-_EXPLAINED = ("markovcredit.analysis", "markovcredit.pricing.valuation", "markovcredit.conditional")
 
 
 @public("results")
@@ -29,11 +27,14 @@ class Plan:
         The ``states``, ``method`` and ``memory`` (in bytes, roughly) of each, largest first.
     refusal : str or None
         Why the question would raise `TooLargeError`, if it would.
+    seconds : float
+        A rough bound on the time of all the solves.
     """
 
     reductions: tuple[str, ...]
     solves: pd.DataFrame
     refusal: str | None
+    seconds: float = 0.0
 
     @property
     def states(self) -> int:
@@ -63,7 +64,7 @@ class Plan:
         return "\n- ".join(["Plan:", *lines])
 
 
-def explain(question: Callable[..., Any], /, *arguments: Any, **options: Any) -> Plan:
+def explain(question: Callable[..., object], /, *arguments: Any, **options: Any) -> Plan:
     """How a question would be answered, without solving it.
 
     Parameters
@@ -88,25 +89,42 @@ def explain(question: Callable[..., Any], /, *arguments: Any, **options: Any) ->
     - count 100 alike names, such as 'F0'
     - solve 101 states by uniformization, in 0 MiB
     """
-    if not callable(question) or not getattr(question, "__module__", "").startswith(_EXPLAINED):
+    make_plan = getattr(question, "_plan", None)
+    if not (
+        make_plan or getattr(question, "__module__", "").startswith("markovcredit.conditional")
+    ):
         raise InputError(
             "explain takes a numeric question and then its arguments, as in "
             "explain(mc.default_count, model, 5)"
         )
+    nodes: list[Node[Any]] = []
+    costed: dict[Node[Any], list[Cost]] = defaultdict(list)
+
+    def costs() -> Iterator[Cost]:
+        for node in nodes:
+            for cost in node.costs():
+                yield cost
+                costed[node].append(cost)
+
     refusal = None
-    with rehearsing() as found, warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        try:
-            question(*arguments, **options)
-        except TooLargeError as error:
-            refusal = str(error)
-        except (InputError, ArithmeticError):
-            # Once a solve has been skipped, the question is working on a law that never moved.
-            if not found.solves:
-                raise
-    solves = sorted(found.solves, reverse=True)
+    try:
+        tree = (
+            make_plan(*arguments, **options)
+            if make_plan
+            else known(question(*arguments, **options))
+        )
+        nodes += tree.walk()
+        require_affordable(costs())
+    except TooLargeError as error:
+        refusal = str(error)
+    solves = [
+        (step.states, step.method, max(x.memory for x in steps))
+        for steps in costed.values()
+        if (step := max(steps, key=lambda x: (x.states, x.seconds))).method
+    ]
     return Plan(
-        tuple(found.reductions),
-        pd.DataFrame(solves, columns=["states", "method", "memory"]),
+        tuple(line for node in nodes for line in node.reduction.splitlines()),
+        pd.DataFrame(sorted(solves, reverse=True), columns=["states", "method", "memory"]),
         refusal,
+        sum(cost.seconds for steps in costed.values() for cost in steps),
     )

@@ -1,4 +1,13 @@
-"""Loss distributions, with their value at risk and expected shortfall."""
+"""Loss distributions, with their value at risk and expected shortfall.
+
+VaR_a = min{x: P(L > x) <= 1 - a}, and ES_a = VaR_a + E[(L - VaR_a)+] / (1 - a), which is coherent
+even where L has atoms. The tail is summed from the far end, so small probabilities are kept.
+
+Reference: Acerbi and Tasche (2002), On the coherence of expected shortfall, Journal of Banking
+and Finance 26.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,6 +17,7 @@ import pandas as pd
 
 from markovcredit._lib.public import public
 from markovcredit._lib.validation import as_level
+from markovcredit.analysis.bounds import BoundedFrame, BoundedSeries
 from markovcredit.errors import MethodError
 
 # The share of a tail that may be missing from it.
@@ -15,7 +25,7 @@ _LOST_SHARE = 1e-3
 
 
 @public("results")
-class LossDistribution(pd.Series):
+class LossDistribution(BoundedSeries):
     """A Series of probabilities by loss, as `loss_distribution` returns it."""
 
     def value_at_risk(self, level: float) -> float:
@@ -28,25 +38,25 @@ class LossDistribution(pd.Series):
 
 
 @public("results")
-class LossDistributions(pd.DataFrame):
+class LossDistributions(BoundedFrame):
     """A DataFrame of probabilities by time and loss, as `loss_distribution` returns it."""
 
-    def value_at_risk(self, level: float) -> pd.Series:
+    def value_at_risk(self, level: float) -> pd.Series[float]:
         """The value at risk at each time."""
         return self.apply(lambda row: _tail(row, level, self.attrs)[0], axis=1)
 
-    def expected_shortfall(self, level: float) -> pd.Series:
+    def expected_shortfall(self, level: float) -> pd.Series[float]:
         """The expected shortfall at each time."""
         return self.apply(lambda row: _tail(row, level, self.attrs)[1], axis=1)
 
 
 def _tail(given: pd.Series, level: float, attrs: Mapping[Any, Any]) -> tuple[float, float]:
-    losses, law, level = given.index.to_numpy(), given.to_numpy(), as_level(level)
+    losses, mass, level = given.index.to_numpy(), given.to_numpy(), as_level(level)
     if (lost := attrs.get("error_bound", 0)) > (allowed := _LOST_SHARE * (1 - level)):
         raise MethodError(
             f"the {lost:.3g} that tolerance= left out lies in the tail; for a level of {level:g}, "
             f"use a tolerance of {allowed:.1g} or less"
         )
-    beyond = np.append(np.cumsum(law[:0:-1])[::-1], 0.0)
+    beyond = np.append(np.cumsum(mass[:0:-1])[::-1], 0.0)
     at_risk = losses[np.argmax(beyond <= (1 - level) * (1 + 1e-12))]
-    return at_risk, at_risk + np.maximum(losses - at_risk, 0) @ law / (1 - level)
+    return at_risk, at_risk + np.maximum(losses - at_risk, 0) @ mass / (1 - level)

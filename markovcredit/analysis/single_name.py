@@ -1,28 +1,50 @@
-"""The law of one name's default time."""
+"""The distribution of one name's default time.
+
+With p(t) the joint distribution and a(x) the chance that the name is alive in state x, survival is
+S(t) = p(t) a. The default probability is summed over the default states, never taken as 1 - S. The
+hazard rate is the flow into default over S(t), and the mean default time is the integral of S.
+"""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Unpack, overload
 
 import numpy as np
+import pandas as pd
 
+from markovcredit._lib.cost import Cost, require_affordable
+from markovcredit._lib.limits import count_text
 from markovcredit._lib.time_grid import TimeGrid, probability
-from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.typing import Array, Method, Name, SolverOptions, Times
 from markovcredit._lib.validation import require_known
+from markovcredit.analysis.bounds import BoundedFloat, BoundedOptions, as_tolerance, with_bound
 from markovcredit.errors import InputError, MethodError
 from markovcredit.model.chain import Chain, as_chain
 from markovcredit.model.model import CHAIN_NAME, Model, compile_chain_or_model
-from markovcredit.reduction.finite_state_projection import as_tolerance, with_bound
-from markovcredit.reduction.lumping import reduced
-from markovcredit.reduction.planner import plan_sum
+from markovcredit.rates import Steps
+from markovcredit.reduction.plan import Node, planned, solve
+from markovcredit.reduction.planner import plan, smallest_model
+from markovcredit.reduction.questions import (
+    Expectation,
+    Question,
+    Sum,
+    SumDistribution,
+    joint_costs,
+)
 from markovcredit.solvers.absorption import total_reward
-from markovcredit.solvers.forward import check_method, evolve
+from markovcredit.solvers.costs import forward_costs
+from markovcredit.solvers.forward import evolve
 from markovcredit.solvers.protocols import Observable, TimeDependentObservable
 from markovcredit.solvers.quadrature import integrate_panels
-from markovcredit.statespace import observables
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.generator import JointSchedule
+from markovcredit.statespace.dependencies import submodel
+from markovcredit.statespace.generator import SMALLER, JointSchedule, count_entries
 from markovcredit.statespace.initial import start_vector
+from markovcredit.statespace.observables import alive_share, default_rate
 
 _SMALLEST_SURVIVAL = 1e-100
 _SMALLEST_INTEGRATED_SURVIVAL = 1e-15
@@ -31,12 +53,18 @@ _SETTLED_HORIZON = 1e3
 _LAST_HORIZON = 1e7
 
 
-def single_name_submodel(model: Any, name: Any) -> tuple[CompiledModel, Name]:
-    """The part of a model that decides the default of `name`; for a chain, `name` is a rating."""
+def _obligor(model: Any, name: Any) -> tuple[CompiledModel, Name]:
+    """A compiled model and the name in it that is meant; for a chain, `name` is a rating."""
     compiled = compile_chain_or_model(model)
     if isinstance(model, Model):
-        return reduced(compiled, [compiled.obligor(name).name]), name
+        return compiled, compiled.obligor(name).name
     return compile_chain_or_model(rated_chain(model, name), name), CHAIN_NAME
+
+
+def single_name_submodel(model: Any, name: Any) -> tuple[CompiledModel, Name]:
+    """The part of a model that decides the default of `name`, and the name in it."""
+    compiled, own = _obligor(model, name)
+    return smallest_model(compiled, [own]), own
 
 
 def rated_chain(given: Any, rating: Any) -> Chain:
@@ -50,26 +78,47 @@ def rated_chain(given: Any, rating: Any) -> Chain:
 
 def _status(
     model: Any, name: Any, times: TimeGrid, method: str, tolerance: Any, defaulted: bool
-) -> Any:
-    (compiled, own), allowed = single_name_submodel(model, name), as_tolerance(tolerance)
+) -> Node[Any]:
+    (compiled, own), allowed = _obligor(model, name), as_tolerance(tolerance)
     component = compiled.by_name[own]
-    cap = 1 if component.n_obligors == 1 else None
-    law = plan_sum(compiled, {own: component.defaults}, cap, allowed).solve(times, method)
-    shares = (
-        law.outcomes if defaulted else component.n_obligors - law.outcomes
-    ) / component.n_obligors
-    return with_bound(times.numbers(probability(law.values @ shares), name), law.lost, allowed)
+    size = component.n_obligors
+
+    def label(count: SumDistribution) -> Any:
+        shares = (count.outcomes if defaulted else size - count.outcomes) / size
+        answer = times.numbers(probability(count.values @ shares), name)
+        return with_bound(answer, count.lost, allowed)
+
+    question = Sum({own: component.defaults}, times, method, 1 if size == 1 else None, allowed)
+    return plan(compiled, question).then(label)
 
 
+@overload
 def survival(
-    model: Model | Chain,
+    model: Model | Chain | Steps,
     name: Hashable,
-    t: Any,
+    t: float,
+    *,
+    tolerance: float,
+    **options: Unpack[SolverOptions],
+) -> BoundedFloat: ...
+@overload
+def survival(
+    model: Model | Chain | Steps, name: Hashable, t: float, **options: Unpack[BoundedOptions]
+) -> float: ...
+@overload
+def survival(
+    model: Model | Chain | Steps, name: Hashable, t: Times, **options: Unpack[BoundedOptions]
+) -> pd.Series[float]: ...
+@planned
+def survival(
+    model: Model | Chain | Steps,
+    name: Hashable,
+    t: float | Times,
     *,
     start: float = 0.0,
-    method: str = "auto",
+    method: Method = "auto",
     tolerance: float | None = None,
-) -> Any:
+) -> Node[float | pd.Series[float]]:
     """The probability that `name` is alive at `t`.
 
     Parameters
@@ -99,15 +148,33 @@ def survival(
     return _status(model, name, TimeGrid.read(t, start), method, tolerance, defaulted=False)
 
 
+@overload
 def default_probability(
-    model: Model | Chain,
+    model: Model | Chain | Steps,
     name: Hashable,
-    t: Any,
+    t: float,
+    *,
+    tolerance: float,
+    **options: Unpack[SolverOptions],
+) -> BoundedFloat: ...
+@overload
+def default_probability(
+    model: Model | Chain | Steps, name: Hashable, t: float, **options: Unpack[BoundedOptions]
+) -> float: ...
+@overload
+def default_probability(
+    model: Model | Chain | Steps, name: Hashable, t: Times, **options: Unpack[BoundedOptions]
+) -> pd.Series[float]: ...
+@planned
+def default_probability(
+    model: Model | Chain | Steps,
+    name: Hashable,
+    t: float | Times,
     *,
     start: float = 0.0,
-    method: str = "auto",
+    method: Method = "auto",
     tolerance: float | None = None,
-) -> Any:
+) -> Node[float | pd.Series[float]]:
     """The probability that `name` has defaulted by `t`, accurate however small.
 
     Parameters
@@ -128,9 +195,23 @@ def default_probability(
     return _status(model, name, TimeGrid.read(t, start), method, tolerance, defaulted=True)
 
 
+@overload
 def hazard_rate(
-    model: Model | Chain, name: Hashable, t: Any, *, start: float = 0.0, method: str = "auto"
-) -> Any:
+    model: Model | Chain | Steps, name: Hashable, t: float, **options: Unpack[SolverOptions]
+) -> float: ...
+@overload
+def hazard_rate(
+    model: Model | Chain | Steps, name: Hashable, t: Times, **options: Unpack[SolverOptions]
+) -> pd.Series[float]: ...
+@planned
+def hazard_rate(
+    model: Model | Chain | Steps,
+    name: Hashable,
+    t: float | Times,
+    *,
+    start: float = 0.0,
+    method: Method = "auto",
+) -> Node[float | pd.Series[float]]:
     """The rate at which `name` defaults at `t`, given only that it is alive then.
 
     At a break of a stepwise rate, it is the rate just after.
@@ -150,29 +231,34 @@ def hazard_rate(
     >>> hazard_rate(model, "A", [0, 5]).round(5).tolist()
     [0.02, 0.02625]
     """
-    times = TimeGrid.read(t, start)
-    compiled, own = single_name_submodel(model, name)
-    observables.require_flow_room(compiled, [own])
-    schedule = JointSchedule(compiled)
+    times, (compiled, own) = TimeGrid.read(t, start), _obligor(model, name)
 
-    def read_at(time: float) -> Observable:
-        flow = observables.default_rate(schedule.at(time).compiled, own)
-        weights = np.column_stack([observables.alive_share(compiled, own), flow])
+    def read_at(schedule: JointSchedule, time: float) -> Observable:
+        now = schedule.at(time).compiled
+        weights = np.column_stack([alive_share(now, own), default_rate(now, own)])
         return lambda values: values @ weights
 
-    alive, density = times.solve(compiled, method, TimeDependentObservable(read_at)).T
-    floor = _SMALLEST_INTEGRATED_SURVIVAL if compiled.has_functions else _SMALLEST_SURVIVAL
-    if alive.min() < floor:
-        raise InputError(
-            f"{name!r} has no hazard rate at t = {times.values[alive.argmin()]:g}: its chance of "
-            f"being alive then is below {floor:g}"
-        )
-    return times.numbers(density / alive, name)
+    def label(means: Array) -> Any:
+        alive, density = means.T
+        integrated = submodel(compiled, [own]).has_functions
+        floor = _SMALLEST_INTEGRATED_SURVIVAL if integrated else _SMALLEST_SURVIVAL
+        if alive.min() < floor:
+            raise InputError(
+                f"{name!r} has no hazard rate at t = {times.values[alive.argmin()]:g}: its chance "
+                f"of being alive then is below {floor:g}"
+            )
+        return times.numbers(density / alive, name)
+
+    question = Expectation(
+        [own], times, method, lambda x: TimeDependentObservable(partial(read_at, x)), True
+    )
+    return plan(compiled, question).then(label)
 
 
+@planned
 def expected_default_time(
-    model: Model | Chain, name: Hashable, *, start: float = 0.0, method: str = "auto"
-) -> float:
+    model: Model | Chain | Steps, name: Hashable, *, start: float = 0.0, method: Method = "auto"
+) -> Node[float]:
     """The mean of the time at which `name` defaults.
 
     Parameters
@@ -190,36 +276,59 @@ def expected_default_time(
     >>> expected_default_time(Chain({("A", "B"): 0.1, ("B", "D"): 0.2}), "A")
     15.0
     """
-    check_method(method)
-    compiled, own = single_name_submodel(model, name)
-    schedule, vector = JointSchedule(compiled), start_vector(compiled)
-    alive = observables.alive_share(compiled, own)
-    now = mean = TimeGrid.read(start, start).start
+    compiled, own = _obligor(model, name)
+    return plan(compiled, _MeanDefaultTime([own], TimeGrid.read(start, start), method, name))
 
-    def advance(end: float) -> tuple[float, Array]:
-        finals = []
 
-        def survivals(times: Array) -> Array:
-            found = evolve(
-                schedule, vector, now, np.append(times, end), method, lambda v: v @ alive
-            )
-            finals.append(found.final)
-            return found.readings[:-1]
+@dataclass(frozen=True, eq=False)
+class _MeanDefaultTime(Question):
+    label: Hashable
 
-        return mean + integrate_panels(survivals, schedule, [now, end]).item(), finals[0]
+    def solve(self, compiled: CompiledModel) -> Node[float]:
+        schedule, start = JointSchedule(compiled), self.times.start
+        settled = max([start, *compiled.breaks])
 
-    if compiled.breaks and compiled.breaks[-1] > now:
-        (mean, vector), now = advance(compiled.breaks[-1]), compiled.breaks[-1]
-    if not schedule.is_time_varying_at(now):
-        return mean + total_reward(schedule.at(now).edges, vector, alive)
-    while (left := float(vector @ alive)) * max(now, 1.0) > 1e-12 * mean:
-        if now > _LAST_HORIZON:
-            raise MethodError(
-                f"{name!r} is still alive after {now:.0e} years with probability {left:.3g}, so "
-                "its mean default time may be infinite; end its rates with a constant in Steps"
-            )
-        end = now + max(_FIRST_HORIZON, 7 * now)
-        (mean, vector), now = advance(end), end
-        if now > _SETTLED_HORIZON and vector @ alive >= left * (1 - 1e-10):
-            return math.inf
-    return mean
+        def costs() -> Iterator[Cost]:
+            yield from joint_costs(schedule, TimeGrid.read(settled, start), self.method)
+            if schedule.is_time_varying_at(settled):
+                first = TimeGrid.read(settled + _FIRST_HORIZON, settled)
+                yield from forward_costs(schedule, first, self.method)
+            else:
+                task = f"the generator of {count_text(compiled.size)} states"
+                memory = 64 * count_entries(compiled)
+                yield Cost(task, SMALLER, 0, memory, compiled.size, "a linear solve")
+
+        return solve(lambda _: self._mean(schedule, settled), self.times, costs, compiled.size)
+
+    def _mean(self, schedule: JointSchedule, settled: float) -> float:
+        vector, alive = start_vector(schedule.compiled), alive_share(schedule.compiled, *self.names)
+        now = mean = self.times.start
+
+        def advance(end: float) -> tuple[float, Array]:
+            finals = []
+
+            def survivals(times: Array) -> Array:
+                grid = TimeGrid(np.append(times, end), now)
+                found = evolve(schedule, vector, grid, self.method, lambda v: v @ alive)
+                finals.append(found.final)
+                return found.values[:-1]
+
+            return mean + integrate_panels(survivals, schedule, [now, end]).item(), finals[0]
+
+        if settled > now:
+            (mean, vector), now = advance(settled), settled
+        if not schedule.is_time_varying_at(now):
+            return mean + total_reward(schedule.at(now).edges, vector, alive)
+        while (left := float(vector @ alive)) * max(now, 1.0) > 1e-12 * mean:
+            if now > _LAST_HORIZON:
+                raise MethodError(
+                    f"{self.label!r} is still alive after {now:.0e} years with probability "
+                    f"{left:.3g}, so its mean default time may be infinite; end its rates with a "
+                    "constant in Steps"
+                )
+            end = now + max(_FIRST_HORIZON, 7 * now)
+            require_affordable(forward_costs(schedule, TimeGrid.read(end, now), self.method))
+            (mean, vector), now = advance(end), end
+            if now > _SETTLED_HORIZON and vector @ alive >= left * (1 - 1e-10):
+                return math.inf
+        return mean

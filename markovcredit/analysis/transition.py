@@ -1,21 +1,31 @@
-"""Transition matrices and the eigendecomposition."""
+"""Transition matrices and the eigendecomposition.
 
+P(s, t) solves dP/dt = P Q(t) with P(s, s) = I. With constant rates it is exp(Q (t - s)), which is
+B exp(D (t - s)) B^-1 where Q = B D B^-1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from markovcredit._lib.limits import count_text, require_memory
+from markovcredit._lib.cost import Cost
+from markovcredit._lib.limits import count_text
 from markovcredit._lib.public import public
 from markovcredit._lib.time_grid import TimeGrid, probability
-from markovcredit._lib.typing import Array
+from markovcredit._lib.typing import Array, Method, Times
 from markovcredit.errors import InputError
 from markovcredit.model.chain import Chain
 from markovcredit.model.joint_chain import state_index
 from markovcredit.model.model import Model, compile_chain_or_model
+from markovcredit.rates import Steps
+from markovcredit.reduction.plan import Node, planned, solve
+from markovcredit.solvers.costs import forward_costs
 from markovcredit.solvers.eigen import decompose
-from markovcredit.solvers.expm import dense_generator
-from markovcredit.solvers.forward import evolve
+from markovcredit.solvers.forward import check_method, evolve
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.generator import JointSchedule
 
@@ -39,9 +49,14 @@ class Eigendecomposition(NamedTuple):
         return r"$\displaystyle \begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$"
 
 
+@planned
 def transition_matrix(
-    chain_or_model: Chain | Model, t: Any, *, start: float = 0.0, method: str = "auto"
-) -> pd.DataFrame:
+    chain_or_model: Chain | Model | Steps,
+    t: float | Times,
+    *,
+    start: float = 0.0,
+    method: Method = "auto",
+) -> Node[pd.DataFrame]:
     """The probability of being in each state at `t`, from each state at `start`.
 
     Parameters
@@ -65,14 +80,20 @@ def transition_matrix(
     D  0.0000  1.0000
     """
     compiled, times = compile_chain_or_model(chain_or_model), TimeGrid.read(t, start)
-    matrices = _matrices(compiled, times, method)
-    states = state_index(compiled, joint=isinstance(chain_or_model, Model))
-    return times.matrices(matrices, states)
+    joint = isinstance(chain_or_model, Model)
+    return plan_matrices(compiled, times, method).then(
+        lambda matrices: times.matrices(matrices, state_index(compiled, joint=joint))
+    )
 
 
+@planned
 def transition_matrices(
-    chain_or_model: Chain | Model, times: Any, *, start: float = 0.0, method: str = "auto"
-) -> Array:
+    chain_or_model: Chain | Model | Steps,
+    times: float | Times,
+    *,
+    start: float = 0.0,
+    method: Method = "auto",
+) -> Node[Array]:
     """Transition matrices at many times, in one pass.
 
     Parameters
@@ -92,19 +113,28 @@ def transition_matrices(
     >>> transition_matrices(Chain({("N", "D"): 0.02}), [1, 5, 10]).shape
     (3, 2, 2)
     """
-    return _matrices(compile_chain_or_model(chain_or_model), TimeGrid.read(times, start), method)
+    compiled = compile_chain_or_model(chain_or_model)
+    return plan_matrices(compiled, TimeGrid.read(times, start), method)
 
 
-def _matrices(compiled: CompiledModel, times: TimeGrid, method: str) -> Array:
-    schedule = JointSchedule(compiled)
-    task = f"{len(times.values):,} transition matrices on {count_text(compiled.size)} states"
-    require_memory(8 * (2 * len(times.values) + 6) * compiled.size**2, task, _HINT)
-    return probability(
-        evolve(schedule, np.eye(compiled.size), times.start, times.values, method).readings
-    )
+def plan_matrices(compiled: CompiledModel, times: TimeGrid, method: str) -> Node[Array]:
+    """The plan for the transition matrices of the joint chain, which nothing reduces."""
+    check_method(method)
+    schedule, size, count = JointSchedule(compiled), compiled.size, len(times.values)
+
+    def costs() -> Iterator[Cost]:
+        task = f"{count:,} transition matrices on {count_text(size)} states"
+        yield Cost(task, _HINT, memory=8 * (2 * count + 6) * size**2)
+        yield from forward_costs(schedule, times, method, size, kept=True)
+
+    def solver(times: TimeGrid) -> Array:
+        return probability(evolve(schedule, np.eye(size), times, method).values)
+
+    return solve(solver, times, costs, size**2)
 
 
-def eigendecomposition(chain_or_model: Chain | Model) -> Eigendecomposition:
+@planned
+def eigendecomposition(chain_or_model: Chain | Model | Steps) -> Node[Eigendecomposition]:
     """The generator as Q = B D B_inv, so that P(t) = B exp(D t) B_inv.
 
     Where every move goes forward in the state order, as in a model of defaults alone, D follows
@@ -133,9 +163,15 @@ def eigendecomposition(chain_or_model: Chain | Model) -> Eigendecomposition:
     """
     compiled = compile_chain_or_model(chain_or_model)
     require_constant(compiled, "an eigendecomposition")
-    matrix = dense_generator(JointSchedule(compiled).at(0.0), 3e-9, "an eigendecomposition", _HINT)
-    basis, values, inverse, _ = decompose(matrix)
-    return Eigendecomposition(basis + 0.0, np.diag(values + 0.0), inverse + 0.0)
+    schedule, size = JointSchedule(compiled), compiled.size
+
+    def solver(_: Any) -> Eigendecomposition:
+        basis, values, inverse, _ = decompose(schedule.at(0.0).edges.generator())
+        return Eigendecomposition(basis + 0.0, np.diag(values + 0.0), inverse + 0.0)
+
+    task = f"an eigendecomposition on {count_text(size)} states"
+    cost = Cost(task, _HINT, 3e-9 * min(size, 1e30) ** 3, 80 * size**2)
+    return Node((), solver, costs=[cost].copy)
 
 
 def require_constant(compiled: CompiledModel, what: str) -> None:

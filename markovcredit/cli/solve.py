@@ -1,16 +1,20 @@
-"""Print default probabilities, the law of the number of defaults, and correlations."""
+"""Print default probabilities, the distribution of the number of defaults, and correlations."""
 
 import argparse
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
 from markovcredit._lib.time_grid import TimeGrid
+from markovcredit._lib.typing import Method
 from markovcredit.analysis.aggregate import default_count
-from markovcredit.analysis.joint_defaults import correlations_of, pair_tables
+from markovcredit.analysis.joint_defaults import correlations_of
 from markovcredit.cli.options import add_model_arguments, load_model, require_values
 from markovcredit.io import reports
 from markovcredit.model.model import Model
+from markovcredit.reduction.planner import plan
+from markovcredit.reduction.questions import Pairs
 from markovcredit.solvers.forward import METHODS
 
 
@@ -42,9 +46,10 @@ def run(options: argparse.Namespace) -> str:
     return _FORMATS[options.format](_solve(model, horizons, options.method))
 
 
-def _solve(model: Model, horizons: list[float], method: str) -> _Solution:
-    counts = default_count(model, horizons, method=method).T
-    names, tables = pair_tables(model._compiled, TimeGrid.read(horizons, 0.0), method)
+def _solve(model: Model, horizons: list[float], method: Method) -> _Solution:
+    counts, compiled = default_count(model, horizons, method=method).T, model._compiled
+    names = pd.Index(compiled.obligors, tupleize_cols=False)
+    tables = plan(compiled, Pairs(compiled.obligors, TimeGrid.read(horizons, 0.0), method)).answer()
     defaulted = tables.sum(axis=-1)[..., 1].diagonal(axis1=1, axis2=2).clip(max=1.0)
     return _Solution(
         horizons,
@@ -71,7 +76,7 @@ def _as_tables(solution: _Solution) -> str:
 
 
 def _as_csv(solution: _Solution) -> str:
-    rows = []
+    rows: list[tuple[Any, ...]] = []
     for horizon, matrix in zip(solution.horizons, solution.correlations):
         for quantity, table in (
             ("default_probability", solution.probabilities),

@@ -1,22 +1,33 @@
-"""Expectations of a payoff, discounted at a rate that depends on the state."""
+"""Expectations of a payoff, discounted at a rate that depends on the state.
+
+By the Feynman-Kac formula, E[exp(-integral of r(X_u) du) f(X_t)] = p(0) exp((Q - diag r) t) f. That
+is the chain killed at the rate r, so one more two-state component carries the discount. A negative
+rate is first lifted by a constant, which comes back as a factor.
+
+Reference: Bielecki and Rutkowski (2003), Dependent defaults and credit migrations, Lemma 2.1.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
+import pandas as pd
 
 from markovcredit import rates
 from markovcredit._lib.public import public
 from markovcredit._lib.time_grid import TimeGrid
-from markovcredit._lib.typing import Name
+from markovcredit._lib.typing import Array, Method, Name, Names, Times
 from markovcredit._lib.validation import as_amount, is_collection, is_number, is_symbolic
 from markovcredit.conditional.expectation import expectation, needs_formulas
 from markovcredit.errors import InputError, TooLargeError, listed, unknown
 from markovcredit.model.entities import as_names
 from markovcredit.model.model import Model, as_compiled
 from markovcredit.rates import Rate, Steps
+from markovcredit.reduction.plan import Node, planned
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component, Table, rate_array
 from markovcredit.statespace.conditioning import fix_sources
@@ -138,7 +149,7 @@ def tabulate(
 ) -> list[Any]:
     """A function of the states of `names`, at each combination, the last varying fastest."""
     components = list(map(compiled.component, names))
-    if (count := CompiledModel(tuple(components), (), ()).size) > _MAX_CALLS:
+    if (count := compiled.axes(names).size) > _MAX_CALLS:
         raise TooLargeError(
             f"a function of the state would be called {count:,} times; name what it reads with "
             "depends_on="
@@ -233,16 +244,25 @@ def payoff_table(compiled: CompiledModel, payoff: Any, depends_on: Sequence[Name
     )
 
 
+@overload
+def expected_discount(
+    model: Model, rate: Any, t: float, payoff: Any = 1, **options: Any
+) -> float: ...
+@overload
+def expected_discount(
+    model: Model, rate: Any, t: Times, payoff: Any = 1, **options: Any
+) -> pd.Series[float]: ...
+@planned
 def expected_discount(
     model: Model,
     rate: Any,
-    t: Any,
+    t: float | Times,
     payoff: Any = 1,
     *,
-    depends_on: Any = None,
+    depends_on: Names | None = None,
     start: Any = 0.0,
-    method: str = "auto",
-) -> Any:
+    method: Method = "auto",
+) -> Node[float | pd.Series[float]]:
     """E[exp(-integral of `rate` from `start` to `t`) x `payoff` at `t`].
 
     Only the names that the rate and the payoff read, and what influences those, are solved.
@@ -284,12 +304,16 @@ def expected_discount(
     compiled = with_killing(compiled, [each for each, _ in terms])
     exact = needs_formulas(compiled, t, start, *paid.values.flat)
     weights = np.concatenate([paid.values.T.ravel(), np.zeros(paid.values.size)])[:, None]
-    found = expectation(compiled, [*paid.sources, KILLING], weights, t, start, method, exact=exact)[
-        :, 0
-    ]
-    if exact:
-        import sympy
 
-        return found[0] * sympy.exp(rates.exact(lift) * (rates.exact(t) - rates.exact(start)))
-    times = TimeGrid.read(t, start)
-    return times.numbers(found * np.exp(lift * (times.values - times.start)), "expected discount")
+    def label(found: Array) -> Any:
+        if exact:
+            import sympy
+
+            elapsed = rates.exact(t) - rates.exact(start)
+            return found[0, 0] * sympy.exp(rates.exact(lift) * elapsed)
+        times = TimeGrid.read(t, start)
+        lifted = np.exp(lift * (times.values - times.start))
+        return times.numbers(found[:, 0] * lifted, "expected discount")
+
+    names = [*paid.sources, KILLING]
+    return expectation(compiled, names, weights, t, start, method, exact=exact).then(label)

@@ -1,28 +1,35 @@
-"""The exact filter: the law of the whole state, given what has been seen of some names.
+"""The exact filter: the distribution of the whole state, given what has been seen of some names.
 
-Names whose state is seen are held where they are, and the rest evolve, discounted at the rate at
-which a held name would have moved. At each event that is seen, the law is weighed by its rate.
+Names whose state is seen are held where they are. Between events the unnormalised distribution q of
+the rest solves q' = q (Q - diag r), where r is the rate at which a held name would have moved. At
+each event that is seen, q is multiplied by the rates of the transitions that would look like it.
+Nothing is subtracted, and q is rescaled before it can underflow.
+
+Reference: Bremaud (1981), Point Processes and Queues, chapter IV.
 """
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from markovcredit import rates
-from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.cost import require_affordable
+from markovcredit._lib.typing import Array, Method, Name
 from markovcredit._lib.validation import is_collection, is_symbolic, require_distinct
 from markovcredit.conditional.expectation import expectation, needs_formulas
 from markovcredit.errors import InputError, listed
 from markovcredit.model.entities import as_names
 from markovcredit.model.model import Model, as_compiled
+from markovcredit.reduction.plan import Node, planned
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table
 from markovcredit.statespace.conditioning import fix_sources, fix_states
 from markovcredit.statespace.dependencies import independent_groups
-from markovcredit.statespace.generator import JointSchedule
-from markovcredit.statespace.initial import require_fits
+from markovcredit.statespace.generator import JointSchedule, joint_memory
 from markovcredit.statespace.killing import KILLING, exit_killing, killing_component, with_killing
 from markovcredit.statespace.paths import Event, as_date, in_order, is_before, jumps, read_path
 from markovcredit.statespace.transitions import at_least_zero, component_steps, shock_steps
@@ -31,6 +38,7 @@ _SMALL_MASS = 1e-40
 _MAX_HALVINGS = 10
 
 
+@planned
 def observe(
     model: Model,
     t: Any,
@@ -38,8 +46,8 @@ def observe(
     alive: Any = None,
     *,
     paths: Any = None,
-    method: str = "auto",
-) -> Model:
+    method: Method = "auto",
+) -> Node[Model]:
     """The model as seen at `t` by someone who has watched only some of its names.
 
     Parameters
@@ -81,15 +89,21 @@ def observe(
         and any(map(is_symbolic, [now, *(e.time for e in events)]))
     ):
         raise InputError("with rates that change over time, the times observed must be numbers")
-    start = []
     parts = independent_groups(compiled)
     for time, changes in jumps(events):
         if time != 0 and not any(changes.keys() <= part.by_name.keys() for part in parts):
             raise _impossible(changes, time)
-    for part in parts:
-        own = [event for event in events if event.name in part.by_name]
-        start += _Filter(part, watched, own, method, exact).run(now)
-    return model._with_parts((part._map_rates(rates.TimeShift(now)) for part in model.parts), start)
+    filters = [
+        _Filter(part, watched, [x for x in events if x.name in part.by_name], method, exact)
+        for part in parts
+    ]
+
+    def restarted(_: Any) -> Model:
+        start = [table for each in filters for table in each.run(now)]
+        return model._with_parts((x._map_rates(rates.TimeShift(now)) for x in model.parts), start)
+
+    # Each wait starts from the answer of the last, so these plans are costed and then made anew.
+    return Node([] if exact else [x for each in filters for x in each.waits(now)], restarted)
 
 
 def _read_history(
@@ -143,19 +157,22 @@ class _Filter:
         self._held = {x: first[x] if x in first else self._first_position(x, need) for x in seen}
         self._defaulted = {x: 0 for x in compiled.names if watched.get(x) is False}
         self._count_defaults(first)
-        self._hidden = CompiledModel(
-            tuple(c for c in compiled.components if c.name not in self._held), (), ()
-        )
-        require_fits(self._hidden)
+        self._hidden = compiled.axes(x for x in compiled.names if x not in self._held)
+        require_affordable([joint_memory(self._hidden)])
+
+    def _prior(self) -> Array:
         states = {**self._hidden.grid(), **self._held}
-        law = np.ones(self._hidden.shape, dtype=object if exact else float)
-        for table in compiled.start:
-            law = law * (
-                np.frompyfunc(rates.exact, 1, 1)(table.at(states)) if exact else table.at(states)
-            )
-        self._law = self._consistent(
-            np.ravel(law), {**self._held, **dict.fromkeys(self._defaulted, 0)}, 0
-        )
+        prior = np.ones(self._hidden.shape, dtype=object if self._exact else float)
+        for mass in (table.at(states) for table in self._compiled.start):
+            prior = prior * (np.frompyfunc(rates.exact, 1, 1)(mass) if self._exact else mass)
+        return self._consistent(prior, {**self._held, **dict.fromkeys(self._defaulted, 0)}, 0)
+
+    def waits(self, end: float) -> Iterator[Node[Array]]:
+        """A plan for each stretch between the events seen."""
+        held, now = self._held, 0.0
+        for time, changes in [*self._jumps, (end, {})] if self._hidden.components else ():
+            yield self._plan_wait(held, (), now, time)
+            held, now = {x: changes.get(x, at) for x, at in held.items()}, time
 
     def _count_defaults(self, changes: Mapping[Name, int]) -> None:
         for name in changes.keys() & self._defaulted.keys():
@@ -175,7 +192,7 @@ class _Filter:
         return self._compiled.starting_position(name, need)
 
     def run(self, end: Any) -> list[Table]:
-        now = 0.0
+        self._mass, now = self._prior(), 0.0
         for time, changes in self._jumps:
             self._wait(now, time, 0)
             self._jump(time, changes)
@@ -184,7 +201,7 @@ class _Filter:
         sizes = self._compiled.by_name
         tables = [Table((x,), np.eye(1, sizes[x].size, at)[0]) for x, at in self._held.items()]
         if self._hidden.components:
-            law = self._law / self._law.sum()
+            law = self._mass / self._mass.sum()
             tables.append(Table(self._hidden.names, law.reshape(self._hidden.shape).T))
         return tables
 
@@ -198,11 +215,10 @@ class _Filter:
             raise _impossible(changes, time)
         return np.ravel(grid)
 
-    def _wait(self, begin: Any, end: Any, halvings: int) -> None:
-        """Carry the law through a stretch in which nothing is seen to happen."""
-        if not self._hidden.components or begin == end:
-            return
-        compiled, held = self._compiled, self._held
+    def _plan_wait(
+        self, held: Mapping[Name, int], start: tuple[Table, ...], begin: Any, end: Any
+    ) -> Node[Array]:
+        compiled = self._compiled
         clocks = [
             fix_sources(exit_killing(c, np.ones(len(c.origin), dtype=bool), held[c.name]), held)
             for c in map(compiled.component, held)
@@ -215,25 +231,24 @@ class _Filter:
             for s in compiled.shocks
             if s.rate.sources and s not in unseen
         ]
-        start = self._law if self._exact else self._law / self._law.sum()
+        hidden = replace(fix_states(replace(compiled, shocks=tuple(unseen)), held), start=start)
+        killed, names = with_killing(hidden, clocks), [*hidden.names, KILLING]
+        return expectation(killed, names, None, end, begin, self._method, exact=self._exact)
+
+    def _wait(self, begin: Any, end: Any, halvings: int) -> None:
+        """Carry the distribution through a stretch in which nothing is seen to happen."""
+        if not self._hidden.components or begin == end:
+            return
+        held, start = self._held, self._mass if self._exact else self._mass / self._mass.sum()
         table = Table(self._hidden.names, start.reshape(self._hidden.shape).T)
-        hidden = replace(fix_states(replace(compiled, shocks=tuple(unseen)), held), start=(table,))
-        names = [*hidden.names, KILLING]
-        law = expectation(
-            with_killing(hidden, clocks), names, None, end, begin, self._method, exact=self._exact
-        )
-        law = (
-            self._consistent(law[0, : self._hidden.size], held, end)
-            if self._exact
-            else law[0, : self._hidden.size]
-        )
-        if not self._exact and self._mass(law) < _SMALL_MASS and halvings < _MAX_HALVINGS:
+        law = self._plan_wait(held, (table,), begin, end).run()[0, : self._hidden.size]
+        if not self._exact and self._total(law) < _SMALL_MASS and halvings < _MAX_HALVINGS:
             self._wait(begin, (begin + end) / 2, halvings + 1)
             self._wait((begin + end) / 2, end, halvings + 1)
         else:
-            self._law = self._consistent(law, {**held, **dict.fromkeys(self._defaulted, 0)}, end)
+            self._mass = self._consistent(law, {**held, **dict.fromkeys(self._defaulted, 0)}, end)
 
-    def _mass(self, law: Array) -> float:
+    def _total(self, law: Array) -> float:
         try:
             return float(self._consistent(law, {}, None).sum())
         except InputError:
@@ -250,7 +265,7 @@ class _Filter:
             if self._exact
             else JointSchedule(self._compiled).at(date).compiled
         )
-        support = np.flatnonzero(self._law != 0)
+        support = np.flatnonzero(self._mass != 0)
         digits = {**self._hidden.digits(support), **self._held}
         states = np.column_stack(
             [np.broadcast_to(digits[x], support.shape) for x in compiled.names]
@@ -258,7 +273,7 @@ class _Filter:
         self._held |= {x: at for x, at in changes.items() if x in self._held}
         self._count_defaults(changes)
         movers = [compiled.by_name[name] for name in changes] if len(changes) == 1 else []
-        law = np.zeros_like(self._law)
+        law = np.zeros_like(self._mass)
         for step in [
             *shock_steps(compiled, states),
             *(s for c in movers for s in component_steps(compiled, c, states)),
@@ -275,6 +290,6 @@ class _Filter:
                 if self._exact
                 else np.maximum(step.rates, 0)
             )
-            np.add.at(law, index[match], (self._law[support[step.rows]] * flow)[match])
+            np.add.at(law, index[match], (self._mass[support[step.rows]] * flow)[match])
         law = self._consistent(law, changes, time)
-        self._law = law if self._exact else law / law.sum()
+        self._mass = law if self._exact else law / law.sum()

@@ -1,30 +1,45 @@
-"""One firm's generator and transition matrices, given the others."""
+"""One firm's generator and transition matrices, given the others.
 
-from collections.abc import Iterable, Mapping
+Given the others' states y, a firm has the generator L(y). Along a path Y of theirs, its transition
+matrix solves dP = P L(Y_t) dt: a product of exponentials, one for each stay of Y.
+
+Reference: Bielecki and Rutkowski (2003), Dependent defaults and credit migrations, sections 2.2
+and 2.3.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import reduce
 from itertools import pairwise
 from operator import matmul
-from typing import Any
+from typing import Any, Unpack, cast, overload
 
 import numpy as np
 import pandas as pd
 
+from markovcredit import rates
+from markovcredit._lib.cost import Cost
 from markovcredit._lib.time_grid import TimeGrid, probability
-from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.typing import Array, Method, Name, SolverOptions, Times
 from markovcredit._lib.validation import is_symbolic, require_flags
-from markovcredit.analysis import transition
+from markovcredit.analysis.transition import plan_matrices
 from markovcredit.conditional.expectation import expectation, needs_formulas
 from markovcredit.errors import InputError, MethodError, listed
 from markovcredit.model.chain import Chain, label_index
 from markovcredit.model.joint_chain import joint_rates, state_index
-from markovcredit.model.model import Model, as_compiled
-from markovcredit.solvers.backward import solve_backward
+from markovcredit.model.model import Model, as_compiled, compile_chain_or_model
+from markovcredit.reduction.plan import Node, known, planned, solve
+from markovcredit.reduction.pruning import prune
+from markovcredit.reduction.questions import Question
+from markovcredit.solvers.backward import backward_costs, solve_backward
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table
 from markovcredit.statespace.conditioning import fix_states
-from markovcredit.statespace.dependencies import prune, submodel
-from markovcredit.statespace.generator import JointSchedule
-from markovcredit.statespace.initial import require_fits, with_start
+from markovcredit.statespace.dependencies import submodel
+from markovcredit.statespace.generator import JointSchedule, joint_memory
+from markovcredit.statespace.initial import with_start
 from markovcredit.statespace.observables import status_weights
 from markovcredit.statespace.paths import as_date, is_before, one_path, read_path
 from markovcredit.statespace.transitions import all_states
@@ -46,10 +61,7 @@ def _positions(
 def _chain_given(compiled: CompiledModel, name: Name, positions: Mapping[Name, int]) -> Chain:
     """The chain that a component follows while its sources stay where they are."""
     alone = fix_states(compiled, {x: positions.get(x, 0) for x in compiled.names if x != name})
-    alone, states = (
-        CompiledModel(alone.components, alone.shocks, (_point(alone, name, 0),)),
-        compiled.by_name[name].states,
-    )
+    alone, states = replace(alone, start=(_point(alone, name, 0),)), compiled.by_name[name].states
     moves = joint_rates(alone, all_states(alone))
     return Chain({(states[i], states[j]): rate for (i, j), rate in moves.items()}, states)
 
@@ -58,7 +70,7 @@ def _point(compiled: CompiledModel, name: Name, position: int) -> Table:
     return Table((name,), np.eye(1, compiled.by_name[name].size, position)[0])
 
 
-def generator(model: Model, name: Name, given: Mapping[Name, Any], t: Any = 0.0) -> Any:
+def generator(model: Model, name: Name, given: Mapping[Name, Any], t: Any = 0.0) -> pd.DataFrame:
     """The generator of `name` while the others are in given states (Propositions 2.5 and 2.7).
 
     Parameters
@@ -92,19 +104,20 @@ def generator(model: Model, name: Name, given: Mapping[Name, Any], t: Any = 0.0)
     if needs_formulas(compiled, t):
         from markovcredit import symbolic
 
-        return symbolic.generator(chain, t)
+        return cast(Any, symbolic.generator(chain, t))
     return chain.at(t).generator.astype(float)
 
 
+@planned
 def transition_matrix(
     model: Model,
     name: Name,
-    given: Mapping[Name, Any],
-    t: Any,
+    given: Mapping[Any, Any],
+    t: float | Times,
     *,
     start: Any = 0.0,
-    method: str = "auto",
-) -> Any:
+    method: Method = "auto",
+) -> Node[pd.DataFrame]:
     """The law of the state of `name` at `t`, given its own and the others' states at `start`.
 
     The others move on meanwhile. These are the matrices of sections 2.2.1 and 2.2.2.
@@ -136,23 +149,29 @@ def transition_matrix(
     component = whole.component(name)
     compiled, exact = submodel(whole, [name]), needs_formulas(whole, t, start)
     positions = _positions(whole, name, given, compiled.names)
-    rows = []
-    for own in range(component.size):
+
+    def row(own: int) -> Node[Array]:
         points = [_point(compiled, x, own if x == name else positions[x]) for x in compiled.names]
-        rows.append(
-            expectation(with_start(compiled, points), [name], None, t, start, method, exact=exact)
+        started = with_start(compiled, points)
+        return expectation(started, [name], None, t, start, method, exact=exact)
+
+    def label(rows: Iterator[Array]) -> Any:
+        matrices = np.stack(list(rows), axis=1)
+        if exact:
+            import sympy
+
+            return sympy.Matrix(matrices[0].tolist())
+        return TimeGrid.read(t, start).matrices(
+            probability(matrices), label_index(component.states)
         )
-    matrices = np.stack(rows, axis=1)
-    if exact:
-        import sympy
 
-        return sympy.Matrix(matrices[0].tolist())
-    return TimeGrid.read(t, start).matrices(probability(matrices), label_index(component.states))
+    return Node(list(map(row, range(component.size))), label)
 
 
+@planned
 def path_matrix(
     model: Model, name: Name, path: Any, t: Any, *, start: Any = 0.0, inverse: bool = False
-) -> Any:
+) -> Node[pd.DataFrame]:
     """The solution of dP = P L dt from `start` to `t`, where L follows one path of the others.
 
     L is the conditional `generator`. Where `name` influences nobody, the mean of this matrix over
@@ -194,12 +213,15 @@ def path_matrix(
         )
     ]
     if needs_formulas(compiled, *stays.begin, end):
-        return _formula_along(pieces, inverse)
-    matrices = [
-        transition.transition_matrices(c, until, start=since)[0] for c, since, until in pieces
-    ]
-    product = reduce(matmul, map(_inverted, matrices[::-1]) if inverse else matrices)
-    return pd.DataFrame(product, *[label_index(component.states)] * 2)
+        return known(_formula_along(pieces, inverse))
+
+    def multiply(answers: Iterator[Array]) -> pd.DataFrame:
+        matrices, labels = [x[0] for x in answers], label_index(component.states)
+        product = reduce(matmul, map(_inverted, matrices[::-1]) if inverse else matrices)
+        return pd.DataFrame(product, labels, labels)
+
+    steps = ((compile_chain_or_model(x), TimeGrid.read(until, since)) for x, since, until in pieces)
+    return Node([plan_matrices(*step, "auto") for step in steps], multiply)
 
 
 def _inverted(matrix: Array) -> Array:
@@ -212,7 +234,7 @@ def _inverted(matrix: Array) -> Array:
 def _formula_along(pieces: list[tuple[Chain, Any, Any]], inverse: bool) -> Any:
     import sympy
 
-    from markovcredit import rates, symbolic
+    from markovcredit import symbolic
 
     product = sympy.eye(len(pieces[0][0].states))
     for chain, since, until in pieces:
@@ -228,9 +250,18 @@ def _formula_along(pieces: list[tuple[Chain, Any, Any]], inverse: bool) -> Any:
     return product.applyfunc(lambda entry: sympy.powsimp(sympy.expand_mul(entry), combine="exp"))
 
 
+@overload
 def default_probability(
-    model: Model, name: Name, t: Any, *, start: float = 0.0, method: str = "auto"
-) -> Any:
+    model: Model, name: Name, t: float, **options: Unpack[SolverOptions]
+) -> pd.Series[float]: ...
+@overload
+def default_probability(
+    model: Model, name: Name, t: Times, **options: Unpack[SolverOptions]
+) -> pd.DataFrame: ...
+@planned
+def default_probability(
+    model: Model, name: Name, t: float | Times, *, start: float = 0.0, method: Method = "auto"
+) -> Node[pd.Series[float] | pd.DataFrame]:
     """The probability that `name` defaults by `t`, given each state at `start`.
 
     Parameters
@@ -253,14 +284,26 @@ def default_probability(
     >>> default_probability(model, "A", 5).round(4).tolist()
     [0.11, 1.0, 0.2953, 1.0]
     """
-    component, times = as_compiled(model).obligor(name), TimeGrid.read(t, start)
-    compiled = prune(as_compiled(model), [name])
-    require_fits(compiled)
-    defaulted = np.broadcast_to(
-        compiled.along(name, status_weights(component)[:, 1]), compiled.shape
+    compiled = as_compiled(model)
+    question = _Backward([compiled.obligor(name).name], TimeGrid.read(t, start), method)
+    # Every starting state is asked about, so no reduction but pruning holds.
+    return prune(compiled, question, lambda part, _: question.solve(part)) or question.solve(
+        compiled
     )
-    schedule = JointSchedule(compiled)
-    values = [
-        solve_backward(schedule, defaulted.flatten(), times.start, x, method) for x in times.values
-    ]
-    return times.laws(probability(np.array(values)), state_index(compiled))
+
+
+class _Backward(Question):
+    def solve(self, compiled: CompiledModel) -> Node[Any]:
+        schedule, (name,) = JointSchedule(compiled), self.names
+
+        def solver(times: TimeGrid) -> Any:
+            defaulted = compiled.along(name, status_weights(compiled.by_name[name])[:, 1])
+            payoff = np.broadcast_to(defaulted, compiled.shape).flatten()
+            values = solve_backward(schedule, payoff, times, self.method)
+            return times.distributions(probability(values), state_index(compiled))
+
+        def costs() -> Iterator[Cost]:
+            yield joint_memory(compiled)
+            yield from backward_costs(schedule, self.times, self.method)
+
+        return solve(solver, self.times, costs, compiled.size)

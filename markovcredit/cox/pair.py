@@ -82,20 +82,20 @@ class InteractingPair:
         """The law of (N, N), (D, N), (N, D) and (D, D) at `t`: a Series, or a DataFrame by time."""
         times = TimeGrid.read(t, 0.0)
         states = pd.MultiIndex([["N", "D"]] * 2, [[0, 1, 0, 1], [0, 0, 1, 1]], names=_NAMES)
-        return times.laws(self._law(times.values), states)
+        return times.distributions(self._law(times.values), states)
 
     def default_probability(self, t: Any) -> Any:
         """Each firm's probability of default by `t`."""
         times = TimeGrid.read(t, 0.0)
         law = self._law(times.values)
-        return times.laws(law[:, 1:3] + law[:, 3:], pd.Index(_NAMES))
+        return times.distributions(law[:, 1:3] + law[:, 3:], pd.Index(_NAMES))
 
     def odds_ratios(self, t: Any) -> Any:
         """For each firm: the odds of its default by `t`, given that the other survives."""
         times = TimeGrid.read(t, 0.0)
         gaps, hazards = self._odds(times.values)[1:]
         odds = hazards * _relative_growth(gaps * hazards)
-        found = times.laws(odds, pd.Index(_NAMES))
+        found = times.distributions(odds, pd.Index(_NAMES))
         return found.rename("odds") if times.single else found
 
     def guaranty_value(self, t: Any, recovery: Any = 0.4, discount: Any = 0.0) -> GuarantyValue:

@@ -16,6 +16,7 @@ from markovcredit.model.chain import Chain
 from markovcredit.model.entities import as_names
 from markovcredit.model.joint_chain import joint_rates, state_labels
 from markovcredit.model.model import Model, compile_chain_or_model
+from markovcredit.reduction.questions import Expectation
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import submodel
 
@@ -153,7 +154,9 @@ def _probabilities(compiled: CompiledModel, states: Array, time: float) -> list[
         return list(
             expectations(compiled, lambda state: outputs.get(state, {}), len(states), time, 0)
         )
-    values = TimeGrid.read(time, 0.0).solve(compiled, "auto")[0]
+    values = (
+        Expectation(compiled.names, TimeGrid.read(time, 0.0), "auto").solve(compiled).answer()[0]
+    )
     return list(values[states @ np.array(list(compiled.strides.values()))].tolist())
 
 

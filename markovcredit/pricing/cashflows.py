@@ -105,7 +105,9 @@ class Contract:
 
     legs: Mapping[Any, Sequence[Flow]]
     limit: StoppingRule | None = None
-    """Where it ends. Its protection is then the payoff, and its other amounts are 1 until then."""
+    """Where it ends. Its other amounts than its protection are 1 until then."""
+    payoffs: Mapping[Name, Any] | None = None
+    """Its protection: the mean of these, over the names that end it."""
     market_recovery: tuple[Name, Any] | None = None
     """A name whose default pays this share of the value just before it."""
 

@@ -1,36 +1,76 @@
-"""`price`: choosing how to value each instrument."""
+"""`price`: asking each instrument for its contract, and an engine for the contract's legs.
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
+Every engine is one function, ``plan_legs(contracts, model, discount, method)``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias, cast, overload
 
 from markovcredit import rates
+from markovcredit._lib.typing import Method
 from markovcredit._lib.validation import is_collection
 from markovcredit.analysis.single_name import rated_chain
 from markovcredit.conditional.expectation import needs_formulas
 from markovcredit.cox.intensity import Intensity
 from markovcredit.errors import InputError
 from markovcredit.model.chain import Chain
-from markovcredit.model.entities import RatedFirm
+from markovcredit.model.compiler import compile_parts
+from markovcredit.model.entities import Firm, RatedFirm
 from markovcredit.model.model import CHAIN_NAME, Model, as_compiled
 from markovcredit.pricing.cashflows import Contract
 from markovcredit.pricing.curves import Discount
-from markovcredit.pricing.engines import affine
-from markovcredit.pricing.engines import markov as exact
-from markovcredit.pricing.engines import monte_carlo as pathwise
-from markovcredit.pricing.instruments.base import Instrument
-from markovcredit.pricing.results import Legs, Price
-from markovcredit.reduction.lumping import exchangeable_classes
+from markovcredit.pricing.engines import affine, markov, monte_carlo
+from markovcredit.pricing.engines.submodels import needed_names
+from markovcredit.pricing.instruments.base import Instrument, Swap
+from markovcredit.pricing.instruments.bonds import Bond
+from markovcredit.pricing.results import BondPrice, Legs, Price, SwapPrice
+from markovcredit.rates import Steps
+from markovcredit.reduction.batching import cheaper_apart
+from markovcredit.reduction.plan import Node, planned
 from markovcredit.simulation.results import Simulation
 from markovcredit.solvers.forward import check_method
-from markovcredit.solvers.rehearsal import note
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.dependencies import ancestors, is_small, submodel
-from markovcredit.statespace.initial import fits_in_memory
+from markovcredit.statespace.dependencies import submodel
+
+_Priced: TypeAlias = Model | Chain | Steps | Simulation | Intensity
 
 
-def price(instrument: Any, model: Any, discount: Any, *, method: str = "auto") -> Any:
+@overload
+def price(
+    instrument: Swap, model: _Priced, discount: Any, *, method: Method = "auto"
+) -> SwapPrice: ...
+@overload
+def price(
+    instrument: Bond, model: _Priced, discount: Any, *, method: Method = "auto"
+) -> BondPrice: ...
+@overload
+def price(
+    instrument: Instrument, model: _Priced, discount: Any, *, method: Method = "auto"
+) -> Price: ...
+@overload
+def price(
+    instrument: Iterable[Swap], model: _Priced, discount: Any, *, method: Method = "auto"
+) -> list[SwapPrice]: ...
+@overload
+def price(
+    instrument: Iterable[Bond], model: _Priced, discount: Any, *, method: Method = "auto"
+) -> list[BondPrice]: ...
+@overload
+def price(
+    instrument: Iterable[Instrument], model: _Priced, discount: Any, *, method: Method = "auto"
+) -> list[Price]: ...
+@planned
+def price(
+    instrument: Instrument | Iterable[Instrument],
+    model: _Priced,
+    discount: Any,
+    *,
+    method: Method = "auto",
+) -> Node[Price | Sequence[Price]]:
     """The present value of an instrument at time 0, per unit of notional.
 
     Parameters
@@ -60,23 +100,80 @@ def price(instrument: Any, model: Any, discount: Any, *, method: str = "auto") -
     0.012
     """
     check_method(method)
-    instruments = list(instrument) if is_collection(instrument) else [instrument]
+    several = is_collection(instrument)
+    instruments: list[Any] = list(cast(Any, instrument)) if several else [instrument]
     for each in instruments:
         if not isinstance(each, Instrument):
             raise InputError(
                 f"price takes the instrument first, and {type(each).__name__} is not one"
             )
-    if isinstance(model, Chain | rates.Steps):
-        prices = [price(*on_rated_firm(x, model), discount, method=method) for x in instruments]
-    elif isinstance(model, Intensity):
-        prices = [
-            each._price(summed(*affine.value_flows(each, model, discount))) for each in instruments
-        ]
-    elif isinstance(model, Simulation):
-        prices = [_on_paths(each, model, discount) for each in instruments]
-    else:
-        prices = _on_form(instruments, as_compiled(model), discount, method)
-    return prices if is_collection(instrument) else prices[0]
+
+    def label(legs: list[Legs]) -> Any:
+        prices = [each._price(x) for each, x in zip(instruments, legs)]
+        return prices if several else prices[0]
+
+    return _plan_legs(instruments, model, discount, method).then(label)
+
+
+def _plan_legs(instruments: list[Any], model: Any, given: Any, method: str) -> Node[list[Legs]]:
+    if isinstance(model, Chain | Steps):
+        rated = (on_rated_firm(x, model) for x in instruments)
+        each = [_plan_legs([x], firm, given, method) for x, firm in rated]
+        return Node(each, lambda answers: [legs for (legs,) in answers])
+    if isinstance(model, Intensity):
+        contracts = list(map(_single_name_contract, instruments))
+        return affine.plan_legs(contracts, model, _short_rate(given), method)
+    compiled = model._compiled if isinstance(model, Simulation) else as_compiled(model)
+    discount = Discount.read(given, compiled)
+    contracts = [instrument._contract(compiled) for instrument in instruments]
+    if isinstance(model, Simulation):
+        if needs_formulas(compiled, *terms_of(instruments)):
+            raise InputError("an instrument that is priced on paths cannot have symbols in it")
+        return monte_carlo.plan_legs(contracts, model, discount, method)
+    apart: dict[int, Node[list[Legs]]] = {}
+    rate = [name for killing in discount.clocks for name in killing.sources]
+    for i, (instrument, contract) in enumerate(zip(instruments, contracts)):
+        part = submodel(compiled, needed_names(compiled, [contract], discount))
+        symbols = rates.parameters_of(discount.curve.short_rate)
+        if needs_formulas(part, *terms_of(instrument), *symbols):
+            from markovcredit.pricing.engines import symbolic
+
+            apart[i] = symbolic.plan_legs([contract], part, discount, method)
+        elif pieces := instrument._pieces(part):
+            weights, swaps = zip(*pieces)
+            if cheaper_apart(part, [[swap.name, *rate] for swap in swaps]):
+                child = _plan_legs(list(swaps), model, given, method)
+                reduction = f"price {len(swaps)} names apart, and add them up"
+                apart[i] = Node([child], partial(_weighted, weights), reduction)
+    shared = [contract for i, contract in enumerate(contracts) if i not in apart]
+
+    def merge(answers: Iterator[list[Legs]]) -> list[Legs]:
+        rest = iter(next(answers))
+        return [next(answers)[0] if i in apart else next(rest) for i in range(len(contracts))]
+
+    return Node([markov.plan_legs(shared, compiled, discount, method), *apart.values()], merge)
+
+
+def _weighted(weights: Sequence[float], answers: Iterator[list[Legs]]) -> list[Legs]:
+    found = [legs.values for legs in next(answers)]
+    return [Legs({leg: sum(w * x[leg] for w, x in zip(weights, found)) for leg in found[0]})]
+
+
+def _single_name_contract(instrument: Any) -> Contract:
+    if not hasattr(instrument, "name") or getattr(instrument, "_parties", None):
+        raise InputError(
+            "one stochastic intensity prices bonds, and a CDS between safe parties; for more, make "
+            "a Model with cox.discretize"
+        )
+    return cast(Contract, instrument._contract(compile_parts([Firm(instrument.name, 0.0)])))
+
+
+def _short_rate(given: Any) -> Intensity:
+    if isinstance(given, Intensity):
+        return given
+    if isinstance(given, Mapping) and given and all(hasattr(x, "items") for x in given.values()):
+        raise InputError("a short rate that is not deterministic must be a cox.Intensity here")
+    return Intensity({}, Discount.read(given, CompiledModel((), (), ())).curve.short_rate)
 
 
 def terms_of(value: Any) -> Iterator[Any]:
@@ -100,61 +197,3 @@ def on_rated_firm(instrument: Any, ratings: Any) -> tuple[Any, Model]:
         )
     model = Model([RatedFirm(CHAIN_NAME, rated_chain(ratings, instrument.name), instrument.name)])
     return replace(instrument, name=CHAIN_NAME), model
-
-
-def _on_paths(instrument: Instrument, paths: Simulation, given: Any) -> Price:
-    discount = Discount.read(given, paths._compiled)
-    if needs_formulas(paths._compiled, *terms_of(instrument)):
-        raise InputError("an instrument that is priced on paths cannot have symbols in it")
-    return instrument._price(
-        pathwise.value_legs(paths, instrument._contract(paths._compiled), discount)
-    )
-
-
-def _on_form(
-    instruments: Sequence[Instrument], compiled: CompiledModel, given: Any, method: str
-) -> list[Price]:
-    """The prices of instruments on the law of a form."""
-    discount = Discount.read(given, compiled)
-    contracts = [instrument._contract(compiled) for instrument in instruments]
-    legs: dict[int, Legs] = {}
-    groups: dict[Any, tuple[CompiledModel, list[int]]] = {}
-    for i, (instrument, contract) in enumerate(zip(instruments, contracts)):
-        own = exact.adapted(compiled, contract)
-        part = submodel(own, exact.needed_names(own, [contract], discount))
-        if needs_formulas(
-            part, *terms_of(instrument), *rates.parameters_of(discount.curve.short_rate)
-        ):
-            from markovcredit.pricing.engines import symbolic as formulas
-
-            legs[i] = formulas.value_legs(part, contract, discount)
-        elif pieces := _cheaper_pieces(instrument, part, discount):
-            note(f"price {len(pieces)} names apart, and add them up")
-            prices = _on_form([piece for _, piece in pieces], compiled, given, method)
-            weighed = [(weight, found.legs) for (weight, _), found in zip(pieces, prices)]
-            legs[i] = Legs({leg: sum(w * x[leg] for w, x in weighed) for leg in contract.legs})
-        else:
-            together = is_small(compiled) and not compiled.parameters
-            # Unless the joint law is the way anyway, each kind of contract has its own reduction.
-            whole = is_small(part) or (fits_in_memory(part) and not exchangeable_classes(part, {}))
-            amounts = frozenset(type(flow.amount) for flow in contract.flows())
-            kind = whole or (type(instrument), frozenset(contract.names), amounts)
-            groups.setdefault((id(own), together or (part.names, kind)), (own, []))[1].append(i)
-    for own, members in groups.values():
-        values = iter(exact.value_flows(own, [contracts[i] for i in members], discount, method))
-        legs |= {i: summed(contracts[i], values) for i in members}
-    return [instrument._price(legs[i]) for i, instrument in enumerate(instruments)]
-
-
-def _cheaper_pieces(instrument: Instrument, part: CompiledModel, discount: Discount) -> list[Any]:
-    """The instruments that this one is a weighted sum of, if they need fewer states in all."""
-    pieces = [] if is_small(part) else instrument._pieces(part)
-    rate = [name for clock in discount.clocks for name in clock.sources]
-    needs = (ancestors(part, [piece.name, *rate]) for _, piece in pieces)
-    states = sum(math.prod(part.by_name[name].size for name in names) for names in needs)
-    return pieces if states < part.size else []
-
-
-def summed(contract: Contract, values: Iterator[float]) -> Legs:
-    """A contract's legs, from the values of its flows in order."""
-    return Legs({name: sum(next(values) for _ in leg) for name, leg in contract.legs.items()})

@@ -1,24 +1,39 @@
-"""Keeping only the states that carry probability: finite state projection (Munsky and Khammash).
+"""Keeping only the states that carry probability: finite state projection.
 
-Whatever enters a state that is not listed is lost for good. So no probability is too high, and all
-of them together are too low by exactly what was lost.
+With Q_J the generator cut down to the states J, p_J(t) = p_J(0) exp(Q_J t) is at most the true
+distribution in every state, since whatever enters another state is lost for good. All of them
+together are too low by exactly 1 - sum(p_J), and J grows until that is within the tolerance.
+
+Reference: Munsky and Khammash (2006), The finite state projection algorithm for the solution of
+the chemical master equation, Journal of Chemical Physics 124.
 """
 
 import math
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from markovcredit._lib.public import public
+from markovcredit._lib.cost import require_affordable
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array
-from markovcredit._lib.validation import as_number
-from markovcredit.errors import InputError, MethodError, TooLargeError
+from markovcredit.errors import MethodError, TooLargeError
+from markovcredit.reduction import stopping
+from markovcredit.reduction.plan import Node, solve
+from markovcredit.reduction.questions import Planner, Question, Sum, SumDistribution
+from markovcredit.reduction.stopping import enumerated_sum, stopped_work
+from markovcredit.solvers.costs import forward_costs
 from markovcredit.solvers.forward import evolve
-from markovcredit.solvers.rehearsal import RehearsalOver, current
+from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component
-from markovcredit.statespace.enumerated import LOST, EnumeratedChain, Moves
+from markovcredit.statespace.enumerated import (
+    LOST,
+    NEVER_STOP,
+    EnumeratedChain,
+    Moves,
+    StoppingRule,
+)
+from markovcredit.statespace.generator import fits_in_memory
 
 _MAX_MOVES = 2**28
 _NODES = 4
@@ -26,61 +41,52 @@ _BINS_A_NAT, _BINS = 4, 2048
 _HINT = "raise it, shorten the horizon, or simulate"
 
 
-@public("results")
-class BoundedFloat(float):
-    """A probability that is too low by at most `error_bound`."""
-
-    error_bound: float
-
-    def _bounded(self, bound: float) -> Self:
-        self.error_bound = bound
-        return self
-
-
-def as_tolerance(tolerance: Any) -> float:
-    """Validate how much probability may be left out."""
-    value = 0.0 if tolerance is None else as_number(tolerance, "the tolerance")
-    if tolerance is not None and not 0 < value < 1:
-        raise InputError(f"the tolerance is {value:g}; give a small probability, such as 1e-6")
-    return value
-
-
-def with_bound(answer: Any, lost: Array, tolerance: float) -> Any:
-    """The answer, with its `error_bound` if a tolerance was given."""
-    if tolerance and isinstance(answer, float):
-        return BoundedFloat(answer)._bounded(float(lost.max()))
-    if tolerance:
-        answer.error_bound = answer.attrs["error_bound"] = float(lost.max())
-    return answer
-
-
-def likely_states(
-    enumerated: EnumeratedChain, times: TimeGrid, tolerance: float, most: float
-) -> EnumeratedChain | None:
-    """Grow a listing until it loses at most `tolerance`; or give up at `most` states."""
-    begin, end, compiled = times.start, float(times.values.max()), enumerated.compiled
+def truncate(compiled: CompiledModel, question: Question, plan: Planner) -> Node[Any] | None:
+    """Leave out unlikely states, if a tolerance allows it and stopping is not cheap anyway."""
+    if not isinstance(question, Sum) or not (tolerance := question.tolerance):
+        return None
+    rule = StoppingRule(question.names, question.cap) if question.cap else NEVER_STOP
+    if stopped_work(compiled, rule) <= 2**22:
+        return None
+    chain, fan_out = EnumeratedChain(compiled, rule), _fan_out(compiled)
+    most = compiled.size // (4 * stopping.ENUMERATED_COST) if fits_in_memory(compiled) else math.inf
+    begin, end = question.times.start, float(question.times.values.max())
     cuts = [begin, *(t for t in compiled.breaks if begin < t < end), end]
     nodes = np.concatenate([np.linspace(a, b, _NODES + 1)[1:] for a, b in pairwise(cuts)])
-    middles = nodes - np.diff(nodes, prepend=begin) / 2
-    samples = middles if compiled.has_functions else middles[::_NODES]
-    fan_out = sum(-(-len(c.origin) // c.size) for c in compiled.components) + len(compiled.shocks)
-    if (
-        math.isinf(most)
-        and _fewest_states(enumerated, nodes, begin, tolerance) * fan_out > _MAX_MOVES
-    ):
+    if math.isinf(most) and _fewest_states(chain, nodes, begin, tolerance) * fan_out > _MAX_MOVES:
         raise TooLargeError(
             f"tolerance={tolerance:g} needs over {_MAX_MOVES // fan_out:,} states; {_HINT}"
         )
-    if current() is not None:
-        raise RehearsalOver
+
+    def solver(times: TimeGrid) -> SumDistribution:
+        if _grow(chain, TimeGrid(nodes, begin), tolerance, most):
+            require_affordable(forward_costs(chain, times, question.method))
+            return enumerated_sum(question, chain, times)
+        return question.solve(compiled).answer()
+
+    kept = f"keep only the states that carry all but {tolerance:.3g}; only solving tells how many"
+    return solve(solver, question.times, tuple, 0, kept)
+
+
+def _fan_out(compiled: CompiledModel) -> int:
+    return sum(-(-len(c.origin) // c.size) for c in compiled.components) + len(compiled.shocks)
+
+
+def _grow(enumerated: EnumeratedChain, grid: TimeGrid, tolerance: float, most: float) -> bool:
+    """Add states until at most `tolerance` is lost; or give up at `most` of them."""
+    begin, nodes, fan_out = grid.start, grid.values, _fan_out(enumerated.compiled)
+    middles = nodes - np.diff(nodes, prepend=begin) / 2
+    samples = middles if enumerated.compiled.has_functions else middles[::_NODES]
     while True:
         start = enumerated.start_vector()
-        laws = evolve(enumerated, start, begin, nodes).readings
+        # How large the chain must grow is known only now, so each round is judged by itself.
+        require_affordable(forward_costs(enumerated, grid, "auto", kept=True))
+        found = evolve(enumerated, start, grid).values
         # A margin, since the answer is solved for again at other times.
-        if (lost := laws[-1, LOST]) <= 0.999 * tolerance:
-            return enumerated
+        if (lost := found[-1, LOST]) <= 0.999 * tolerance:
+            return True
         # Only a ranking is needed, so the time in each state is taken roughly.
-        spent = start * (nodes[0] - begin) / 8 + np.diff(nodes, prepend=begin) @ laws
+        spent = start * (nodes[0] - begin) / 8 + np.diff(nodes, prepend=begin) @ found
         leaks = [
             _leaks(enumerated, t, spent, tolerance / (16 * enumerated.size * fan_out))
             for t in samples
@@ -93,7 +99,7 @@ def likely_states(
         if not enumerated.add([Moves(*(values[order[~left]] for values in moves))]):
             raise MethodError(f"the states that carry the last {lost:.3g} cannot be found")
         if enumerated.size > most:
-            return None
+            return False
         if enumerated.size * fan_out > _MAX_MOVES:
             raise TooLargeError(
                 f"tolerance={tolerance:g} needs over {enumerated.size:,} states, and {lost:.3g} is "
@@ -132,7 +138,7 @@ def _fewest_states(
             mass[shift:] += odds * mass[: _BINS - shift]
             mass /= mass.sum()
     needed = np.cumsum(mass[::-1])[::-1] > tolerance
-    return min(float(sets[needed][:-1].sum()), enumerated.limit.count_states(compiled))
+    return min(float(sets[needed][:-1].sum()), enumerated.rule.count_states(compiled))
 
 
 def _leaks(enumerated: EnumeratedChain, t: float, spent: Array, floor: float) -> list[Moves]:

@@ -1,20 +1,22 @@
-"""Finding names that nothing tells apart, and counting them.
+"""Lumping exchangeable names.
 
-Two names are alike if swapping them leaves every rate as it is. The numbers of such names in each
-state are then a Markov chain, wherever each of them starts.
+Two names are exchangeable if swapping them leaves every rate as it is. The generator is then
+strongly lumpable: the numbers of such names in each state are a Markov chain, wherever each of
+them starts, so n firms need n + 1 states and not 2^n.
+
+Reference: Kemeny and Snell (1960), Finite Markov Chains, section 6.3.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from markovcredit._lib.typing import Array, Name
-from markovcredit.solvers.rehearsal import note
+from markovcredit.reduction.plan import Node
+from markovcredit.reduction.questions import Planner, Question, Sum
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component, Table
-from markovcredit.statespace.conditioning import fix_states
-from markovcredit.statespace.dependencies import fixed_components, is_small, prune
 from markovcredit.statespace.occupancy import (
     MAX_OCCUPANCIES,
     counted,
@@ -26,7 +28,8 @@ from markovcredit.statespace.occupancy import (
 _MAX_MOVES = 10**7
 
 
-def _key(values: Array) -> Hashable:
+def array_key(values: Array) -> Hashable:
+    """The same for arrays of rates or amounts that are equal."""
     if values.dtype != object:
         return values.shape, values.tobytes()
     return values.shape, *(x if isinstance(x, Hashable) else id(x) for x in values.flat)
@@ -40,7 +43,7 @@ def _links(compiled: CompiledModel) -> tuple[dict[Name, Any], dict[Name, Any]]:
         for e in c.effects:
             link = (
                 *felt[c.name].get(e.source, ()),
-                (e.kind, *map(_key, (e.multiplicity, e.move_mask, e.amounts))),
+                (e.kind, *map(array_key, (e.multiplicity, e.move_mask, e.amounts))),
             )
             felt[c.name][e.source] = done[e.source][c.name] = link
     return felt, done
@@ -49,7 +52,7 @@ def _links(compiled: CompiledModel) -> tuple[dict[Name, Any], dict[Name, Any]]:
 def exchangeable_classes(
     compiled: CompiledModel, marks: Mapping[Name, Hashable]
 ) -> list[list[Name]]:
-    """The classes of several alike names. Those with different `marks` are told apart."""
+    """The classes of several exchangeable names. Those with different `marks` are told apart."""
     singled = {name for c in compiled.components for name in c.base_rates.sources}
     singled |= {
         name for table in compiled.start if len(table.sources) > 1 for name in table.sources
@@ -57,7 +60,9 @@ def exchangeable_classes(
     shocks = [set(shock.members) for shock in compiled.shocks]
     similar = defaultdict(list)
     for c in (c for c in compiled.components if c.n_obligors and c.name not in singled):
-        own = map(_key, (c.origin, c.destination, c.multiplicity, c.defaults, c.base_rates.values))
+        own = map(
+            array_key, (c.origin, c.destination, c.multiplicity, c.defaults, c.base_rates.values)
+        )
         hit = tuple(c.name in members for members in shocks)
         similar[marks.get(c.name), c.base_rates.sources, hit, *own].append(c.name)
     if all(len(names) == 1 for names in similar.values()):
@@ -75,14 +80,14 @@ def exchangeable_classes(
     return [names for names in classes if len(names) > 1]
 
 
-def _is_countable(member: Component, size: int) -> bool:
+def _is_lumpable(member: Component, size: int) -> bool:
     states = n_occupancies(size, member.size)
     moves = n_occupancies(size - 1, member.size) * len(member.origin)
     return states <= MAX_OCCUPANCIES and moves <= _MAX_MOVES
 
 
 def _merged(compiled: CompiledModel, names: list[Name]) -> CompiledModel:
-    """The form with alike names counted, under the first of them."""
+    """The model with exchangeable names lumped, under the first of them."""
     first, gone = names[0], set(names[1:])
     mutual = [effect for effect in compiled.by_name[first].effects if effect.source == names[1]]
     kept = {
@@ -90,7 +95,7 @@ def _merged(compiled: CompiledModel, names: list[Name]) -> CompiledModel:
         for c in compiled.components
         if c.name not in gone
     }
-    laws = [table.values for table in compiled.start if table.sources[0] in names]
+    starts = [table.values for table in compiled.start if table.sources[0] in names]
     start = [table for table in compiled.start if table.sources[0] not in names]
     return CompiledModel(
         counted(list(kept.values()), kept[first], len(names), mutual),
@@ -98,43 +103,31 @@ def _merged(compiled: CompiledModel, names: list[Name]) -> CompiledModel:
             replace(s, members=tuple(x for x in s.members if x not in gone))
             for s in compiled.shocks
         ),
-        (*start, Table((first,), occupancy_distribution(laws))),
+        (*start, Table((first,), occupancy_distribution(starts))),
     )
 
 
-def lump(
-    compiled: CompiledModel, amounts: Mapping[Name, Array], apart: Iterable[Name] = ()
-) -> tuple[CompiledModel, dict[Name, Array]]:
-    """A form and amounts by state, with the same law of the sum and of the names kept `apart`."""
-    amounts = dict(amounts)
-    if is_small(compiled) or compiled.parameters:
-        return compiled, amounts
-    marks = {name: _key(values) for name, values in amounts.items()} | {x: (x,) for x in apart}
+def lumped(
+    compiled: CompiledModel, marks: Mapping[Name, Hashable], amounts: Mapping[Name, Array]
+) -> tuple[CompiledModel, dict[Name, Array], list[str]]:
+    """The model with each class lumped; the `amounts` summed over each; and a line on each."""
+    amounts, lines = dict(amounts), []
     for names in exchangeable_classes(compiled, marks):
-        if _is_countable(member := compiled.by_name[names[0]], len(names)):
-            note(f"count {len(names)} alike names, such as {member.name!r}")
+        if _is_lumpable(member := compiled.by_name[names[0]], len(names)):
+            lines.append(f"count {len(names)} alike names, such as {member.name!r}")
             compiled = _merged(compiled, names)
             if member.name in amounts:
-                summed = occupancy_vectors(len(names), member.size) @ amounts[member.name]
-                amounts = {x: y for x, y in amounts.items() if x not in names}
-                amounts[member.name] = summed
-    return compiled, amounts
+                each, *_ = map(amounts.pop, names)
+                amounts[member.name] = occupancy_vectors(len(names), member.size) @ each
+    return compiled, amounts, lines
 
 
-def reduced(compiled: CompiledModel, names: Iterable[Name]) -> CompiledModel:
-    """The smallest form that can be found with the same law for the components named."""
-    compiled = prune(compiled, names := list(names))
-    still = {} if is_small(compiled) or compiled.parameters else fixed_components(compiled)
-    if held := {name: at for name, at in still.items() if name not in names}:
-        note(f"hold {len(held)} names that can no longer move")
-        compiled = prune(fix_states(compiled, held), names)
-    return lump(compiled, {}, names)[0]
-
-
-def alike_pairs(compiled: CompiledModel) -> list[tuple[list[Name], list[Name], tuple[Name, Name]]]:
-    """Each pair of classes of names that are alike and start alike, with a name from each."""
-    starts = {table.sources[0]: _key(table.values) for table in compiled.start}
-    classes = {names[0]: names for names in exchangeable_classes(compiled, starts)}
-    copies = {name for names in classes.values() for name in names[1:]}
-    groups = [classes.get(name, [name]) for name in compiled.obligors if name not in copies]
-    return [(a, b, (a[0], b[-1])) for i, a in enumerate(groups) for b in groups[i:]]
+def lump(compiled: CompiledModel, question: Question, plan: Planner) -> Node[Any] | None:
+    """Lump the exchangeable names that the question does not tell apart."""
+    amounts = question.names if isinstance(question, Sum) else {}
+    marks = {x: array_key(amounts[x]) if amounts else (x,) for x in question.names}
+    smaller, amounts, lines = lumped(compiled, marks, amounts)
+    if not lines:
+        return None
+    child = plan(smaller, replace(question, names=amounts) if amounts else question)
+    return Node([child], next, "\n".join(lines))

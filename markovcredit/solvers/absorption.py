@@ -1,7 +1,11 @@
 """The expected reward that a chain collects before the reward dries up for good.
 
-This is a linear solve. Where the matrix can be dense it is by state elimination (Grassmann, Taksar
-and Heyman), in which nothing is subtracted; beyond that, by sparse factors or Gauss-Seidel sweeps.
+With T the generator on the states that pay r, it is p (-T)^-1 r. Where T can be dense that is found
+by state elimination, in which nothing is subtracted; beyond that, by sparse factors or by
+Gauss-Seidel sweeps.
+
+Reference: Grassmann, Taksar and Heyman (1985), Regenerative analysis and steady state
+distributions for Markov chains, Operations Research 33.
 """
 
 import math
@@ -12,7 +16,6 @@ from scipy import sparse
 from markovcredit._lib.typing import Array
 from markovcredit.errors import TooLargeError
 from markovcredit.solvers.protocols import Edges
-from markovcredit.solvers.rehearsal import current
 
 _DENSE_STATES = 2048
 _FACTORED_ENTRIES = 2 * 10**6
@@ -24,9 +27,6 @@ def total_reward(edges: Edges, vector: Array, reward: Array) -> float:
 
     A state without reward must lead to no state with it.
     """
-    if (rehearsal := current()) is not None:
-        rehearsal.solves.append((edges.size, "a linear solve", 128 * len(edges.rate)))
-        return 0.0
     inside = edges.reachable(vector > 0) & (reward > 0)
     if not edges.reachable(reward == 0, backwards=True)[inside].all():
         return math.inf

@@ -1,6 +1,10 @@
-"""SciPy's exponential and the eigendecomposition, with their rounding error.
+"""exp(Qt) by SciPy's Pade approximant, and as B exp(Dt) B^-1, with their rounding error.
 
-Both subtract, so their error is absolute: an entry below it has no correct digit.
+Both subtract, so their error is absolute, about eps x (||Q|| t + the condition of B): an entry
+below it has no correct digit. They run only when asked for by name.
+
+Reference: Moler and Van Loan (2003), Nineteen dubious ways to compute the exponential of a matrix,
+twenty-five years later, SIAM Review 45.
 """
 
 import math
@@ -8,46 +12,33 @@ import math
 import numpy as np
 from scipy import linalg
 
-from markovcredit._lib.limits import count_text, require_memory, require_time
 from markovcredit._lib.typing import Array
 from markovcredit.errors import MethodError
 from markovcredit.solvers.eigen import decompose
-from markovcredit.solvers.operators import step_seconds
 from markovcredit.solvers.protocols import Generator
 
 _EPS = float(np.finfo(float).eps)
 _MAX_ERROR = 1e-6
-_DENSE_STATES = 1024
+DENSE_STATES = 1024
 # Under this norm SciPy needs no norm estimate, which would draw on NumPy's global random state.
 _JUMPS_A_CALL = 15.0
 _HINT = "use method='auto'"
 
 
-def dense_generator(generator: Generator, seconds_a_flop: float, task: str, hint: str) -> Array:
-    """The generator as an array, if a cubic algorithm can cope with it."""
-    size = generator.size
-    task = f"{task} on {count_text(size)} states"
-    require_memory(80 * size**2, task, hint)
-    require_time(seconds_a_flop * size**3, task, hint)
-    return generator.edges.dense(-generator.edges.exits)
-
-
 def by_expm(generator: Generator, vector: Array, gaps: Array) -> tuple[Array, float]:
     """The vectors after each of `gaps`, and their absolute error."""
     error = _trusted_error(generator, gaps, 1.0, "expm")
-    if vector.ndim == 1 and generator.size > _DENSE_STATES:
+    if vector.ndim == 1 and generator.size > DENSE_STATES:
         vectors = _by_action(generator, vector, gaps)
     else:
-        matrix = dense_generator(generator, 1e-9 * len(gaps), "method='expm'", _HINT)
+        matrix = generator.edges.generator()
         vectors = np.array([vector @ linalg.expm(matrix * gap) for gap in gaps])
     return _cleaned(vectors, generator, vector), error
 
 
 def by_eigen(generator: Generator, vector: Array, gaps: Array) -> tuple[Array, float]:
     """The vectors after each of `gaps`, and their absolute error."""
-    basis, values, inverse, growth = decompose(
-        dense_generator(generator, 3e-9, "method='eigen'", _HINT)
-    )
+    basis, values, inverse, growth = decompose(generator.edges.generator())
     error = _trusted_error(generator, gaps, growth, "eigen")
     loadings = vector @ basis
     vectors = np.array([((loadings * np.exp(values * gap)) @ inverse).real for gap in gaps])
@@ -70,8 +61,6 @@ def _by_action(generator: Generator, vector: Array, gaps: Array) -> Array:
 
     edges = generator.edges
     rate = edges.exits.max()
-    seconds = 10 * (rate * gaps[-1] + len(gaps)) * step_seconds(generator, 1)
-    require_time(seconds, f"method='expm' on {count_text(edges.size)} states", _HINT)
     matrix, vectors = edges.sparse(-edges.exits).T, []
     for gap in np.diff(gaps, prepend=0.0):
         calls = math.ceil(rate * gap / _JUMPS_A_CALL)

@@ -1,50 +1,47 @@
-"""Carrying a law forward through a schedule, by the method asked for or the best one."""
+"""The Kolmogorov forward equation p'(t) = p(t) Q(t), by the method asked for or the best one.
 
-import math
+Where Q is constant between breaks, p(t) = p(s) exp(Q (t - s)), stretch by stretch. Where it is a
+function of time, the equation is integrated. Nothing here judges time or memory: `costs` does,
+for a whole plan, before any of it runs.
+"""
+
+import sys
 import warnings
 from dataclasses import dataclass
+from traceback import walk_stack
 
 import numpy as np
 
-from markovcredit._lib.limits import (
-    MAX_SECONDS,
-    count_text,
-    memory_limit,
-    require_memory,
-    require_time,
-)
+from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import require_known
-from markovcredit.errors import AccuracyWarning, MethodError, TooLargeError
+from markovcredit.errors import AccuracyWarning, MethodError
 from markovcredit.solvers import expm, ode
-from markovcredit.solvers.operators import MATRIX_FREE_STATES, make_operator, step_seconds
+from markovcredit.solvers.costs import MAX_TERMS, SQUARING, series_cost
+from markovcredit.solvers.operators import MATRIX_FREE_STATES, make_operator
 from markovcredit.solvers.protocols import (
     Generator,
     Observable,
     Schedule,
     TimeDependentObservable,
     identity,
+    stretches,
 )
-from markovcredit.solvers.rehearsal import RehearsalOver, current
-from markovcredit.solvers.squaring import MAX_JUMPS, by_squaring, squaring_seconds
+from markovcredit.solvers.squaring import by_squaring
 from markovcredit.solvers.uniformization import FULL_PRECISION, terms_needed, uniformize
 
 METHODS = ("auto", "expm", "eigen", "uniformization")
 
 # A tenth of the relative error promised. Small chains can afford full precision.
 TOLERANCE = 1e-10
-# Each term may add one rounding error to the relative error of the answer.
-_MAX_TERMS = 4e6
-_SQUARING_STATES = 2**14
 _TRUSTED_DIGITS = 1e3
-_REHEARSED_CELLS = 2**22
 
 
 @dataclass(frozen=True)
 class Evolution:
     """What was read at each time, and the vector at the latest."""
 
-    readings: Array
+    values: Array
     final: Array
 
 
@@ -56,133 +53,59 @@ def check_method(method: str) -> None:
 def evolve(
     schedule: Schedule,
     vector: Array,
-    start: float,
-    times: Array,
+    times: TimeGrid,
     method: str = "auto",
     read: Observable | TimeDependentObservable = identity,
 ) -> Evolution:
-    """Read the law at each of `times`, which are in any order and not before `start`.
-
-    `vector` is the law at `start`, or a matrix with one law in each row.
-    """
-    check_method(method)
-    distinct, order = np.unique(times, return_inverse=True)
-    if read is identity:
-        task = f"keeping {count_text(vector.size)} probabilities at {len(times):,} times"
-        require_memory((2 * len(times) + 3) * vector.nbytes, task, "ask for fewer times at once")
+    """Read the distribution at each time. `vector` is that at the start, or has one in each row."""
+    distinct, order = np.unique(times.values, return_inverse=True)
     read_at = read.at if isinstance(read, TimeDependentObservable) else lambda _: read
-    if (rehearsal := current()) is not None:
-        rehearsal.solves.append(
-            (schedule.size, *_describe(schedule, vector, start, distinct, method, read))
-        )
-        if read is identity and vector.size * len(times) > _REHEARSED_CELLS:
-            raise RehearsalOver
-        return Evolution(np.repeat(read_at(start)(vector)[None], len(times), axis=0), vector)
-    later = distinct[distinct > start]
-    readings = [read_at(start)(vector)[None].copy()] if len(later) < len(distinct) else []
-    ends = [t for t in schedule.breaks if start < t < distinct[-1]] + list(later[-1:])
-    error = 0.0
-    for begin, end in zip([start, *ends], ends):
-        wanted = later[(later > begin) & (later <= end)]
-        stops = np.union1d(wanted, [end])
+    values = [read_at(times.start)(vector)[None].copy()] if distinct[0] == times.start else []
+    pieces, error = list(stretches(schedule, times.start, distinct)), 0.0
+    for begin, stops in pieces:
         if schedule.is_time_varying_at(begin):
-            if method != "auto":
-                raise MethodError(
-                    f"method={method!r} needs constant or stepwise rates, and this model has a "
-                    "function of time; use method='auto', which integrates the forward equation"
-                )
             found, vector = ode.solve_forward(schedule, vector, begin, stops, read_at)
         elif method in ("expm", "eigen"):
             solve = expm.by_expm if method == "expm" else expm.by_eigen
-            _require_room(vector, len(stops))
             vectors, step_error = solve(schedule.at(begin), vector, stops - begin)
             found, vector, error = read_at(begin)(vectors), vectors[-1], error + step_error
         else:
+            generator = schedule.at(begin)
             found, vector = _by_series(
-                schedule.at(begin), vector, stops - begin, read_at(begin), len(ends)
+                generator, vector, stops - begin, read_at(begin), len(pieces)
             )
-        if isinstance(read, TimeDependentObservable) and end in schedule.breaks:
-            found[-1] = read_at(end)(vector)
-        readings.append(found[: len(wanted)])
-    result = readings[0] if len(readings) == 1 else np.concatenate(readings)
+        if isinstance(read, TimeDependentObservable) and stops[-1] in schedule.breaks:
+            found[-1] = read_at(stops[-1])(vector)
+        values.append(found if stops[-1] in distinct else found[:-1])
+    result = values[0] if len(values) == 1 else np.concatenate(values)
     _warn_of_noise(result, error, method)
-    return Evolution(result if np.array_equal(distinct, times) else result[order], vector)
-
-
-def _require_room(vector: Array, count: int) -> None:
-    task = f"keeping {count_text(vector.size)} probabilities at {count:,} times"
-    require_memory(4 * count * vector.nbytes, task, "ask for fewer times at once")
-
-
-def _describe(
-    schedule: Schedule, vector: Array, start: float, times: Array, method: str, read: object
-) -> tuple[str, float]:
-    """The method that the first step would take, and about how many bytes."""
-    generator, rows = schedule.at((start + times[-1]) / 2), vector.size // schedule.size
-    kept = vector.nbytes * (len(times) - 1) * 2 * (read is identity)
-    stored, dense = 64 * generator.entries + 4 * vector.nbytes, 64 * schedule.size**2
-    if schedule.is_time_varying_at(start):
-        return "integrating the forward equation", kept + 30 * vector.nbytes
-    if method in ("expm", "eigen"):
-        return method, kept + (stored if method == "expm" and rows == 1 else dense)
-    if _squares(generator, rows, times - start):
-        return "uniformization with squaring", kept + dense
-    if rows == 1 and schedule.size > MATRIX_FREE_STATES and generator.blocks() is not None:
-        return "matrix-free uniformization", kept + 4 * vector.nbytes
-    return "uniformization", kept + stored
-
-
-def _squares(generator: Generator, rows: int, gaps: Array) -> bool:
-    """Whether squaring beats the plain series. If neither will do, the job is refused."""
-    size, small = generator.size, generator.size <= MATRIX_FREE_STATES
-    jumps = float(generator.edges.exits.max() if small else generator.fastest) * float(gaps[-1])
-    if size <= _SQUARING_STATES and 0 < jumps < MAX_JUMPS and 64 * size**2 < memory_limit():
-        seconds = squaring_seconds(size, rows * len(gaps), jumps)
-        if seconds < min(_series_seconds(generator, rows, jumps), MAX_SECONDS):
-            return True
-    require_series(generator, rows, jumps)
-    return False
+    return Evolution(result if np.array_equal(distinct, times.values) else result[order], vector)
 
 
 def _by_series(
     generator: Generator, vector: Array, gaps: Array, read: Observable, pieces: int
 ) -> tuple[Array, Array]:
     rows, small = vector.size // generator.size, generator.size <= MATRIX_FREE_STATES
-    if _squares(generator, rows, gaps):
-        _require_room(vector, len(gaps))
+    if series_cost(generator, rows, gaps).method == SQUARING:
         vectors = by_squaring(generator.edges, vector, gaps)
         return read(vectors), vectors[-1]
     operator = make_operator(generator, rows)
-    require_series(generator, rows, operator.rate * gaps[-1])
+    if terms_needed(operator.rate * gaps[-1]) > 2 * MAX_TERMS:
+        raise MethodError("a rare state is left too fast to solve accurately; lower its rates")
     return uniformize(operator, vector, gaps, read, FULL_PRECISION if small else TOLERANCE / pieces)
 
 
-def _series_seconds(generator: Generator, rows: int, jumps: float) -> float:
-    terms = terms_needed(jumps)
-    return terms * step_seconds(generator, rows) if terms <= _MAX_TERMS else math.inf
-
-
-def require_series(generator: Generator, rows: int, jumps: float) -> None:
-    """Refuse a series that would take too long."""
-    task = (
-        f"solving {count_text(generator.size)} states whose fastest rate times the horizon "
-        f"is {jumps:.3g}"
-    )
-    hint = (
-        "use a shorter horizon, lower the fastest rates, count alike names in a Pool, or simulate"
-    )
-    seconds = _series_seconds(generator, rows, jumps)
-    if math.isinf(seconds):
-        raise TooLargeError(f"{task} needs over {_MAX_TERMS:,.0f} terms; {hint}")
-    require_time(seconds, task, hint)
-
-
-def _warn_of_noise(readings: Array, error: float, method: str) -> None:
+def _warn_of_noise(values: Array, error: float, method: str) -> None:
     floor = _TRUSTED_DIGITS * error
-    if floor and ((readings > 0) & (readings < floor)).any():
+    if floor and ((values > 0) & (values < floor)).any():
+        # The warning belongs to the user's call, however deep the plan is.
+        frames = enumerate(walk_stack(sys._getframe()), 1)
+        inner = [
+            n for n, (x, _) in frames if x.f_globals.get("__name__", "").startswith("markovcredit.")
+        ]
         warnings.warn(
             f"with method={method!r}, probabilities below {floor:.0e} may be rounding noise, and "
             "this answer has some; method='auto' gets them right",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=inner[-1] + 1,
         )

@@ -1,4 +1,10 @@
-"""The forward equation v' = v Q(t), for rates that are functions of time."""
+"""The forward equation p' = p Q(t), for rates that are functions of time.
+
+It is integrated by the explicit Runge-Kutta pair DOP853, or by the implicit Radau IIA where the
+rates are stiff, with an absolute tolerance far below any probability that matters.
+
+Reference: Hairer, Norsett and Wanner, Solving Ordinary Differential Equations, I (1993), II (1996).
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,10 +12,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from markovcredit._lib.limits import count_text, require_memory, require_time
 from markovcredit._lib.typing import Array
 from markovcredit.errors import MethodError
-from markovcredit.solvers.operators import MATRIX_FREE_STATES, make_operator, step_seconds
+from markovcredit.solvers.operators import MATRIX_FREE_STATES, make_operator
 from markovcredit.solvers.protocols import Generator, Observable, Schedule
 
 _STIFF_JUMPS = 1000.0
@@ -30,20 +35,16 @@ def solve_forward(
     times: Array,
     read_at: Callable[[float], Observable],
 ) -> tuple[Array, Array]:
-    """The readings at the increasing `times`, all within one step, and the vector at the last."""
+    """The values at the increasing `times`, all within one step, and the vector at the last."""
     end, shape = float(times[-1]), vector.shape
-    inside = float(np.nextafter(end, begin))
-
-    def generator_at(t: float) -> Generator:
-        return schedule.at(min(max(t, _FIRST_INSTANT), inside))
 
     def derivative(t: float, flat: Array) -> Array:
-        return _flow(generator_at(t), flat.reshape(shape)).ravel()
+        return _flow(_generator_within(schedule, begin, end, t), flat.reshape(shape)).ravel()
 
-    stepper = _choose_stepper(generator_at, derivative, vector, begin, end)
+    stepper = _choose_stepper(schedule, derivative, vector.size, begin, end)
     solver, short = stepper(begin, vector.ravel()), 0
-    readings: list[Array] = []
-    while len(readings) < len(times):
+    values: list[Array] = []
+    while len(values) < len(times):
         with np.errstate(all="ignore"):
             solver.step()
         short += solver.status == "failed" or solver.step_size < _SHORT_STEP
@@ -57,11 +58,11 @@ def solve_forward(
             after = min(solver.t + _HOP * max(1.0, solver.t), end)
             solver = stepper(after, solver.y + (after - solver.t) * derivative(after, solver.y))
             continue
-        due = times[len(readings) : np.searchsorted(times, solver.t, side="right")]
+        due = times[len(values) : np.searchsorted(times, solver.t, side="right")]
         if len(due):
             path = solver.dense_output()
-            readings.extend(read_at(t)(np.maximum(path(t), 0.0).reshape(shape)) for t in due)
-    return np.array(readings), np.maximum(solver.y, 0.0).reshape(shape)
+            values.extend(read_at(t)(np.maximum(path(t), 0.0).reshape(shape)) for t in due)
+    return np.array(values), np.maximum(solver.y, 0.0).reshape(shape)
 
 
 def _flow(generator: Generator, vector: Array) -> Array:
@@ -74,34 +75,39 @@ def _flow(generator: Generator, vector: Array) -> Array:
     if vector.ndim == 1:
         moved = np.bincount(edges.destination, edges.rate * vector[edges.origin], edges.size)
         return moved - edges.exits * vector
-    return np.asarray(vector @ edges.dense(-edges.exits))
+    return np.asarray(vector @ edges.generator())
+
+
+def _generator_within(schedule: Schedule, begin: float, end: float, t: float) -> Generator:
+    return schedule.at(min(max(t, _FIRST_INSTANT), float(np.nextafter(end, begin))))
+
+
+def _max_step(begin: float, end: float) -> float:
+    return max(_MAX_STEP, _MAX_STEP_SHARE * (end - begin))
+
+
+def expected_steps(
+    schedule: Schedule, unknowns: int, begin: float, end: float
+) -> tuple[float, bool]:
+    """About how many steps the integration takes, and whether they are implicit."""
+    samples = (_generator_within(schedule, begin, end, t) for t in np.linspace(begin, end, 11)[1:])
+    jumps = max(sample.fastest for sample in samples) * (end - begin)
+    implicit = jumps > _STIFF_JUMPS and unknowns <= _IMPLICIT_UNKNOWNS
+    return (end - begin) / _max_step(begin, end) + jumps * (not implicit), implicit
 
 
 def _choose_stepper(
-    generator_at: Callable[[float], Generator],
-    derivative: Callable[[float, Array], Array],
-    vector: Array,
-    begin: float,
-    end: float,
+    schedule: Schedule, derivative: Callable[..., Array], unknowns: int, begin: float, end: float
 ) -> Callable[[float, Array], Any]:
     from scipy.integrate import DOP853, Radau
 
-    samples = [generator_at(t) for t in np.linspace(begin, end, 11)[1:]]
-    jumps = max(sample.fastest for sample in samples) * (end - begin)
-    rows = vector.size // vector.shape[-1]
-    max_step = max(_MAX_STEP, _MAX_STEP_SHARE * (end - begin))
-
     def jacobian(t: float, _: Array) -> Any:
-        edges = generator_at(t).edges
+        edges, rows = _generator_within(schedule, begin, end, t).edges, unknowns // schedule.size
         return sparse.kron(sparse.identity(rows), edges.sparse(-edges.exits).T, format="csc")
 
-    if jumps > _STIFF_JUMPS and vector.size <= _IMPLICIT_UNKNOWNS:
+    step = _max_step(begin, end)
+    if expected_steps(schedule, unknowns, begin, end)[1]:
         return lambda t, y: Radau(
-            derivative, t, y, end, max_step=max_step / 2, rtol=1e-9, atol=1e-20, jac=jacobian
+            derivative, t, y, end, max_step=step / 2, rtol=1e-9, atol=1e-20, jac=jacobian
         )
-    task = f"integrating time-varying rates on {count_text(vector.shape[-1])} states"
-    hint = "describe the rates with Steps, or use fewer firms"
-    require_memory(30 * vector.nbytes, task, hint)
-    calls = 12 * (jumps + (end - begin) / max_step)
-    require_time(calls * (1e-3 + 5 * step_seconds(samples[0], rows)), task, hint)
-    return lambda t, y: DOP853(derivative, t, y, end, max_step=max_step, rtol=1e-12, atol=1e-22)
+    return lambda t, y: DOP853(derivative, t, y, end, max_step=step, rtol=1e-12, atol=1e-22)

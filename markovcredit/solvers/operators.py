@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -56,14 +57,17 @@ class _MatrixPowers:
         return share > 0 and bool((term <= share * total + NEGLIGIBLE).all())
 
 
+def is_matrix_free(generator: Generator, rows: int) -> bool:
+    """Whether `rows` vectors are stepped by the compiled kernel."""
+    return rows == 1 and generator.size > MATRIX_FREE_STATES and generator.is_banded
+
+
 def make_operator(generator: Generator, rows: int, *, backwards: bool = False) -> Operator:
     """The fastest jump matrix for stepping `rows` vectors at once; or its transpose."""
-    if rows == 1 and generator.size > MATRIX_FREE_STATES:
-        blocks = generator.blocks()
-        if blocks is not None:
-            from markovcredit.solvers.matrix_free.operator import BlockOperator
+    if is_matrix_free(generator, rows):
+        from markovcredit.solvers.matrix_free.operator import BlockOperator
 
-            return BlockOperator(blocks, backwards=backwards)
+        return BlockOperator(cast(Any, generator).blocks(), backwards=backwards)
     return MatrixOperator(generator.edges, rows, backwards=backwards)
 
 

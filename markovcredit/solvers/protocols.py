@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from markovcredit._lib.typing import Array
-
-if TYPE_CHECKING:
-    from markovcredit.solvers.matrix_free.tables import Blocks
 
 Observable: TypeAlias = Callable[[Array], Array]
 """A linear map with no negative weight, from the last axis (the states) to what is asked for."""
@@ -54,6 +51,10 @@ class Edges:
         matrix[:: self.size + 1] = diagonal
         return matrix.reshape(self.size, self.size)
 
+    def generator(self) -> Array:
+        """The generator as an array."""
+        return self.dense(-self.exits)
+
     def sparse(self, diagonal: Array | None = None) -> Any:
         """The rates as a CSR array, with a diagonal if one is given."""
         shape = (self.size, self.size)
@@ -90,11 +91,20 @@ class Generator(Protocol):
         """A cheap estimate, from below, of the largest exit rate."""
 
     @property
+    def exit_bound(self) -> float:
+        """A cheap bound on it, from above."""
+
+    @property
+    def largest_exit(self) -> float:
+        """A closer estimate, which is slower to find."""
+
+    @property
+    def is_banded(self) -> bool:
+        """Whether it has a matrix-free form, which its ``blocks()`` then gives."""
+
+    @property
     def edges(self) -> Edges:
         """Its entries."""
-
-    def blocks(self) -> Blocks | None:
-        """Its matrix-free form, if it has one."""
 
 
 class Schedule(Protocol):
@@ -143,3 +153,11 @@ class Operator(Protocol):
 
     def walk(self, vector: Array, *, staggered: bool = False) -> PowerIterator:
         """Start from a copy of `vector`; staggered if that is allowed and saves steps."""
+
+
+def stretches(schedule: Schedule, start: float, times: Array) -> Iterator[tuple[float, Array]]:
+    """When each step of a schedule begins; and the distinct `times` within it, and its end."""
+    later = np.unique(times[times > start])
+    ends = [t for t in schedule.breaks if start < t < times.max()] + later[-1:].tolist()
+    for begin, end in zip([start, *ends], ends):
+        yield begin, np.append(later[(later > begin) & (later < end)], end)

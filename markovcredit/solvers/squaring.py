@@ -1,8 +1,11 @@
 """Uniformization with squaring, for stiff chains that fit in a dense matrix.
 
-A time is split into a whole number of short steps and a remainder. The remainder and the matrix
-of one step come from the series, and the whole number from that matrix's repeated squares.
-Rescaling the rows of each square to sum to one stops the rounding error from doubling each time.
+With a short step h and t = m h + r, exp(Qt) = exp(Qr) exp(Qh)^m. Both exponentials come from the
+series, and the power from repeated squares, so nothing is subtracted. Rescaling the rows of each
+square to sum to one stops the rounding error from doubling each time.
+
+Reference: Xue and Ye (2013), Computing exponentials of essentially non-negative matrices entrywise
+to high relative accuracy, Mathematics of Computation 82.
 """
 
 import math

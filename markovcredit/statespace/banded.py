@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator
 from itertools import accumulate
 from operator import mul
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,8 +24,8 @@ _MAX_TABLE_CELLS = 2**25
 _MAX_MOVES = 2**13
 
 
-def tile(compiled: CompiledModel) -> Blocks | None:
-    """The bands of a form whose rates are numbers, or None if it has no compact ones."""
+def split_states(compiled: CompiledModel) -> tuple[CompiledModel, CompiledModel] | None:
+    """The components of the place and of the block; None if the tables would not be compact."""
     if sum(len(component.origin) for component in compiled.components) > _MAX_MOVES:
         return None
     wanted = max(_WIDTH, compiled.size / _MAX_BLOCKS)
@@ -40,6 +41,12 @@ def tile(compiled: CompiledModel) -> Blocks | None:
     tables += sum(shock.rate.values.size for shock in compiled.shocks)
     if places.size < LANES or tables * places.size > _MAX_TABLE_CELLS:
         return None
+    return places, blocks
+
+
+def tile(compiled: CompiledModel) -> Blocks:
+    """The bands of a model whose rates are numbers, and whose states can be split."""
+    places, blocks = cast(Any, split_states(compiled))
     tiling = _Tiling(places, blocks)
     bands = [band for component in compiled.components for band in tiling.bands(component)]
     scatters = list(map(tiling.scatter, compiled.shocks))

@@ -7,7 +7,7 @@ the first component is the last axis.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -100,6 +100,14 @@ class CompiledModel:
         if not self.obligors:
             raise InputError("this model has only factors, which never default; add a firm")
         return self.obligors
+
+    def count_obligors(self, names: Iterable[Name]) -> int:
+        """How many obligors the firms and pools named stand for."""
+        return sum(self.by_name[name].n_obligors for name in names)
+
+    def axes(self, names: Iterable[Any]) -> CompiledModel:
+        """The components named and nothing else, which is enough to number their joint states."""
+        return CompiledModel(tuple(map(self.component, names)), (), ())
 
     def along(self, name: Name, values: Array) -> Array:
         """A vector laid along the axis of `name`, to broadcast against the grid."""

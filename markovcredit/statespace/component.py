@@ -10,7 +10,8 @@ rule's sources. `Component` holds the one implementation of this, for floats and
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Container, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
@@ -29,6 +30,7 @@ Convert: TypeAlias = Callable[[Array, str, bool], Array]
 """Rewrites an array of rates, given what to call them and whether they may be negative."""
 
 CANCELLATION = 8 * np.finfo(float).eps
+_ROUNDING = 1e-14
 
 
 def rate_array(values: Sequence[Rate]) -> Array:
@@ -129,6 +131,11 @@ class Component:
         return 1 < self.n_obligors < self.size - 1
 
     @property
+    def is_two_state(self) -> bool:
+        """Whether it has one transition, out of the first of two states, and no rule."""
+        return self.size == 2 and self.origin.tolist() == [0] and not self.base_rates.sources
+
+    @property
     def defaulting(self) -> Array:
         """Which of its moves are defaults."""
         return np.asarray(self.defaults[self.destination] > self.defaults[self.origin])
@@ -166,6 +173,31 @@ class Component:
                     np.add.at(added, rows, amounts * times)
                     np.add.at(swaps, rows, times * (kind == "swap"))
             yield names, swaps, added, factor
+
+    @cached_property
+    def rate_bounds(self) -> tuple[Array, Array]:
+        """For each move: a bound below on its sum before multipliers, and above on its rate."""
+        moves = np.arange(len(self.origin))
+        own = self.base_rates.values.reshape(
+            math.prod(self.base_rates.values.shape[:-1]), len(moves)
+        )
+        extremes = np.array([own.min(axis=0), own.max(axis=0)])[:, None]
+        low = high = extremes[:, 0]
+        gross, multiplier = extremes[1, 0], 1.0
+        for _, swaps, added, factor in self.source_tables():
+            change = added - swaps * extremes[:, None]
+            low, high = low + change.min(axis=2).sum(axis=1), high + change.max(axis=2).sum(axis=1)
+            gross = gross + np.abs(change).max(axis=(0, 2)).sum(axis=0)
+            multiplier = multiplier * factor.max(axis=1).prod(axis=0)
+        return low.min(axis=0) + _ROUNDING * gross, self.multiplicity * high.max(
+            axis=0
+        ) * multiplier
+
+    def leaving(self, positions: Array) -> tuple[Array, Array]:
+        """Every transition out of each of `positions`: the index of its position, and its own."""
+        bounds = np.searchsorted(self.origin, np.arange(self.size + 1))
+        rows, moves = runs(np.diff(bounds)[positions])
+        return rows, moves + bounds[positions][rows]
 
     def position(self, state: Any) -> int:
         """Where `state` stands among the local states."""
@@ -233,6 +265,8 @@ class Component:
             function(self.base_rates.values, f"a rate of {self.name!r}", False),
         )
         if keeps_numbers and self._effects_are_numbers:
+            if own.values is self.base_rates.values:
+                return self
             # A function of time asks at every instant, and the effects may be thousands.
             changed = replace(self, base_rates=own)
             vars(changed).update(may_cancel=self.may_cancel, sources=self.sources)
@@ -263,3 +297,13 @@ class CompiledShock:
         """The shock with its rates rewritten."""
         values = function(self.rate.values, f"the shock to {listed(self.members)}", False)
         return CompiledShock(self.members, Table(self.rate.sources, values))
+
+    def among(self, names: Container[Name]) -> CompiledShock:
+        """The shock with only those of its members that are among `names`."""
+        return replace(self, members=tuple(name for name in self.members if name in names))
+
+
+def runs(lengths: Array) -> tuple[Array, Array]:
+    """For runs of the given lengths, end to end: each item's run, and its place in that."""
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    return rows, np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows]

@@ -7,7 +7,7 @@ import numpy as np
 
 from markovcredit._lib.typing import Name
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.component import CompiledShock, Component, Effect, Table
+from markovcredit.statespace.component import Component, Effect, Table
 from markovcredit.statespace.dependencies import marginal_start
 
 
@@ -38,10 +38,7 @@ def fix_states(compiled: CompiledModel, positions: Mapping[Name, int]) -> Compil
     """The form without the components at `positions`, which stay there. Shocks lose members."""
     kept = [c for c in compiled.components if c.name not in positions]
     names = {c.name for c in kept}
-    shocks = [
-        CompiledShock(tuple(x for x in s.members if x in names), s.rate.holding(positions))
-        for s in compiled.shocks
-    ]
+    shocks = [replace(s.among(names), rate=s.rate.holding(positions)) for s in compiled.shocks]
     return CompiledModel(
         tuple(fix_sources(c, positions) for c in kept),
         tuple(shock for shock in shocks if shock.members),

@@ -1,24 +1,15 @@
-"""Reducing a model to what a question needs."""
+"""Which components can influence which, and the submodels that are Markov chains by themselves."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from markovcredit._lib.limits import require_time
 from markovcredit._lib.typing import Array, Name
-from markovcredit.solvers.rehearsal import note
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table
-
-_SOLVED_WHOLE = 4096
-_SECONDS_A_STATE, _SECONDS_A_SOLVE = 1.5e-7, 2e-3
-
-
-def is_small(compiled: CompiledModel) -> bool:
-    """Whether it is quicker to solve a form than to take it apart."""
-    return compiled.size <= _SOLVED_WHOLE
 
 
 def ancestors(compiled: CompiledModel, names: Iterable[Name]) -> set[Name]:
@@ -32,34 +23,24 @@ def ancestors(compiled: CompiledModel, names: Iterable[Name]) -> set[Name]:
     return found
 
 
+def count_states(compiled: CompiledModel, names: Iterable[Name]) -> int:
+    """The number of joint states of the components named."""
+    return math.prod(compiled.by_name[name].size for name in names)
+
+
 def submodel(compiled: CompiledModel, names: Iterable[Name]) -> CompiledModel:
-    """The smallest part of `compiled` that has the same law for the components named.
+    """The smallest part of a model in which the components named have the same paths.
 
     A shock's rate depends on no firm, so it ties none in: it just loses members.
     """
     kept = ancestors(compiled, names)
     if len(kept) == len(compiled.components):
         return compiled
-    shocks = [
-        replace(shock, members=tuple(name for name in shock.members if name in kept))
-        for shock in compiled.shocks
-    ]
     return CompiledModel(
         tuple(component for component in compiled.components if component.name in kept),
-        tuple(shock for shock in shocks if shock.members),
+        tuple(x for shock in compiled.shocks if (x := shock.among(kept)).members),
         marginal_start(compiled, kept),
     )
-
-
-def prune(compiled: CompiledModel, names: Iterable[Name]) -> CompiledModel:
-    """`submodel`, as a step of a plan."""
-    part = submodel(compiled, names)
-    if part is not compiled:
-        note(
-            f"keep the {len(part.names)} of {len(compiled.names)} names that can "
-            "influence the answer"
-        )
-    return part
 
 
 def absorbed_components(compiled: CompiledModel) -> dict[Name, Array]:
@@ -74,15 +55,6 @@ def absorbed_components(compiled: CompiledModel) -> dict[Name, Array]:
     return found
 
 
-def fixed_components(compiled: CompiledModel) -> dict[Name, int]:
-    """The components that are sure to stay in one known position."""
-    return {
-        x: int(law.argmax())
-        for x, law in absorbed_components(compiled).items()
-        if np.count_nonzero(law) == 1
-    }
-
-
 def marginal_start(compiled: CompiledModel, kept: set[Name]) -> tuple[Table, ...]:
     """The starting law of the components in `kept`."""
     tables = []
@@ -94,37 +66,22 @@ def marginal_start(compiled: CompiledModel, kept: set[Name]) -> tuple[Table, ...
     return tuple(tables)
 
 
-def covering(compiled: CompiledModel, groups: Iterable[Iterable[Name]]) -> Iterable[CompiledModel]:
-    """Parts of `compiled`, as few as is cheap, such that each group of names lies within one."""
-    if is_small(compiled):
-        return [compiled]
-    needs = {name: frozenset(ancestors(compiled, [name])) for name in compiled.names}
-    wanted = dict.fromkeys(frozenset().union(*(needs[name] for name in group)) for group in groups)
-    chosen: list[frozenset[Name]] = []
-    holding: dict[Name, set[int]] = {name: set() for name in compiled.names}
-    for names in sorted(wanted, key=len, reverse=True):
-        if not set.intersection(*sorted(map(holding.__getitem__, names), key=len)):
-            for name in names:
-                holding[name].add(len(chosen))
-            chosen.append(names)
-    states = sum(math.prod(compiled.by_name[name].size for name in names) for names in chosen)
-    if len(chosen) > 1:
-        task, hint = f"solving {len(chosen):,} groups of names", "ask about fewer, or simulate"
-        require_time(
-            _SECONDS_A_STATE * min(states, 10**30) + _SECONDS_A_SOLVE * len(chosen), task, hint
-        )
-    return (submodel(compiled, names) for names in chosen)
-
-
 def independent_groups(compiled: CompiledModel) -> list[CompiledModel]:
-    """The form as groups that no contagion, shock or starting law ties together."""
-    group = {name: {name} for name in compiled.names}
+    """The model as groups that no contagion, shock or starting distribution ties together."""
+    group = {name: [name] for name in compiled.names}
     ties = [(name, *sources) for name, sources in compiled.sources.items()]
-    ties += [shock.members for shock in compiled.shocks] + [
-        table.sources for table in compiled.start
-    ]
-    for tie in ties:
-        merged = set().union(*{id(group[name]): group[name] for name in tie}.values())
-        if len(merged) > len(group[tie[0]]):
-            group.update(dict.fromkeys(merged, merged))
-    return [submodel(compiled, names) for names in {id(g): g for g in group.values()}.values()]
+    ties += [shock.members for shock in compiled.shocks]
+    for first, *others in ties + [table.sources for table in compiled.start]:
+        for other in others:
+            if group[first] is not group[other]:
+                smaller, larger = sorted((group[first], group[other]), key=len)
+                larger += smaller
+                group.update(dict.fromkeys(smaller, larger))
+    pieces: dict[Name, tuple[list[Any], ...]] = defaultdict(lambda: ([], [], []))
+    for component in compiled.components:
+        pieces[group[component.name][0]][0].append(component)
+    for shock in compiled.shocks:
+        pieces[group[shock.members[0]][0]][1].append(shock)
+    for table in compiled.start:
+        pieces[group[table.sources[0]][0]][2].append(table)
+    return [CompiledModel(*map(tuple, piece)) for piece in pieces.values()]

@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,6 @@ from markovcredit.solvers.protocols import Edges
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import CANCELLATION, Component, States
 from markovcredit.statespace.generator import JointSchedule, finite
-from markovcredit.statespace.occupancy import runs
 from markovcredit.statespace.transitions import starting_states
 
 STOPPED, LOST = -2, -1
@@ -37,8 +36,6 @@ class StoppingRule:
 
     counts: Mapping[Name, Array]
     bound: float
-    payoffs: Mapping[Name, Any] = field(default_factory=dict)
-    """What a contract pays then: the mean of these, over the counts that have just risen."""
 
     def holds(self, states: States) -> Any:
         """Whether the given states are short of it."""
@@ -75,8 +72,7 @@ class Moves(NamedTuple):
 
 def _is_plain(component: Component) -> bool:
     swapped = any(effect.kind == "swap" for effect in component.effects)
-    simple = component.size == 2 and component.origin.tolist() == [0]
-    return simple and not swapped and not component.base_rates.sources
+    return component.is_two_state and not swapped
 
 
 class _PlainRates:
@@ -117,15 +113,21 @@ class _PlainRates:
 
 
 class EnumeratedChain:
-    """A schedule on listed states. At first they are those in which the form may start."""
+    """A schedule on enumerated states. At first they are those in which the model may start.
 
-    def __init__(self, compiled: CompiledModel, limit: StoppingRule = NEVER_STOP) -> None:
-        self.compiled, self.limit, self._joint = compiled, limit, JointSchedule(compiled)
+    Stopping pays the mean of `payoffs`, over the names whose counts have just risen.
+    """
+
+    def __init__(
+        self, compiled: CompiledModel, rule: StoppingRule, payoffs: Mapping[Name, Any] | None = None
+    ) -> None:
+        self.compiled, self.rule, self._joint = compiled, rule, JointSchedule(compiled)
+        self._payoffs = payoffs or {}
         self.breaks, self.is_time_varying_at = compiled.breaks, compiled.is_time_varying_at
         sizes = [c.size for c in compiled.components]
         self._offsets = np.append(0, np.cumsum(sizes))
         self._codes = np.random.default_rng(0).integers(2**64, size=sum(sizes), dtype=np.uint64)
-        self._counts = self._by_cell(limit.counts)
+        self._counts = self._by_cell(rule.counts)
         self._plain = np.flatnonzero([_is_plain(c) for c in compiled.components])
         self._tables: _PlainRates | None = None
         task = f"listing {count_text(count_starts(compiled))} starting states"
@@ -135,7 +137,7 @@ class EnumeratedChain:
         states, masses = starting_states(compiled)
         cells, mass = states + self._offsets[:-1], np.prod(masses, axis=0)
         totals = self._counts[cells].sum(axis=1)
-        short = totals < limit.bound
+        short = totals < rule.bound
         self._start = mass[short], mass[~short].sum()
         self.states = states[short].astype(np.min_scalar_type(max(sizes)))
         self._keys, self.totals = self._codes[cells[short]].sum(axis=1), totals[short]
@@ -211,7 +213,7 @@ class EnumeratedChain:
         limit: plain, times its payoff, and by the last component alone.
         """
         compiled, last = numeric or self.compiled, self.compiled.components[-1].name
-        payoffs = [[1, self.limit.payoffs.get(x, 0), x == last] for x in compiled.names]
+        payoffs = [[1, self._payoffs.get(x, 0), x == last] for x in compiled.names]
         weights = np.array(payoffs, dtype=float) if numeric else None
         if len(self._plain):
             yield from self._plain_moves(numeric, first, weights)
@@ -239,7 +241,7 @@ class EnumeratedChain:
         step = _CHUNK_CELLS // self.states.shape[1] + 1
         for begin in range(first, len(self.states), step):
             states, room = self.states[begin : begin + step], self.totals[begin : begin + step]
-            room, alive = self.limit.bound - room, states[:, columns] == 0
+            room, alive = self.rule.bound - room, states[:, columns] == 0
             if rates_in is None and room.max() <= gains.min():
                 continue
             stays = alive & (gains < room[:, None]) if room.max() > gains.min() else alive[:0]
@@ -260,10 +262,8 @@ class EnumeratedChain:
         self, compiled: CompiledModel, column: int, rows: Array, weights: Array | None
     ) -> tuple[Moves, Any]:
         component, local = compiled.components[column], self._offsets[column]
-        bounds = np.searchsorted(component.origin, np.arange(component.size + 1))
-        here = self.states[rows, column]
-        which, moves = runs(np.diff(bounds)[here])
-        rows, moves = rows[which], moves + bounds[here][which]
+        which, moves = component.leaving(self.states[rows, column])
+        rows = rows[which]
         before, after = local + component.origin[moves], local + component.destination[moves]
         values = np.zeros(len(rows))
         if weights is not None:
@@ -296,7 +296,7 @@ class EnumeratedChain:
         return self._split(found, gains, None if weights is None else paid / gains.clip(1)[:, None])
 
     def _split(self, moves: Moves, gains: Array, paid: Array | None) -> tuple[Moves, Any]:
-        short = self.totals[moves.rows] + gains < self.limit.bound
+        short = self.totals[moves.rows] + gains < self.rule.bound
         kept = Moves(*(values[short] for values in moves))
         if paid is None or short.all():
             return kept, None
@@ -318,6 +318,8 @@ class EnumeratedChain:
 class EnumeratedGenerator:
     """The generator of a listing at one time."""
 
+    is_banded = False
+
     def __init__(self, enumerated: EnumeratedChain, numeric: CompiledModel) -> None:
         self.size = size = enumerated.size
         self.stopping, lost, pieces = np.zeros((size, 3)), np.zeros(size), []
@@ -335,11 +337,4 @@ class EnumeratedGenerator:
         finite(float(rate.sum()))
         self.edges = Edges(size, origin[rate > 0], destination[rate > 0], rate[rate > 0])
         self.entries = len(self.edges.rate)
-
-    @cached_property
-    def fastest(self) -> float:
-        """The largest exit rate."""
-        return float(self.edges.exits.max())
-
-    def blocks(self) -> None:
-        """It has no matrix-free form."""
+        self.fastest = self.exit_bound = self.largest_exit = float(self.edges.exits.max())

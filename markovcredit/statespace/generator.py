@@ -1,22 +1,34 @@
-"""The joint generator of a form, as the solvers want it."""
+"""The joint generator of a compiled model, as the solvers want it.
+
+Only one component moves at a time, shocks apart. So Q(x, y) is the rate of component i from x_i to
+y_i, given the others' states in x, where x and y differ in i alone; plus the rate of each shock
+that takes x to y. See Bielecki and Rutkowski (2003), Dependent defaults and credit migrations,
+section 2.3.
+"""
 
 from __future__ import annotations
 
+from bisect import bisect_right
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from markovcredit._lib.limits import count_text, require_memory
+from markovcredit._lib.cost import Cost
+from markovcredit._lib.limits import count_text, memory_limit
 from markovcredit._lib.typing import Array
 from markovcredit.errors import InputError
 from markovcredit.solvers.matrix_free.tables import Blocks
 from markovcredit.solvers.protocols import Edges
-from markovcredit.statespace.banded import tile
+from markovcredit.statespace.banded import split_states, tile
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.component import CompiledShock, Component
-from markovcredit.statespace.nonnegativity import SignCheck, rate_bounds
+from markovcredit.statespace.component import CompiledShock, Component, States
+from markovcredit.statespace.nonnegativity import SignCheck
 
+# So small a generator is built when it is costed, and kept for the solve.
+_TINY_STATES = 256
+_SAMPLES = 256
 SMALLER = (
     "ask about fewer firms, count alike names in a Pool, or simulate; survival, counts and losses "
     "also take tolerance="
@@ -55,19 +67,54 @@ class JointGenerator:
         self.compiled, self.size, self.entries = compiled, compiled.size, count_entries(compiled)
 
     @cached_property
-    def fastest(self) -> float:
-        """The largest exit rate of any one component or shock."""
-        exits = [float(shock.rate.values.max()) for shock in self.compiled.shocks]
+    def _own_exits(self) -> Array:
+        """A bound on the exit rate of each component and shock."""
+        exits = [shock.rate.values.max() for shock in self.compiled.shocks]
         with np.errstate(over="ignore", invalid="ignore"):
             for c in self.compiled.components:
-                exits.append(np.bincount(c.origin, rate_bounds(c)[1], c.size).max())
-        return finite(float(np.max(exits)))
+                exits.append(np.bincount(c.origin, c.rate_bounds[1], c.size).max())
+        return np.nan_to_num(exits, nan=np.inf, posinf=np.inf)
+
+    @property
+    def fastest(self) -> float:
+        """The largest exit rate of any one component or shock."""
+        return finite(float(self._own_exits.max()))
+
+    @property
+    def exit_bound(self) -> float:
+        """A bound on the exit rate of every state."""
+        exact = self.size <= _TINY_STATES
+        return float(self.edges.exits.max()) if exact else sum(self._own_exits.tolist())
+
+    @property
+    def largest_exit(self) -> float:
+        """About the largest exit rate, which it would take a sweep to find."""
+        if self.size <= _TINY_STATES or self.exit_bound <= 1.5 * self.fastest:
+            return self.exit_bound
+        return max(self.fastest, self.sampled_exit(lambda _: slice(None)))
+
+    def sampled_exit(self, kept: Callable[[States], Any]) -> float:
+        """The largest exit rate among `kept` states of a sample, near to and far from the first."""
+        components, rng = self.compiled.components, np.random.default_rng(0)
+        count, sizes = len(components), np.array([[c.size] for c in components])
+        moved = rng.random((count, _SAMPLES)) < np.geomspace(0.1 / count, 1, _SAMPLES)
+        alone = np.eye(count, min(count, _SAMPLES), dtype=bool)
+        moved = np.hstack([moved, alone])
+        sample = moved * rng.integers(sizes > 1, sizes, moved.shape)
+        sample = sample[:, kept(dict(zip(self.compiled.names, sample)))]
+        states = dict(zip(self.compiled.names, sample))
+        exits = np.zeros(sample.shape[1]) + sum(x.at(states) for x in self.compiled.shocks)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for c in components:
+                rows, moves = c.leaving(states[c.name])
+                given = {name: states[name][rows] for name in c.sources}
+                exits += np.bincount(rows, np.zeros(len(rows)) + c.rates(given, moves), len(exits))
+        return finite(float(exits.max(initial=0)))
 
     @cached_property
     def edges(self) -> Edges:
         """The positive off-diagonal entries."""
-        compiled, task = self.compiled, f"the generator of {count_text(self.size)} states"
-        require_memory(64 * self.entries, task, SMALLER)
+        compiled = self.compiled
         with np.errstate(over="ignore", invalid="ignore"):
             pieces = [component_edges(compiled, component) for component in compiled.components]
             pieces += [shock_edges(compiled, shock) for shock in compiled.shocks]
@@ -76,7 +123,12 @@ class JointGenerator:
         kept = rate > 0
         return Edges(self.size, origin[kept], destination[kept], rate[kept])
 
-    def blocks(self) -> Blocks | None:
+    @property
+    def is_banded(self) -> bool:
+        """Whether it has a matrix-free form."""
+        return split_states(self.compiled) is not None
+
+    def blocks(self) -> Blocks:
         """The matrix-free form."""
         return tile(self.compiled)
 
@@ -95,6 +147,7 @@ class JointSchedule:
         compiled.require_numbers()
         self.compiled, self.size, self.breaks = compiled, compiled.size, compiled.breaks
         self._signs = SignCheck(compiled)
+        self._steps: dict[int, JointGenerator] = {}
 
     def is_time_varying_at(self, t: float) -> bool:
         """Whether a rate is a function of time in the step that holds at `t`."""
@@ -102,7 +155,24 @@ class JointSchedule:
 
     def at(self, t: float) -> JointGenerator:
         """The generator in force at `t`."""
-        numeric = self.compiled.at(t)
+        if generator := self._steps.get(step := bisect_right(self.breaks, t)):
+            return generator
+        generator = JointGenerator(self.compiled.at(t))
         if self.is_time_varying_at(t):
-            self._signs.check(numeric, t)
-        return JointGenerator(numeric)
+            self._signs.check(generator.compiled, t)
+        elif self.size <= _TINY_STATES:
+            self._steps[step] = generator
+        return generator
+
+
+def joint_memory(compiled: CompiledModel, reading: float = 0) -> Cost:
+    """The room to solve for the joint distribution, and to read it in `reading` more bytes."""
+    # A chain without cycles is stepped in place, which saves a vector.
+    cyclic = any((c.destination < c.origin).any() for c in compiled.components)
+    task = f"the joint law of {len(compiled.names)} names ({count_text(compiled.size)} states)"
+    return Cost(task, SMALLER, memory=8 * (4 + cyclic) * compiled.size + int(reading))
+
+
+def fits_in_memory(compiled: CompiledModel) -> bool:
+    """Whether there is room to solve for the joint distribution."""
+    return joint_memory(compiled).memory <= memory_limit()

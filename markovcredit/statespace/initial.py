@@ -8,38 +8,19 @@ import numpy as np
 import pandas as pd
 
 from markovcredit import rates
-from markovcredit._lib.limits import count_text, memory_limit, require_memory
+from markovcredit._lib.limits import count_text, require_memory
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_number, is_collection, is_number
 from markovcredit.errors import InputError, listed
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component, Table
 from markovcredit.statespace.dependencies import marginal_start
-from markovcredit.statespace.generator import SMALLER
 
 _SUM_TOLERANCE = 1e-8
 
 
-def _bytes_needed(compiled: CompiledModel) -> int:
-    """A chain without cycles is stepped in place, which saves a vector."""
-    cyclic = any((c.destination < c.origin).any() for c in compiled.components)
-    return 8 * (4 + cyclic) * compiled.size
-
-
-def fits_in_memory(compiled: CompiledModel) -> bool:
-    """Whether there is room to solve for a form's joint law."""
-    return _bytes_needed(compiled) <= memory_limit()
-
-
-def require_fits(compiled: CompiledModel, reading: float = 0) -> None:
-    """Refuse a form whose joint law there is no room to solve for, and to read in so many bytes."""
-    task = f"the joint law of {len(compiled.names)} names ({count_text(compiled.size)} states)"
-    require_memory(_bytes_needed(compiled) + int(reading), task, SMALLER)
-
-
 def start_vector(compiled: CompiledModel) -> Array:
     """The starting law over the joint states."""
-    require_fits(compiled)
     index, mass = np.zeros(1, dtype=np.int64), np.ones(1)
     for table in compiled.start:
         support = np.nonzero(table.values)

@@ -19,27 +19,6 @@ from markovcredit.statespace.dependencies import submodel
 from markovcredit.statespace.reachability import known_pieces, reachable, successors
 from markovcredit.statespace.transitions import component_steps, starting_states
 
-_ROUNDING = 1e-14
-
-
-def rate_bounds(component: Component) -> tuple[Array, Array]:
-    """For each move: a bound below on its sum before multipliers, and above on its rate."""
-    moves = np.arange(len(component.origin))
-    own = component.base_rates.values.reshape(
-        math.prod(component.base_rates.values.shape[:-1]), len(moves)
-    )
-    extremes = np.array([own.min(axis=0), own.max(axis=0)])[:, None]
-    low = high = extremes[:, 0]
-    gross, multiplier = extremes[1, 0], 1.0
-    for _, swaps, added, factor in component.source_tables():
-        change = added - swaps * extremes[:, None]
-        low, high = low + change.min(axis=2).sum(axis=1), high + change.max(axis=2).sum(axis=1)
-        gross = gross + np.abs(change).max(axis=(0, 2)).sum(axis=0)
-        multiplier = multiplier * factor.max(axis=1).prod(axis=0)
-    return low.min(axis=0) + _ROUNDING * gross, component.multiplicity * high.max(
-        axis=0
-    ) * multiplier
-
 
 class SignCheck:
     """Refuses a form, now or once its rates have values, if it can reach a negative rate."""
@@ -55,7 +34,7 @@ class SignCheck:
     def check(self, numeric: CompiledModel, t: float) -> None:
         """Check the form as it is at time `t`."""
         for component in numeric.components:
-            if component.may_cancel and (rate_bounds(component)[0] < 0).any():
+            if component.may_cancel and (component.rate_bounds[0] < 0).any():
                 self._search(submodel(numeric, [component.name]), component, t)
 
     @cached_property

@@ -12,7 +12,6 @@ from markovcredit._lib.typing import Array, Name
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component
 from markovcredit.statespace.generator import component_edges, shock_edges
-from markovcredit.statespace.initial import require_fits
 
 _DIGITS = 13
 _ONE_HALF = 2**14
@@ -47,10 +46,10 @@ def alive_share(compiled: CompiledModel, name: Name) -> Array:
     return np.broadcast_to(alive, compiled.shape).ravel()
 
 
-def require_flow_room(compiled: CompiledModel, names: Iterable[Name]) -> None:
-    """Refuse a form in which there is no room to read the moves of each of `names` in turn."""
+def flow_bytes(compiled: CompiledModel, names: Iterable[Name]) -> int:
+    """The memory that it takes to read the transitions of each of `names` in turn."""
     moves = max((len(c.origin) / c.size for c in map(compiled.component, names)), default=0)
-    require_fits(compiled, compiled.size * math.ceil(32 + 48 * (moves + len(compiled.shocks))))
+    return compiled.size * math.ceil(32 + 48 * (moves + len(compiled.shocks)))
 
 
 def default_edges(compiled: CompiledModel, name: Name) -> Iterator[tuple[Array, Array, Array]]:
@@ -79,24 +78,41 @@ class SumObservable:
     """
 
     def __init__(self, compiled: CompiledModel, amounts: Mapping[Name, Array]) -> None:
-        small = compiled.size <= _ONE_HALF
-        cut = sum(small or stride**2 < compiled.size for stride in compiled.strides.values())
-        low, self._low = _totals(compiled.components[:cut], amounts)
-        high, self._high = _totals(compiled.components[cut:], amounts)
-        require_fits(compiled, 64 * len(low) * len(high))
-        self.outcomes, self._cells = distinct_totals(np.add.outer(low, high).ravel())
+        self._compiled, self._amounts = compiled, amounts
+
+    @cached_property
+    def _halves(self) -> tuple[Any, ...]:
+        """For the fast and the slow components: their totals, and the matrix that sums by total."""
+        size, components = self._compiled.size, self._compiled.components
+        cut = sum(size <= _ONE_HALF or x**2 < size for x in self._compiled.strides.values())
+        return *_totals(components[:cut], self._amounts), *_totals(components[cut:], self._amounts)
+
+    @property
+    def bytes_needed(self) -> int:
+        """The memory that it takes to find the outcomes."""
+        return 64 * len(self._halves[0]) * len(self._halves[2])
+
+    @cached_property
+    def _distinct(self) -> tuple[Array, Array]:
+        return distinct_totals(np.add.outer(self._halves[0], self._halves[2]).ravel())
+
+    @property
+    def outcomes(self) -> Array:
+        """The values that the sum can take."""
+        return self._distinct[0]
 
     @cached_property
     def _whole(self) -> Any:
-        return (summing(self._cells) @ self._low).tocsr()
+        return (summing(self._distinct[1]) @ self._halves[1]).tocsr()
 
     def __call__(self, values: Array) -> Array:
         """The probability of each of `outcomes`, along the last axis."""
-        if self._high.shape[1] == 1:
+        (_, low, _, high), cells = self._halves, self._distinct[1]
+        if high.shape[1] == 1:
             flat = values.reshape(-1, values.shape[-1])
             return np.asarray(self._whole @ flat.T).T.reshape(*values.shape[:-1], -1)
-        tables = values.reshape(-1, self._high.shape[1], self._low.shape[1])
-        laws = [np.bincount(self._cells, (self._low @ (self._high @ t).T).ravel()) for t in tables]
+        tables = values.reshape(-1, high.shape[1], low.shape[1])
+        laws = [np.bincount(cells, (low @ (high @ t).T).ravel()) for t in tables]
         return np.array(laws).reshape(*values.shape[:-1], -1)
 
 
@@ -129,3 +145,45 @@ def _totals(components: Sequence[Component], amounts: Mapping[Name, Array]) -> t
 def summing(rows: Array) -> Any:
     """The matrix that adds each entry of a vector to the given row."""
     return sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
+
+
+def pair_tables(compiled: CompiledModel, names: Sequence[Name], values: Array) -> Array:
+    """For each pair of `names`: the two-by-two distribution of being alive or in default."""
+    place = {name: i for i, name in enumerate(compiled.obligors)}
+    laws = values.reshape(-1, compiled.size)
+    cells = np.zeros((len(laws), len(place), len(place), 2, 2))
+    for depth, grid in _peeled(compiled, laws, len(compiled.components)):
+        outer = compiled.components[depth]
+        if not outer.n_obligors:
+            continue
+        i, weights = place[outer.name], status_weights(outer)
+        cells[:, i, i] = np.einsum(
+            "ls,sab->lab", grid.sum(axis=-1), _same_pool(weights, outer.n_obligors)
+        )
+        for below, inner_grid in _peeled(compiled, weights.T @ grid, depth):
+            inner = compiled.components[below]
+            if inner.n_obligors:
+                table = inner_grid.sum(axis=-1) @ status_weights(inner)
+                cells[:, i, place[inner.name]] = table
+                cells[:, place[inner.name], i] = table.swapaxes(1, 2)
+    chosen = np.array([place[name] for name in names])
+    cells = cells[:, chosen[:, None], chosen]
+    return cells.reshape(*values.shape[:-1], *cells.shape[1:])
+
+
+def _peeled(compiled: CompiledModel, laws: Array, count: int) -> Iterator[tuple[int, Array]]:
+    """From the last of the first `count` components down: the law of it and those before it."""
+    for depth in reversed(range(count)):
+        grid = laws.reshape(*laws.shape[:-1], compiled.components[depth].size, -1)
+        yield depth, grid
+        laws = grid.sum(axis=-2)
+
+
+def _same_pool(weights: Array, names: int) -> Array:
+    """For each local state: the two-by-two law of two names drawn without replacement."""
+    if names == 1:
+        return weights[:, :, None] * np.eye(2)
+    counts = np.rint(weights * names)
+    return (
+        counts[:, :, None] * np.maximum(counts[:, None, :] - np.eye(2), 0) / (names * (names - 1))
+    )

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from markovcredit._lib.typing import Array
-from markovcredit.statespace.component import Component, Effect, Table
+from markovcredit.statespace.component import Component, Effect, Table, runs
 
 MAX_OCCUPANCIES = 10**6
 
@@ -24,12 +24,6 @@ def occupancy_vectors(size: int, grades: int) -> Array:
         rows, following = runs(below[:, -1] + 1)
         below = np.column_stack([below[rows], following])
     return -np.diff(below, append=0)
-
-
-def runs(lengths: Array) -> tuple[Array, Array]:
-    """For runs of the given lengths, end to end: each item's run, and its place in that."""
-    rows = np.repeat(np.arange(len(lengths)), lengths)
-    return rows, np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows]
 
 
 def occupancy_index(counts: Array) -> Array:

@@ -3,7 +3,6 @@
 Here a joint state is a row of local positions, one for each component.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -24,19 +23,14 @@ class Step(NamedTuple):
 
 
 def component_steps(compiled: CompiledModel, component: Component, states: Array) -> Iterator[Step]:
-    """Every move that `component` has in `states`."""
-    leaving = defaultdict(list)
-    for move, origin in enumerate(component.origin.tolist()):
-        leaving[origin].append(move)
+    """Every transition that `component` has in `states`."""
     column = compiled.names.index(component.name)
-    for origin in np.unique(states[:, column]).tolist():
-        if origin in leaving:
-            here = np.flatnonzero(states[:, column] == origin)
-            rows, moves = here.repeat(len(leaving[origin])), np.tile(leaving[origin], len(here))
-            entered = states[rows]
-            values = component.signed_rates(dict(zip(compiled.names, entered.T)), moves)
-            entered[:, column] = component.destination[moves]
-            yield Step(rows, entered, values)
+    rows, moves = component.leaving(states[:, column])
+    if len(rows):
+        entered = states[rows]
+        values = component.signed_rates(dict(zip(compiled.names, entered.T)), moves)
+        entered[:, column] = component.destination[moves]
+        yield Step(rows, entered, values)
 
 
 def steps(compiled: CompiledModel, states: Array) -> Iterator[Step]:

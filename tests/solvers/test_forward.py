@@ -66,7 +66,7 @@ def test_a_slow_leak_from_a_fast_cycle():
 
 
 def test_a_long_series_keeps_its_relative_accuracy(monkeypatch):
-    monkeypatch.setattr("markovcredit.solvers.forward._SQUARING_STATES", 0)
+    monkeypatch.setattr("markovcredit.solvers.costs._SQUARING_STATES", 0)
     generator, times = random_generator(3, -6, 3), [0.001, 1, 2, 9, 30]
     assert -generator.min() * 30 > 2000
     found = mc.transition_matrices(mc.Chain(generator), times)

@@ -1,7 +1,9 @@
 """The value of flows, from discounted expectations over time.
 
-With D the discount and L a level, d E[D L] = E[D dL] - E[r D L] dt. So a payment of a level's
-increase needs only the law of the level, and no rates of moves.
+With D the discount, r the short rate and L a level, d E[D L] = E[D dL] - E[r D L] dt. So a payment
+of the level's increase is worth E[D L] at the end, less at the start, plus the integral of
+E[r D L]: it needs only the distribution of the level, and no rates of transitions. The integrals
+are by adaptive Gauss-Legendre panels, cut at every date and break.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -12,9 +14,11 @@ from typing import Any
 import numpy as np
 
 from markovcredit import rates
+from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array
-from markovcredit.pricing.cashflows import Flow, Increase
+from markovcredit.pricing.cashflows import Contract, Flow, Increase
 from markovcredit.pricing.curves import Discount
+from markovcredit.pricing.results import Legs
 from markovcredit.solvers.protocols import Schedule
 from markovcredit.solvers.quadrature import integrate_panels
 
@@ -125,3 +129,15 @@ def discounted(
     """E[D x] and E[r D x], from the means of x, and of x times its rate, while the clock runs."""
     factors = np.exp(-discount.curve._integral(times))[:, None]
     return factors * means, factors * (means * discount.curve._rates(times)[:, None] + by_clock)
+
+
+def likely_times(flows: Sequence[Flow]) -> TimeGrid:
+    """About as many times, and as late, as valuing the flows will ask for."""
+    ends = {flow.end for flow in flows}
+    count = len(ends) * (1 if all(flow.kind == "date" for flow in flows) else 25)
+    return TimeGrid(np.linspace(max(ends), 0, count, endpoint=False), 0.0)
+
+
+def summed(contract: Contract, values: Iterator[float]) -> Legs:
+    """A contract's legs, from the values of its flows in order."""
+    return Legs({name: sum(next(values) for _ in leg) for name, leg in contract.legs.items()})

@@ -1,211 +1,153 @@
-"""Valuing contracts on the law of a model. All that are priced together share one pass."""
+"""Valuing contracts on the distribution of a model.
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
-from functools import cached_property
+Every leg is an integral over time of E[D(t) x(X_t)], for the discount D and some amounts x: see
+`leg_integrals`. This module asks the planner for those expectations. Contracts that need the same
+solve share it.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import chain
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from markovcredit import rates
-from markovcredit._lib.typing import Array, Name
-from markovcredit.pricing.cashflows import Amount, ByTotal, Contract, Transfer
+from markovcredit._lib.time_grid import TimeGrid
+from markovcredit._lib.typing import Array
+from markovcredit.pricing.cashflows import ByTotal, Contract, Flow, Transfer
 from markovcredit.pricing.curves import Discount
-from markovcredit.pricing.engines.leg_integrals import discounted, distinct_amounts, present_values
-from markovcredit.pricing.engines.reduced import by_sums, until_limits
-from markovcredit.reduction.lumping import reduced
-from markovcredit.solvers import rehearsal
+from markovcredit.pricing.engines.joint_means import JointMeans
+from markovcredit.pricing.engines.leg_integrals import (
+    discounted,
+    distinct_amounts,
+    likely_times,
+    present_values,
+    read_amount,
+    summed,
+)
+from markovcredit.pricing.engines.submodels import adapted, needed_names
+from markovcredit.pricing.results import Legs
+from markovcredit.reduction.batching import shared_pass
+from markovcredit.reduction.plan import Node, solve
+from markovcredit.reduction.planner import plan
+from markovcredit.reduction.questions import Planner, Question, Sum
+from markovcredit.reduction.stopping import solve_until
 from markovcredit.solvers.forward import evolve
 from markovcredit.solvers.protocols import Observable, TimeDependentObservable
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.component import States, Table
-from markovcredit.statespace.dependencies import is_small
+from markovcredit.statespace.enumerated import STOPPED, EnumeratedChain, StoppingRule
 from markovcredit.statespace.generator import JointSchedule
-from markovcredit.statespace.initial import require_fits, start_vector
-from markovcredit.statespace.killing import KILLING, scale_rates, with_killing
-from markovcredit.statespace.observables import (
-    SumObservable,
-    marginal,
-    require_flow_room,
-    round_totals,
-)
-
-_MAX_OUTCOMES = 2048
+from markovcredit.statespace.killing import KILLING, with_killing
+from markovcredit.statespace.observables import round_totals
 
 # The last pass over each model. Tranches or baskets that are priced in turn need the same one.
-_LAST_PASS: WeakKeyDictionary[CompiledModel, tuple[Hashable, Array]] = WeakKeyDictionary()
 
 
-def adapted(compiled: CompiledModel, contract: Contract) -> CompiledModel:
-    """The form on which a contract's legs are plain expectations; the same one, for most."""
-    if contract.market_recovery is not None:
-        # To get back a share of the value is as good as defaulting that much less often.
-        name, recovery = contract.market_recovery
-        compiled = scale_rates(compiled, name, compiled.by_name[name].defaulting, 1 - recovery)
-        rarer = np.frompyfunc(rates.Affine(1 - recovery), 1, 1)
-        shocks = [
-            s.convert(lambda x, *_: rarer(x)) if name in s.members else s for s in compiled.shocks
-        ]
-        compiled = replace(compiled, shocks=tuple(shocks))
-    for name, counts in contract.limit.counts.items() if contract.limit else ():
-        # A contract that has ended stays so, though the name may move back.
-        back = counts[compiled.by_name[name].destination] < counts[compiled.by_name[name].origin]
-        compiled = scale_rates(compiled, name, back, 0.0) if back.any() else compiled
-    return compiled
+def plan_legs(
+    contracts: Sequence[Contract], model: CompiledModel, discount: Discount, method: str
+) -> Node[list[Legs]]:
+    """The plan for the legs of each contract."""
+    passes: dict[Hashable, tuple[CompiledModel, list[int]]] = {}
+    for i, contract in enumerate(contracts):
+        own, names = adapted(model, contract), needed_names(model, [contract], discount)
+        kind = bool(contract.limit), frozenset(type(flow.amount) for flow in contract.flows())
+        passes.setdefault((own, shared_pass(own, names, kind)), (own, []))[1].append(i)
+    children, order = [], [i for _, members in passes.values() for i in members]
+    for own, members in passes.values():
+        shared = [contracts[i] for i in members]
+        times = likely_times([flow for contract in shared for flow in contract.flows()])
+        names = needed_names(own, shared, discount)
+        children.append(plan(own, _FlowValues(names, times, method, shared, discount, own)))
+
+    def combine(answers: Iterator[list[float]]) -> list[Legs]:
+        values = chain.from_iterable(answers)
+        legs = {i: summed(contracts[i], values) for i in order}
+        return [legs[i] for i in range(len(contracts))]
+
+    return Node(children, combine)
 
 
-def needed_names(
-    compiled: CompiledModel, contracts: Sequence[Contract], discount: Discount
-) -> set[Name]:
-    """The names that the contracts and the discount read."""
-    names = {name for contract in contracts for name in contract.names}
-    names |= {name for clock in discount.clocks for name in clock.sources}
-    return names or {compiled.names[0]}
-
-
-def value_flows(
-    compiled: CompiledModel, contracts: Sequence[Contract], discount: Discount, method: str
-) -> list[float]:
+@dataclass(frozen=True, eq=False)
+class _FlowValues(Question):
     """The present value of each flow of each contract."""
-    flows = [flow for contract in contracts for flow in contract.flows()]
-    amounts, names = distinct_amounts(flows), needed_names(compiled, contracts, discount)
-    part = reduced(compiled, names)
-    if not is_small(part):
-        if expect := by_sums(part, contracts, amounts, discount, method):
-            return present_values(flows, amounts, expect, JointSchedule(part), discount)
-        if values := until_limits(part, contracts, discount, method):
-            return values
-    reader = _Reader(compiled, part, amounts, discount, method)
-    return present_values(flows, amounts, reader.expect, reader.schedule, discount)
 
-
-def flux(compiled: CompiledModel, transfer: Transfer) -> Array:
-    """In each joint state of a numeric form: the rate at which a transfer is paid."""
-    total, grid = np.zeros(compiled.shape), compiled.grid()
-    for component in map(compiled.component, transfer.sources):
-        if len(component.origin):
-            name, axis = component.name, -1 - compiled.names.index(component.name)
-            moves = compiled.along(name, np.arange(len(component.origin)))
-            before, after = (
-                {**grid, name: end[moves]} for end in (component.origin, component.destination)
-            )
-            paid = component.rates(before, moves) * transfer.between(before, after)
-            origins, starts = np.unique(component.origin, return_index=True)
-            summed = np.add.reduceat(
-                paid.reshape((1,) * (total.ndim - paid.ndim) + paid.shape), starts, axis
-            )
-            np.moveaxis(total, axis, 0)[origins] += np.moveaxis(summed, axis, 0)
-    for shock in compiled.shocks:
-        struck: States = {name: compiled.by_name[name].default_state for name in shock.members}
-        total += shock.at(grid) * transfer.between(grid, {**grid, **struck})
-    return total.ravel()
-
-
-class _Reader:
-    """Reads, for each amount, the law of the little that it depends on; or else its mean."""
-
-    def __init__(
-        self,
-        whole: CompiledModel,
-        compiled: CompiledModel,
-        amounts: Sequence[Any],
-        discount: Discount,
-        method: str,
-    ) -> None:
-        require_fits(compiled)
-        self._whole, self._compiled, self._discount, self._method = (
-            whole,
-            compiled,
-            discount,
-            method,
-        )
-        self._clocked = with_killing(compiled, discount.clocks) if discount.clocks else compiled
-        self.schedule = JointSchedule(self._clocked)
-        self._signals: dict[Hashable, tuple[Observable, Any]] = {}
-        self._amounts = [(x, None if isinstance(x, Transfer) else self._signal(x)) for x in amounts]
-        self._direct = [x for x, key in self._amounts if key is None]
-        if self._direct:
-            require_flow_room(self._clocked, {name for x in self._direct for name in x.sources})
-            require_fits(self._clocked, compiled.size * (32 + 8 * len(self._direct)))
-
-    def _signal(self, amount: Amount) -> Hashable:
-        compiled = self._compiled
-        if isinstance(amount, Table):
-            key: Hashable = amount.sources
-            self._signals[key] = (
-                lambda values: marginal(compiled, values, amount.sources),
-                amount.values.size,
-            )
-            return key
-        key = amount.key
-        if key not in self._signals:
-            tally = SumObservable(compiled, amount.by_state)
-            if len(tally.outcomes) > _MAX_OUTCOMES:
-                return None
-            self._signals[key] = (tally, len(tally.outcomes))
-        return key
-
-    def _values(self, amount: Amount, key: Hashable) -> Array:
-        if isinstance(amount, ByTotal):
-            return amount.function(round_totals(self._signals[key][0].outcomes))  # type: ignore[attr-defined]
-        return np.asarray(amount.values.T.ravel(), dtype=float)
+    contracts: Sequence[Contract]
+    discount: Discount
+    whole: CompiledModel
 
     @cached_property
-    def _means(self) -> dict[int, Array]:
-        compiled, direct = self._compiled, (x for x in self._direct if not isinstance(x, Transfer))
-        return {
-            id(x): np.broadcast_to(x.at(compiled.grid()), compiled.shape).ravel() for x in direct
-        }
+    def _flows(self) -> list[Flow]:
+        return [flow for contract in self.contracts for flow in contract.flows()]
 
-    def _read_at(self, t: float) -> Observable:
-        compiled, timed = self._compiled, self._direct or self._discount.clocks
-        now = self.schedule.at(t).compiled if timed else compiled
-        plain = CompiledModel(now.components[: len(compiled.components)], now.shocks, ())
-        weights = [
-            flux(plain, x) if isinstance(x, Transfer) else self._means[id(x)] for x in self._direct
-        ]
-
-        def read(values: Array) -> Array:
-            laws = [signal(values) for signal, _ in self._signals.values()]
-            return np.concatenate([*laws, *((values @ w)[..., None] for w in weights)], axis=-1)
-
-        if not self._discount.clocks:
-            return read
-        clock = now.by_name[KILLING]
-        rate = sum(clock.rates(compiled.grid(), move) for move in range(len(clock.origin)))
-        rate = np.broadcast_to(rate, compiled.shape).ravel()
-        return lambda v: np.concatenate(
-            [read(v[..., : compiled.size]), read(v[..., : compiled.size] * rate)], axis=-1
+    def solve(self, compiled: CompiledModel) -> Node[list[float]]:
+        amounts = distinct_amounts(self._flows)
+        means = JointMeans(self.whole, compiled, amounts, self.discount, self.method)
+        costs = partial(means.costs, self.times)
+        return solve(
+            lambda _: present_values(
+                self._flows, amounts, means.expect, means.schedule, self.discount
+            ),
+            self.times,
+            costs,
+            compiled.size,
         )
 
-    def _readings(self, times: Array) -> Array:
-        timed = bool(self._direct or self._discount.clocks)
-        key = (tuple(self._signals), times.tobytes(), self._method)
-        reusable = not timed and not self._compiled.has_functions and self._method == "auto"
-        reusable &= rehearsal.current() is None
-        last = _LAST_PASS.get(self._whole)
-        if reusable and last is not None and last[0] == key:
-            return last[1]
-        read: Callable[..., Any] | TimeDependentObservable = (
-            TimeDependentObservable(self._read_at) if timed else self._read_at(0.0)
+    def restatements(self, compiled: CompiledModel, plan: Planner) -> Iterator[Node[list[float]]]:
+        amounts, limits = (
+            distinct_amounts(self._flows),
+            [x.limit for x in self.contracts if x.limit],
         )
-        found = evolve(
-            self.schedule, start_vector(self._clocked), 0.0, times, self._method, read
-        ).readings
-        if reusable:
-            _LAST_PASS[self._whole] = (key, found)
-        return found
+        all_end = len(limits) == len(self.contracts)
+        if not self.discount.clocks and all(isinstance(x, ByTotal) for x in amounts):
+            cap = int(max(x.bound for x in limits)) if all_end else None
+            sums = {x.key: Sum(x.by_state, self.times, self.method, cap) for x in amounts}
+            plans = {key: plan(compiled, question) for key, question in sums.items()}
+            yield Node(list(plans.values()), lambda _: self._from_sums(compiled, amounts, plans))
+        if all_end:
+            ends = [self._until_end(compiled, *x) for x in zip(self.contracts, limits)]
+            yield Node(ends, lambda answers: list(chain.from_iterable(answers)))
 
-    def expect(self, times: Array) -> tuple[Array, Array]:
-        """E[D x] and E[r D x] at each time, for each amount x."""
-        readings = self._readings(times).reshape(len(times), 2 if self._discount.clocks else 1, -1)
-        sizes = [size for _, size in self._signals.values()]
-        laws = dict(zip(self._signals, np.split(readings, np.cumsum(sizes, dtype=int), axis=-1)))
-        direct = iter(np.moveaxis(readings[..., sum(sizes) :], -1, 0))
-        columns = [
-            next(direct) if key is None else laws[key] @ self._values(x, key)
-            for x, key in self._amounts
+    def _from_sums(
+        self, compiled: CompiledModel, amounts: list[ByTotal], plans: dict[Hashable, Node[Any]]
+    ) -> list[float]:
+        def expect(times: Array) -> tuple[Array, Array]:
+            sums = {key: each.run(TimeGrid(times, 0.0)) for key, each in plans.items()}
+            means = [
+                sums[x.key].values @ x.function(round_totals(sums[x.key].outcomes)) for x in amounts
+            ]
+            return discounted(np.column_stack(means), 0.0, times, self.discount)
+
+        return present_values(self._flows, amounts, expect, JointSchedule(compiled), self.discount)
+
+    def _until_end(
+        self, compiled: CompiledModel, contract: Contract, rule: StoppingRule
+    ) -> Node[list[float]]:
+        """Protection is the payoff when a contract ends, and every other amount is 1 until then."""
+        discount, payoff = self.discount, Transfer((), lambda before, after: 0)
+        if discount.clocks:
+            compiled = with_killing(compiled, discount.clocks)
+            rule = replace(rule, counts={**rule.counts, KILLING: np.array([0, int(rule.bound)])})
+        flows = [
+            Flow("move", payoff, x.begin, x.end) if x in contract.legs["protection"] else x
+            for x in contract.flows()
         ]
-        means = np.stack(columns, axis=-1)
-        return discounted(means[:, 0], means[:, 1:].sum(axis=1), times, self._discount)
+        waiting = next(read_amount(flow) for flow in flows if flow.amount is not payoff)
+
+        def solver(stopped: EnumeratedChain, _: TimeGrid) -> list[float]:
+            def read_at(t: float) -> Observable:
+                """The chance of not having stopped, and the flows of payoff and of killing."""
+                weights = stopped.at(t).stopping.copy()
+                weights[:STOPPED, 0] = 1.0
+                return lambda values: values @ weights
+
+            def expect(times: Array) -> tuple[Array, Array]:
+                grid, read = TimeGrid(times, 0.0), TimeDependentObservable(read_at)
+                found = evolve(stopped, stopped.start_vector(), grid, self.method, read).values
+                return discounted(
+                    found[:, :2], found[:, 2:] * bool(discount.clocks), times, discount
+                )
+
+            return present_values(flows, [waiting, payoff], expect, stopped, discount)
+
+        return solve_until(compiled, rule, self, solver, contract.payoffs)

@@ -1,4 +1,8 @@
-"""Valuing contracts on simulated paths."""
+"""Valuing contracts on simulated paths.
+
+A leg is the mean over paths of its discounted payments. Within a stay the short rate is constant
+between its breaks, so every integral is exact, and the only error is that of sampling.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -12,12 +16,20 @@ from markovcredit.errors import InputError, MethodError
 from markovcredit.pricing.cashflows import Contract, Flow
 from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.results import Legs
+from markovcredit.reduction.plan import Node
 from markovcredit.simulation.results import Simulation
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.paths import Stays
 
 
-def value_legs(simulation: Simulation, contract: Contract, discount: Discount) -> Legs:
+def plan_legs(
+    contracts: Sequence[Contract], model: Simulation, discount: Discount, method: str
+) -> Node[list[Legs]]:
+    """The plan for the legs of each contract, which solves nothing."""
+    return Node((), lambda _: [_legs(model, contract, discount) for contract in contracts])
+
+
+def _legs(simulation: Simulation, contract: Contract, discount: Discount) -> Legs:
     """The mean of each leg over the paths, and the covariance of those means."""
     end = max(flow.end for flow in contract.flows())
     if simulation.start > 0 or end > simulation.horizon:

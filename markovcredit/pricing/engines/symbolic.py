@@ -4,7 +4,7 @@ Discounting takes the rate off the generator's diagonal. What is paid at a rate,
 into one more state that only collects, so the symbolic solver does the integral too.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -15,7 +15,9 @@ from markovcredit._lib.validation import is_symbolic
 from markovcredit.errors import MethodError
 from markovcredit.pricing.cashflows import Contract, Flow
 from markovcredit.pricing.curves import Discount
+from markovcredit.pricing.engines.submodels import adapted
 from markovcredit.pricing.results import Legs
+from markovcredit.reduction.plan import Node, known
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.symbolic.deadline import Deadline
 from markovcredit.symbolic.exponentials import ExponentialSum
@@ -99,3 +101,10 @@ def value_legs(compiled: CompiledModel, contract: Contract, discount: Discount) 
         return _meant(flow.scale) * (walk.value(flow.end) - earlier)
 
     return Legs({name: sympy.Add(*map(value, flows)) for name, flows in contract.legs.items()})
+
+
+def plan_legs(
+    contracts: Sequence[Contract], model: CompiledModel, discount: Discount, method: str
+) -> Node[list[Legs]]:
+    """A formula for each leg. Only trying tells whether one is practical, so it is found now."""
+    return known([value_legs(adapted(model, x), x, discount) for x in contracts])

@@ -81,7 +81,7 @@ class KthToDefault(Swap):
             "annuity": premium(waiting, self.maturity, self.frequency),
         }
         return Contract(
-            legs, StoppingRule({name: compiled.by_name[name].defaults for name in names}, k, losses)
+            legs, StoppingRule({name: compiled.by_name[name].defaults for name in names}, k), losses
         )
 
 
@@ -126,7 +126,7 @@ class FirstToJump(Swap):
             * (np.arange(compiled.by_name[name].size) != compiled.starting_position(name, need))
             for name in self.names
         }
-        limit = StoppingRule(moved, 1, payoffs)
+        limit = StoppingRule(moved, 1)
 
         def paid(before: States, after: States) -> Any:
             total = sum(payoffs[name] * moved[name][after[name]] for name in moved)
@@ -138,4 +138,4 @@ class FirstToJump(Swap):
             "protection": [Flow("move", Transfer(self.names, paid), 0.0, self.maturity)],
             "annuity": premium(waiting, self.maturity, self.frequency),
         }
-        return Contract(legs, limit)
+        return Contract(legs, limit, payoffs)

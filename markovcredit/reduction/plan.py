@@ -1,0 +1,97 @@
+"""A plan: a tree of reductions with a solve at each leaf, which is costed whole and then run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, Generic, ParamSpec, TypeVar
+
+from markovcredit._lib.cost import Cost, require_affordable
+from markovcredit._lib.time_grid import TimeGrid
+
+T = TypeVar("T")
+U = TypeVar("U")
+P = ParamSpec("P")
+
+
+@dataclass(frozen=True, eq=False)
+class Node(Generic[T]):
+    """A step that makes its answer from those of its `children`.
+
+    `combine` gets them as an iterator, so a child is run only when its answer is asked for.
+    """
+
+    children: Sequence[Node[Any]]
+    combine: Callable[[Iterator[Any]], T]
+    reduction: str = ""
+    """What `explain` says of it."""
+    costs: Callable[[], Iterable[Cost]] = tuple
+    """Those of this step alone. They are worked out on demand: most plans are only compared."""
+
+    @property
+    def work(self) -> float:
+        """About how many states it solves, by which two plans for one question are compared."""
+        return sum(child.work for child in self.children)
+
+    def run(self, times: TimeGrid | None = None) -> T:
+        """The answer; at other `times` than were planned for, if those are given."""
+        return self.combine(child.run(times) for child in self.children)
+
+    def answer(self) -> T:
+        """The answer of a whole plan; or `TooLargeError`, before any of it is run."""
+        require_affordable(cost for node in self.walk() for cost in node.costs())
+        return self.run()
+
+    def then(self, label: Callable[[T], U]) -> Node[U]:
+        """The plan whose answer is `label` of this one's."""
+        return Node([self], lambda answers: label(next(answers)))
+
+    def walk(self) -> Iterator[Node[Any]]:
+        """The step itself, and all beneath it."""
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+
+@dataclass(frozen=True, eq=False)
+class _Solve(Node[T]):
+    states: float = 0
+    times: TimeGrid | None = None
+
+    @property
+    def work(self) -> float:
+        return self.states
+
+    def run(self, times: TimeGrid | None = None) -> T:
+        return self.combine(times or self.times)  # type: ignore[arg-type]
+
+
+def solve(
+    solver: Callable[[TimeGrid], T],
+    times: TimeGrid,
+    costs: Callable[[], Iterable[Cost]],
+    work: float,
+    reduction: str = "",
+) -> Node[T]:
+    """A leaf, which calls `solver` with the times."""
+    return _Solve((), solver, reduction, costs, min(work, 1e300), times)  # type: ignore[arg-type]
+
+
+def known(answer: T) -> Node[T]:
+    """The plan of an answer that needs no solve."""
+    return Node((), lambda _: answer)
+
+
+def planned(make_plan: Callable[P, Node[T]]) -> Callable[P, T]:
+    """A public question, from the function that plans it, which `explain` finds as `_plan`."""
+
+    @wraps(make_plan)
+    def question(*arguments: P.args, **options: P.kwargs) -> T:
+        return make_plan(*arguments, **options).answer()
+
+    # help() should show the type of the answer, not of its plan.
+    hints = make_plan.__annotations__
+    hints["return"] = hints["return"].removeprefix("Node[").removesuffix("]")
+    vars(question)["_plan"] = make_plan
+    return question

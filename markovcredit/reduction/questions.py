@@ -1,0 +1,144 @@
+"""The kinds of question that reductions know, each with its solve on the joint states."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from markovcredit._lib.cost import Cost
+from markovcredit._lib.time_grid import TimeGrid
+from markovcredit._lib.typing import Array, Name
+from markovcredit.reduction.plan import Node, solve
+from markovcredit.solvers.costs import forward_costs
+from markovcredit.solvers.forward import check_method, evolve
+from markovcredit.solvers.protocols import Observable, TimeDependentObservable, identity
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.generator import JointSchedule, joint_memory
+from markovcredit.statespace.initial import start_vector
+from markovcredit.statespace.observables import (
+    SumObservable,
+    distinct_totals,
+    flow_bytes,
+    pair_tables,
+    summing,
+)
+
+Planner: TypeAlias = Callable[[CompiledModel, "Question"], Node[Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """Anything that depends only on the paths of the components in `names`."""
+
+    names: Collection[Name]
+    times: TimeGrid
+    method: str
+
+    def __post_init__(self) -> None:
+        check_method(self.method)
+
+    def solve(self, compiled: CompiledModel) -> Node[Any]:
+        """The plan that reduces no further."""
+        raise NotImplementedError
+
+    def restatements(self, compiled: CompiledModel, plan: Planner) -> Iterator[Node[Any]]:
+        """Plans for other questions that give the same answer, and may reduce further."""
+        return iter(())
+
+
+def joint_costs(
+    schedule: JointSchedule, times: TimeGrid, method: str, reading: float = 0, *, kept: bool = False
+) -> Iterator[Cost]:
+    """The costs of the joint distribution, and of reading it in `reading` more bytes."""
+    yield joint_memory(schedule.compiled, reading)
+    yield from forward_costs(schedule, times, method, kept=kept)
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation(Question):
+    """The mean of an observable, a row for each time; without one, the joint distribution."""
+
+    observable: Callable[[JointSchedule], Observable | TimeDependentObservable] | None = None
+    reads_flows: bool = False
+    """Whether the observable is made of the rates of the names' transitions."""
+
+    def solve(self, compiled: CompiledModel) -> Node[Array]:
+        """Evolve the joint distribution."""
+        schedule, observable = JointSchedule(compiled), self.observable
+
+        def solver(times: TimeGrid) -> Array:
+            read = observable(schedule) if observable else identity
+            return evolve(schedule, start_vector(compiled), times, self.method, read).values
+
+        flows = flow_bytes(compiled, self.names) if self.reads_flows else 0
+        costs = partial(joint_costs, schedule, self.times, self.method, flows, kept=not observable)
+        return solve(solver, self.times, costs, compiled.size)
+
+
+class SumDistribution(NamedTuple):
+    """The outcomes; their probabilities, a row for each time; and how much was left out of each."""
+
+    outcomes: Array
+    values: Array
+    lost: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sum(Question):
+    """The distribution of a sum of amounts by local state, such as a count or a loss."""
+
+    names: Mapping[Name, Array]
+    """What each state of each name adds."""
+    cap: int | None = None
+    """Counts of this or more may be merged."""
+    tolerance: float = 0.0
+
+    def within(self, part: CompiledModel, **changes: Any) -> Sum:
+        """The sum over the names that `part` has."""
+        amounts = {name: self.names[name] for name in part.names if name in self.names}
+        return replace(self, names=amounts, **changes)
+
+    def gathered(self, totals: Array, values: Array, lost: Array) -> SumDistribution:
+        """An answer from the probabilities of totals that may repeat."""
+        outcomes, cells = distinct_totals(np.minimum(totals, self.cap) if self.cap else totals)
+        return SumDistribution(outcomes, (summing(cells) @ values.T).T, lost)
+
+    def solve(self, compiled: CompiledModel) -> Node[SumDistribution]:
+        """Evolve the joint distribution, and read the sum from it."""
+        schedule, read = JointSchedule(compiled), SumObservable(compiled, self.names)
+
+        def costs() -> Iterator[Cost]:
+            yield joint_memory(compiled)
+            yield from joint_costs(schedule, self.times, self.method, read.bytes_needed)
+
+        def solver(times: TimeGrid) -> SumDistribution:
+            values = evolve(schedule, start_vector(compiled), times, self.method, read).values
+            return SumDistribution(read.outcomes, values, 0 * times.values)
+
+        return solve(solver, self.times, costs, compiled.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Product(Question):
+    """The chance of an event for each name, at its own time. Independent names multiply."""
+
+    names: Mapping[Name, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs(Question):
+    """By time and pair of names: the two-by-two distribution of being alive or in default."""
+
+    def of(self, names: Collection[Name]) -> Expectation:
+        """The same of some names, to be solved in one piece."""
+        return Expectation(
+            names, self.times, self.method, lambda x: partial(pair_tables, x.compiled, list(names))
+        )
+
+    def solve(self, compiled: CompiledModel) -> Node[Array]:
+        """Evolve the joint distribution, and read every pair from it."""
+        return self.of(self.names).solve(compiled)
