@@ -5,25 +5,19 @@
 
 from collections.abc import Hashable
 
-from markovcredit.ratings import labels as spelling
+from markovcredit.ratings.labels import DEFAULT, LETTERS, MOODYS_LETTERS, is_moodys, rank
 
 __all__ = ["FITCH", "MOODYS", "S_AND_P", "letter_grade"]
 
 S_AND_P = (
     "AAA",
-    *(x + notch for x in spelling.LETTERS[1:7] for notch in ("+", "", "-")),
+    *(x + notch for x in LETTERS[1:7] for notch in ("+", "", "-")),
     "CC",
     "C",
-    spelling.DEFAULT,
+    DEFAULT,
 )
 FITCH = S_AND_P
-MOODYS = (
-    "Aaa",
-    *(x + notch for x in spelling.MOODYS_LETTERS[1:7] for notch in "123"),
-    "Ca",
-    "C",
-    spelling.DEFAULT,
-)
+MOODYS = ("Aaa", *(x + notch for x in MOODYS_LETTERS[1:7] for notch in "123"), "Ca", "C", DEFAULT)
 
 
 def letter_grade(label: Hashable) -> Hashable:
@@ -43,7 +37,7 @@ def letter_grade(label: Hashable) -> Hashable:
     >>> [letter_grade(x) for x in ("BBB-", "Baa3", "CC", "Ca", "D")]
     ['BBB', 'Baa', 'CCC', 'Caa', 'D']
     """
-    if (number := spelling.rank(label)) is None:
+    if (number := rank(label)) is None:
         return label
-    moodys = spelling.is_moodys(label) or str(label) in spelling.MOODYS_LETTERS[:2]
-    return (spelling.MOODYS_LETTERS if moodys else spelling.LETTERS)[min((number + 1) // 3, 6)]
+    moodys = is_moodys(label) or str(label) in MOODYS_LETTERS[:2]
+    return (MOODYS_LETTERS if moodys else LETTERS)[min((number + 1) // 3, 6)]

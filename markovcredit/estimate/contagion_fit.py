@@ -22,7 +22,7 @@ from markovcredit.estimate.spells import as_years
 from markovcredit.model.chain import Chain
 from markovcredit.model.dependence import Contagion
 from markovcredit.model.model import Model, as_compiled
-from markovcredit.ratings import labels as spelling
+from markovcredit.ratings.labels import label_key
 from markovcredit.simulation.results import Simulation
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.paths import Paths, Stays
@@ -286,5 +286,5 @@ def _actions(compiled: CompiledModel, frame: pd.DataFrame, end: Any) -> tuple[pd
 
 def _place(compiled: CompiledModel, name: Any, label: Any) -> tuple[int, int]:
     component = compiled.component(name)
-    alike = [state for state in component.states if spelling.key(state) == spelling.key(label)]
+    alike = [state for state in component.states if label_key(state) == label_key(label)]
     return compiled.names.index(name), component.position(alike[0] if len(alike) == 1 else label)

@@ -17,9 +17,9 @@ from markovcredit.errors import InputError
 from markovcredit.estimate.matrix import from_matrix
 from markovcredit.estimate.panel import from_counts
 from markovcredit.estimate.results import Fit, interval_table, tail_of
-from markovcredit.estimate.spells import CENSORED, WITHDRAWN, Actions
+from markovcredit.estimate.spells import CENSORED, WITHDRAWAL, Actions
 from markovcredit.model.chain import Chain
-from markovcredit.ratings import labels as spelling
+from markovcredit.ratings.labels import WITHDRAWN
 
 _DAY = 1 / 365.25
 
@@ -120,10 +120,10 @@ def cohort(
 
     for period in range(periods):
         members, later = (current(first + k * length + slack) for k in (period, period + 1))
-        outcome = np.maximum(stays.entered[final], WITHDRAWN)
+        outcome = np.maximum(stays.entered[final], WITHDRAWAL)
         outcome[spell[later]] = stays.state[later]
         np.add.at(counts, (stays.state[members], outcome[spell[members]]), 1)
-    table = pd.DataFrame(counts, grades, [*grades, spelling.WITHDRAWN])
+    table = pd.DataFrame(counts, grades, [*grades, WITHDRAWN])
     sizes = counts[:, :-1].sum(axis=1, keepdims=True)
     matrix = pd.DataFrame(
         counts[:, :-1] / np.maximum(sizes, 1) + np.eye(len(grades)) * (sizes == 0), grades, grades

@@ -24,10 +24,11 @@ from markovcredit._lib.validation import (
     require_distinct,
     require_known,
 )
-from markovcredit.errors import InputError, TooLargeError, listed, unknown
-from markovcredit.ratings import labels as spelling
+from markovcredit.errors import InputError, TooLargeError, unknown
+from markovcredit.ratings.labels import is_default, is_withdrawn, label_key, spellings, tidy
+from markovcredit.ratings.order import order_grades
 
-WITHDRAWN, CENSORED = -1, -2
+WITHDRAWAL, CENSORED = -1, -2
 
 _MAX_YEARS = 1e6
 _MAX_GRADES = 200
@@ -55,16 +56,14 @@ def as_years(value: Any, what: str) -> float:
 def grades_of(
     labels: Sequence[Hashable], scale: Any, default: Any, letters: bool = False
 ) -> tuple[tuple[Any, ...], list[int], int | None]:
-    """The grades in order; each label's place among them, or `WITHDRAWN`; and that of default."""
+    """The grades in order; each label's place among them, or `WITHDRAWAL`; and that of default."""
     if len(labels) > 10 * _MAX_GRADES:
         raise TooLargeError(f"the rating column has {len(labels):,} labels; is it the right one?")
     given = (
-        []
-        if scale is None
-        else [x for x in as_tuple(scale, "the scale") if not spelling.is_withdrawn(x)]
+        [] if scale is None else [x for x in as_tuple(scale, "the scale") if not is_withdrawn(x)]
     )
     require_distinct("in the scale, the grade", given)
-    spelt, keys = spelling.spellings(labels), {spelling.key(label) for label in [*labels, *given]}
+    spelt, keys = spellings(labels), {label_key(label) for label in [*labels, *given]}
     if default is None and "d" in keys and keys & set("efgh"):
         raise InputError(
             "is D a default, when the grades run on past it? Pass default='D' if so; or the label "
@@ -72,35 +71,32 @@ def grades_of(
         )
     named = list(default) if is_collection(default) else [default] * (default is not False)
     if default is None:
-        named = [
-            *filter(spelling.is_default, given),
-            *(spelt[x] for x in labels if spelling.is_default(x)),
-        ]
+        named = [*filter(is_default, given), *(spelt[x] for x in labels if is_default(x))]
     else:
-        spelt |= {x: spelling.tidy(str(x)).upper() for x in labels if spelling.is_default(x)}
-    fallen, own = set(map(spelling.key, named)), {spelling.key(x): x for x in given}
+        spelt |= {x: tidy(str(x)).upper() for x in labels if is_default(x)}
+    fallen, own = set(map(label_key, named)), {label_key(x): x for x in given}
     if default is not None and named and not fallen & keys:
         raise unknown("default=", named[0], spelt.values())
     names: dict[Hashable, Any] = {}
-    for label in (label for label in labels if not spelling.is_withdrawn(label)):
-        if {spelling.key(label), spelling.key(spelt[label])} & fallen:
-            names[label] = own.get(spelling.key(named[0]), named[0])
+    for label in (label for label in labels if not is_withdrawn(label)):
+        if {label_key(label), label_key(spelt[label])} & fallen:
+            names[label] = own.get(label_key(named[0]), named[0])
         elif (
             given
-            and spelling.key(label) not in own
-            and not (letters and spelling.key(scales.letter_grade(label)) in own)
+            and label_key(label) not in own
+            and not (letters and label_key(scales.letter_grade(label)) in own)
         ):
             raise unknown("rating", label, given)
         else:
-            names[label] = own.get(spelling.key(label), spelt[label])
-    last = [own.get(spelling.key(x), x) for x in named[:1]]
+            names[label] = own.get(label_key(label), spelt[label])
+    last = [own.get(label_key(x), x) for x in named[:1]]
     grades = [
         x
-        for x in given or _in_order(set(names.values()) - set(last))
-        if spelling.key(x) not in fallen
+        for x in given or order_grades(set(names.values()) - set(last))
+        if label_key(x) not in fallen
     ]
     if letters:
-        collapsed = spelling.spellings(scales.letter_grade(x) for x in [*grades, *names.values()])
+        collapsed = spellings(scales.letter_grade(x) for x in [*grades, *names.values()])
         short = {
             x: x if x in last else collapsed[scales.letter_grade(x)]
             for x in [*grades, *names.values()]
@@ -114,20 +110,8 @@ def grades_of(
         raise TooLargeError(f"there are {len(order)} grades, and the limit is {_MAX_GRADES}")
     return (
         order,
-        [order.index(names[x]) if x in names else WITHDRAWN for x in labels],
+        [order.index(names[x]) if x in names else WITHDRAWAL for x in labels],
         len(grades) if last else None,
-    )
-
-
-def _in_order(grades: set[Any]) -> list[Any]:
-    if all(spelling.rank(grade) is not None for grade in grades):
-        return sorted(grades, key=lambda grade: (spelling.rank(grade), grade))
-    if all(map(is_number, grades)) or all(isinstance(x, str) and len(x) == 1 for x in grades):
-        return sorted(grades, key=lambda x: x.upper() if isinstance(x, str) else x)
-    strange = sorted((grade for grade in grades if spelling.rank(grade) is None), key=str)
-    raise InputError(
-        f"the ratings {listed(strange)} are on no known scale; mend them, or list every grade, "
-        "best first, with scale="
     )
 
 
@@ -173,11 +157,13 @@ class Actions:
         left, entered = state[:-1][issuer[1:] == issuer[:-1]], state[1:][issuer[1:] == issuer[:-1]]
         rated = (entered >= 0) & (entered != default)
         found = {
-            "withdrawals, each of which ends a spell": ((left >= 0) & (entered == WITHDRAWN)).sum(),
-            "returns from withdrawal, each a new spell": ((left == WITHDRAWN) & rated).sum(),
+            "withdrawals, each of which ends a spell": (
+                (left >= 0) & (entered == WITHDRAWAL)
+            ).sum(),
+            "returns from withdrawal, each a new spell": ((left == WITHDRAWAL) & rated).sum(),
             "moves out of default, each a new spell": ((left == default) & rated).sum(),
             "defaults after a withdrawal, not counted": (
-                (left == WITHDRAWN) & (entered == default)
+                (left == WITHDRAWAL) & (entered == default)
             ).sum(),
         }
         return cls(issuer, time, state, grades, default, _counted(found) | notes)

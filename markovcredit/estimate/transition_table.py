@@ -12,7 +12,8 @@ from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import require_known
 from markovcredit.errors import DataWarning, InputError
 from markovcredit.model.generator_input import Labels, read_square
-from markovcredit.ratings import labels as spelling
+from markovcredit.ratings.labels import is_withdrawn
+from markovcredit.ratings.order import order_grades
 
 UNITS = ("fraction", "percent", "counts", "rates")
 
@@ -50,17 +51,15 @@ class Transitions:
         """From a DataFrame, which may have a column of withdrawals and lack the row of default."""
         notes, withdrawn = dict(getattr(given, "attrs", {}).get("notes", {})), None
         if isinstance(given, pd.DataFrame):
-            gone = [label for label in given.columns if spelling.is_withdrawn(label)]
-            given = given.drop(
-                index=[label for label in given.index if spelling.is_withdrawn(label)]
-            )
+            gone = [label for label in given.columns if is_withdrawn(label)]
+            given = given.drop(index=[label for label in given.index if is_withdrawn(label)])
             withdrawn, given = given[gone], given.drop(columns=gone)
             if given.shape[1] == len(given) + 1 and list(given.index) == list(given.columns[:-1]):
                 given = given.reindex(given.columns, fill_value=0)
         if isinstance(given, str | os.PathLike) or _has_labels_in_a_column(given):
             raise InputError("this needs a table of numbers by grade; get one from read_matrix")
         labels, entries = read_square(given, None, "the table")
-        if (ordered := tuple(spelling.by_credit(labels))) != labels:
+        if (ordered := tuple(order_grades(labels))) != labels:
             notes["table put in order of credit, best grade first"] = 1
             labels, entries = read_square(given, ordered, "the table")
         values = np.zeros((len(labels), len(labels)))

@@ -12,7 +12,7 @@ import pandas as pd
 from markovcredit._lib import files
 from markovcredit._lib.validation import require_extra
 from markovcredit.errors import InputError, unknown
-from markovcredit.ratings import labels as spelling
+from markovcredit.ratings.labels import tidy
 
 Row: TypeAlias = Sequence[Any]
 
@@ -72,7 +72,7 @@ def cell(value: Any) -> Any:
     """A cell without padding, or the wrapping by which a spreadsheet marks text. Empty is ""."""
     if not isinstance(value, str):
         return "" if value is None or value is pd.NA or value != value else value
-    return spelling.tidy(re.sub(r"""^\s*(?:="(.*)"|"(.*)"|'(.*))\s*$""", r"\1\2\3", value))
+    return tidy(re.sub(r"""^\s*(?:="(.*)"|"(.*)"|'(.*))\s*$""", r"\1\2\3", value))
 
 
 def split(text: str, separator: str) -> Iterator[Row]:

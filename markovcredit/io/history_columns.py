@@ -13,7 +13,7 @@ from markovcredit._lib import files
 from markovcredit._lib.validation import is_collection
 from markovcredit.errors import InputError, listed, unknown
 from markovcredit.io import cells
-from markovcredit.ratings import labels as spelling
+from markovcredit.ratings.labels import label_key
 
 _MAX_BYTES = 2**32
 _HEAD_BYTES, _HEAD_LINES = 2**16, 200
@@ -193,4 +193,4 @@ def content(path: Any) -> Any:
 
 def same_heading(value: Any, heading: Any) -> bool:
     """Whether a cell repeats its column's heading."""
-    return isinstance(value, str) and spelling.key(value) == spelling.key(heading)
+    return isinstance(value, str) and label_key(value) == label_key(heading)

@@ -14,7 +14,7 @@ from markovcredit.estimate.spells import Actions, grades_of
 from markovcredit.io import cells
 from markovcredit.io.dates import BadCell, years_of
 from markovcredit.io.history_columns import Columns, content, read_columns, same_heading
-from markovcredit.ratings import labels as spelling
+from markovcredit.ratings.labels import WITHDRAWN
 
 _PLAIN_IDS = re.compile(r"[!#-&(-<>-~]+(?:[\n ][!#-&(-<>-~]+)*")
 _WHOLE_IDS = re.compile(r"(?:[1-9][0-9]{0,17}\n|0\n)*")
@@ -100,7 +100,7 @@ def read_histories(
         issuer, names = _issuers([(code[rows], values) for code, values in keys])
         actions = Actions.sorted(issuer, years, state[what[rows]], grades, absorbing, notes)
     withdrawn = actions.state < 0
-    categories = [*grades, *[spelling.WITHDRAWN] * bool(withdrawn.any())]
+    categories = [*grades, *[WITHDRAWN] * bool(withdrawn.any())]
     frame = pd.DataFrame(
         {
             "id": pd.Categorical.from_codes(actions.issuer, names, validate=False),

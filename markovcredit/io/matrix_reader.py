@@ -15,7 +15,8 @@ from markovcredit.errors import InputError, TooLargeError, listed, located, unkn
 from markovcredit.estimate.transition_table import UNITS, units_of
 from markovcredit.io import cells
 from markovcredit.io.table_layout import Found, find_tables
-from markovcredit.ratings import labels as spelling
+from markovcredit.ratings.labels import DEFAULT, WITHDRAWN, is_withdrawn, label_key, rank, spellings
+from markovcredit.ratings.order import order_grades
 
 _MAX_BYTES, _MAX_CELLS = 2**24, 10**6
 _TOTALS = re.compile("(row|grand)?totals?|sum|all|n|count|issuers|obligors")
@@ -112,7 +113,7 @@ def _cut(block: Found, states: list[Any] | None) -> Iterator[Found]:
             "label the columns with states=, and choose one with table=. Rating actions are read "
             "by read_histories"
         )
-    rated = sum(not spelling.is_withdrawn(label) for label in labels)
+    rated = sum(not is_withdrawn(label) for label in labels)
     absorbs = (
         sum(bool(cells.number(x, ".") or cells.number(x, ",")) for x in block.cells[rated - 1]) <= 1
     )
@@ -177,7 +178,7 @@ def _without_totals(found: Found, notes: dict[str, Any]) -> Found:
         return [
             i
             for i in range(count)
-            if labels is None or not _TOTALS.fullmatch(spelling.key(labels[i])) or labels[i] == "N"
+            if labels is None or not _TOTALS.fullmatch(label_key(labels[i])) or labels[i] == "N"
         ]
 
     rows, columns = kept(found.rows, len(found.cells)), kept(found.columns, len(found.cells[0]))
@@ -210,13 +211,9 @@ def _labels(found: Found, states: list[Any] | None) -> tuple[list[int], list[Any
     require_distinct("the column", columns)
     places = list(range(height))
     if found.rows is not None:
-        by_key = {spelling.key(label): j for j, label in enumerate(columns)}
-        by_rank = {
-            spelling.rank(x): j for j, x in enumerate(columns) if spelling.rank(x) is not None
-        }
-        matches = [
-            by_key.get(spelling.key(spelt[x]), by_rank.get(spelling.rank(x))) for x in found.rows
-        ]
+        by_key = {label_key(label): j for j, label in enumerate(columns)}
+        by_rank = {rank(x): j for j, x in enumerate(columns) if rank(x) is not None}
+        matches = [by_key.get(label_key(spelt[x]), by_rank.get(rank(x))) for x in found.rows]
         for i, (label, match) in enumerate(zip(found.rows, matches)):
             # A label that matches none may be spelt quite otherwise, if its own column is free.
             if match is None and (i >= width or i in matches):
@@ -228,18 +225,14 @@ def _labels(found: Found, states: list[Any] | None) -> tuple[list[int], list[Any
     if states is None:
         return places, columns
     require_distinct("state", states)
-    return places, [
-        spelling.WITHDRAWN if spelling.is_withdrawn(label) else label for label in states
-    ]
+    return places, [WITHDRAWN if is_withdrawn(label) else label for label in states]
 
 
 def _spelt(labels: list[Any]) -> dict[Any, Any]:
-    spelt = spelling.spellings(labels)
-    if {"d", "e"} <= set(map(spelling.key, labels)):
+    spelt = spellings(labels)
+    if {"d", "e"} <= set(map(label_key, labels)):
         # On a scale from A to G, D is only a grade.
-        spelt |= {
-            x: "Default" for x in labels if spelt[x] == spelling.DEFAULT and spelling.key(x) != "d"
-        }
+        spelt |= {x: "Default" for x in labels if spelt[x] == DEFAULT and label_key(x) != "d"}
     return spelt
 
 
@@ -271,21 +264,16 @@ def _frame(
     if kind == "percent" or (percent and kind == "rates"):
         values = np.array([[float(f"{x / 100:.15g}") for x in row] for row in values])
     frame = pd.DataFrame(values, [columns[j] for j in places], columns)
-    rated = [label for label in columns if label != spelling.WITHDRAWN]
-    if spelling.WITHDRAWN in frame.index:
+    rated = [label for label in columns if label != WITHDRAWN]
+    if WITHDRAWN in frame.index:
         notes["row for withdrawn ratings left out"] = 1
     rowless = [label for label in rated if label not in frame.index]
-    if rowless not in ([], rated[-1:], [spelling.DEFAULT]):
+    if rowless not in ([], rated[-1:], [DEFAULT]):
         raise InputError(f"the columns {listed(rowless)} have no rows; only default may lack one")
-    if (
-        all(spelling.rank(label) is not None or label == spelling.DEFAULT for label in rated)
-        and states is None
-    ):
-        rated.sort(key=lambda label: np.inf if label == spelling.DEFAULT else spelling.rank(label))  # type: ignore[arg-type, return-value]
+    if states is None:
+        rated = order_grades(rated)
     frame = frame.reindex(
-        index=rated,
-        columns=rated + [spelling.WITHDRAWN] * (len(rated) < len(columns)),
-        fill_value=0.0,
+        index=rated, columns=rated + [WITHDRAWN] * (len(rated) < len(columns)), fill_value=0.0
     )
     for label in rowless:
         frame.loc[label, label] = float(kind in UNITS[:2])

@@ -8,7 +8,7 @@ from typing import Any
 
 from markovcredit.errors import InputError
 from markovcredit.io.cells import Row, is_numeric, label
-from markovcredit.ratings import labels as spelling
+from markovcredit.ratings.labels import label_key
 
 
 @dataclass(frozen=True)
@@ -56,16 +56,14 @@ def _under_header(
 ) -> Iterator[Found]:
     header, below = grid[top], range(top + 1, end)
     named = [j for j, value in enumerate(header) if value != ""]
-    keys = {spelling.key(label(header[j])) for j in named}
+    keys = {label_key(label(header[j])) for j in named}
     body = [
         i
         for i in below
         if (2 * sum(numeric[i][j] for j in named) >= len(named) - 1 and sum(numeric[i]) > 1)
         or (
             any(numeric[i])
-            and any(
-                x != "" and not n and spelling.key(x) in keys for x, n in zip(grid[i], numeric[i])
-            )
+            and any(x != "" and not n and label_key(x) in keys for x, n in zip(grid[i], numeric[i]))
         )
     ]
     if not body:
@@ -74,7 +72,7 @@ def _under_header(
     last = max(j for i in body for j in range(len(header)) if numeric[i][j])
     if (
         last == named[-1] + 1
-        and spelling.key(header[named[0]]) in {spelling.key(grid[i][named[0]]) for i in body}
+        and label_key(header[named[0]]) in {label_key(grid[i][named[0]]) for i in body}
         and not numeric[body[0]][named[0]]
     ):
         header, named = ["", *header[:-1]], [j + 1 for j in named]
@@ -84,8 +82,8 @@ def _under_header(
         groups.setdefault(max((k for k in textual if k < j), default=-1), []).append(j)
     if len(textual) == 1 and -1 in groups:
         # The row labels need not be on the left.
-        own = {spelling.key(grid[i][min(textual)]) for i in body}
-        if any(spelling.key(header[j]) in own for j in groups[-1]) or len(groups[-1]) > 1:
+        own = {label_key(grid[i][min(textual)]) for i in body}
+        if any(label_key(header[j]) in own for j in groups[-1]) or len(groups[-1]) > 1:
             groups = {min(textual): [j for j in named if j not in textual]}
     for side, columns in groups.items():
         labels = [label(header[j]) for j in columns]
@@ -123,7 +121,7 @@ def _stacked(grid: list[list[Any]], body: list[int], side: int, width: int) -> I
         if (
             side >= 0
             and len(lines) > 1
-            and spelling.key(grid[i][side]) == spelling.key(grid[lines[0]][side])
+            and label_key(grid[i][side]) == label_key(grid[lines[0]][side])
         ):
             yield lines
             lines = []

@@ -19,7 +19,8 @@ from markovcredit.model.chain import Chain, aligned, as_chain
 from markovcredit.model.dependence import Contagion, Rule, Shock
 from markovcredit.model.entities import Factor, Firm, Part, Pool, RatedFirm
 from markovcredit.rates import Rate
-from markovcredit.ratings import labels as spelling
+from markovcredit.ratings.labels import rank
+from markovcredit.ratings.order import order_grades
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import CompiledShock, Component, Effect, Table, rate_array
 from markovcredit.statespace.occupancy import (
@@ -187,11 +188,12 @@ class _Draft:
         ]
 
     def _require_order(self) -> None:
-        grades = [x for x in self.states if spelling.rank(x) is not None]
-        if [x for x in spelling.by_credit(self.states) if x in grades] != grades:
+        ordered = order_grades(self.states)
+        grades = [x for x in self.states if rank(x) is not None]
+        if [x for x in ordered if x in grades] != grades:
             raise InputError(
                 f"the grades of {self.entity.name!r} are not best first, so its downgrades would "
-                f"be the wrong moves; give its Chain states={spelling.by_credit(self.states)}"
+                f"be the wrong moves; give its Chain states={ordered}"
             )
 
     def _checked(self, moves: Mapping[Move, Rate]) -> Mapping[Move, Rate]:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 DEFAULT, WITHDRAWN = "D", "NR"
@@ -10,30 +10,10 @@ DEFAULT, WITHDRAWN = "D", "NR"
 LETTERS = ("AAA", "AA", "A", "BBB", "BB", "B", "CCC", "CC", "C")
 MOODYS_LETTERS = ("Aaa", "Aa", "A", "Baa", "Ba", "B", "Caa", "Ca", "C")
 
-_DEFAULTS = {
-    "d",
-    "sd",
-    "rd",
-    "dd",
-    "ddd",
-    "d/sd",
-    "sd/d",
-    "def",
-    "default",
-    "defaults",
-    "defaulted",
-}
-_WITHDRAWALS = {
-    "nr",
-    "wr",
-    "wd",
-    "withdrawn",
-    "withdrawal",
-    "withdrawals",
-    "notrated",
-    "unrated",
-    "nr/wr",
-}
+_DEFAULTS = {"d", "sd", "rd", "dd", "ddd", "d/sd", "sd/d"}
+_DEFAULTS |= {"def", "default", "defaults", "defaulted"}
+_WITHDRAWALS = {"nr", "wr", "wd", "nr/wr"}
+_WITHDRAWALS |= {"withdrawn", "withdrawal", "withdrawals", "notrated", "unrated"}
 _NOTCHES = {"+": -1, "1": -1, "high": -1, "": 0, "2": 0, "-": 1, "3": 1, "low": 1}
 _GRADE = re.compile(r"([abc]+)(high|low|[-+123]?)(?:(?:/|-|to)([abc]+)|andbelow|orbelow)?")
 _DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-")
@@ -49,7 +29,7 @@ def tidy(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).translate(_DASHES | _INVISIBLE).split())
 
 
-def key(label: Hashable) -> str:
+def label_key(label: Hashable) -> str:
     """What is left of a label when case, spaces, stops and marks are set aside."""
     plain = re.sub(r"[\s._'\"]", "", re.sub(r"^(from|to)[\s_:]+", "", tidy(str(label)).casefold()))
     bare = re.sub(r"[()]", "", _MARKS.sub("", plain))
@@ -58,17 +38,17 @@ def key(label: Hashable) -> str:
 
 def is_default(label: Hashable) -> bool:
     """Whether a label is a usual name for default."""
-    return key(label) in _DEFAULTS
+    return label_key(label) in _DEFAULTS
 
 
 def is_withdrawn(label: Hashable) -> bool:
     """Whether a label is a usual name for a withdrawn rating."""
-    return key(label) in _WITHDRAWALS
+    return label_key(label) in _WITHDRAWALS
 
 
 def _rank(text: str) -> int | None:
     match = _GRADE.fullmatch(text)
-    for letters in (LETTERS, MOODYS_LETTERS) if match else ():
+    for letters in (LETTERS, MOODYS_LETTERS):
         if match and match[1] in (lower := [x.lower() for x in letters]):
             return 3 * lower.index(match[1]) + _NOTCHES[match[2]]
     return None
@@ -76,19 +56,19 @@ def _rank(text: str) -> int | None:
 
 def rank(label: Hashable) -> int | None:
     """A number that grows down any agency's scale; None for a label that is on none."""
-    return _rank(key(label))
+    return _rank(label_key(label))
 
 
 def is_moodys(label: Hashable) -> bool:
     """Whether a label can only be one of Moody's."""
-    return bool(re.fullmatch(r"[bc]a+([-/][ac]+)?|[abc]+[123]", key(label)))
+    return bool(re.fullmatch(r"[bc]a+([-/][ac]+)?|[abc]+[123]", label_key(label)))
 
 
 def spellings(labels: Iterable[Hashable]) -> dict[Hashable, Any]:
     """Each label as its agency spells it; where agencies are mixed, as S&P does."""
     given = list(dict.fromkeys(labels))
     graded = [label for label in given if rank(label) is not None]
-    others = any(re.search(r"bb|cc|\+|-$|high|low", key(label)) for label in graded)
+    others = any(re.search(r"bb|cc|\+|-$|high|low", label_key(label)) for label in graded)
     moodys = not others and any(is_moodys(x) or tidy(str(x)) in ("Aaa", "Aa") for x in graded)
     letters, notches = (MOODYS_LETTERS, "123") if moodys else (LETTERS, ("+", "", "-"))
     found: dict[Hashable, Any] = {}
@@ -96,26 +76,13 @@ def spellings(labels: Iterable[Hashable]) -> dict[Hashable, Any]:
     for label in given:
         if is_withdrawn(label) or is_default(label):
             found[label] = WITHDRAWN if is_withdrawn(label) else DEFAULT
-        elif (number := rank(label)) is not None and (match := _GRADE.fullmatch(key(label))):
+        elif (number := rank(label)) is not None and (match := _GRADE.fullmatch(label_key(label))):
             grade, notch = divmod(number + 1, 3)
-            rest = key(label)[match.end(2) :]
-            tail = (
-                rest[0] + (rest[1:].title() if moodys else rest[1:].upper())
-                if rest[:1] in ("/", "-")
-                else ""
-            )
+            rest = label_key(label)[match.end(2) :]
+            merged = rest.title() if moodys else rest.upper()
+            tail = merged if rest.startswith(("/", "-")) else ""
             found[label] = letters[grade] + (notches[notch] if match[2] else "") + tail
         else:
-            found[label] = first.setdefault(
-                key(label), tidy(label) if isinstance(label, str) else label
-            )
+            tidied = tidy(label) if isinstance(label, str) else label
+            found[label] = first.setdefault(label_key(label), tidied)
     return found
-
-
-def by_credit(labels: Sequence[Hashable]) -> list[Hashable]:
-    """An agency's grades from best to worst, and then the rest. Other labels stay as they are."""
-    ranks = {x: rank(x) for x in labels if not is_default(x) and not is_withdrawn(x)}
-    # A, B and C alone may be anybody's labels.
-    if None in ranks.values() or all(len(key(label)) == 1 for label in ranks):
-        return list(labels)
-    return sorted(ranks, key=lambda x: ranks[x] or 0) + [x for x in labels if x not in ranks]
