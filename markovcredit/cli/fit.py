@@ -53,29 +53,21 @@ def _number_or_text(value: str | None, kind: type = float) -> Any:
         return value
 
 
+def _keywords(options: argparse.Namespace, names: str) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names.split()}
+
+
 def _fit_histories(options: argparse.Namespace) -> tuple[Any, str]:
     from markovcredit import estimate
     from markovcredit.io.history_reader import read_histories
 
-    names = (
-        "id",
-        "time",
-        "rating",
-        "scale",
-        "letters",
-        "dayfirst",
-        "incomplete",
-        "sheet",
-        "encoding",
-    )
+    given = _keywords(options, "id time rating scale letters dayfirst incomplete sheet encoding")
     default = False if options.default == "none" else options.default
-    histories = read_histories(
-        options.file, default=default, **{x: getattr(options, x) for x in names}
-    )
+    histories = read_histories(options.file, default=default, **given)
     if options.kind == "panel":
         return estimate.from_panel(histories), ""
-    window = {x: _number_or_text(getattr(options, x)) for x in ("start", "end")}
-    return estimate.from_histories(histories, **window), _DATED
+    start, end = _number_or_text(options.start), _number_or_text(options.end)
+    return estimate.from_histories(histories, start=start, end=end), _DATED
 
 
 def _fit_table(options: argparse.Namespace) -> tuple[Any, str]:
@@ -84,13 +76,14 @@ def _fit_table(options: argparse.Namespace) -> tuple[Any, str]:
 
     if options.table == "all":
         raise InputError("the command fits one table; choose it with --table")
-    given = {x: getattr(options, x) for x in ("states", "units", "sheet", "decimal", "encoding")}
+    given = _keywords(options, "states units sheet decimal encoding")
     given["units"] = given["units"] or ("counts" if options.kind == "counts" else None)
-    table = read_matrix(options.file, table=_number_or_text(options.table, int), **given)
+    which: int | str | None = _number_or_text(options.table, int)
+    table = read_matrix(options.file, table=which, **given)
     repaired = options.method or options.missing or options.monotone or options.floor
     if table.attrs["units"] == "counts" and options.kind != "matrix" and not repaired:
         return estimate.from_counts(table, options.horizon), f"{estimate.diagnose(table)}\n"
-    choices = {x: getattr(options, x) for x in ("missing", "monotone", "floor")}
+    choices = _keywords(options, "missing monotone floor")
     fit = estimate.from_matrix(table, options.horizon, options.method or "best", **choices)
     return fit, f"{fit.diagnosis}\n"
 
@@ -98,14 +91,13 @@ def _fit_table(options: argparse.Namespace) -> tuple[Any, str]:
 def run(options: argparse.Namespace) -> str:
     """The text to print."""
     from markovcredit.io.history_columns import looks_like_histories
-    from markovcredit.io.model_writer import chain_section, write_sections
+    from markovcredit.io.model_writer import write_document
 
-    named = options.id or options.time or options.rating
-    histories = (
-        options.kind in ("histories", "panel")
-        if options.kind
-        else named or looks_like_histories(options.file, options.encoding)
-    )
+    if options.kind:
+        histories = options.kind in ("histories", "panel")
+    else:
+        named = options.id or options.time or options.rating
+        histories = named or looks_like_histories(options.file, options.encoding)
     fit, diagnosis = (_fit_histories if histories else _fit_table)(options)
     chain, (title, generator) = fit.chain, fit._headline()
     sections = [reports.text_table(title, generator.round(6) + 0.0), diagnosis]
@@ -115,5 +107,5 @@ def run(options: argparse.Namespace) -> str:
         table = pd.DataFrame(curves.T, chain.states, [f"{t:g}y" for t in options.years])
         sections.append(reports.text_table("Default probability", table.drop(chain.default)))
     if options.save:
-        write_sections([chain_section(chain, "fitted")], options.save)
+        write_document(options.save, {chain: "fitted"})
     return "\n".join(filter(None, sections))

@@ -14,12 +14,11 @@ _SUBJECTS = ("survival", "default-probability", "default-count", "generator", "m
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
     add_model_arguments(parser)
-    parser.add_argument(
-        "--what", choices=_SUBJECTS, nargs="+", default=["survival"], help="default: survival"
-    )
-    parser.add_argument("--names", nargs="+", help="whose survival or default; default: everyone's")
-    parser.add_argument("--values", action="store_true", help="use the values under [parameters]")
-    parser.add_argument("--format", choices=("text", "latex"), default="text", help="default: text")
+    add = parser.add_argument
+    add("--what", choices=_SUBJECTS, nargs="+", default=["survival"], help="default: survival")
+    add("--names", nargs="+", help="whose survival or default; default: everyone's")
+    add("--values", action="store_true", help="use the values under [parameters]")
+    add("--format", choices=("text", "latex"), default="text", help="default: text")
 
 
 def run(options: argparse.Namespace) -> str:
@@ -47,16 +46,14 @@ def _formulas(model: Model, what: str, names: Any) -> Iterator[tuple[str, Any]]:
     from markovcredit import symbolic
 
     if what == "survival":
-        yield from ((f"P({name} survives to t)", symbolic.survival(model, name)) for name in names)
+        for name in names:
+            yield f"P({name} survives to t)", symbolic.survival(model, name)
     elif what == "default-probability":
-        yield from (
-            (f"P({name} defaults by t)", symbolic.default_probability(model, name))
-            for name in names
-        )
+        for name in names:
+            yield f"P({name} defaults by t)", symbolic.default_probability(model, name)
     elif what == "default-count":
-        yield from (
-            (f"P({k} defaults by t)", x) for k, x in enumerate(symbolic.default_count(model))
-        )
+        for k, formula in enumerate(symbolic.default_count(model)):
+            yield f"P({k} defaults by t)", formula
     elif what == "generator":
         yield "Q", symbolic.generator(model)
     elif what == "matrix":

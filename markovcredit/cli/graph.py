@@ -9,14 +9,13 @@ from markovcredit.errors import InputError
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
     add_model_arguments(parser)
-    parser.add_argument("out", metavar="OUT", help="the file to write; its ending sets the format")
-    parser.add_argument(
-        "--time", type=float, metavar="YEARS", help="add probabilities at this time"
-    )
-    parser.add_argument("--symbols", action="store_true", help="keep parameters as symbols")
-    parser.add_argument("--names", nargs="+", help="only these, and what can influence them")
-    parser.add_argument("--max-defaults", type=int, metavar="K", help="only states with at most K")
-    parser.add_argument("--influence", action="store_true", help="who affects whom, not the states")
+    add = parser.add_argument
+    add("out", metavar="OUT", help="the file to write; its ending sets the format")
+    add("--time", type=float, metavar="YEARS", help="add probabilities at this time")
+    add("--symbols", action="store_true", help="keep parameters as symbols")
+    add("--names", nargs="+", help="only these, and what can influence them")
+    add("--max-defaults", type=int, metavar="K", help="only states with at most K")
+    add("--influence", action="store_true", help="who affects whom, not the states")
 
 
 def run(options: argparse.Namespace) -> str:
@@ -26,11 +25,7 @@ def run(options: argparse.Namespace) -> str:
     if options.influence and (options.time, options.names, options.max_defaults) != (None,) * 3:
         raise InputError("--influence does not go with --time, --names or --max-defaults")
     model = load_model(options, keep_symbols=options.symbols)
-    graph.write(
-        graph.influence(model) if options.influence else model,
-        options.out,
-        options.time,
-        names=names_given(options, model),
-        max_defaults=options.max_defaults,
-    )
+    drawn = graph.influence(model) if options.influence else model
+    names = names_given(options, model)
+    graph.write(drawn, options.out, options.time, names=names, max_defaults=options.max_defaults)
     return ""

@@ -11,13 +11,8 @@ from markovcredit.model.model import Model
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     """The file, and values for its parameters."""
     parser.add_argument("file", metavar="FILE", help="a model file")
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="NAME=RATE",
-        help="give a parameter a value, such as a1=25bp; may be repeated",
-    )
+    advice = "give a parameter a value, such as a1=25bp; may be repeated"
+    parser.add_argument("--set", action="append", default=[], metavar="NAME=RATE", help=advice)
 
 
 def load_model(options: argparse.Namespace, *, keep_symbols: bool = False) -> Model:
@@ -32,7 +27,7 @@ def load_model(options: argparse.Namespace, *, keep_symbols: bool = False) -> Mo
 
 
 def require_values(model: Model) -> None:
-    """Refuse a model whose parameters lack values, in the command's own terms."""
+    """Raise for a model whose parameters lack values, in the command's own terms."""
     if model.parameters:
         raise InputError(
             f"no value is given for {listed(model.parameters)}; add one under [parameters] in "

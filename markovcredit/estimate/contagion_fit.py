@@ -1,8 +1,17 @@
-"""The symbolic parameters of a model, such as its contagion, from paths that were observed."""
+"""The symbolic parameters of a model, such as its contagion, from paths that were observed.
+
+A stay in the joint state x from s to t, which ends in y, adds log q_xy(t) less the integral of the
+total rate out of x from s to t to the log-likelihood. A censored stay adds only the second term.
+Only the states that were visited enter, so the joint generator is never built.
+
+Reference: Andersen, Borgan, Gill and Keiding (1993), "Statistical Models Based on Counting
+Processes".
+"""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -18,7 +27,7 @@ from markovcredit.errors import InputError
 from markovcredit.estimate.durations import warn_of_unidentified
 from markovcredit.estimate.mle import Maximum, maximise
 from markovcredit.estimate.results import Fit, interval_table, tail_of
-from markovcredit.estimate.spells import as_years
+from markovcredit.estimate.spells import Date, as_years
 from markovcredit.model.chain import Chain
 from markovcredit.model.dependence import Contagion
 from markovcredit.model.model import Model, as_compiled
@@ -68,18 +77,11 @@ class ModelFit(Fit):
                 self._low + above * np.maximum(1 + k * reach / (3 * above), 0) ** 3 for k in (-1, 1)
             )
             plain = ~(reach < 3 * above) | np.isinf(above)
-            lower, upper = (
-                np.where(plain, found.values - reach, lower),
-                np.where(plain, found.values + reach, upper),
-            )
-            upper = np.where(
-                np.isinf(reach) & ~found.unidentified,
-                found.values + np.log(2 * tail) / found.gradient,
-                upper,
-            )
-        return interval_table(
-            found.values, np.maximum(lower, self._low), upper, self.parameters.index
-        )
+            lower = np.maximum(np.where(plain, found.values - reach, lower), self._low)
+            upper = np.where(plain, found.values + reach, upper)
+            one_sided = found.values + np.log(2 * tail) / found.gradient
+            upper = np.where(np.isinf(reach) & ~found.unidentified, one_sided, upper)
+        return interval_table(found.values, lower, upper, self.parameters.index)
 
     def summary(self) -> pd.DataFrame:
         """Each parameter with its 95% interval and its standard error."""
@@ -91,10 +93,10 @@ class ModelFit(Fit):
 
 def contagion(
     model: Model,
-    histories: Any,
+    histories: pd.DataFrame | Simulation,
     *,
-    end: Any = None,
-    start: Any = None,
+    end: Date | None = None,
+    start: Date | None = None,
     bounds: Mapping[Any, tuple[float, float]] | None = None,
 ) -> ModelFit:
     """Maximum likelihood for the symbols in a model, from paths on which every name is watched.
@@ -126,10 +128,11 @@ def contagion(
     >>> contagion(model, paths).parameters.round(2).to_dict()
     {'a': 0.02, 'c': 0.01}
     """
-    compiled, names = as_compiled(model), [str(symbol) for symbol in as_compiled(model).parameters]
+    compiled = as_compiled(model)
+    names = list(map(str, compiled.parameters))
     if not names:
         raise InputError("the model has no symbols to estimate; put sympy symbols in its rates")
-    stays, count = _merged(compiled, _stays(compiled, histories, start, end))
+    stays, count = _pooled_stays(compiled, _stays(compiled, histories, start, end))
     low, high = np.zeros(len(names)), np.full(len(names), np.inf)
     for key, pair in by_symbol({} if bounds is None else bounds, "bounds=").items():
         if len(ends := as_tuple(pair, f"the bounds of {key}")) != 2:
@@ -139,21 +142,16 @@ def contagion(
             x if x in (-np.inf, np.inf) else as_number(x, f"a bound of {key}") for x in ends
         )
     jumps = float(count @ (stays.states != stays.entered).any(axis=1))
-    years = float(count @ (stays.end - stays.begin)) * sum(
-        max(c.n_obligors, 1) for c in compiled.components
-    )
+    watched = sum(max(c.n_obligors, 1) for c in compiled.components)
+    years = float(count @ (stays.end - stays.begin)) * watched
+    amounts = [part.multiply for part in model.parts if isinstance(part, Contagion)]
     multipliers = {
-        str(x)
-        for part in model.parts
-        if isinstance(part, Contagion)
-        for amount in (
-            part.multiply.values() if isinstance(part.multiply, Mapping) else [part.multiply]
-        )
-        for x in rates.parameters_of(amount)
+        str(symbol)
+        for amount in amounts
+        for x in (amount.values() if isinstance(amount, Mapping) else [amount])
+        for symbol in rates.parameters_of(x)
     }
-    guess = np.clip(
-        [1.0 if name in multipliers else (jumps + 1) / years for name in names], low, high
-    )
+    guess = np.clip([1.0 if x in multipliers else (jumps + 1) / years for x in names], low, high)
 
     def terms(values: Array) -> tuple[Array, Array]:
         put = np.frompyfunc(rates.Substitution(dict(zip(names, values.tolist()))), 1, 1)
@@ -163,25 +161,25 @@ def contagion(
         # Rates are mostly linear in each parameter, so a one-sided difference is all but exact.
         steps = _STEP * np.maximum(np.abs(values), np.abs(guess)) + 1e-12
         moved = [terms(values + step) for step in np.diag(steps)]
-        hazards, flows = ((np.array(x) - base) / steps[:, None] for x, base in zip(zip(*moved), at))
-        return hazards, flows / np.maximum(at[1], 1e-30)
+        by_hazard, by_rate = (np.stack(moved, axis=1) - np.array(at)[:, None]) / steps[:, None]
+        return by_hazard, by_rate / np.maximum(at[1], 1e-30)
 
     def likelihood(values: Array) -> tuple[float, Array]:
-        hazards, flows = at = terms(values)
-        by_hazard, by_flow = slopes(values, at)
-        value = count @ (np.log(np.maximum(flows, 1e-30)) - hazards)
-        return float(value), (by_flow - by_hazard) @ count
+        hazards, jump_rates = at = terms(values)
+        by_hazard, by_log_rate = slopes(values, at)
+        value = count @ (np.log(np.maximum(jump_rates, 1e-30)) - hazards)
+        return float(value), (by_log_rate - by_hazard) @ count
 
     def scale(values: Array) -> Array:
-        by_hazard, by_flow = slopes(values, terms(values))
-        by_moves = np.sqrt(by_flow**2 @ count)
+        by_hazard, by_log_rate = slopes(values, terms(values))
+        by_jumps = np.sqrt(by_log_rate**2 @ count)
         by_years = np.abs(by_hazard) @ count / math.sqrt(jumps + 1) / 3
         least = 0.01 / np.maximum(np.abs(guess), 1e-6)
-        return np.asarray(1 / np.maximum.reduce([by_moves, by_years, least]))
+        return np.asarray(1 / np.maximum.reduce([by_jumps, by_years, least]))
 
     _require_possible(compiled, stays, terms(np.where(guess == 0, 1e-3, guess))[1])
     found = maximise(likelihood, guess, scale, low, high)
-    lost = tuple(name for name, gone in zip(names, found.unidentified) if gone)
+    lost = tuple(compress(names, found.unidentified))
     warn_of_unidentified(lost)
     fitted = model.subs(dict(zip(names, found.values.tolist())))
     parameters = pd.Series(found.values, pd.Index(names, name="parameter"), name="estimate")
@@ -190,20 +188,20 @@ def contagion(
     )
 
 
-def _require_possible(compiled: CompiledModel, stays: Stays, flows: Array) -> None:
-    for i in np.flatnonzero(flows <= 0)[:1]:
-        moves = {
+def _require_possible(compiled: CompiledModel, stays: Stays, jump_rates: Array) -> None:
+    for i in np.flatnonzero(jump_rates <= 0)[:1]:
+        changes = {
             c.name: (c.states[a], c.states[b])
             for c, a, b in zip(compiled.components, stays.states[i], stays.entered[i])
             if a != b
         }
         raise InputError(
-            f"the data have the move {moves}, which the model cannot make; several at one "
+            f"the data have the move {changes}, which the model cannot make; several at one "
             "instant need a Shock"
         )
 
 
-def _merged(compiled: CompiledModel, pieces: list[Stays]) -> tuple[Stays, Array]:
+def _pooled_stays(compiled: CompiledModel, pieces: list[Stays]) -> tuple[Stays, Array]:
     """Under constant rates, stays of one kind count as many times one of their mean length."""
     stays = Stays(*map(np.concatenate, zip(*(vars(piece).values() for piece in pieces))))
     if compiled.breaks or compiled.has_functions:
@@ -238,29 +236,14 @@ def _stays(compiled: CompiledModel, histories: Any, start: Any, end: Any) -> lis
         )
     table = table[times <= last].sort_values(["path", "time"], kind="stable")
     pairs = list(zip(table["id"], table["rating"]))
-    places = {pair: _place(compiled, *pair) for pair in set(pairs)}
-    component, position = (
-        np.array([places[pair] for pair in pairs], dtype=np.int64).reshape(-1, 2).T
-    )
-    initial = np.tile(
-        [compiled.starting_position(x, "a fit needs its state") for x in compiled.names], (count, 1)
-    )
-    paths = Paths(
-        initial,
-        table["path"].to_numpy(),
-        table["time"].to_numpy(float) - first,
-        component,
-        position,
-    )
-    later = paths.time > 0
-    moves = Paths(
-        paths.states_at(0.0),
-        paths.path[later],
-        paths.time[later],
-        component[later],
-        position[later],
-    )
-    return [moves.stays(0.0, last - first)]
+    places = {pair: _position_of(compiled, *pair) for pair in set(pairs)}
+    component, position = np.array([places[x] for x in pairs], dtype=np.int64).reshape(-1, 2).T
+    initial = [compiled.starting_position(x, "a fit needs its state") for x in compiled.names]
+    time = table["time"].to_numpy(float) - first
+    columns = table["path"].to_numpy(), time, component, position
+    # Actions up to the start only say where the paths begin.
+    at_start = Paths(np.tile(initial, (count, 1)), *columns).states_at(0.0)
+    return [Paths(at_start, *(x[time > 0] for x in columns)).stays(0.0, last - first)]
 
 
 def _actions(compiled: CompiledModel, frame: pd.DataFrame, end: Any) -> tuple[pd.DataFrame, int]:
@@ -270,21 +253,19 @@ def _actions(compiled: CompiledModel, frame: pd.DataFrame, end: Any) -> tuple[pd
         return frame.assign(path=codes), len(paths)
     if end is None:
         raise InputError("default times need end=, the time to which survivors were watched")
-    fallen = {
+    default_states = {
         x: c.states[c.default_state]
         for x in frame.columns
         if (c := compiled.obligor(x)).default_state is not None
     }
-    table = (
-        frame.reset_index(drop=True)
-        .rename_axis("path")
-        .reset_index()
-        .melt("path", var_name="id", value_name="time")
-    )
-    return table.assign(rating=table["id"].map(fallen)).dropna(), len(frame)
+    wide = frame.reset_index(drop=True).reset_index(names="path")
+    table = wide.melt("path", var_name="id", value_name="time")
+    return table.assign(rating=table["id"].map(default_states)).dropna(), len(frame)
 
 
-def _place(compiled: CompiledModel, name: Any, label: Any) -> tuple[int, int]:
+def _position_of(compiled: CompiledModel, name: Any, label: Any) -> tuple[int, int]:
     component = compiled.component(name)
-    alike = [state for state in component.states if label_key(state) == label_key(label)]
-    return compiled.names.index(name), component.position(alike[0] if len(alike) == 1 else label)
+    matches = [state for state in component.states if label_key(state) == label_key(label)]
+    return compiled.names.index(name), component.position(
+        matches[0] if len(matches) == 1 else label
+    )

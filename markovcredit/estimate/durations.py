@@ -1,6 +1,15 @@
-"""Histories in which every move is dated: each rate is its moves over the years at risk."""
+"""The duration estimate, for histories in which every transition is dated.
+
+With N_ij transitions from i to j and R_i years at risk in i, the log-likelihood is the sum of
+N_ij log q_ij - q_ij R_i. Its maximum, q_ij = N_ij / R_i, needs no iteration. Twice its gain when
+groups have rates of their own is asymptotically chi-squared, which gives the tests.
+
+Reference: Lando and Skodeberg (2002), "Analyzing rating transitions and rating drift with
+continuous observations".
+"""
 
 import warnings
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -12,41 +21,43 @@ from markovcredit._lib.public import public
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import is_collection
 from markovcredit.errors import DataWarning, InputError, listed
-from markovcredit.estimate.embedding import generator_of
+from markovcredit.estimate.generators import generator_of, labelled, possible_transitions
 from markovcredit.estimate.results import LikelihoodFit, Uncertainty
-from markovcredit.estimate.spells import Actions, RatingStays, as_years
+from markovcredit.estimate.spells import Actions, Date, RatingStays, Scale, as_years
 from markovcredit.estimate.transition_table import warn_of_no_defaults
 from markovcredit.model.chain import Chain
 
 
 def counts_and_years(stays: RatingStays, size: int, among: Any = True) -> tuple[Array, Array]:
-    """The moves between each pair of grades, and the years spent in each grade."""
+    """The transitions between each pair of grades, and the years spent in each grade."""
     cells = (stays.state.astype(np.int64) * size + stays.entered)[stays.moved & among]
     years = np.bincount(stays.state, (stays.end - stays.begin) * among, size)
     return np.bincount(cells, minlength=size**2).reshape(size, size), years
 
 
-def warn_of_unidentified(moves: Any) -> None:
+def warn_of_unidentified(names: tuple[Any, ...]) -> None:
     """Name the rates that the data cannot tell."""
-    if moves:
+    if names:
         warnings.warn(
-            f"the data cannot identify the rates of {listed(moves)}", DataWarning, stacklevel=4
+            f"the data cannot identify the rates of {listed(names)}", DataWarning, stacklevel=4
         )
 
 
+def _rates(counts: Array, years: Array) -> Array:
+    return counts / np.maximum(years, 1e-300)[:, None]
+
+
 def _log_likelihood(counts: Array, years: Array) -> float:
-    return float(
-        (special.xlogy(counts, counts / np.maximum(years, 1e-300)[:, None]) - counts).sum()
-    )
+    return float((special.xlogy(counts, _rates(counts, years)) - counts).sum())
 
 
 def from_histories(
     histories: pd.DataFrame,
     *,
-    start: Any = None,
-    end: Any = None,
+    start: Date | None = None,
+    end: Date | None = None,
     censor: str = "end",
-    scale: Any = None,
+    scale: Scale | None = None,
     default: Any = None,
 ) -> LikelihoodFit:
     """The duration estimate: maximum likelihood where every rating action is dated.
@@ -75,15 +86,11 @@ def from_histories(
     {('A', 'B'): 0.1, ('B', 'D'): 1.0}
     """
     actions = Actions.read(histories, scale, default)
-    grades = actions.grades
-    counts, years = counts_and_years(
-        actions.stays(*actions.window(start, end), censor), len(grades)
-    )
-    possible = (
-        ~np.eye(len(grades), dtype=bool) & (np.arange(len(grades)) != actions.default)[:, None]
-    )
+    grades, stays = actions.grades, actions.stays(*actions.window(start, end), censor)
+    counts, years = counts_and_years(stays, len(grades))
+    possible = possible_transitions(len(grades), [actions.default])
     origin, destination = np.nonzero(possible)
-    unseen = tuple((grades[i], grades[j]) for i, j in zip(origin, destination) if not years[i])
+    unseen = labelled(possible & (years == 0)[:, None], grades)
     warn_of_unidentified(unseen)
     if not counts[:, -1].any() and actions.default is not None:
         warn_of_no_defaults(grades[-1])
@@ -91,7 +98,7 @@ def from_histories(
         warnings.warn(
             "no default was recorded, so the chain has no default state", DataWarning, stacklevel=2
         )
-    chain = Chain(generator_of(counts / np.maximum(years, 1e-300)[:, None]), grades)
+    chain = Chain(generator_of(_rates(counts, years)), grades)
     known = Uncertainty(origin, destination, counts[possible], years[origin])
     return LikelihoodFit(actions.notes, chain, _log_likelihood(counts, years), unseen, known)
 
@@ -108,26 +115,22 @@ class RatioTest(NamedTuple):
 def _ratio_test(groups: list[tuple[Array, Array]]) -> RatioTest:
     """Whether groups of stays have the same rates."""
     counts, years = (np.array(x) for x in zip(*groups))
-    statistic = 2 * (
-        sum(_log_likelihood(*x) for x in groups)
-        - _log_likelihood(counts.sum(axis=0), years.sum(axis=0))
-    )
+    pooled = _log_likelihood(counts.sum(axis=0), years.sum(axis=0))
+    statistic = max(2 * (sum(_log_likelihood(*x) for x in groups) - pooled), 0.0)
     freedom = int(counts.any(axis=0).sum(axis=1) @ np.maximum((years > 0).sum(axis=0) - 1, 0))
     if not freedom:
         raise InputError("the histories have too few moves to compare anything")
-    return RatioTest(
-        max(statistic, 0.0), freedom, float(special.chdtrc(freedom, max(statistic, 0.0)))
-    )
+    return RatioTest(statistic, freedom, float(special.chdtrc(freedom, statistic)))
 
 
 def homogeneity_test(
     histories: pd.DataFrame,
-    breaks: Any = None,
+    breaks: Date | Iterable[Date] | None = None,
     *,
-    start: Any = None,
-    end: Any = None,
+    start: Date | None = None,
+    end: Date | None = None,
     censor: str = "end",
-    scale: Any = None,
+    scale: Scale | None = None,
     default: Any = None,
 ) -> RatioTest:
     """Test whether the rates are the same in every period.
@@ -146,7 +149,7 @@ def homogeneity_test(
     actions = Actions.read(histories, scale, default)
     first, last = actions.window(start, end)
     breaks = (first + last) / 2 if breaks is None else breaks
-    given = breaks if is_collection(breaks) else [breaks]
+    given: Any = breaks if is_collection(breaks) else [breaks]
     cuts = sorted({as_years(date, "a break") for date in given})
     if not cuts or cuts[0] <= first or cuts[-1] >= last:
         raise InputError(f"the breaks must lie inside the window, from {first:g} to {last:g}")
@@ -159,10 +162,10 @@ def homogeneity_test(
 def momentum_test(
     histories: pd.DataFrame,
     *,
-    start: Any = None,
-    end: Any = None,
+    start: Date | None = None,
+    end: Date | None = None,
     censor: str = "end",
-    scale: Any = None,
+    scale: Scale | None = None,
     default: Any = None,
 ) -> RatioTest:
     """Test whether those who came to a grade by a downgrade are downgraded at the others' rate.
@@ -182,8 +185,10 @@ def momentum_test(
     # An affirmation changes nothing: what counts is how the grade was last entered.
     entry = np.maximum.accumulate(np.where(continues & (state == before), 0, np.arange(len(state))))
     stays = actions.stays(*actions.window(start, end), censor)
-    fell = (continues & (state > before))[entry][stays.action]
-    groups = (counts_and_years(stays, len(actions.grades), among) for among in (fell, ~fell))
+    downgraded = (continues & (state > before))[entry][stays.action]
+    groups = (
+        counts_and_years(stays, len(actions.grades), among) for among in (downgraded, ~downgraded)
+    )
     return _ratio_test(
         [(np.triu(counts, 1).sum(axis=1, keepdims=True), years) for counts, years in groups]
     )

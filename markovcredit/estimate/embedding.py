@@ -1,4 +1,15 @@
-"""Whether a matrix is the exponential of a generator, and repairs of its logarithm if not."""
+"""The embedding problem: whether P = exp(Q) for a generator Q, and repairs of log P if not.
+
+No generator exists if det P <= 0, if det P is above the product of the diagonal, or if p_ij = 0
+although j can be reached from i. The principal logarithm is the only candidate if the eigenvalues
+are distinct, and either real or with det P > exp(-pi). Its rows sum to zero, so a repair has only
+to remove its negative rates.
+
+References: Israel, Rosenthal and Wei (2001), "Finding generators for Markov chains via empirical
+transition matrices, with applications to credit ratings"; Kreinin and Sidelnikova (2001),
+"Regularization algorithms for transition matrices"; Jarrow, Lando and Turnbull (1997), "A Markov
+model for the term structure of credit risk spreads".
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -10,16 +21,10 @@ from scipy import linalg
 from markovcredit._lib.public import public
 from markovcredit._lib.typing import Array
 from markovcredit.errors import MethodError, listed
+from markovcredit.estimate.generators import labelled, reachable
 from markovcredit.estimate.transition_table import Transitions, probabilities
-from markovcredit.solvers.protocols import Edges
 
 _ZERO = 1e-12
-
-
-def generator_of(rates: Array) -> Array:
-    """A generator with the off-diagonal entries of `rates`, the negative ones made zero."""
-    moves = np.maximum(rates, 0.0) * ~np.eye(len(rates), dtype=bool)
-    return np.asarray(moves - np.diag(moves.sum(axis=1)))
 
 
 def logarithm(matrix: Array) -> Array:
@@ -44,7 +49,7 @@ def logarithm(matrix: Array) -> Array:
 
 
 def _negative(log: Array) -> Array:
-    return np.asarray((log < -_ZERO) & ~np.eye(len(log), dtype=bool))
+    return (log < -_ZERO) & ~np.eye(len(log), dtype=bool)
 
 
 def _exact(matrix: Array) -> Array:
@@ -74,14 +79,13 @@ def _projected(matrix: Array) -> Array:
     return np.array(rows)
 
 
-def _one_move(matrix: Array) -> Array:
-    """Jarrow, Lando and Turnbull: as if nobody moved twice in the period."""
+def _one_transition(matrix: Array) -> Array:
+    """Jarrow, Lando and Turnbull: as if nobody made two transitions in the period."""
     stay = matrix.diagonal()
     if not stay.all():
         raise MethodError("a row has nobody who stays, so method='jlt' fails; use method='best'")
-    return np.asarray(
-        matrix * np.divide(np.log(stay), stay - 1, out=np.ones(len(stay)), where=stay < 1)[:, None]
-    )
+    factors: Array = np.divide(np.log(stay), stay - 1, out=np.ones(len(stay)), where=stay < 1)
+    return matrix * factors[:, None]
 
 
 REPAIRS = {
@@ -89,7 +93,7 @@ REPAIRS = {
     "diagonal": logarithm,
     "weighted": _weighted,
     "projection": _projected,
-    "jlt": _one_move,
+    "jlt": _one_transition,
 }
 
 
@@ -141,11 +145,7 @@ def diagnosis_of(table: Transitions) -> Diagnosis:
     """The diagnosis of a table of probabilities."""
     matrix, labels = table.values, table.labels
     determinant, product = np.linalg.det(matrix), matrix.diagonal().prod()
-    origin, destination = np.nonzero(matrix)
-    reached = Edges(len(matrix), origin, destination, matrix[origin, destination]).reachable(
-        np.eye(len(matrix), dtype=bool)
-    )
-    skipped = [(labels[i], labels[j]) for i, j in np.argwhere(reached & (matrix == 0))]
+    skipped = labelled(reachable(matrix > 0) & (matrix == 0), labels)
     reasons = []
     if determinant <= 0:
         reasons.append(f"the determinant is {determinant:.3g}, and an exponential's is positive")
@@ -160,14 +160,13 @@ def diagnosis_of(table: Transitions) -> Diagnosis:
     values = np.linalg.eigvals(matrix)
     distinct = (np.abs(values[:, None] - values) + np.eye(len(values))).min() > 1e-7
     try:
-        negative = _negative(logarithm(matrix))
+        negative = labelled(_negative(logarithm(matrix)), labels)
     except MethodError:
-        return Diagnosis(
-            False if reasons or distinct else None, (*reasons, "the logarithm is not real")
-        )
-    if not negative.any():
-        return Diagnosis(True, ("the logarithm has no negative rate",))
-    only = distinct and (not values.imag.any() or determinant > np.exp(-np.pi))
-    moves = listed((labels[i], labels[j]) for i, j in np.argwhere(negative))
-    found = f"the logarithm{', the only candidate,' * bool(only)} has negative rates for {moves}"
-    return Diagnosis(False if reasons or only else None, (*reasons, found))
+        settled, found = distinct, "the logarithm is not real"
+    else:
+        if not negative:
+            return Diagnosis(True, ("the logarithm has no negative rate",))
+        settled = distinct and (not values.imag.any() or determinant > np.exp(-np.pi))
+        only = ", the only candidate," if settled else ""
+        found = f"the logarithm{only} has negative rates for {listed(negative)}"
+    return Diagnosis(False if reasons or settled else None, (*reasons, found))

@@ -10,10 +10,12 @@ import pandas as pd
 
 from markovcredit import rates
 from markovcredit._lib.public import public
+from markovcredit._lib.typing import Times
 from markovcredit._lib.validation import as_number, is_collection, require_flags, require_known
 from markovcredit.analysis.transition import transition_matrices
 from markovcredit.errors import InputError
-from markovcredit.estimate.embedding import REPAIRS, Diagnosis, diagnosis_of, generator_of
+from markovcredit.estimate.embedding import REPAIRS, Diagnosis, diagnosis_of
+from markovcredit.estimate.generators import generator_of
 from markovcredit.estimate.nearest_generator import Target, nearest_generator
 from markovcredit.estimate.results import Fit
 from markovcredit.estimate.transition_table import probabilities
@@ -45,12 +47,12 @@ class MatrixFit(Fit):
     diagnosis: Diagnosis
 
     def summary(self) -> pd.DataFrame:
-        """The fitted rates, a row for each move; stepwise ones have a column for each step."""
-        moves = self.chain.rates
-        dates = sorted({0.0}.union(*map(rates.breaks_of, moves.values())))
+        """The fitted rates, with a row for each transition and a column for each step in time."""
+        fitted = self.chain.rates
+        dates = sorted({0.0}.union(*map(rates.breaks_of, fitted.values())))
         columns = ["rate"] if len(dates) == 1 else [f"rate from {date:g}" for date in dates]
-        table = [[rates.step_at(rate, date) for date in dates] for rate in moves.values()]
-        return pd.DataFrame(table, pd.MultiIndex.from_tuples(moves, names=["from", "to"]), columns)
+        table = [[rates.step_at(rate, date) for date in dates] for rate in fitted.values()]
+        return pd.DataFrame(table, pd.MultiIndex.from_tuples(fitted, names=["from", "to"]), columns)
 
     def _headline(self) -> tuple[str, pd.DataFrame]:
         return f"Generator at a distance of {self.distance:.4g}", self.chain.at(0).generator
@@ -58,7 +60,7 @@ class MatrixFit(Fit):
 
 def from_matrix(
     P: Any,
-    horizon: Any = 1,
+    horizon: float | Times = 1,
     method: str = "best",
     *,
     missing: str | None = None,
@@ -76,11 +78,11 @@ def from_matrix(
         The years that P spans.
     method : {"best", "log", "diagonal", "weighted", "projection", "jlt"}
         ``"best"`` minimises the distance itself. ``"log"`` is the logarithm, if that is a
-        generator; the next three repair it; and ``"jlt"`` assumes one move a period at most.
+        generator; the next three repair it; and ``"jlt"`` assumes one transition a period at most.
     missing : {"proportional", "conservative", "diagonal"}, optional
         Withdrawals go to every state, to downgrades and default, or to staying put. A column of
         them is removed proportionally unless you say otherwise. Rows that fall short of one by
-        more than 0.002 are refused until you choose.
+        more than 0.002 raise until you choose.
     monotone : bool, default False
         Make the default probability over the horizon rise down the scale.
     floor : float, default 0
@@ -108,16 +110,15 @@ def from_matrix(
     if (monotone or least) and tables[0].default is None:
         raise InputError("constraints on default risk need a last state that absorbs")
     grades = np.eye(len(labels))[:-1]
-    limits = np.vstack(
-        [np.diff(grades, axis=0) if monotone else grades[:0], grades if least else grades[:0]]
-    )
+    floored = grades if least else grades[:0]
+    limits = np.vstack([np.diff(grades, axis=0), floored]) if monotone else floored
     bounds = least * limits.sum(axis=1)
     chains, reached, distance = [], np.eye(len(labels)), 0.0
     for table, length in zip(tables, np.diff(dates, prepend=0.0)):
         if method == "best":
-            absorbing = (table.values.diagonal() == 1) & (
-                (np.arange(len(labels)) == table.default) | (not len(limits))
-            )
+            absorbing = table.values.diagonal() == 1
+            if len(limits):
+                absorbing &= np.arange(len(labels)) == table.default
             generator = nearest_generator(Target(table.values, reached, limits, bounds), absorbing)
         else:
             generator = generator_of(REPAIRS[method](table.values))

@@ -1,4 +1,13 @@
-"""Maximising a likelihood within bounds, and what its curvature says of the parameters."""
+"""Maximising a log-likelihood l within bounds, and what its curvature says of the parameters.
+
+L-BFGS-B climbs in units of rough standard errors, in which the problem is well scaled although the
+rates differ by orders of magnitude. The covariance is the inverse of the observed information -l'',
+from differences of the gradient. Eigenvalues near zero are left out of the inverse, and the
+parameters along their eigenvectors are reported as not identified.
+
+Reference: Byrd, Lu, Nocedal and Zhu (1995), "A limited memory algorithm for bound constrained
+optimization".
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -43,18 +52,18 @@ def maximise(
 
         options = {"ftol": 1e-14, "gtol": 1e-6, "maxcor": 30, "maxiter": 500}
         bounds = optimize.Bounds(low / unit, high / unit)
-        found = optimize.minimize(
+        found = optimize.minimize(  # type: ignore[call-overload]
             loss, values / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
         values = np.clip(found.x * unit, low, high)
         top, gradient = likelihood(values)
         unit = scale(values)
         at_low, at_high = values <= low + _NEAR * unit, values >= high - _NEAR * unit
-        pull = gradient * ~(at_low & (gradient < 0) | at_high & (gradient > 0))
-        if np.abs(pull * unit).max() < 1e-3:
+        projected = gradient * ~(at_low & (gradient < 0) | at_high & (gradient > 0))
+        if np.abs(projected * unit).max() < 1e-3:
             break
     else:
-        if not np.abs(pull * unit).max() < 0.05:
+        if not np.abs(projected * unit).max() < 0.05:
             raise MethodError(
                 "the likelihood has no maximum that could be found; allow fewer rates"
             )
@@ -78,9 +87,7 @@ def _curvature(
     covariance = (directions[:, ~flat] / strengths[~flat]) @ directions[:, ~flat].T
     spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     errors, correlation = np.full(len(values), np.inf), np.eye(len(values))
-    errors[free], correlation[np.ix_(free, free)] = (
-        spread * unit[free],
-        covariance / np.outer(spread, spread),
-    )
+    errors[free] = spread * unit[free]
+    correlation[np.ix_(free, free)] = covariance / np.outer(spread, spread)
     lost[free] = (directions[:, flat] ** 2).sum(axis=1) > 0.01
     return errors, correlation, lost

@@ -1,7 +1,11 @@
-"""The generator whose exponential is nearest a matrix, by repeated linear programs.
+"""The generator Q that minimises sum |B exp(Q) - P|, by repeated linear programs.
 
-The distance is a sum of absolute values, so each round minimises it for the linearised exponential
-within a trust region. Constraints enter as an exact penalty.
+B is the transition matrix up to the start of the period. The derivative of exp(Q) in a direction E
+is the integral over 0 < u < 1 of exp(uQ) E exp((1 - u)Q), taken by Gauss-Legendre quadrature. Each
+round minimises the linearised distance within a trust region, with constraints as an exact
+penalty. A step is kept only if the true cost falls, so the result is never worse than its start.
+
+Reference: Nocedal and Wright (2006), "Numerical Optimization", on trust regions and penalties.
 """
 
 from contextlib import suppress
@@ -12,7 +16,8 @@ from scipy import linalg, optimize, sparse
 
 from markovcredit._lib.typing import Array
 from markovcredit.errors import MethodError, TooLargeError
-from markovcredit.estimate.embedding import REPAIRS, generator_of
+from markovcredit.estimate.embedding import REPAIRS
+from markovcredit.estimate.generators import generator_of, generator_with, possible_transitions
 
 MAX_GRADES = 40
 
@@ -42,7 +47,7 @@ class Target:
 
 
 def _jacobian(generator: Array, before: Array, free: Array) -> Array:
-    """``before @ exp(Q)`` differentiated by each free rate: the mean of exp(uQ) E exp((1-u)Q)."""
+    """``before @ exp(Q)`` differentiated by each free rate, indexed (from, to, rate)."""
     powers = linalg.expm(generator * ((_NODES + 1) / 2)[:, None, None])
     origin, destination = np.nonzero(free)
     left = (before @ powers)[:, :, origin] * _WEIGHTS[:, None, None] / 2
@@ -66,7 +71,7 @@ def nearest_generator(target: Target, absorbing: Array) -> Array:
     size = len(absorbing)
     if size > MAX_GRADES:
         raise TooLargeError(f"method='best' takes {MAX_GRADES} grades, not {size}; use 'weighted'")
-    free = ~np.eye(size, dtype=bool) & ~absorbing[:, None]
+    free = possible_transitions(size, np.flatnonzero(absorbing))
     generator = min(_starts(target, free), key=target.cost)
     cost = target.cost(generator)
     radius = min(max(cost, 1e-6), 0.5)
@@ -76,9 +81,7 @@ def nearest_generator(target: Target, absorbing: Array) -> Array:
         step, promised = _linear_step(target, generator, free, radius)
         if cost - promised < 1e-7 * cost:
             break
-        trial = generator.copy()
-        trial[free] += step
-        trial = generator_of(trial)
+        trial = generator_with(generator[free] + step, free)
         gain = (cost - (tried := target.cost(trial))) / (cost - promised)
         if gain > 0:
             generator, cost = trial, tried
@@ -91,6 +94,7 @@ def nearest_generator(target: Target, absorbing: Array) -> Array:
 def _linear_step(
     target: Target, generator: Array, free: Array, radius: float
 ) -> tuple[Array, float]:
+    """The best step in the free rates, and the cost that the linear model promises for it."""
     errors, slack = target.gaps(generator)
     slopes = _jacobian(generator, target.before, free)
     limited, count = target.limits @ slopes[:, -1], slopes.shape[-1]
@@ -102,27 +106,12 @@ def _linear_step(
             [sparse.csr_array(limited), None, None, short, -short],
         ]
     )
-    low = np.concatenate(
-        [np.maximum(-generator[free] / radius, -1), np.zeros(matrix.shape[1] - count)]
-    )
-    high = np.concatenate(
-        [
-            np.minimum((_MAX_RATE - generator[free]) / radius, 1),
-            np.full(matrix.shape[1] - count, np.inf),
-        ]
-    )
-    costs = np.concatenate(
-        [
-            np.zeros(count),
-            np.ones(2 * len(errors)),
-            np.full(len(slack), _PENALTY),
-            np.zeros(len(slack)),
-        ]
-    )
+    # The unknowns: the step, each error's two signs, and each constraint's shortfall and surplus.
+    costs = np.repeat([0, 1, _PENALTY, 0], [count, 2 * len(errors), len(slack), len(slack)])
+    bounds = np.tile([0, np.inf], (len(costs), 1))
+    bounds[:count] = (([0, _MAX_RATE] - generator[free][:, None]) / radius).clip(-1, 1)
     wanted = np.concatenate([-errors, _MARGIN - slack]) / radius
-    solved = optimize.linprog(costs, A_eq=matrix, b_eq=wanted, bounds=np.column_stack([low, high]))
-    return (
-        (radius * solved.x[:count], radius * solved.fun)
-        if solved.success
-        else (np.zeros(count), np.inf)
-    )
+    solved = optimize.linprog(costs, A_eq=matrix, b_eq=wanted, bounds=bounds)  # type: ignore[call-overload]
+    if not solved.success:
+        return np.zeros(count), np.inf
+    return radius * solved.x[:count], radius * solved.fun

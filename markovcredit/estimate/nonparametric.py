@@ -1,4 +1,13 @@
-"""Transition probabilities from histories, with no Markov chain of constant rates assumed."""
+"""Transition probabilities from histories, with no Markov chain of constant rates assumed.
+
+The cohort estimate is p_ij = N_ij / N_i, of those who began a period in i. The Aalen-Johansen
+estimate is the product over the dates of transitions of I + dA(t), where dA_ij is the share of
+those at risk in i who went to j, and each row of dA sums to zero. Every factor is a stochastic
+matrix, so nothing cancels in the product.
+
+Reference: Aalen and Johansen (1978), "An empirical transition matrix for non-homogeneous Markov
+chains based on censored observations".
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,7 +26,7 @@ from markovcredit.errors import InputError
 from markovcredit.estimate.matrix import from_matrix
 from markovcredit.estimate.panel import from_counts
 from markovcredit.estimate.results import Fit, interval_table, tail_of
-from markovcredit.estimate.spells import CENSORED, WITHDRAWAL, Actions
+from markovcredit.estimate.spells import CENSORED, WITHDRAWAL, Actions, Date, Scale
 from markovcredit.model.chain import Chain
 from markovcredit.ratings.labels import WITHDRAWN
 
@@ -57,10 +66,8 @@ class ProbabilityFit(Fit):
             special.betaincinv(size * estimate + 0.5, size * (1 - estimate) + 0.5, p)
             for p in (tail, 1 - tail)
         )
-        moves = pd.MultiIndex.from_product(
-            [self.matrix.index, self.matrix.columns], names=["from", "to"]
-        )
-        return interval_table(estimate, lower, upper, moves)[size > 0]
+        index = pd.MultiIndex.from_product(self.matrix.axes, names=["from", "to"])
+        return interval_table(estimate, lower, upper, index)[size > 0]
 
     def summary(self) -> pd.DataFrame:
         """Each probability with its 95% interval."""
@@ -74,10 +81,10 @@ def cohort(
     histories: pd.DataFrame,
     horizon: float = 1,
     *,
-    start: Any = None,
-    end: Any = None,
+    start: Date | None = None,
+    end: Date | None = None,
     censor: str = "end",
-    scale: Any = None,
+    scale: Scale | None = None,
     default: Any = None,
 ) -> ProbabilityFit:
     """The cohort estimate: where those in each grade were a horizon later, period after period.
@@ -95,10 +102,8 @@ def cohort(
     -------
     ProbabilityFit
     """
-    actions, length = (
-        Actions.read(histories, scale, default),
-        as_number(horizon, "the horizon", minimum=_DAY),
-    )
+    actions = Actions.read(histories, scale, default)
+    length = as_number(horizon, "the horizon", minimum=_DAY)
     (first, last), grades = actions.window(start, end), list(actions.grades)
     # Calendar years differ from 365.25 days by under a day, which must not move a rating.
     slack = 0.8 * _DAY if first > 1000 and not np.all(actions.time % 0.25 == 0) else 1e-9
@@ -125,35 +130,25 @@ def cohort(
         np.add.at(counts, (stays.state[members], outcome[spell[members]]), 1)
     table = pd.DataFrame(counts, grades, [*grades, WITHDRAWN])
     sizes = counts[:, :-1].sum(axis=1, keepdims=True)
-    matrix = pd.DataFrame(
-        counts[:, :-1] / np.maximum(sizes, 1) + np.eye(len(grades)) * (sizes == 0), grades, grades
-    )
-    notes = actions.notes | {
-        "cohorts": periods,
-        "members withdrawn, and left out": int(counts[:, -1].sum()),
-    }
-    return ProbabilityFit(
-        notes,
-        matrix,
-        length,
-        table,
-        sizes.repeat(len(grades), axis=1),
-        partial(from_counts, table, length),
-    )
+    shares = counts[:, :-1] / np.maximum(sizes, 1) + np.eye(len(grades)) * (sizes == 0)
+    matrix, fit = pd.DataFrame(shares, grades, grades), partial(from_counts, table, length)
+    withdrawn = int(counts[:, -1].sum())
+    notes = actions.notes | {"cohorts": periods, "members withdrawn, and left out": withdrawn}
+    return ProbabilityFit(notes, matrix, length, table, sizes.repeat(len(grades), axis=1), fit)
 
 
 def aalen_johansen(
     histories: pd.DataFrame,
     *,
-    start: Any = None,
-    end: Any = None,
+    start: Date | None = None,
+    end: Date | None = None,
     censor: str = "end",
-    scale: Any = None,
+    scale: Scale | None = None,
     default: Any = None,
 ) -> ProbabilityFit:
     """The Aalen-Johansen estimate of the transition matrix from `start` to `end`.
 
-    It uses every dated move, and lets the rates change over time in any way.
+    It uses every dated transition, and lets the rates change over time in any way.
 
     Parameters
     ----------
@@ -171,28 +166,28 @@ def aalen_johansen(
     require_memory(
         48 * len(dates) * size**2, f"a product over {len(dates):,} dates", "round the times"
     )
-    steps, at_risk = np.zeros((len(dates), size, size)), np.zeros((len(dates), size))
+    # Indexed (date, from, to).
+    steps, at_risk = np.zeros((len(dates), size, size)), np.zeros((len(dates), size, 1))
     np.add.at(steps, (when, stays.state[stays.moved], stays.entered[stays.moved]), 1)
     for grade in range(size):
         begun, ended = (
             np.searchsorted(np.sort(x[stays.state == grade]), dates)
             for x in (stays.begin, stays.end)
         )
-        at_risk[:, grade] = begun - ended
-    steps /= np.maximum(at_risk, 1)[:, :, None]
+        at_risk[:, grade, 0] = np.maximum(begun - ended, 1)
+    steps /= at_risk
     steps += np.eye(size) * (1 - steps.sum(axis=2, keepdims=True))
     before, after = np.empty((2, len(dates) + 1, size, size))
     before[0] = after[-1] = np.eye(size)
     for k in range(len(dates)):
         before[k + 1], after[-k - 2] = before[k] @ steps[k], steps[-k - 1] @ after[-k - 1]
     # Greenwood's variance: each date's rows are multinomial, and are carried to both ends.
-    spread = (steps @ after[1:] ** 2 - after[:-1] ** 2) / np.maximum(at_risk, 1)[:, :, None]
+    spread = (steps @ after[1:] ** 2 - after[:-1] ** 2) / at_risk
     variance, estimate = np.einsum("tih,thj->ij", before[:-1] ** 2, spread), before[-1].clip(0, 1)
     typical = np.bincount(stays.state, stays.end - stays.begin, size)[:, None] / (last - first)
     sizes = np.where(
         variance > 1e-14, estimate * (1 - estimate) / np.maximum(variance, 1e-14), typical
     )
     matrix = pd.DataFrame(estimate, grades, grades)
-    return ProbabilityFit(
-        actions.notes, matrix, last - first, None, sizes, partial(from_matrix, matrix, last - first)
-    )
+    fit = partial(from_matrix, matrix, last - first)
+    return ProbabilityFit(actions.notes, matrix, last - first, None, sizes, fit)

@@ -1,11 +1,16 @@
 """Ratings that are seen only now and then: maximum likelihood through exp(Qt).
 
-With P = I + Q / rate, every observation's probability is a Poisson mixture of one entry of the
-powers of P. So one set of powers serves all the gaps, and one pass back through them gives the
-gradient.
+The log-likelihood is the sum of log exp(Qt)_ij over observations that went from i to j in a gap t.
+With P = I + Q / rate, exp(Qt) is the sum over k of Poisson(k; rate t) P^k, in which no term is
+negative, so rare transitions keep their digits. One set of powers serves all the gaps, and one pass
+back through them gives the gradient.
+
+Reference: Kalbfleisch and Lawless (1985), "The analysis of panel data under a Markov assumption".
 """
 
 import math
+from collections.abc import Hashable
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,34 +22,35 @@ from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_number, as_tuple, is_collection, require_known
 from markovcredit.errors import InputError
 from markovcredit.estimate.durations import warn_of_unidentified
-from markovcredit.estimate.embedding import generator_of
+from markovcredit.estimate.generators import (
+    generator_with,
+    labelled,
+    possible_transitions,
+    reachable,
+)
 from markovcredit.estimate.mle import Maximum, maximise
 from markovcredit.estimate.results import LikelihoodFit, Uncertainty
-from markovcredit.estimate.spells import Actions
+from markovcredit.estimate.spells import Actions, Scale
 from markovcredit.estimate.transition_table import Transitions, warn_of_no_defaults
 from markovcredit.model.chain import Chain
-from markovcredit.solvers.protocols import Edges
 
-# So many moves in a typical gap leave no trace of where they began.
+# So many transitions in a typical gap leave no trace of where they began.
 _MAX_JUMPS = 30.0
 
 
 class _Likelihood:
-    """Observations are (gap, origin, destination, whether entry was dated), each with a count."""
+    """The log-likelihood of the allowed rates, and its gradient.
 
-    def __init__(
-        self,
-        gap: Array,
-        origin: Array,
-        destination: Array,
-        dated: Array,
-        count: Array,
-        allowed: Array,
-    ) -> None:
+    `seen` holds each observation's gap, origin, destination, whether entry was dated, and count.
+    In the arrays k is the power of P, o an observation, and a cell is (dated, from, to).
+    """
+
+    def __init__(self, seen: tuple[Array, ...], allowed: Array) -> None:
+        gap, origin, destination, dated, count = seen
         self._size = size = len(allowed)
         self._gaps, self._which = np.unique(gap, return_inverse=True)
         self._cells = (dated * size + origin) * size + destination
-        self._count, self._allowed, self._dated = count, allowed, bool(dated.any())
+        self._count, self._allowed, self._dated = count, allowed, dated.any()
         self._summing = sparse.csr_array(
             (np.ones(len(gap)), (self._cells, np.arange(len(gap)))), shape=(2 * size**2, len(gap))
         )
@@ -58,16 +64,12 @@ class _Likelihood:
             require_memory(
                 32 * len(k) * len(self._which), "this panel's likelihood", "round the times"
             )
-            self._cached = (
-                rate,
-                np.exp(special.xlogy(k, jumps) - jumps - special.gammaln(k + 1))[self._which],
-            )
+            poisson = np.exp(special.xlogy(k, jumps) - jumps - special.gammaln(k + 1))
+            self._cached = rate, poisson[self._which]
         return self._cached
 
     def __call__(self, values: Array) -> tuple[float, Array]:
-        size, generator = self._size, np.zeros(self._allowed.shape)
-        generator[self._allowed] = values
-        generator = generator_of(generator)
+        size, generator = self._size, generator_with(values, self._allowed)
         rate, weights = self._weights(max(-generator.min(), 1e-9))
         jump, terms = np.eye(size) + generator / rate, weights.shape[1]
         powers = np.empty((terms, size, size))
@@ -76,28 +78,27 @@ class _Likelihood:
             np.matmul(powers[k - 1], jump, out=powers[k])
         # The density of a dated entry to default is an entry of exp(Qt) Q.
         entries = np.concatenate([powers, powers @ generator], axis=1).reshape(terms, -1).T.copy()
-        chances = np.maximum(np.einsum("ok,ok->o", weights, entries[self._cells]), 1e-40)
-        pulls = (self._summing @ (weights * (self._count / chances)[:, None])).T.reshape(
-            terms, 2, size, size
-        )
-        back = pulls[:, 0] + pulls[:, 1] @ generator.T
+        likelihoods = np.maximum(np.einsum("ok,ok->o", weights, entries[self._cells]), 1e-40)
+        by_cell = self._summing @ (weights * (self._count / likelihoods)[:, None])
+        adjoints = by_cell.T.reshape(terms, 2, size, size)
+        back = adjoints[:, 0] + adjoints[:, 1] @ generator.T
         for k in range(terms - 2, 0, -1):
             back[k] += back[k + 1] @ jump.T
         slopes = np.tensordot(powers[:-1], back[1:], ((0, 1), (0, 1))) / rate
         if self._dated:
-            slopes += np.tensordot(powers, pulls[:, 1], ((0, 1), (0, 1)))
+            slopes += np.tensordot(powers, adjoints[:, 1], ((0, 1), (0, 1)))
         slopes -= slopes.diagonal()[:, None]
-        return float(self._count @ np.log(chances)), slopes[self._allowed]
+        return float(self._count @ np.log(likelihoods)), slopes[self._allowed]
 
 
-def _allowed(moves: Any, grades: tuple[Any, ...], absorbing: Array) -> Array:
+def _allowed(moves: Any, grades: tuple[Any, ...], absorbing: list[int | None]) -> Array:
     size = len(grades)
     if moves is None:
-        return np.asarray(~np.eye(size, dtype=bool) & ~absorbing[:, None])
+        return possible_transitions(size, absorbing)
     if isinstance(moves, Chain):
         moves = list(moves.rates)
     elif isinstance(moves, pd.DataFrame | np.ndarray) and moves.shape == (size, size):
-        moves = [(grades[i], grades[j]) for i, j in np.argwhere(np.asarray(moves) != 0) if i != j]
+        moves = labelled((np.asarray(moves) != 0) & ~np.eye(size, dtype=bool), grades)
     allowed = np.zeros((size, size), dtype=bool)
     for move in as_tuple(moves, "moves"):
         if not is_collection(move) or len(move) != 2 or move[0] == move[1]:
@@ -111,7 +112,7 @@ def _allowed(moves: Any, grades: tuple[Any, ...], absorbing: Array) -> Array:
 
 
 def _equivalent_years(likelihood: _Likelihood, found: Maximum, exposure: Array) -> Array:
-    """The years in which counting each move would have told its rate as well as the fit does."""
+    """The years of counting each transition that would tell its rate as well as the fit does."""
     values, variance = found.values, np.minimum(found.errors, 1e50) ** 2
     years = (values + np.sqrt(values**2 + 2 * variance)) / (2 * variance)
     years = np.where(np.isfinite(found.errors), years, -found.gradient)
@@ -127,22 +128,19 @@ def _fit(
     seen: tuple[Array, ...], grades: tuple[Any, ...], allowed: Array, notes: dict[str, Any]
 ) -> LikelihoodFit:
     gap, origin, destination, _, count = seen
-    size, ends = len(grades), np.nonzero(allowed)
+    size, (rows, columns) = len(grades), np.nonzero(allowed)
     if not allowed.any():
         raise InputError("nothing in the data moves, or could; there is no rate to fit")
-    reached = Edges(size, ends[0], ends[1], np.ones(len(ends[0]))).reachable(
-        np.eye(size, dtype=bool)
-    )
-    stranded = ~reached[origin, destination]
+    stranded = ~reachable(allowed)[origin, destination]
     for i, j in zip(origin[stranded], destination[stranded]):
         raise InputError(
             f"the data go from {grades[i]!r} to {grades[j]!r}, which the moves allowed cannot do"
         )
     crude = np.bincount(origin * size + destination, count, size**2).reshape(size, size)[allowed]
-    years = np.bincount(origin, gap * count, size)[ends[0]]
+    years = np.bincount(origin, gap * count, size)[rows]
     typical = float(np.median(gap))
     exposure = np.maximum(years, typical)
-    likelihood = _Likelihood(*seen, allowed)  # type: ignore[call-arg]
+    likelihood = _Likelihood(seen, allowed)
     found = maximise(
         likelihood,
         (crude + 0.1) / exposure,
@@ -150,20 +148,12 @@ def _fit(
         np.zeros(len(crude)),
         np.full(len(crude), _MAX_JUMPS / typical),
     )
-    lost = tuple(
-        (grades[i], grades[j])
-        for i, j in zip(ends[0][found.unidentified], ends[1][found.unidentified])
-    )
+    lost = tuple(compress(labelled(allowed, grades), found.unidentified))
     warn_of_unidentified(lost)
-    generator = np.zeros((size, size))
-    generator[allowed] = found.values
     years = _equivalent_years(likelihood, found, exposure)
-    known = Uncertainty(
-        ends[0], ends[1], found.values * years, years, found.errors, found.correlation
-    )
-    return LikelihoodFit(
-        notes, Chain(generator_of(generator), grades), found.log_likelihood, lost, known
-    )
+    known = Uncertainty(rows, columns, found.values * years, years, found.errors, found.correlation)
+    chain = Chain(generator_with(found.values, allowed), grades)
+    return LikelihoodFit(notes, chain, found.log_likelihood, lost, known)
 
 
 def from_counts(counts: Any, horizon: float = 1, *, moves: Any = None) -> LikelihoodFit:
@@ -175,7 +165,7 @@ def from_counts(counts: Any, horizon: float = 1, *, moves: Any = None) -> Likeli
         Such as `read_matrix` returns. Those withdrawn are left out.
     horizon : float, default 1
     moves : list of (from, to), optional
-        The moves that can be made at once. Left out, all but those out of default.
+        The transitions that can be made at once. Left out, all but those out of default.
 
     Returns
     -------
@@ -187,10 +177,8 @@ def from_counts(counts: Any, horizon: float = 1, *, moves: Any = None) -> Likeli
     0.10536
     """
     table, length = Transitions.read(counts), as_number(horizon, "the horizon", minimum=1e-9)
-    if (
-        table.values.sum(axis=1).max() < 1.01
-        or getattr(counts, "attrs", {}).get("units") == "fraction"
-    ):
+    units = getattr(counts, "attrs", {}).get("units")
+    if units == "fraction" or table.values.sum(axis=1).max() < 1.01:
         raise InputError(
             "these are probabilities, not counts; use from_matrix, or read them with units='counts'"
         )
@@ -198,14 +186,9 @@ def from_counts(counts: Any, horizon: float = 1, *, moves: Any = None) -> Likeli
     if withdrawn := int(table.withdrawn.sum()):
         table.notes["withdrawn, and left out"] = withdrawn
     origin, destination = np.nonzero(table.values)
-    seen = (
-        np.full(len(origin), length),
-        origin,
-        destination,
-        0 * origin,
-        table.values[origin, destination],
-    )
-    allowed = _allowed(moves, table.labels, np.arange(len(table.labels)) == table.default)
+    gap, dated = np.full(len(origin), length), np.zeros_like(origin)
+    seen = gap, origin, destination, dated, table.values[origin, destination]
+    allowed = _allowed(moves, table.labels, [table.default])
     return _fit(seen, table.labels, allowed, table.notes)
 
 
@@ -213,8 +196,8 @@ def from_panel(
     histories: pd.DataFrame,
     *,
     moves: Any = None,
-    exact: Any = False,
-    scale: Any = None,
+    exact: Hashable = False,
+    scale: Scale | None = None,
     default: Any = None,
 ) -> LikelihoodFit:
     """Maximum likelihood from ratings that are seen at irregular times, and not in between.
@@ -224,8 +207,8 @@ def from_panel(
     histories : DataFrame
         With ``id``, ``time`` and ``rating``, such as `read_histories` returns.
     moves : list of (from, to), optional
-        The moves that can be made at once. Left out, all but those out of default, which is the
-        last grade if none is named and nobody leaves it.
+        The transitions that can be made at once. Left out, all but those out of default, which is
+        the last grade if none is named and nobody leaves it.
     exact : bool or label, default False
         Whether defaults are dated exactly; or an absorbing state whose entries are.
     scale, default : optional
@@ -244,10 +227,12 @@ def from_panel(
         raise InputError("no issuer is rated twice, so there is nothing to fit")
     absorbs = actions.default is not None or (destination[origin == size - 1] == size - 1).all()
     last = size - 1 if absorbs else None
-    if not isinstance(exact, bool):
+    if isinstance(exact, bool):
+        timed = last if exact else -1
+    else:
         require_known("exact=", exact, grades)
-    timed = (last if exact else -1) if isinstance(exact, bool) else grades.index(exact)
-    allowed = _allowed(moves, grades, np.array([i in (last, timed) for i in range(size)]))
+        timed = grades.index(exact)
+    allowed = _allowed(moves, grades, [last, timed])
     if timed is None or (timed >= 0 and allowed[timed].any()):
         raise InputError("exact= needs a state that absorbs; name the default with default=")
     if actions.default is not None and not (destination == actions.default).any():

@@ -10,7 +10,7 @@ from scipy import linalg, special
 from markovcredit._lib.display import Displayed, Panel
 from markovcredit._lib.public import public
 from markovcredit._lib.time_grid import TimeGrid
-from markovcredit._lib.typing import Array
+from markovcredit._lib.typing import Array, Times
 from markovcredit._lib.validation import as_level
 from markovcredit.analysis.transition import transition_matrices
 from markovcredit.errors import InputError
@@ -19,19 +19,15 @@ from markovcredit.model.chain import Chain
 _DRAWS = 2000
 
 
-def tail_of(level: Any) -> float:
+def tail_of(level: float) -> float:
     """The probability that an interval leaves on each side."""
     return (1 - as_level(level)) / 2
 
 
 def interval_table(estimate: Array, lower: Array, upper: Array, index: pd.Index) -> pd.DataFrame:
     """Estimates between their bounds."""
-    columns = {
-        "estimate": estimate,
-        "lower": np.minimum(lower, estimate),
-        "upper": np.maximum(upper, estimate),
-    }
-    return pd.DataFrame(columns, index)
+    lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
+    return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, index)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -79,7 +75,7 @@ class LikelihoodFit(Fit):
     chain : Chain
     log_likelihood : float
     unidentified : tuple
-        The moves whose rates the data cannot tell.
+        The transitions whose rates the data cannot tell.
     notes : dict
     """
 
@@ -89,10 +85,10 @@ class LikelihoodFit(Fit):
     _uncertainty: Uncertainty
 
     def confidence_intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Each move's ``estimate``, ``lower`` and ``upper``. One never seen has an upper bound."""
+        """Each transition's ``estimate``, ``lower`` and ``upper``, even if it was never seen."""
         known, tail = self._uncertainty, tail_of(level)
         estimate = self.chain.generator.to_numpy()[known.origin, known.destination]
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        with np.errstate(all="ignore"):
             lower, upper = (
                 special.gammaincinv(known.events + 0.5, p) / known.exposure
                 for p in (tail, 1 - tail)
@@ -100,21 +96,16 @@ class LikelihoodFit(Fit):
             upper = np.where(known.events == 0, -np.log(2 * tail) / known.exposure, upper)
             lower = np.where(known.events == 0, 0.0, lower)
             if known.errors is not None:
-                ratio, sharp = (
-                    np.exp(special.ndtri(1 - tail) * known.errors / estimate),
-                    known.errors < estimate,
-                )
-                lower, upper = (
-                    np.where(sharp, estimate / ratio, 0.0),
-                    np.where(sharp, estimate * ratio, upper),
-                )
+                ratio = np.exp(special.ndtri(1 - tail) * known.errors / estimate)
+                sharp = known.errors < estimate
+                lower = np.where(sharp, estimate / ratio, 0.0)
+                upper = np.where(sharp, estimate * ratio, upper)
         states = self.chain.states
-        moves = [(states[i], states[j]) for i, j in zip(known.origin, known.destination)]
-        return interval_table(
-            estimate, lower, upper, pd.MultiIndex.from_tuples(moves, names=["from", "to"])
-        )
+        pairs = [(states[i], states[j]) for i, j in zip(known.origin, known.destination)]
+        index = pd.MultiIndex.from_tuples(pairs, names=["from", "to"])
+        return interval_table(estimate, lower, upper, index)
 
-    def default_intervals(self, t: Any = 1, level: float = 0.95) -> pd.DataFrame:
+    def default_intervals(self, t: float | Times = 1, level: float = 0.95) -> pd.DataFrame:
         """Each grade's default probability by `t`, with bounds; for several times, stacked.
 
         The bounds are quantiles over draws of the rates. For the upper one, a default that was
@@ -125,43 +116,39 @@ class LikelihoodFit(Fit):
             raise InputError("the fitted chain has no default state")
         last = states.index(self.chain.default)
         alive, (low, high) = np.arange(len(states)) != last, self._draws(last)
+        grades = pd.Index([x for x in states if x != self.chain.default], name="rating")
         tables = []
         for time, matrix in zip(times.values, transition_matrices(self.chain, times.values)):
             lower, upper = (
-                np.quantile(linalg.expm(q * time)[:, alive, last], p, axis=0)
+                np.quantile(linalg.expm(q * time)[:, alive, last], p, axis=0).clip(0, 1)
                 for q, p in ((low, tail), (high, 1 - tail))
             )
-            grades = pd.Index([x for x in states if x != self.chain.default], name="rating")
-            tables.append(
-                interval_table(matrix[alive, last], lower.clip(0, 1), upper.clip(0, 1), grades)
-            )
+            tables.append(interval_table(matrix[alive, last], lower, upper, grades))
         return tables[0] if times.single else pd.concat(tables, keys=times.index)
 
-    def _draws(self, default: int) -> tuple[Array, Array]:
+    def _draws(self, default: int) -> Array:
+        """Generators, indexed (lower or upper bound, draw, from, to)."""
         known, size = self._uncertainty, len(self.chain.states)
         normal = np.random.default_rng(0).standard_normal((_DRAWS, len(known.origin)))
         if known.correlation is not None:
             values, vectors = np.linalg.eigh(known.correlation)
             normal = normal @ (vectors * np.sqrt(values.clip(0)) @ vectors.T)
         seen = known.events > 0
-        shape = np.where(
-            seen, known.events + 0.5, np.where(known.destination == default, 1.0, 1 / size)
-        )
+        unseen_shape = np.where(known.destination == default, 1.0, 1 / size)
+        shape = np.where(seen, known.events + 0.5, unseen_shape)
         # With no exposure at all, a rate could be anything.
         drawn = special.gammaincinv(shape, special.ndtr(normal)) / np.maximum(known.exposure, 1e-3)
         generators = np.zeros((2, _DRAWS, size, size))
         generators[:, :, known.origin, known.destination] = drawn * seen, drawn
         generators -= generators.sum(axis=-1, keepdims=True) * np.eye(size)
-        return generators[0], generators[1]
+        return generators
 
     def summary(self) -> pd.DataFrame:
-        """Each move's rate and 95% interval; and, where they were counted, events and years."""
+        """Each rate and its 95% interval; and, where they were counted, events and years."""
         table, known = self.confidence_intervals(), self._uncertainty
-        return (
-            table.assign(events=known.events, years=known.exposure)
-            if known.errors is None
-            else table
-        )
+        if known.errors is not None:
+            return table
+        return table.assign(events=known.events, years=known.exposure)
 
     def _headline(self) -> tuple[str, pd.DataFrame]:
         return f"Generator with log-likelihood {self.log_likelihood:.4f}", self.chain.generator

@@ -7,9 +7,10 @@ study. A rating after a default or a withdrawal begins a new spell, as though of
 from __future__ import annotations
 
 import datetime
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import filterfalse
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,12 @@ from markovcredit._lib.validation import (
 from markovcredit.errors import InputError, TooLargeError, unknown
 from markovcredit.ratings.labels import is_default, is_withdrawn, label_key, spellings, tidy
 from markovcredit.ratings.order import order_grades
+
+Date: TypeAlias = float | str | datetime.date | np.datetime64
+"""A number of years, or a date."""
+
+Scale: TypeAlias = Iterable[Hashable]
+"""Grades, best first."""
 
 WITHDRAWAL, CENSORED = -1, -2
 
@@ -59,9 +66,7 @@ def grades_of(
     """The grades in order; each label's place among them, or `WITHDRAWAL`; and that of default."""
     if len(labels) > 10 * _MAX_GRADES:
         raise TooLargeError(f"the rating column has {len(labels):,} labels; is it the right one?")
-    given = (
-        [] if scale is None else [x for x in as_tuple(scale, "the scale") if not is_withdrawn(x)]
-    )
+    given = [] if scale is None else list(filterfalse(is_withdrawn, as_tuple(scale, "the scale")))
     require_distinct("in the scale, the grade", given)
     spelt, keys = spellings(labels), {label_key(label) for label in [*labels, *given]}
     if default is None and "d" in keys and keys & set("efgh"):
@@ -74,45 +79,35 @@ def grades_of(
         named = [*filter(is_default, given), *(spelt[x] for x in labels if is_default(x))]
     else:
         spelt |= {x: tidy(str(x)).upper() for x in labels if is_default(x)}
-    fallen, own = set(map(label_key, named)), {label_key(x): x for x in given}
-    if default is not None and named and not fallen & keys:
+    default_keys, on_scale = set(map(label_key, named)), {label_key(x): x for x in given}
+    if default is not None and named and not default_keys & keys:
         raise unknown("default=", named[0], spelt.values())
     names: dict[Hashable, Any] = {}
-    for label in (label for label in labels if not is_withdrawn(label)):
-        if {label_key(label), label_key(spelt[label])} & fallen:
-            names[label] = own.get(label_key(named[0]), named[0])
+    for label in filterfalse(is_withdrawn, labels):
+        if {label_key(label), label_key(spelt[label])} & default_keys:
+            names[label] = on_scale.get(label_key(named[0]), named[0])
         elif (
             given
-            and label_key(label) not in own
-            and not (letters and label_key(scales.letter_grade(label)) in own)
+            and label_key(label) not in on_scale
+            and not (letters and label_key(scales.letter_grade(label)) in on_scale)
         ):
             raise unknown("rating", label, given)
         else:
-            names[label] = own.get(label_key(label), spelt[label])
-    last = [own.get(label_key(x), x) for x in named[:1]]
-    grades = [
-        x
-        for x in given or order_grades(set(names.values()) - set(last))
-        if label_key(x) not in fallen
-    ]
+            names[label] = on_scale.get(label_key(label), spelt[label])
+    last = [on_scale.get(label_key(x), x) for x in named[:1]]
+    grades = given or order_grades(set(names.values()) - set(last))
+    grades = [x for x in grades if label_key(x) not in default_keys]
     if letters:
-        collapsed = spellings(scales.letter_grade(x) for x in [*grades, *names.values()])
-        short = {
-            x: x if x in last else collapsed[scales.letter_grade(x)]
-            for x in [*grades, *names.values()]
-        }
-        grades, names = (
-            list(dict.fromkeys(map(short.get, grades))),
-            {x: short[name] for x, name in names.items()},
-        )
+        letter = {x: scales.letter_grade(x) for x in [*grades, *names.values()]}
+        collapsed = spellings(letter.values())
+        short = {x: x if x in last else collapsed[letter[x]] for x in letter}
+        grades = list(dict.fromkeys(map(short.get, grades)))
+        names = {x: short[name] for x, name in names.items()}
     order = (*grades, *last)
     if len(order) > _MAX_GRADES:
         raise TooLargeError(f"there are {len(order)} grades, and the limit is {_MAX_GRADES}")
-    return (
-        order,
-        [order.index(names[x]) if x in names else WITHDRAWAL for x in labels],
-        len(grades) if last else None,
-    )
+    places = [order.index(names[x]) if x in names else WITHDRAWAL for x in labels]
+    return order, places, len(grades) if last else None
 
 
 @dataclass(frozen=True)
@@ -140,33 +135,28 @@ class Actions:
         step = np.diff(issuer)
         if not ((step > 0) | ((step == 0) & (np.diff(time) > 0))).all():
             when, dates = pd.factorize(time, sort=True)
-            order = np.argsort(
-                (issuer.astype(np.int64) * len(dates) + when) * (len(grades) + 1) + state
-            )
+            instant = issuer.astype(np.int64) * len(dates) + when
+            order = np.argsort(instant * (len(grades) + 1) + state)
             issuer, time, state = issuer[order], time[order], state[order]
-            tied = np.append((issuer[1:] == issuer[:-1]) & (time[1:] == time[:-1]), False)
-            differs = tied & np.append(state[1:] != state[:-1], False)
+            tied = np.append(np.diff(instant[order]) == 0, False)
+            differs = tied & (state != np.roll(state, -1))
             conflicts = len(np.unique(np.cumsum(~tied)[differs]))
-            notes = notes | _counted(
-                {
-                    "same-day conflicts, settled for the worst rating": conflicts,
-                    "repeated rows dropped": (tied & ~differs).sum(),
-                }
-            )
+            settled = {
+                "same-day conflicts, settled for the worst rating": conflicts,
+                "repeated rows dropped": tied & ~differs,
+            }
+            notes = notes | positive_counts(settled)
             issuer, time, state = issuer[~tied], time[~tied], state[~tied]
-        left, entered = state[:-1][issuer[1:] == issuer[:-1]], state[1:][issuer[1:] == issuer[:-1]]
-        rated = (entered >= 0) & (entered != default)
+        same = issuer[1:] == issuer[:-1]
+        left, entered = state[:-1][same], state[1:][same]
+        rated, withdrawn = (entered >= 0) & (entered != default), left == WITHDRAWAL
         found = {
-            "withdrawals, each of which ends a spell": (
-                (left >= 0) & (entered == WITHDRAWAL)
-            ).sum(),
-            "returns from withdrawal, each a new spell": ((left == WITHDRAWAL) & rated).sum(),
-            "moves out of default, each a new spell": ((left == default) & rated).sum(),
-            "defaults after a withdrawal, not counted": (
-                (left == WITHDRAWAL) & (entered == default)
-            ).sum(),
+            "withdrawals, each of which ends a spell": (left >= 0) & (entered == WITHDRAWAL),
+            "returns from withdrawal, each a new spell": withdrawn & rated,
+            "moves out of default, each a new spell": (left == default) & rated,
+            "defaults after a withdrawal, not counted": withdrawn & (entered == default),
         }
-        return cls(issuer, time, state, grades, default, _counted(found) | notes)
+        return cls(issuer, time, state, grades, default, positive_counts(found) | notes)
 
     @classmethod
     def read(cls, histories: Any, scale: Any = None, default: Any = None) -> Actions:
@@ -196,11 +186,10 @@ class Actions:
             default = known if default is None and (known is False or known in labels) else default
         grades, places, last = grades_of(labels, scale, default)
         notes = dict(histories.attrs.get("notes", {}))
-        return cls.sorted(
-            issuer, years, np.array(places, dtype=np.int16)[codes], grades, last, notes
-        )
+        state = np.array(places, dtype=np.int16)[codes]
+        return cls.sorted(issuer, years, state, grades, last, notes)
 
-    def window(self, start: Any, end: Any) -> tuple[float, float]:
+    def window(self, start: Date | None, end: Date | None) -> tuple[float, float]:
         """The years at which a study begins and ends: by default, those of the data."""
         first = float(self.time.min()) if start is None else as_years(start, "start")
         last = float(self.time.max()) if end is None else as_years(end, "end")
@@ -216,19 +205,13 @@ class Actions:
         follows = np.append(self.issuer[1:] == self.issuer[:-1], False)
         until = np.where(follows, np.roll(self.time, -1), np.inf if censor == "end" else self.time)
         entered = np.where(follows & (until <= end), np.roll(self.state, -1), CENSORED)
-        kept = (
-            (self.state >= 0) & (self.state != self.default) & (until > start) & (self.time < end)
-        )
+        rated = (self.state >= 0) & (self.state != self.default)
+        kept = rated & (until > start) & (self.time < end)
         if not (kept & (until > self.time)).any():
             raise InputError(f"nobody is rated for any time between {start:g} and {end:g}")
         rows = np.flatnonzero(kept)
-        return RatingStays(
-            rows,
-            self.state[rows],
-            entered[rows],
-            np.maximum(self.time[rows], start),
-            np.minimum(until[rows], end),
-        )
+        begin, until = np.maximum(self.time[rows], start), np.minimum(until[rows], end)
+        return RatingStays(rows, self.state[rows], entered[rows], begin, until)
 
 
 @dataclass(frozen=True)
@@ -243,7 +226,7 @@ class RatingStays:
 
     @property
     def moved(self) -> Array:
-        """Which end in a move to another grade, or to default."""
+        """Which end in a transition to another grade, or to default."""
         return np.asarray((self.entered >= 0) & (self.entered != self.state))
 
 
@@ -255,5 +238,6 @@ def _codes(column: pd.Series) -> tuple[Array, list[Any]]:
     return codes, values.tolist()
 
 
-def _counted(counts: dict[str, Any]) -> dict[str, int]:
-    return {note: int(count) for note, count in counts.items() if count}
+def positive_counts(found: dict[str, Any]) -> dict[str, int]:
+    """Notes with their counts, given as numbers or masks; without those that are zero."""
+    return {note: count for note, cases in found.items() if (count := int(np.sum(cases)))}

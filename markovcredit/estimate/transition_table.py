@@ -11,6 +11,7 @@ import pandas as pd
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import require_known
 from markovcredit.errors import DataWarning, InputError
+from markovcredit.estimate.spells import positive_counts
 from markovcredit.model.generator_input import Labels, read_square
 from markovcredit.ratings.labels import is_withdrawn
 from markovcredit.ratings.order import order_grades
@@ -51,7 +52,7 @@ class Transitions:
         """From a DataFrame, which may have a column of withdrawals and lack the row of default."""
         notes, withdrawn = dict(getattr(given, "attrs", {}).get("notes", {})), None
         if isinstance(given, pd.DataFrame):
-            gone = [label for label in given.columns if is_withdrawn(label)]
+            gone = list(filter(is_withdrawn, given.columns))
             given = given.drop(index=[label for label in given.index if is_withdrawn(label)])
             withdrawn, given = given[gone], given.drop(columns=gone)
             if given.shape[1] == len(given) + 1 and list(given.index) == list(given.columns[:-1]):
@@ -70,12 +71,8 @@ class Transitions:
             values[i, j] = value
         lost = np.zeros(len(labels))
         if withdrawn is not None and withdrawn.shape[1]:
-            lost = (
-                withdrawn.apply(pd.to_numeric, errors="coerce")
-                .reindex(list(labels), fill_value=0)
-                .to_numpy(float)
-                .sum(axis=1)
-            )
+            numbers = withdrawn.apply(pd.to_numeric, errors="coerce")
+            lost = numbers.reindex(list(labels), fill_value=0).to_numpy(float).sum(axis=1)
             if not (lost >= 0).all():
                 raise InputError("the withdrawals must be numbers, and none negative")
         return cls(labels, values, lost, notes)
@@ -86,7 +83,7 @@ class Transitions:
         return None if self.values[-1, :-1].any() else len(self.labels) - 1
 
     def require_rows(self) -> None:
-        """Refuse a grade that nobody was seen in, and warn of a default that nobody reached."""
+        """Raise for a grade that nobody was seen in, and warn of a default that nobody reached."""
         for label, row in zip(self.labels[: self.default], self.values):
             if not row.any():
                 raise InputError(f"row {label!r} is empty; merge that grade with its neighbour")
@@ -116,37 +113,28 @@ def probabilities(given: Any, missing: str | None) -> Transitions:
         require_known("missing=", missing, _TREATMENTS)
     table = Transitions.read(given)
     table.require_rows()
-    whole, notes = np.column_stack([table.values, table.withdrawn]), table.notes
-    units = (
-        getattr(given, "attrs", {}).get("units") or units_of(whole[: table.default]) or "fraction"
-    )
-    totals = (
-        whole.sum(axis=1)
-        if units == "counts"
-        else np.full(len(whole), 100.0 if units == "percent" else 1.0)
-    )
-    matrix, withdrawn = (
-        table.values / np.maximum(totals, 1)[:, None],
-        table.withdrawn / np.maximum(totals, 1),
-    )
+    whole = np.column_stack([table.values, table.withdrawn])
+    units = getattr(given, "attrs", {}).get("units") or units_of(whole[: table.default])
+    if units == "counts":
+        whole /= np.maximum(whole.sum(axis=1, keepdims=True), 1)
+    elif units == "percent":
+        whole /= 100
+    matrix, withdrawn = whole[:, :-1], whole[:, -1]
     if table.default is not None:
         matrix[-1, -1], withdrawn[-1] = 1.0, 0.0
     gaps = 1 - matrix.sum(axis=1) - withdrawn
     for label, gap in zip(table.labels, gaps):
         if gap < -_ROUNDING or (gap > _ROUNDING and missing is None):
-            hint = (
-                "if withdrawals were left out, pass missing='proportional'"
-                if gap > 0
-                else "no row may pass 1"
-            )
+            left_out = "if withdrawals were left out, pass missing='proportional'"
+            hint = left_out if gap > 0 else "no row may pass 1"
             raise InputError(f"row {label!r} sums to {1 - gap:.4g}; {hint}")
     lost = withdrawn + gaps * (gaps > _ROUNDING)
     treatment = missing or "proportional"
-    for note, rows in (
-        (f"rows whose withdrawals were removed ({treatment})", lost > 0),
-        ("rows rescaled for rounding", (np.abs(gaps) > 1e-12) & (gaps <= _ROUNDING)),
-    ):
-        notes.update({note: int(rows.sum())} if rows.any() else {})
+    changed = {
+        f"rows whose withdrawals were removed ({treatment})": lost > 0,
+        "rows rescaled for rounding": (np.abs(gaps) > 1e-12) & (gaps <= _ROUNDING),
+    }
+    notes = table.notes | positive_counts(changed)
     if treatment != "proportional":
         # Conservatively, they are downgrades and defaults, in the proportions of those seen.
         shares = np.triu(matrix, 1) * (treatment == "conservative")

@@ -15,6 +15,7 @@ from markovcredit.errors import InputError, unknown
 from markovcredit.ratings.labels import tidy
 
 Row: TypeAlias = Sequence[Any]
+Source: TypeAlias = files.PathLike | pd.DataFrame
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 

@@ -14,13 +14,9 @@ from markovcredit.io.cells import number
 
 _SERIALS = (10_000, 80_000)
 _SERIAL_ZERO = datetime.date(1899, 12, 30).toordinal()
-_CLOCK = re.compile(r"(?:T|,? )\d{1,2}:\d\d.*$")
-_MONTHS = {
-    name: i
-    for i, name in enumerate(
-        ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"], 1
-    )
-}
+_TIME_OF_DAY = re.compile(r"(?:T|,? )\d{1,2}:\d\d.*$")
+_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTHS = {name: i for i, name in enumerate(_NAMES, 1)}
 _MONTHS |= {"mär": 3, "mrz": 3, "mai": 5, "okt": 10, "dez": 12}
 _LENGTHS = {"day": 365.25, "week": 365.25 / 7, "month": 12.0, "quarter": 4.0}
 
@@ -81,7 +77,7 @@ def _pieces(value: Any) -> tuple[int, int, int, bool] | None:
     serial = number(value, ".") or number(value, ",")
     if serial is not None and _SERIALS[0] <= serial <= _SERIALS[1]:
         return _pieces(datetime.date.fromordinal(_SERIAL_ZERO + int(serial)))
-    text = _CLOCK.sub("", str(value))
+    text = _TIME_OF_DAY.sub("", str(value))
     if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(\.0)?", text):
         return int(compact[1]), int(compact[2]), int(compact[3]), False
     digits = re.findall(r"\d{1,9}", text)

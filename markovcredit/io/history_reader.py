@@ -1,7 +1,7 @@
 """Reading rating actions."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import require_flags, require_known
 from markovcredit.errors import InputError, located
-from markovcredit.estimate.spells import Actions, grades_of
+from markovcredit.estimate.spells import Actions, Scale, grades_of, positive_counts
 from markovcredit.io import cells
 from markovcredit.io.dates import BadCell, years_of
 from markovcredit.io.history_columns import Columns, content, read_columns, same_heading
@@ -21,12 +21,12 @@ _WHOLE_IDS = re.compile(r"(?:[1-9][0-9]{0,17}\n|0\n)*")
 
 
 def read_histories(
-    path: Any,
+    path: cells.Source,
     *,
     id: Any = None,
     time: Any = None,
     rating: Any = None,
-    scale: Sequence[Any] | None = None,
+    scale: Scale | None = None,
     default: Any = None,
     letters: bool = False,
     dayfirst: bool | None = None,
@@ -82,11 +82,8 @@ def read_histories(
         found = read_columns(
             source, {"id": id, "time": time, "rating": rating}, sheet, encoding, notes
         )
-        keys, (when, dates), (what, labels) = (
-            _keys(found, notes),
-            _distinct(found.time),
-            _distinct(found.rating),
-        )
+        keys = _keys(found, notes)
+        (when, dates), (what, labels) = _distinct(found.time), _distinct(found.rating)
         rows = _complete_rows(found, keys, (when, dates), (what, labels), incomplete, notes)
         years = _read(
             when[rows], dates, rows, found, lambda x: years_of(x, str(found.time.name), dayfirst)
@@ -100,16 +97,11 @@ def read_histories(
         issuer, names = _issuers([(code[rows], values) for code, values in keys])
         actions = Actions.sorted(issuer, years, state[what[rows]], grades, absorbing, notes)
     withdrawn = actions.state < 0
-    categories = [*grades, *[WITHDRAWN] * bool(withdrawn.any())]
-    frame = pd.DataFrame(
-        {
-            "id": pd.Categorical.from_codes(actions.issuer, names, validate=False),
-            "time": actions.time,
-            "rating": pd.Categorical.from_codes(
-                np.where(withdrawn, len(grades), actions.state), categories, ordered=True
-            ),
-        }
-    )
+    categories = pd.Index([*grades, WITHDRAWN] if withdrawn.any() else list(grades))
+    ids = pd.Categorical.from_codes(actions.issuer, names, validate=False)
+    state = np.where(withdrawn, len(grades), actions.state)
+    ratings = pd.Categorical.from_codes(state, categories, ordered=True)
+    frame = pd.DataFrame({"id": ids, "time": actions.time, "rating": ratings})
     frame.attrs = {
         "default": False if absorbing is None else grades[absorbing],
         "notes": actions.notes,
@@ -174,11 +166,11 @@ def _complete_rows(
             f"line {found.first_line + row} has no {lacking}, like {partial.sum() - 1} more; mend "
             "them, or pass incomplete='drop'"
         )
-    for note, count in (
-        ("incomplete rows dropped", partial.sum()),
-        ("notes and repeated headings left out", (~whole & ~partial & (filled > 0)).sum()),
-    ):
-        notes.update({note: int(count)} if count else {})
+    skipped = {
+        "incomplete rows dropped": partial,
+        "notes and repeated headings left out": ~whole & ~partial & (filled > 0),
+    }
+    notes |= positive_counts(skipped)
     return np.flatnonzero(whole)
 
 

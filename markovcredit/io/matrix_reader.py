@@ -1,9 +1,9 @@
 """Reading a transition table."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -22,16 +22,32 @@ _MAX_BYTES, _MAX_CELLS = 2**24, 10**6
 _TOTALS = re.compile("(row|grand)?totals?|sum|all|n|count|issuers|obligors")
 
 
+class _Options(TypedDict, total=False):
+    states: Iterable[Hashable] | None
+    units: str | None
+    sheet: str | int | None
+    decimal: str | None
+    encoding: str | None
+
+
+@overload
+def read_matrix(  # type: ignore[overload-overlap]
+    path: cells.Source, *, table: Literal["all"], **options: Unpack[_Options]
+) -> list[pd.DataFrame]: ...
+@overload
 def read_matrix(
-    path: Any,
+    path: cells.Source, *, table: int | str | None = None, **options: Unpack[_Options]
+) -> pd.DataFrame: ...
+def read_matrix(
+    path: cells.Source,
     *,
-    states: Sequence[Any] | None = None,
+    states: Iterable[Hashable] | None = None,
     table: int | str | None = None,
     units: str | None = None,
     sheet: str | int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-) -> Any:
+) -> pd.DataFrame | list[pd.DataFrame]:
     """Read a table of rating transitions, as an agency or a spreadsheet lays it out.
 
     Parameters
@@ -72,9 +88,9 @@ def read_matrix(
         raise InputError(f"table= is a number, part of a title or 'all', not {table!r}")
     given = None if states is None else list(as_tuple(states, "states"))
     notes: dict[str, Any] = {}
-    data = None if isinstance(path, pd.DataFrame) else files.read_bytes(path, _MAX_BYTES)
-    with located("the DataFrame" if data is None else str(path)):
-        if data is None:
+    data = b"" if isinstance(path, pd.DataFrame) else files.read_bytes(path, _MAX_BYTES)
+    with located("the DataFrame" if isinstance(path, pd.DataFrame) else str(path)):
+        if isinstance(path, pd.DataFrame):
             grids = {"": cells.frame_rows(path)}
         elif cells.is_workbook(data):
             grids = cells.sheets(data, sheet)
@@ -121,12 +137,8 @@ def _cut(block: Found, states: list[Any] | None) -> Iterator[Found]:
     if size < 1 or height % size:
         raise InputError(f"its {height} rows are not whole tables of {size}; check states=")
     for top in range(0, height, size):
-        yield replace(
-            block,
-            title="",
-            lines=block.lines[top : top + size],
-            cells=block.cells[top : top + size],
-        )
+        rows = slice(top, top + size)
+        yield replace(block, title="", lines=block.lines[rows], cells=block.cells[rows])
 
 
 def _chosen(found: list[Found], table: Any) -> list[Found]:

@@ -2,9 +2,10 @@
 
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import MISSING, fields
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +15,7 @@ from markovcredit import datasets, rates
 from markovcredit._lib import files
 from markovcredit._lib.validation import as_tuple, by_symbol, require_flags, require_known
 from markovcredit.errors import InputError, located, unknown
-from markovcredit.io.model_format import (
-    AMOUNT_KEYS,
-    FORMAT,
-    KINDS,
-    NOT_NUMBERS,
-    PARAMETER,
-    RATE_KEYS,
-    STEP_KEYS,
-)
+from markovcredit.io.model_format import AMOUNT_KEYS, FORMAT, KINDS, is_parameter_name
 from markovcredit.model.chain import Chain
 from markovcredit.model.entities import Part, Pool
 from markovcredit.model.model import Model
@@ -31,11 +24,15 @@ from markovcredit.rates import Rate, Steps
 _MAX_BYTES = 2**28
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)\s*(bps?|%|)", re.IGNORECASE)
 _UNITS = {"": 1, "%": 100, "bp": 10_000, "bps": 10_000}
+_STEP_KEYS = ("breaks", "values")
 _CHAIN_SOURCES = ("rates", "generator", "matrix", "dataset", "file")
 
 
 def read_model(
-    path: files.PathLike, *, parameters: Any = None, keep_symbols: bool = False
+    path: files.PathLike,
+    *,
+    parameters: Mapping[Any, Any] | pd.Series | None = None,
+    keep_symbols: bool = False,
 ) -> Model:
     """Read a model from a TOML file.
 
@@ -147,6 +144,11 @@ def _keyed(pairs: Iterable[tuple[Any, Any]], what: str) -> dict[Any, Any]:
     return found
 
 
+def _steps(table: dict[str, Any], read: Callable[[Any], Any]) -> Steps:
+    _table(table, _STEP_KEYS, ())
+    return Steps(table["breaks"], [read(step) for step in as_tuple(table["values"], "values")])
+
+
 class _Reader:
     def __init__(
         self, document: dict[str, Any], folder: Path, overrides: Any, keep_symbols: bool
@@ -165,7 +167,7 @@ class _Reader:
             values = {name: self._value(name, value) for name, value in self._declared.items()}
         self._overrides = overrides
         self._values = {} if keep_symbols else values
-        for name, value in self._overrides.items():
+        for name, value in overrides.items():
             with located(f"the value given for {name} in place of the file's"):
                 self._values[name] = self._value(name, value)
         self._chains = {}
@@ -199,15 +201,13 @@ class _Reader:
 
     def _rate(self, value: Any, *, named: bool = True) -> Rate:
         if isinstance(value, dict):
-            breaks, values = map(_table(value, STEP_KEYS, ()).get, STEP_KEYS)
-            steps = [self._rate(step, named=named) for step in as_tuple(values, "values")]
-            return Steps(breaks, steps)  # type: ignore[arg-type]
+            return _steps(value, partial(self._rate, named=named))
         if not isinstance(value, str):
             return value
         text = value.strip().replace("\N{MINUS SIGN}", "-")
         if quantity := _QUANTITY.fullmatch(text):
             return float(Decimal(quantity[1]) / _UNITS[quantity[2].lower()])
-        if not named or not PARAMETER.fullmatch(text) or text.lower() in NOT_NUMBERS:
+        if not named or not is_parameter_name(text):
             choices = ", steps or the name of a parameter" if named else " or steps"
             raise InputError(f'{value!r} is not a rate; write a number, "25bp", "1.5%"{choices}')
         if text == rates.TIME_NAME:
@@ -222,7 +222,7 @@ class _Reader:
     def _amount(self, value: Any, key: str) -> Any:
         if isinstance(value, list):
             pairs = [(_label(s), x) for s, x in _rows(value, key, "[state, amount]", 2)]
-        elif isinstance(value, dict) and not value.keys() & set(STEP_KEYS):
+        elif isinstance(value, dict) and not value.keys() & _STEP_KEYS:
             pairs = list(value.items())
         else:
             return self._rate(value)
@@ -230,32 +230,28 @@ class _Reader:
 
     def _named_chain(self, value: Any) -> Chain | Steps:
         if isinstance(value, dict):
-            breaks, values = map(_table(value, STEP_KEYS, ()).get, STEP_KEYS)
-            return Steps(breaks, map(self._named_chain, as_tuple(values, "values")))  # type: ignore[arg-type]
+            return _steps(value, self._named_chain)
         require_known("chain", value, self._chains)
         return self._chains[value]
 
     def _part(self, table: Any) -> Part:
         if "kind" not in _table(table):
-            _table(table, ["kind"], [f.name for kind in KINDS.values() for f in fields(kind)])  # type: ignore[arg-type]
+            _table(table, ["kind"], [f.name for kind in KINDS.values() for f in fields(kind)])
         require_known("kind", table["kind"], KINDS)
         kind = KINDS[table["kind"]]
         if kind is Pool and table.keys() & {"chain", "rating", "ratings"}:
             return self._rated_pool(table)
-        keys = {field.name: field.default is MISSING for field in fields(kind)}  # type: ignore[arg-type]
+        keys = {field.name: field.default is MISSING for field in fields(kind)}
         _table(table, ["kind", *filter(keys.get, keys)], keys)
-        arguments = {}
-        for key in filter(table.__contains__, keys):
-            value = table[key]
-            if key in RATE_KEYS:
-                arguments[key] = (
-                    list(map(self._rate, value)) if isinstance(value, list) else self._rate(value)
-                )
-            elif key in AMOUNT_KEYS:
-                arguments[key] = self._amount(value, key)
-            else:
-                arguments[key] = self._named_chain(value) if key == "chain" else _label(value)
-        return kind(**arguments)
+        part: Part = kind(**{key: self._argument(key, table[key]) for key in keys if key in table})
+        return part
+
+    def _argument(self, key: str, value: Any) -> Any:
+        if key == "intensity":
+            return list(map(self._rate, value)) if isinstance(value, list) else self._rate(value)
+        if key in AMOUNT_KEYS:
+            return self._amount(value, key)
+        return self._named_chain(value) if key == "chain" else _label(value)
 
     def _rated_pool(self, table: Any) -> Pool:
         key = "ratings" if "ratings" in table else "rating"
@@ -281,25 +277,21 @@ class _Reader:
             _label(table[key]) if key in table else None for key in ("states", "default")
         )
         if source == "rates":
-            moves = _rows(table[source], source, "[from, to, rate]", 3)
-            generator: Any = _keyed(
-                ((_label(row[:2]), self._rate(row[2])) for row in moves), source
-            )
+            rows = _rows(table[source], source, "[from, to, rate]", 3)
+            generator: Any = _keyed(((_label(x[:2]), self._rate(x[2])) for x in rows), source)
         elif source == "dataset":
             require_known("dataset", table[source], datasets.__all__)
             generator = getattr(datasets, table[source])()
         else:
-            generator = [
-                list(map(self._rate, row)) for row in _rows(table[source], source, "rows", None)
-            ]
+            rows = _rows(table[source], source, "rows", None)
+            generator = [list(map(self._rate, row)) for row in rows]
         if fitted:
             from markovcredit.estimate import from_matrix
 
             if source == "matrix" and isinstance(states, tuple) and len(states) == len(generator):
                 generator = pd.DataFrame(generator, list(states), dtype=object)
-            generator = from_matrix(
-                generator, table.get("horizon", 1), table["method"]
-            ).chain.generator
+            fit = from_matrix(generator, table.get("horizon", 1), table["method"])
+            generator = fit.chain.generator
         return Chain(generator, states, default=default)
 
     def _saved_chain(self, name: Any) -> Chain:

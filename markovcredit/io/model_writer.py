@@ -1,25 +1,18 @@
 """Writing a model file."""
 
-import json
 import re
 from collections.abc import Mapping
 from dataclasses import fields
+from enum import Enum
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from markovcredit import rates
 from markovcredit._lib import files
 from markovcredit.errors import InputError
-from markovcredit.io.model_format import (
-    AMOUNT_KEYS,
-    FORMAT,
-    KINDS,
-    NOT_NUMBERS,
-    PARAMETER,
-    RATE_KEYS,
-    STEP_KEYS,
-)
+from markovcredit.io.model_format import AMOUNT_KEYS, FORMAT, KINDS, is_parameter_name
 from markovcredit.model.chain import Chain
 from markovcredit.model.dependence import Rule
 from markovcredit.model.entities import Part
@@ -27,7 +20,9 @@ from markovcredit.model.model import Model, as_compiled
 from markovcredit.rates import Rate, Steps
 from markovcredit.statespace.initial import describe_start
 
-_LINE = 100
+_SHORT_ARRAY = 84
+# An array with no unfolded one inside it. A line end is never in a string, where it is escaped.
+_ARRAY = re.compile(r"\[\n((?:.*,\n)+?) *\]")
 _KIND_NAMES = {kind: name for name, kind in KINDS.items()}
 
 
@@ -57,35 +52,38 @@ def write_model(model: Model, path: files.PathLike) -> None:
     """
     compiled = as_compiled(model)
     chains: dict[Chain, str] = {}
-    parts = [_section("[[part]]", _part(part, chains)) for part in model.parts]
+    parts = [_part(part, chains) for part in model.parts]
     starts = []
     for table in model._start:
-        law = [
+        rows = [
             (*states, _rate(mass, "a starting probability"))
             for states, mass in describe_start(compiled, table).items()
         ]
-        if len(law) == len(table.sources) == 1:
-            starts.append(_section("[[start]]", {"name": table.sources[0], "state": law[0][0]}))
+        if len(rows) == len(table.sources) == 1:
+            starts.append({"name": table.sources[0], "state": rows[0][0]})
         else:
-            starts.append(_section("[[start]]", {"names": table.sources, "law": law}))
-    named = [chain_section(chain, name) for chain, name in chains.items()]
-    write_sections([*named, *parts, *starts], path)
+            starts.append({"names": table.sources, "law": rows})
+    write_document(path, chains, part=parts, start=starts)
 
 
-def write_sections(sections: list[str], path: files.PathLike) -> None:
-    """Save sections under the format's heading."""
+def write_document(path: files.PathLike, chains: dict[Chain, str], **arrays: list[Any]) -> None:
+    """Save chains under their names, and then each array of tables."""
+    named = {name: _chain(chain) for chain, name in chains.items()}
+    sections = [_toml({"format": FORMAT, "chain": named} if named else {"format": FORMAT})]
+    # Given them all at once, tomli-w would put short tables inline, where none can be appended.
+    for key, tables in arrays.items():
+        sections += [_toml({key: table}).replace(f"[{key}]", f"[[{key}]]", 1) for table in tables]
     try:
-        content = "\n".join([f"format = {FORMAT}\n", *sections]).encode()
+        content = "\n".join(sections).encode()
     except UnicodeEncodeError as error:
         raise InputError(f"a name cannot be saved as UTF-8: {error}") from error
     files.write_whole(path, content)
 
 
-def chain_section(chain: Chain, name: str) -> str:
-    """A chain as a section of a model file."""
-    moves = [(*move, _rate(rate, f"the rate of {move}")) for move, rate in chain.rates.items()]
+def _chain(chain: Chain) -> dict[str, Any]:
+    rows = [(*pair, _rate(rate, f"the rate of {pair}")) for pair, rate in chain.rates.items()]
     default = {} if chain.default is None else {"default": chain.default}
-    return _section(f"[chain.{name}]", {"states": chain.states, **default, "rates": moves})
+    return {"states": chain.states, **default, "rates": rows}
 
 
 def _part(part: Part, chains: dict[Chain, str]) -> dict[str, Any]:
@@ -104,26 +102,26 @@ def _part(part: Part, chains: dict[Chain, str]) -> dict[str, Any]:
             table["chain"] = _named(value, chains)
         elif key == "rating" and isinstance(value, Mapping):
             table["ratings"] = list(value.items())
-        elif key not in RATE_KEYS + AMOUNT_KEYS:
+        elif key not in ("intensity", *AMOUNT_KEYS):
             table[key] = value
         elif isinstance(value, Mapping):
             table[key] = [(state, _rate(amount, what)) for state, amount in value.items()]
+        elif isinstance(value, tuple):
+            table[key] = [_rate(x, what) for x in value]
         else:
-            table[key] = (
-                [_rate(x, what) for x in value] if isinstance(value, tuple) else _rate(value, what)
-            )
+            table[key] = _rate(value, what)
     return table
 
 
 def _named(chain: Chain | Steps, chains: dict[Chain, str]) -> Any:
     if isinstance(chain, Steps):
-        return dict(zip(STEP_KEYS, (chain.breaks, [_named(step, chains) for step in chain.values])))
+        return {"breaks": chain.breaks, "values": [_named(step, chains) for step in chain.values]}
     return chains.setdefault(chain, f"chain{len(chains) + 1}")
 
 
 def _rate(rate: Rate, what: str) -> Any:
     if isinstance(rate, Steps):
-        return dict(zip(STEP_KEYS, (rate.breaks, [_rate(step, what) for step in rate.values])))
+        return {"breaks": rate.breaks, "values": [_rate(step, what) for step in rate.values]}
     if rates.is_function(rate):
         raise InputError(
             f"{what} is a function of time, which a model file cannot hold; describe it with "
@@ -131,7 +129,7 @@ def _rate(rate: Rate, what: str) -> Any:
         )
     if not rates.parameters_of(rate):
         return float(rate)
-    if not rate.is_Symbol or not PARAMETER.fullmatch(rate.name) or rate.name.lower() in NOT_NUMBERS:
+    if not rate.is_Symbol or not is_parameter_name(rate.name):
         raise InputError(
             f"{what} is {rate}, and a model file holds only numbers and plainly named parameters; "
             "use a single symbol, or give values with model.subs"
@@ -139,24 +137,27 @@ def _rate(rate: Rate, what: str) -> Any:
     return rate.name
 
 
-def _section(heading: str, table: dict[str, Any]) -> str:
-    lines = [heading]
-    for key, value in table.items():
-        line = f"{key} = {_toml(value)}"
-        if len(line) > _LINE and isinstance(value, list | tuple):
-            line = f"{key} = [\n" + "".join(f"    {_toml(item)},\n" for item in value) + "]"
-        lines.append(line)
-    return "\n".join(lines) + "\n"
+def _toml(table: dict[str, Any]) -> str:
+    """TOML with each short array on one line; tomli-w alone gives a line to every item."""
+    text = tomli_w.dumps(_plain(table))
+    while (folded := _ARRAY.sub(_fold, text)) != text:
+        text = folded
+    return text
 
 
-def _toml(value: Any) -> str:
+def _fold(array: re.Match[str]) -> str:
+    items = re.sub(r"\n *", " ", array[1]).strip(" ,")
+    return f"[{items}]" if len(items) <= _SHORT_ARRAY else array[0]
+
+
+def _plain(value: Any) -> Any:
+    """A value in the types that the reader takes back."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
+        return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(_toml, value)) + "]"
+        return list(map(_plain, value))
     if not isinstance(value, str | int | float):
         raise InputError(f"the label {value!r} cannot be saved; use text or numbers")
-    # JSON's escapes are TOML's, except that TOML also forbids a bare DEL.
-    return re.sub("\x7f", r"\\u007f", json.dumps(value, ensure_ascii=False))
+    return value.value if isinstance(value, Enum) else value

@@ -1,4 +1,4 @@
-"""Compiling parts into the form."""
+"""Compiling a model's parts into components, their transitions, and shocks."""
 
 import math
 from collections import defaultdict
@@ -31,7 +31,7 @@ from markovcredit.statespace.occupancy import (
     occupancy_vectors,
 )
 
-Move: TypeAlias = tuple[int, int]
+Transition: TypeAlias = tuple[int, int]
 Entity: TypeAlias = Firm | RatedFirm | Pool | Factor
 
 FIRM_STATES = ("N", "D")
@@ -39,7 +39,7 @@ _RULE_CALLS = 2**20
 
 
 def compile_parts(parts: Sequence[Part]) -> CompiledModel:
-    """The form of the model that `parts` describe."""
+    """The compiled model that `parts` describe."""
     entities = [part for part in parts if isinstance(part, Entity)]
     if not entities:
         raise InputError("a model needs at least one Firm, RatedFirm, Pool or Factor")
@@ -75,13 +75,13 @@ class _Drafts(dict[Name, "_Draft"]):
 
 @dataclass
 class _PendingEffect:
-    """An effect that waits for its target's list of moves."""
+    """An effect that waits for its target's list of transitions."""
 
     kind: Any
     source: Name
-    times: Array
-    moves: Any
-    """The positions of the moves changed; for a swap, mapped to their rates."""
+    multiplicity: Array
+    transitions: Any
+    """The positions of the transitions changed; for a swap, mapped to their rates."""
     amounts: Array | None = None
 
 
@@ -91,8 +91,8 @@ class _Draft:
 
     entity: Entity
     effects: list[_PendingEffect] = field(default_factory=list)
-    rule: tuple[tuple[Name, ...], tuple[int, ...], list[Mapping[Move, Rate]]] | None = None
-    _groups: dict[Any, frozenset[Move]] = field(default_factory=dict)
+    rule: tuple[tuple[Name, ...], tuple[int, ...], list[Mapping[Transition, Rate]]] | None = None
+    _groups: dict[Any, frozenset[Transition]] = field(default_factory=dict)
 
     @cached_property
     def rated_names(self) -> int:
@@ -135,20 +135,16 @@ class _Draft:
 
     @property
     def start(self) -> Table:
-        entity, law = self.entity, np.zeros(len(self.states))
+        entity, size, position = self.entity, len(self.states), 0
         if isinstance(entity, RatedFirm | Factor):
-            law[self.position(entity.rating if isinstance(entity, RatedFirm) else entity.state)] = 1
+            state = entity.rating if isinstance(entity, RatedFirm) else entity.state
+            position = self.position(state)
         elif isinstance(entity, Pool) and self.rated_names:
-            given = (
-                entity.rating
-                if isinstance(entity.rating, Mapping)
-                else {entity.rating: entity.size}
-            )
-            law = np.zeros(n_occupancies(entity.size, len(self.states)))
-            law[occupancy_index(np.array([[given.get(grade, 0) for grade in self.states]]))] = 1
-        else:
-            law[0] = 1
-        return Table((entity.name,), law)
+            rating = entity.rating
+            given = rating if isinstance(rating, Mapping) else {rating: entity.size}
+            position = occupancy_index(np.array([[given.get(x, 0) for x in self.states]]))[0]
+            size = n_occupancies(entity.size, size)
+        return Table((entity.name,), np.eye(1, size, position)[0])
 
     def position(self, state: Any) -> int:
         require_known(f"state of {self.entity.name!r}:", state, self.states)
@@ -158,19 +154,19 @@ class _Draft:
         if not self.defaults.any():
             raise InputError(f"{self.entity.name!r} has no default state, so {consequence}")
 
-    def allows(self, move: Move) -> bool:
-        """Whether the move can exist: default absorbs, and a pool loses one name at a time."""
+    def allows(self, origin: int, destination: int) -> bool:
+        """Whether a transition can exist: default absorbs, and a pool loses one name at a time."""
         if self.chain is None:
-            return move[1] == move[0] + 1
-        return not self.defaults[move[0]]
+            return destination == origin + 1
+        return not self.defaults[origin]
 
-    def group(self, moves: Any) -> frozenset[Move]:
-        """The moves that a contagion's ``moves=`` stands for."""
+    def group(self, moves: Any) -> frozenset[Transition]:
+        """The transitions that a contagion's ``moves=`` stands for."""
         if moves not in self._groups:
             self._groups[moves] = frozenset(self._group(moves))
         return self._groups[moves]
 
-    def _group(self, moves: Any) -> list[Move]:
+    def _group(self, moves: Any) -> list[Transition]:
         if not isinstance(moves, str):
             return list(self._checked({(self.position(moves[0]), self.position(moves[1])): None}))
         if self.chain is None:
@@ -183,7 +179,7 @@ class _Draft:
             (i, j)
             for i, j in product(range(len(self.states)), repeat=2)
             if i != j
-            and self.allows((i, j))
+            and self.allows(i, j)
             and (moves == "all" or self.defaults[j] or (moves == "downgrades" and j > i))
         ]
 
@@ -196,24 +192,24 @@ class _Draft:
                 f"be the wrong moves; give its Chain states={ordered}"
             )
 
-    def _checked(self, moves: Mapping[Move, Rate]) -> Mapping[Move, Rate]:
-        for i, j in moves:
-            if not self.allows((i, j)):
+    def _checked(self, transitions: Mapping[Transition, Rate]) -> Mapping[Transition, Rate]:
+        for i, j in transitions:
+            if not self.allows(i, j):
                 raise InputError(
                     f"{self.entity.name!r} cannot move from {self.states[i]!r} to "
                     f"{self.states[j]!r}: default absorbs, and a pool loses one name at a time"
                 )
-        return moves
+        return transitions
 
-    def chain_moves(self, chain: Any, what: str) -> Mapping[Move, Rate]:
-        """The moves of a chain that stands in for this component's own."""
+    def chain_transitions(self, chain: Any, what: str) -> Mapping[Transition, Rate]:
+        """The transitions of a chain that stands in for this component's own."""
         return self._checked(aligned(as_chain(chain, what), self.states, what)._moves)
 
-    def own_moves(self, given: Any, what: str) -> Mapping[Move, Rate]:
-        """The moves that an intensity or a chain gives this component."""
+    def base_transitions(self, given: Any, what: str) -> Mapping[Transition, Rate]:
+        """The transitions that an intensity or a chain gives this component."""
         first = next(rates.leaves(given))
         if self.chain is not None or isinstance(first, Chain):
-            return self.chain_moves(given, what)
+            return self.chain_transitions(given, what)
         size = len(self.states) - 1
         if isinstance(self.entity, Pool) and is_collection(given):
             steps = Pool(self.entity.name, size, given).intensity
@@ -234,7 +230,7 @@ class _Draft:
         for combination in product(*(source.final_states for source in sources)):
             states = dict(zip(rule.depends_on, combination))
             try:
-                cases.append(self.own_moves(rule.function(dict(states)), "what it returns"))
+                cases.append(self.base_transitions(rule.function(dict(states)), "what it returns"))
             except KeyError as error:
                 raise InputError(
                     f"the rule for {rule.target!r}, given {states}, looked up {error}; is it "
@@ -254,18 +250,12 @@ class _Draft:
     def finish(self, order: Mapping[Name, int]) -> Component:
         entity = self.entity
         own = entity.intensity if isinstance(entity, Firm | Pool) else self.chain
-        sources, shape, cases = self.rule or ((), (), [self.own_moves(own, "the intensity")])
-        added = {id(e.moves): e.moves for e in self.effects if e.kind != "multiply"}
-        moves = sorted(set().union(*cases, *added.values()))
-        origin, destination = np.array(moves, dtype=np.int64).reshape(-1, 2).T
-        values = rate_array([case.get(move, 0.0) for case in cases for move in moves])
-        names = (
-            0
-            if isinstance(entity, Factor)
-            else 1
-            if self.chain is not None
-            else len(self.states) - 1
-        )
+        sources, shape, cases = self.rule or ((), (), [self.base_transitions(own, "the intensity")])
+        added = {id(e.transitions): e.transitions for e in self.effects if e.kind != "multiply"}
+        transitions = sorted(set().union(*cases, *added.values()))
+        origin, destination = np.array(transitions, dtype=np.int64).reshape(-1, 2).T
+        values = rate_array([case.get(x, 0.0) for case in cases for x in transitions])
+        names = len(self.states) - 1 if self.chain is None else int(not isinstance(entity, Factor))
         return Component(
             name=entity.name,
             states=self.states,
@@ -274,22 +264,24 @@ class _Draft:
             origin=origin,
             destination=destination,
             multiplicity=names - origin if self.chain is None else np.ones_like(origin),
-            base_rates=Table(sources, values.reshape(*shape, len(moves))),
+            base_rates=Table(sources, values.reshape(*shape, len(transitions))),
             # In state order, a sum over the grid grows by one axis at a time.
-            effects=tuple(sorted(self._effects(moves), key=lambda effect: order[effect.source])),
+            effects=tuple(
+                sorted(self._effects(transitions), key=lambda effect: order[effect.source])
+            ),
         )
 
-    def _effects(self, moves: list[Move]) -> Iterator[Effect]:
-        masks: dict[int, Array] = defaultdict(lambda: np.ones(len(moves), dtype=int))
+    def _effects(self, transitions: list[Transition]) -> Iterator[Effect]:
+        masks: dict[int, Array] = defaultdict(lambda: np.ones(len(transitions), dtype=int))
         for effect in self.effects:
-            amounts = effect.amounts
+            changed, amounts = effect.transitions, effect.amounts
             if amounts is None:
-                amounts = rate_array([effect.moves.get(move, 0.0) for move in moves])
-            elif id(effect.moves) not in masks:
-                masks[id(effect.moves)][:] = [move in effect.moves for move in moves]
-            if effect.kind != "swap" and _is_neutral(effect.kind, amounts[effect.times > 0]):
-                continue
-            yield Effect(effect.kind, effect.source, effect.times, masks[id(effect.moves)], amounts)
+                amounts = rate_array([changed.get(x, 0.0) for x in transitions])
+            elif id(changed) not in masks:
+                masks[id(changed)][:] = [x in changed for x in transitions]
+            kind, multiplicity = effect.kind, effect.multiplicity
+            if kind == "swap" or not _is_neutral(kind, amounts[multiplicity > 0]):
+                yield Effect(kind, effect.source, multiplicity, masks[id(changed)], amounts)
 
 
 def _shock_rates(shock: Shock, drafts: _Drafts) -> Table:
@@ -323,33 +315,37 @@ def _add_contagion(part: Contagion, drafts: _Drafts, pools: set[Name]) -> None:
             )
         for kind, amount in (("add", part.add), ("multiply", part.multiply)):
             if amount is not None:
-                times, amounts = _by_source_state(part, amount, source)
-                moves = target.group(part.moves)
-                target.effects.append(_PendingEffect(kind, source_name, times, moves, amounts))
+                multiplicity, amounts = _by_source_state(part, amount, source)
+                changed = target.group(part.moves)
+                target.effects.append(
+                    _PendingEffect(kind, source_name, multiplicity, changed, amounts)
+                )
         if part.chain is not None:
-            swapped = target.chain_moves(part.chain, f"chain= of {part._title}")
+            swapped = target.chain_transitions(part.chain, f"chain= of {part._title}")
             target.effects.append(
-                _PendingEffect("swap", source_name, _times(part, source), swapped)
+                _PendingEffect("swap", source_name, _multiplicity(part, source), swapped)
             )
 
 
-def _times(part: Contagion, source: _Draft) -> Array:
+def _multiplicity(part: Contagion, source: _Draft) -> Array:
     """How many times the contagion acts in each state of its source."""
     if part.when is None:
         source.require_default("contagion from it needs when=, or amounts by state")
         return source.defaults
-    times = np.zeros(len(source.states), dtype=int)
-    times[[source.position(state) for state in part._when(source.states)]] = 1
-    return times
+    multiplicity = np.zeros(len(source.states), dtype=int)
+    multiplicity[[source.position(state) for state in part._when(source.states)]] = 1
+    return multiplicity
 
 
 def _by_source_state(part: Contagion, amount: Any, source: _Draft) -> tuple[Array, Array]:
     size = len(source.states)
     if not isinstance(amount, Mapping):
-        return _times(part, source), rate_array([amount]).repeat(size)
+        return _multiplicity(part, source), rate_array([amount]).repeat(size)
     amounts: list[Rate] = [0.0] * size
-    times = np.zeros(size, dtype=int)
+    multiplicity = np.zeros(size, dtype=int)
     for state, value in amount.items():
         position = source.position(state)
-        times[position], amounts[position] = 1, value
-    return (times if part.when is None else times * _times(part, source)), rate_array(amounts)
+        multiplicity[position], amounts[position] = 1, value
+    if part.when is not None:
+        multiplicity *= _multiplicity(part, source)
+    return multiplicity, rate_array(amounts)

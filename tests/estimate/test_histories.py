@@ -149,6 +149,6 @@ def test_rates_that_the_data_cannot_tell_are_named():
     assert fit.unidentified == ((0, 1), (1, 0))
 
 
-def test_a_move_that_is_not_allowed_is_named():
+def test_a_transition_that_is_not_allowed_is_named():
     with pytest.raises(mc.InputError, match="from 'B' to 'A'"):
         estimate.from_panel(simulated(0), moves=[("A", "B"), ("B", "D")])

@@ -44,7 +44,7 @@ def test_an_embeddable_matrix_gives_its_generator_back(jlt, method):
 
 
 @given(st.integers(0, 10**6), st.sampled_from(REPAIRS))
-def test_any_matrix_gives_a_generator_or_a_refusal(seed, method):
+def test_any_matrix_gives_a_generator_or_raises(seed, method):
     rng = np.random.default_rng(seed)
     matrix = rng.random((4, 4)) * (rng.random((4, 4)) < 0.7) + rng.choice([0.01, 3]) * np.eye(4)
     try:
@@ -56,7 +56,7 @@ def test_any_matrix_gives_a_generator_or_a_refusal(seed, method):
     np.testing.assert_allclose(chain.generator.sum(axis=1), 0, atol=1e-12)
 
 
-def test_a_complex_logarithm_is_refused_but_best_still_fits():
+def test_a_complex_logarithm_raises_but_best_still_fits():
     with pytest.raises(mc.MethodError, match="not real"):
         from_matrix(SWAPPING, method="weighted")
     # No generator leaves fewer where they were than go across: the best is 0.45 each.
@@ -79,7 +79,7 @@ def test_the_diagnosis_gives_its_reasons():
         ("diagonal", [0.1, 0.7, 0.15, 0.05]),
     ],
 )
-def test_withdrawals(missing, row):
+def test_withdrawals_go_where_missing_says(missing, row):
     rows = [[90, 8, 1, 1, 0], [10, 60, 15, 5, 10], [1, 9, 70, 20, 0]]
     table = mc.read_matrix(pd.DataFrame(rows, list("ABC"), [*"ABCD", "NR"]))
     np.testing.assert_allclose(from_matrix(table, missing=missing).matrix.loc["B"], row)

@@ -55,7 +55,7 @@ def test_an_absurd_number_is_named(read, text, cause, tmp_path):
 
 
 @pytest.mark.parametrize("rate", [1e200, 1e308])
-def test_a_rate_that_would_drown_the_others_is_refused(rate):
+def test_a_rate_that_would_drown_the_others_raises(rate):
     model = mc.Model.from_matrix([[0.02, rate], [0, 0.03]])
     with pytest.raises(mc.TooLargeError, match="lower the fastest rates"):
         mc.default_probability(model, "F1", 1)

@@ -42,5 +42,5 @@ def test_every_kind_of_part_is_read_whole(file):
         mc.Shock(["Bank", "Dealers"], 0.0005),
         mc.Shock(["Maker", "Junk"], {"bust": 0.01}, given="economy"),
     ]
-    law = {("boom", "IG"): 0.75, ("bust", "HY"): 0.25}
-    assert model == mc.Model(parts).starting_at({"Shops": 1, ("economy", "Maker"): law})
+    start = {("boom", "IG"): 0.75, ("bust", "HY"): 0.25}
+    assert model == mc.Model(parts).starting_at({"Shops": 1, ("economy", "Maker"): start})

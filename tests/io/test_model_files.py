@@ -1,5 +1,8 @@
+import datetime
+import enum
 import math
 
+import numpy as np
 import pytest
 import sympy
 from hypothesis import given
@@ -34,6 +37,35 @@ def test_any_name_survives(tmp_path, name):
     model = mc.Model([mc.RatedFirm(name, chain, (name, 1))]).starting_at({name: 2})
     mc.write_model(model, tmp_path / "m.toml")
     assert mc.read_model(tmp_path / "m.toml") == model
+
+
+@given(st.floats(0, 1e3))
+def test_a_rate_survives_bit_for_bit(tmp_path, rate):
+    mc.write_model(mc.Model([mc.Firm("A", rate)]), tmp_path / "m.toml")
+    assert mc.read_model(tmp_path / "m.toml").parts[0].intensity == rate
+
+
+@pytest.mark.parametrize(
+    "state", ["[\n a,\n]", "[part]", " x, ", np.int64(3), enum.Enum("Grade", "A", type=int).A]
+)
+def test_an_awkward_state_survives(tmp_path, state):
+    model = mc.Model([mc.RatedFirm("A", mc.Chain({(state, "D"): 0.1}), state)])
+    mc.write_model(model, tmp_path / "m.toml")
+    assert mc.read_model(tmp_path / "m.toml") == model
+
+
+def test_a_saved_file_has_a_section_for_each_part_and_a_line_for_each_rate(tmp_path, jlt):
+    parts = [mc.Firm("A", 0.5), mc.Firm("B", mc.Steps([1], [0.25, 0.5]))]
+    mc.write_model(mc.Model(parts), tmp_path / "m.toml")
+    assert (tmp_path / "m.toml").read_text().split("\n\n") == [
+        "format = 1",
+        '[[part]]\nkind = "firm"\nname = "A"\nintensity = 0.5',
+        '[[part]]\nkind = "firm"\nname = "B"',
+        "[part.intensity]\nbreaks = [1.0]\nvalues = [0.25, 0.5]\n",
+    ]
+    mc.write_model(mc.Model([mc.RatedFirm("A", jlt, "BB")]), tmp_path / "m.toml")
+    lines = (tmp_path / "m.toml").read_text().splitlines()
+    assert {f'    ["{a}", "{b}", {rate}],' for (a, b), rate in jlt.rates.items()} < set(lines)
 
 
 @pytest.mark.parametrize(
@@ -110,7 +142,7 @@ def test_the_ways_to_write_a_chain(read, chain):
         (FIRM + "intensity = " + "[" * 5000, "nested|TOML"),
     ],
 )
-def test_a_bad_file_is_refused_with_the_place_and_the_cure(read, text, message):
+def test_a_bad_file_raises_with_the_place_and_the_cure(read, text, message):
     with pytest.raises(mc.InputError, match=f"m.toml: .*({message})"):
         read(text)
 
@@ -126,6 +158,7 @@ def test_a_file_in_a_legacy_code_page_is_not_guessed_at(read):
         (mc.Firm("B", lambda t: t), "function of time"),
         (mc.Rule("A", [], lambda states: 1), "Python function"),
         (mc.Firm("B", 2 * sympy.Symbol("b")), "single symbol"),
+        (mc.Factor("B", mc.Chain({(1, datetime.date(2020, 1, 1)): 1}), 1), "cannot be saved"),
     ],
 )
 def test_what_cannot_be_saved_leaves_the_old_file(tmp_path, part, message):

@@ -65,7 +65,7 @@ def test_several_tables_need_a_choice(saved):
         ("", "no table"),
     ],
 )
-def test_a_bad_table_is_refused_with_its_cause(saved, text, cause):
+def test_a_bad_table_raises_with_its_cause(saved, text, cause):
     with pytest.raises(mc.InputError, match=cause):
         mc.read_matrix(saved(text))
 

@@ -50,7 +50,13 @@ def test_tables_histories_and_downgrades_agree(scale, data):
 
 @pytest.mark.parametrize(
     "labels",
-    [["C", "B", "A"], [3, 1, 2], ["strong", "fair", "D"], ["BB", "AA", "watch", "D"], list("FEBA")],
+    [
+        ["C", "B", "A"],
+        ["2B", "3A", "1C"],
+        ["strong", "fair", "D"],
+        ["BB", "AA", "watch", "D"],
+        list("FEBA"),
+    ],
 )
 def test_labels_on_no_scale_keep_their_order(labels):
     given = table(labels, default=labels[-1])
