@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+import markovcredit as mc
 from markovcredit.analysis.transition import transition_matrices
 from markovcredit.errors import InputError
 from markovcredit.io import reports
@@ -58,33 +59,27 @@ def _keywords(options: argparse.Namespace, names: str) -> dict[str, Any]:
 
 
 def _fit_histories(options: argparse.Namespace) -> tuple[Any, str]:
-    from markovcredit import estimate
-    from markovcredit.io.history_reader import read_histories
-
     given = _keywords(options, "id time rating scale letters dayfirst incomplete sheet encoding")
     default = False if options.default == "none" else options.default
-    histories = read_histories(options.file, default=default, **given)
+    histories = mc.read_histories(options.file, default=default, **given)
     if options.kind == "panel":
-        return estimate.from_panel(histories), ""
+        return mc.estimate.from_panel(histories), ""
     start, end = _number_or_text(options.start), _number_or_text(options.end)
-    return estimate.from_histories(histories, start=start, end=end), _DATED
+    return mc.estimate.from_histories(histories, start=start, end=end), _DATED
 
 
 def _fit_table(options: argparse.Namespace) -> tuple[Any, str]:
-    from markovcredit import estimate
-    from markovcredit.io.matrix_reader import read_matrix
-
     if options.table == "all":
         raise InputError("the command fits one table; choose it with --table")
     given = _keywords(options, "states units sheet decimal encoding")
     given["units"] = given["units"] or ("counts" if options.kind == "counts" else None)
     which: int | str | None = _number_or_text(options.table, int)
-    table = read_matrix(options.file, table=which, **given)
+    table = mc.read_matrix(options.file, table=which, **given)
     repaired = options.method or options.missing or options.monotone or options.floor
     if table.attrs["units"] == "counts" and options.kind != "matrix" and not repaired:
-        return estimate.from_counts(table, options.horizon), f"{estimate.diagnose(table)}\n"
+        return mc.estimate.from_counts(table, options.horizon), f"{mc.estimate.diagnose(table)}\n"
     choices = _keywords(options, "missing monotone floor")
-    fit = estimate.from_matrix(table, options.horizon, options.method or "best", **choices)
+    fit = mc.estimate.from_matrix(table, options.horizon, options.method or "best", **choices)
     return fit, f"{fit.diagnosis}\n"
 
 

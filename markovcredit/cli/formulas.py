@@ -4,9 +4,9 @@ import argparse
 from collections.abc import Iterator
 from typing import Any
 
+import markovcredit as mc
 from markovcredit._lib.display import latex_text, printable
 from markovcredit.cli.options import add_model_arguments, load_model, names_given
-from markovcredit.model.model import Model
 
 _SUBJECTS = ("survival", "default-probability", "default-count", "generator", "matrix", "eigen")
 
@@ -25,12 +25,10 @@ def run(options: argparse.Namespace) -> str:
     """The text to print."""
     import sympy
 
-    from markovcredit import symbolic
-
     model = load_model(options, keep_symbols=not options.values)
     names = names_given(options, model) or model._compiled.require_obligors()
     found = [pair for what in options.what for pair in _formulas(model, what, names)]
-    conditions = symbolic.conditions([formula for _, formula in found])
+    conditions = mc.symbolic.conditions([formula for _, formula in found])
     if options.format == "latex":
         lines = [rf"\[ \text{{{latex_text(title)}}} = {sympy.latex(x)} \]" for title, x in found]
         provisos = r", \quad ".join(map(sympy.latex, conditions))
@@ -42,21 +40,19 @@ def run(options: argparse.Namespace) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _formulas(model: Model, what: str, names: Any) -> Iterator[tuple[str, Any]]:
-    from markovcredit import symbolic
-
+def _formulas(model: mc.Model, what: str, names: Any) -> Iterator[tuple[str, Any]]:
     if what == "survival":
         for name in names:
-            yield f"P({name} survives to t)", symbolic.survival(model, name)
+            yield f"P({name} survives to t)", mc.symbolic.survival(model, name)
     elif what == "default-probability":
         for name in names:
-            yield f"P({name} defaults by t)", symbolic.default_probability(model, name)
+            yield f"P({name} defaults by t)", mc.symbolic.default_probability(model, name)
     elif what == "default-count":
-        for k, formula in enumerate(symbolic.default_count(model)):
+        for k, formula in enumerate(mc.symbolic.default_count(model)):
             yield f"P({k} defaults by t)", formula
     elif what == "generator":
-        yield "Q", symbolic.generator(model)
+        yield "Q", mc.symbolic.generator(model)
     elif what == "matrix":
-        yield "P(t)", symbolic.transition_matrix(model)
+        yield "P(t)", mc.symbolic.transition_matrix(model)
     else:
-        yield from zip(("B", "D", "B_inv"), symbolic.eigendecomposition(model))
+        yield from zip(("B", "D", "B_inv"), mc.symbolic.eigendecomposition(model))

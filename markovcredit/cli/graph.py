@@ -2,8 +2,8 @@
 
 import argparse
 
+import markovcredit as mc
 from markovcredit.cli.options import add_model_arguments, load_model, names_given
-from markovcredit.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,12 +20,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> str:
     """Write the file. There is nothing to print."""
-    from markovcredit import graph
-
     if options.influence and (options.time, options.names, options.max_defaults) != (None,) * 3:
-        raise InputError("--influence does not go with --time, --names or --max-defaults")
+        raise mc.InputError("--influence does not go with --time, --names or --max-defaults")
     model = load_model(options, keep_symbols=options.symbols)
-    drawn = graph.influence(model) if options.influence else model
+    drawn = mc.graph.influence(model) if options.influence else model
     names = names_given(options, model)
-    graph.write(drawn, options.out, options.time, names=names, max_defaults=options.max_defaults)
+    mc.graph.write(drawn, options.out, options.time, names=names, max_defaults=options.max_defaults)
     return ""

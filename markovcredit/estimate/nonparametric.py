@@ -10,7 +10,7 @@ chains based on censored observations".
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -23,9 +23,9 @@ from markovcredit._lib.public import public
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_number
 from markovcredit.errors import InputError
-from markovcredit.estimate.matrix import from_matrix
+from markovcredit.estimate.matrix import MatrixFit, from_matrix
 from markovcredit.estimate.panel import from_counts
-from markovcredit.estimate.results import Fit, interval_table, tail_of
+from markovcredit.estimate.results import Fit, LikelihoodFit, interval_table, tail_of
 from markovcredit.estimate.spells import CENSORED, WITHDRAWAL, Actions, Date, Scale
 from markovcredit.model.chain import Chain
 from markovcredit.ratings.labels import WITHDRAWN
@@ -52,12 +52,12 @@ class ProbabilityFit(Fit):
     counts: pd.DataFrame | None
     _sizes: Array
     """For each entry, the size of a cohort that would estimate it as well."""
-    _fit: Callable[[], Any] = field(repr=False)
+    _fit: Callable[[], LikelihoodFit | MatrixFit]
 
     @cached_property
     def chain(self) -> Chain:
         """A chain of constant rates that fits it."""
-        return self._fit().chain  # type: ignore[no-any-return]
+        return self._fit().chain
 
     def confidence_intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Each probability's ``estimate``, ``lower`` and ``upper``, by Jeffreys's interval."""

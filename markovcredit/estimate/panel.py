@@ -100,12 +100,12 @@ def _allowed(moves: Any, grades: tuple[Any, ...], absorbing: list[int | None]) -
     elif isinstance(moves, pd.DataFrame | np.ndarray) and moves.shape == (size, size):
         moves = labelled((np.asarray(moves) != 0) & ~np.eye(size, dtype=bool), grades)
     allowed = np.zeros((size, size), dtype=bool)
-    for move in as_tuple(moves, "moves"):
-        if not is_collection(move) or len(move) != 2 or move[0] == move[1]:
-            raise InputError(f"moves is a list of pairs (from, to), and has {move!r}")
-        for grade in move:
+    for pair in as_tuple(moves, "moves"):
+        if not is_collection(pair) or len(pair) != 2 or pair[0] == pair[1]:
+            raise InputError(f"moves is a list of pairs (from, to), and has {pair!r}")
+        for grade in pair:
             require_known("grade in moves:", grade, grades)
-        allowed[grades.index(move[0]), grades.index(move[1])] = True
+        allowed[grades.index(pair[0]), grades.index(pair[1])] = True
     if not allowed.any():
         raise InputError("moves is empty; allow at least one")
     return allowed

@@ -101,10 +101,9 @@ class _Draft:
 
     @cached_property
     def chain(self) -> Chain | None:
-        entity = self.entity
-        if isinstance(entity, RatedFirm | Factor):
-            return as_chain(entity.chain, "a chain")
-        return as_chain(entity.intensity, "a chain") if self.rated_names else None
+        if isinstance(self.entity, RatedFirm | Factor):
+            return as_chain(self.entity.chain, "a chain")
+        return as_chain(self.entity.intensity, "a chain") if self.rated_names else None
 
     @cached_property
     def states(self) -> tuple[Hashable, ...]:
@@ -207,8 +206,7 @@ class _Draft:
 
     def base_transitions(self, given: Any, what: str) -> Mapping[Transition, Rate]:
         """The transitions that an intensity or a chain gives this component."""
-        first = next(rates.leaves(given))
-        if self.chain is not None or isinstance(first, Chain):
+        if isinstance(next(rates.leaves(given)), Chain) or self.chain is not None:
             return self.chain_transitions(given, what)
         size = len(self.states) - 1
         if isinstance(self.entity, Pool) and is_collection(given):
