@@ -1,9 +1,9 @@
 """Reading a transition table."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -15,22 +15,39 @@ from markovcredit.errors import InputError, TooLargeError, listed, located, unkn
 from markovcredit.estimate.transition_table import UNITS, units_of
 from markovcredit.io import cells
 from markovcredit.io.table_layout import Found, find_tables
-from markovcredit.ratings import labels as spelling
+from markovcredit.ratings.labels import DEFAULT, WITHDRAWN, is_withdrawn, label_key, rank, spellings
+from markovcredit.ratings.order import order_grades
 
 _MAX_BYTES, _MAX_CELLS = 2**24, 10**6
 _TOTALS = re.compile("(row|grand)?totals?|sum|all|n|count|issuers|obligors")
 
 
+class _Options(TypedDict, total=False):
+    states: Iterable[Hashable] | None
+    units: str | None
+    sheet: str | int | None
+    decimal: str | None
+    encoding: str | None
+
+
+@overload
+def read_matrix(  # type: ignore[overload-overlap]
+    path: cells.Source, *, table: Literal["all"], **options: Unpack[_Options]
+) -> list[pd.DataFrame]: ...
+@overload
 def read_matrix(
-    path: Any,
+    path: cells.Source, *, table: int | str | None = None, **options: Unpack[_Options]
+) -> pd.DataFrame: ...
+def read_matrix(
+    path: cells.Source,
     *,
-    states: Sequence[Any] | None = None,
+    states: Iterable[Hashable] | None = None,
     table: int | str | None = None,
     units: str | None = None,
     sheet: str | int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-) -> Any:
+) -> pd.DataFrame | list[pd.DataFrame]:
     """Read a table of rating transitions, as an agency or a spreadsheet lays it out.
 
     Parameters
@@ -71,9 +88,9 @@ def read_matrix(
         raise InputError(f"table= is a number, part of a title or 'all', not {table!r}")
     given = None if states is None else list(as_tuple(states, "states"))
     notes: dict[str, Any] = {}
-    data = None if isinstance(path, pd.DataFrame) else files.read_bytes(path, _MAX_BYTES)
-    with located("the DataFrame" if data is None else str(path)):
-        if data is None:
+    data = b"" if isinstance(path, pd.DataFrame) else files.read_bytes(path, _MAX_BYTES)
+    with located("the DataFrame" if isinstance(path, pd.DataFrame) else str(path)):
+        if isinstance(path, pd.DataFrame):
             grids = {"": cells.frame_rows(path)}
         elif cells.is_workbook(data):
             grids = cells.sheets(data, sheet)
@@ -112,7 +129,7 @@ def _cut(block: Found, states: list[Any] | None) -> Iterator[Found]:
             "label the columns with states=, and choose one with table=. Rating actions are read "
             "by read_histories"
         )
-    rated = sum(not spelling.is_withdrawn(label) for label in labels)
+    rated = sum(not is_withdrawn(label) for label in labels)
     absorbs = (
         sum(bool(cells.number(x, ".") or cells.number(x, ",")) for x in block.cells[rated - 1]) <= 1
     )
@@ -120,12 +137,8 @@ def _cut(block: Found, states: list[Any] | None) -> Iterator[Found]:
     if size < 1 or height % size:
         raise InputError(f"its {height} rows are not whole tables of {size}; check states=")
     for top in range(0, height, size):
-        yield replace(
-            block,
-            title="",
-            lines=block.lines[top : top + size],
-            cells=block.cells[top : top + size],
-        )
+        rows = slice(top, top + size)
+        yield replace(block, title="", lines=block.lines[rows], cells=block.cells[rows])
 
 
 def _chosen(found: list[Found], table: Any) -> list[Found]:
@@ -177,7 +190,7 @@ def _without_totals(found: Found, notes: dict[str, Any]) -> Found:
         return [
             i
             for i in range(count)
-            if labels is None or not _TOTALS.fullmatch(spelling.key(labels[i])) or labels[i] == "N"
+            if labels is None or not _TOTALS.fullmatch(label_key(labels[i])) or labels[i] == "N"
         ]
 
     rows, columns = kept(found.rows, len(found.cells)), kept(found.columns, len(found.cells[0]))
@@ -210,13 +223,9 @@ def _labels(found: Found, states: list[Any] | None) -> tuple[list[int], list[Any
     require_distinct("the column", columns)
     places = list(range(height))
     if found.rows is not None:
-        by_key = {spelling.key(label): j for j, label in enumerate(columns)}
-        by_rank = {
-            spelling.rank(x): j for j, x in enumerate(columns) if spelling.rank(x) is not None
-        }
-        matches = [
-            by_key.get(spelling.key(spelt[x]), by_rank.get(spelling.rank(x))) for x in found.rows
-        ]
+        by_key = {label_key(label): j for j, label in enumerate(columns)}
+        by_rank = {rank(x): j for j, x in enumerate(columns) if rank(x) is not None}
+        matches = [by_key.get(label_key(spelt[x]), by_rank.get(rank(x))) for x in found.rows]
         for i, (label, match) in enumerate(zip(found.rows, matches)):
             # A label that matches none may be spelt quite otherwise, if its own column is free.
             if match is None and (i >= width or i in matches):
@@ -228,18 +237,14 @@ def _labels(found: Found, states: list[Any] | None) -> tuple[list[int], list[Any
     if states is None:
         return places, columns
     require_distinct("state", states)
-    return places, [
-        spelling.WITHDRAWN if spelling.is_withdrawn(label) else label for label in states
-    ]
+    return places, [WITHDRAWN if is_withdrawn(label) else label for label in states]
 
 
 def _spelt(labels: list[Any]) -> dict[Any, Any]:
-    spelt = spelling.spellings(labels)
-    if {"d", "e"} <= set(map(spelling.key, labels)):
+    spelt = spellings(labels)
+    if {"d", "e"} <= set(map(label_key, labels)):
         # On a scale from A to G, D is only a grade.
-        spelt |= {
-            x: "Default" for x in labels if spelt[x] == spelling.DEFAULT and spelling.key(x) != "d"
-        }
+        spelt |= {x: "Default" for x in labels if spelt[x] == DEFAULT and label_key(x) != "d"}
     return spelt
 
 
@@ -271,21 +276,16 @@ def _frame(
     if kind == "percent" or (percent and kind == "rates"):
         values = np.array([[float(f"{x / 100:.15g}") for x in row] for row in values])
     frame = pd.DataFrame(values, [columns[j] for j in places], columns)
-    rated = [label for label in columns if label != spelling.WITHDRAWN]
-    if spelling.WITHDRAWN in frame.index:
+    rated = [label for label in columns if label != WITHDRAWN]
+    if WITHDRAWN in frame.index:
         notes["row for withdrawn ratings left out"] = 1
     rowless = [label for label in rated if label not in frame.index]
-    if rowless not in ([], rated[-1:], [spelling.DEFAULT]):
+    if rowless not in ([], rated[-1:], [DEFAULT]):
         raise InputError(f"the columns {listed(rowless)} have no rows; only default may lack one")
-    if (
-        all(spelling.rank(label) is not None or label == spelling.DEFAULT for label in rated)
-        and states is None
-    ):
-        rated.sort(key=lambda label: np.inf if label == spelling.DEFAULT else spelling.rank(label))  # type: ignore[arg-type, return-value]
+    if states is None:
+        rated = order_grades(rated)
     frame = frame.reindex(
-        index=rated,
-        columns=rated + [spelling.WITHDRAWN] * (len(rated) < len(columns)),
-        fill_value=0.0,
+        index=rated, columns=rated + [WITHDRAWN] * (len(rated) < len(columns)), fill_value=0.0
     )
     for label in rowless:
         frame.loc[label, label] = float(kind in UNITS[:2])
