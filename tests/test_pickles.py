@@ -1,11 +1,13 @@
 """What a release pickled opens whole, and gives the numbers that it gave then."""
 
+import io
 import json
 import pickle
 from functools import cache
 
 import pytest
 
+import markovcredit as mc
 from tests.conftest import ROOT
 from tests.support.pickled import flat_numbers
 
@@ -25,3 +27,21 @@ def test_a_released_pickle_gives_its_numbers_and_pickles_again(path):
     assert flat_numbers(path.stem, saved) == expected
     again = {**saved, path.stem: pickle.loads(pickle.dumps(saved[path.stem]))}
     assert flat_numbers(path.stem, again) == expected
+
+
+def test_a_pickled_model_holds_its_parts_and_start_and_nothing_compiled(looping):
+    model = looping.starting_at({"B": {"N": 0.9, "D": 0.1}})
+    unused, expected = pickle.dumps(model), mc.survival(model, "A", 5)
+    held = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.startswith("markovcredit"):
+                held.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    loaded = Recorder(io.BytesIO(pickle.dumps(model))).load()
+    assert held == {"markovcredit.Model", "markovcredit.Firm", "markovcredit.Contagion"}
+    assert len(pickle.dumps(model)) == len(unused)
+    assert loaded == model != looping
+    assert mc.survival(loaded, "A", 5) == expected

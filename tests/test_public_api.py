@@ -1,8 +1,14 @@
 """The public names, which every release keeps, and what they make of bad arguments."""
 
+import ast
+import doctest
 import inspect
+import pkgutil
 import re
+import typing
 import warnings
+from functools import cached_property
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
@@ -41,6 +47,11 @@ def is_error(value):
     return inspect.isclass(value) and issubclass(value, Exception)
 
 
+def is_only_a_type(name):
+    """Users annotate with these, and never call them."""
+    return name.startswith(("results.", "typing."))
+
+
 def signature(value):
     if is_error(value):
         return f": {', '.join(base.__name__ for base in value.__bases__)}"
@@ -63,7 +74,7 @@ def surface():
     """Each name; and under the first that gives an object of a kind, that object's members."""
     kinds = set()
     for name, value in public():
-        yield name + signature(value)
+        yield name if is_only_a_type(name) else name + signature(value)
         if name in CALLS and type(result := result_of(name)) not in kinds:
             kinds.add(type(result))
             yield from (f"    .{member}" for member in members(result))
@@ -80,10 +91,65 @@ def test_every_name_is_called_documented_and_in_the_manual():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     for name, value in public():
         assert re.search(rf"`(\w+\.)?{name.rpartition('.')[2]}[`(]", page), name
-        if signature(value).startswith("("):
+        if not is_only_a_type(name) and signature(value).startswith("("):
             assert name in CALLS
             for parameter in inspect.signature(value).parameters:
                 assert re.search(rf"\b{parameter}\b", inspect.getdoc(value)), (name, parameter)
+
+
+def test_every_exported_class_has_its_public_module():
+    """Pickles hold that path. The errors' own module is as stable, and bases are not pickled."""
+    for name, value in public():
+        if inspect.isclass(value) and not is_error(value) and not name.startswith("typing."):
+            assert f"{value.__module__}.{value.__qualname__}" == f"markovcredit.{name}"
+
+
+def test_every_kind_of_result_is_exported():
+    exported = [value for _, value in public() if inspect.isclass(value)]
+    for name in CALLS:
+        kind = type(result_of(name))
+        assert kind in exported or not kind.__module__.startswith("markovcredit"), name
+
+
+def functions():
+    """The public functions, and the methods and properties of the public classes."""
+    for name, value in public():
+        if inspect.isfunction(value):
+            yield name, value
+        elif inspect.isclass(value):
+            for key, member in inspect.getmembers(value):
+                if isinstance(member, property | cached_property):
+                    member = member.fget if isinstance(member, property) else member.func
+                ours = inspect.isroutine(member) and "markovcredit" in str(
+                    inspect.getmodule(member)
+                )
+                if ours and (not key.startswith("_") or key == "__call__"):
+                    yield f"{name}.{key}", member
+
+
+def test_no_public_function_returns_any():
+    vague = {
+        name
+        for name, function in functions()
+        for variant in typing.get_overloads(function) or [function]
+        if variant.__annotations__.get("return", "Any") in ("Any", typing.Any)
+    }
+    assert not vague
+
+
+def test_every_example_in_a_docstring_is_collected():
+    for found in pkgutil.walk_packages(mc.__path__, "markovcredit."):
+        if found.name.endswith("__main__"):
+            continue
+        module = import_module(found.name)
+        written = [
+            node
+            for node in ast.walk(ast.parse(inspect.getsource(module)))
+            if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef)
+            and ">>>" in (ast.get_docstring(node) or "")
+        ]
+        collected = [test for test in doctest.DocTestFinder().find(module) if test.examples]
+        assert len(collected) == len(written), found.name
 
 
 def use(result):
@@ -100,7 +166,7 @@ def use(result):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_a_bad_argument_is_refused_in_our_own_words(name):
+def test_a_bad_argument_raises_in_our_own_words(name):
     function, arguments, options = call_of(name)
     result_of(name)
     described, stray = inspect.signature(function), []

@@ -1,30 +1,42 @@
-"""Refusing jobs that are too large, before they start."""
+"""Raising for jobs that are too large, before they start."""
 
 import math
-import os
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from markovcredit.errors import TooLargeError
 
 MAX_SECONDS = 3600.0
 
-_ASSUMED_MEMORY = 16 * 2**30
 _USABLE_SHARE = 0.75
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# By the controller that the membership file names: none in version 2, "memory" in version 1.
+_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """The memory limits of this process's control groups and of their ancestors, which all bind."""
+    groups: dict[str, str] = {}
+    with suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path.lstrip("/"))
+    for controller, file in _LIMIT_FILES.items():
+        own = PurePosixPath(groups.get(controller, ""))
+        for group in (own, *own.parents):
+            # A container sees only part of the tree, and a group with no limit says "max".
+            with suppress(OSError, ValueError):
+                yield int((_CGROUPS / controller / group / file).read_text())
 
 
 @cache
 def memory_limit() -> float:
     """The bytes that one job may use: most of what the machine, container or process allows."""
-    try:
-        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    except (AttributeError, ValueError, OSError):
-        limits = [_ASSUMED_MEMORY]
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+    import psutil
+
+    limits = [psutil.virtual_memory().total, *_cgroup_limits()]
     with suppress(ImportError):
         import resource
 

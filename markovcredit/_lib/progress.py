@@ -2,41 +2,56 @@
 
 import sys
 import time
-from types import TracebackType
-from typing import Self, TextIO
+import warnings
+from typing import Any, Self
 
-_DELAY, _INTERVAL, _WIDTH = 2.0, 0.2, 30
-
-
-def _audience() -> TextIO | None:
-    if "ipykernel" in sys.modules and type(sys.stdout).__module__.startswith("ipykernel"):
-        return sys.stdout
-    return sys.stderr if sys.stderr is not None and sys.stderr.isatty() else None
+_DELAY, _TICKS = 2.0, 1000
+_FORMAT = "{desc} [{bar}] {percentage:3.0f}%, {remaining} left"
 
 
 class Progress:
-    """Appears once a job has run for two seconds, and is wiped when it ends."""
+    """Appears in a terminal or notebook once a job has run for two seconds, and is wiped after."""
+
+    _bar: Any = None
 
     def __init__(self, label: str) -> None:
-        self._label, self._began = label, time.monotonic()
-        self._next, self._shown = self._began + _DELAY, 0
+        self._label, self._due = label, time.monotonic() + _DELAY
 
     def __enter__(self) -> Self:
         return self
 
     def update(self, share: float) -> None:
         """Say that `share` of the job is done."""
-        now = time.monotonic()
-        if now >= self._next and share > 0 and (stream := _audience()):
-            share = min(share, 1.0)
-            left = (now - self._began) * (1 - share) / share
-            bar = "#" * int(_WIDTH * share)
-            line = f"{self._label} [{bar:<{_WIDTH}}] {share:4.0%}, {left:.0f} s left"
-            print("\r" + line.ljust(self._shown), end="", file=stream, flush=True)
-            self._next, self._shown = now + _INTERVAL, max(self._shown, len(line))
+        if self._bar is not None:
+            self._bar.update(_ticks(share) - self._bar.n)
+        elif time.monotonic() >= self._due:
+            self._bar = _open_bar(self._label, _ticks(share))
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        if self._shown:
-            print("\r" + " " * self._shown + "\r", end="", file=_audience(), flush=True)
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.n = _TICKS  # a notebook keeps an unfinished bar, in red
+            self._bar.close()
+
+
+def _ticks(share: float) -> int:
+    return int(_TICKS * min(share, 1.0))
+
+
+def _open_bar(label: str, done: int) -> Any:
+    notebook = type(sys.stdout).__module__.startswith("ipykernel")
+    if not (notebook or (sys.stderr is not None and sys.stderr.isatty())):
+        return None
+    # Without ipywidgets, tqdm warns and then draws the bar as text.
+    with warnings.catch_warnings(action="ignore"):
+        from tqdm.auto import tqdm
+
+    stream = sys.stdout if notebook else sys.stderr
+    return tqdm(
+        desc=label,
+        total=_TICKS,
+        initial=done,
+        leave=False,
+        file=stream,
+        ascii=" #",
+        bar_format=_FORMAT,
+    )

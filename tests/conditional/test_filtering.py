@@ -21,7 +21,8 @@ from tests.support import reference
         ({"alive": ["1"], "defaults": {"2": 1.2}}, math.exp(-1.5)),
     ],
 )
-def test_proposition_1_2(seen, expected):
+def test_survival_given_partial_information_matches_its_closed_form(seen, expected):
+    """Proposition 1.2 of Bielecki and Rutkowski (2003)."""
     assert mc.survival(observe(KUSUOKA, 2, **seen), "1", 3) == pytest.approx(expected, abs=1e-12)
     seen_in_symbols = observe(SYMBOLIC, 2, **seen)
     assert float(mc.symbolic.survival(seen_in_symbols, "1", 3).subs(VALUES)) == pytest.approx(
@@ -30,7 +31,8 @@ def test_proposition_1_2(seen, expected):
     assert mc.survival(seen_in_symbols.subs(VALUES), "1", 3) == pytest.approx(expected)
 
 
-def test_the_third_formula_of_proposition_1_2_as_an_identity():
+def test_survival_given_only_ones_own_is_a_ratio_of_survivals():
+    """The third formula of Proposition 1.2 of Bielecki and Rutkowski (2003)."""
     now, later = sympy.symbols("u v", positive=True)
 
     def unscaled(time):
@@ -67,19 +69,27 @@ def test_the_filter_matches_an_obvious_one_on_simulated_histories(seed):
             reference.defaults_in(parts[x], state[x]) for x in watched
         ]
 
-    law, now, state = reference.start(model), 0, dict(states[reference.start(model).argmax()])
+    distribution, now, state = (
+        reference.start(model),
+        0,
+        dict(states[reference.start(model).argmax()]),
+    )
     defaults = {name: [] for name in watched}
     for time in sorted({*events["time"], *reference.BREAKS, 4}):
         same = np.array([signal(x) == signal(state) for x in states])
-        law = law @ expm(reference.generator(model, now) * np.outer(same, same) * (time - now))
+        distribution = distribution @ expm(
+            reference.generator(model, now) * np.outer(same, same) * (time - now)
+        )
         for row in events[events["time"] == time].itertuples():
             if row.name in watched:
                 more = reference.defaults_in(parts[row.name], row.to) - len(defaults[row.name])
                 defaults[row.name] += [time] * more
             state[row.name] = row.to
         after = np.array([signal(x) == signal(state) for x in states])
-        law, now = (
-            law if (after == same).all() else law @ reference.generator(model, time) * after,
+        distribution, now = (
+            distribution
+            if (after == same).all()
+            else distribution @ reference.generator(model, time) * after,
             time,
         )
     seen = observe(
@@ -89,11 +99,11 @@ def test_the_filter_matches_an_obvious_one_on_simulated_histories(seed):
         [name for name, times in defaults.items() if not times],
         paths={x: [(r.time, r.to) for r in events.itertuples() if r.name == x] for x in followed},
     )
-    expected = law / law.sum() @ reference.transition(model, 5, 4)
+    expected = distribution / distribution.sum() @ reference.transition(model, 5, 4)
     np.testing.assert_allclose(mc.distribution(seen, 1).values, expected, atol=1e-11)
 
 
-def test_the_clock_restarts():
+def test_time_restarts_at_the_observation():
     rate = mc.Steps([1, 3], [5, lambda t: t / 10, 0.1 * sympy.Symbol("t") ** 2])
     seen = observe(mc.Model([mc.Firm("A", rate)]), 2, alive=["A"])
     assert mc.survival(seen, "A", 2) == pytest.approx(math.exp(-0.25 - (64 - 27) / 30))
@@ -128,6 +138,6 @@ def test_a_hundred_watched_firms_reveal_a_hidden_economy():
         (KUSUOKA, {"alive": ["3"]}, "unknown name"),
     ],
 )
-def test_an_impossible_history_is_refused(model, seen, message):
+def test_an_impossible_history_raises(model, seen, message):
     with pytest.raises(mc.InputError, match=message):
         observe(model, 2, **seen)

@@ -54,7 +54,8 @@ def test_a_path_matrix_is_a_product_of_exponentials():
     np.testing.assert_allclose(inverse @ expected, np.eye(3), atol=1e-10)
 
 
-def test_the_symbolic_matrices_of_sections_2_2_1_and_2_3_1():
+def test_symbolic_conditional_matrices_match_their_closed_forms():
+    """Sections 2.2.1 and 2.3.1 of Bielecki and Rutkowski (2003)."""
     survival = sympy.exp(-l1 * tau - a1 * (t - tau))
     for inverse, alive in ((False, survival), (True, 1 / survival)):
         found = cond.path_matrix(SYMBOLIC, "1", {"2": tau}, t, inverse=inverse)
@@ -76,7 +77,8 @@ def test_a_secondary_firms_matrix_is_the_mean_of_its_path_matrices():
     np.testing.assert_allclose(cond.transition_matrix(model, "B", {"A": "N"}, 4), mean, atol=1e-12)
 
 
-def test_lemma_2_1_and_the_strict_inequality_2_5():
+def test_survival_is_an_expected_discount_only_after_decoupling():
+    """Lemma 2.1 and the strict inequality (2.5) of Bielecki and Rutkowski (2003)."""
     rate = cond.intensity(KUSUOKA, "1")
     assert cond.expected_discount(cond.decouple(KUSUOKA, ["2"]), rate, 5) == pytest.approx(
         0.364175321673, abs=1e-12
@@ -86,7 +88,8 @@ def test_lemma_2_1_and_the_strict_inequality_2_5():
     assert sympy.simplify(formula - mc.symbolic.survival(SYMBOLIC, "1")) == 0
 
 
-def test_proposition_2_4_holds_for_the_survival_column():
+def test_a_payoff_on_survival_is_discounted_under_the_decoupled_measure():
+    """Proposition 2.4 of Bielecki and Rutkowski (2003)."""
     found = cond.expected_discount(
         cond.decouple(KUSUOKA, "2"), cond.intensity(KUSUOKA, "1"), 5, {"2": {"N": 2, "D": -7}}
     )
@@ -94,7 +97,8 @@ def test_proposition_2_4_holds_for_the_survival_column():
 
 
 @given(reference.seeds)
-def test_propositions_2_6_and_2_8_and_corollary_2_3(seed):
+def test_staying_put_is_discounting_at_the_exit_rate(seed):
+    """Propositions 2.6 and 2.8, and Corollary 2.3, of Bielecki and Rutkowski (2003)."""
     model = reference.random_model(seed, steps=False)
     model = mc.Model([part for part in model.parts if not isinstance(part, mc.Shock)])
     first, states = starting_state(model), reference.joint_states(model)
@@ -105,7 +109,7 @@ def test_propositions_2_6_and_2_8_and_corollary_2_3(seed):
         return 1 + sum(state[name] == first[name] for name in primary)
 
     unmoved = np.array([all(x[name] == first[name] for name in secondary) for x in states])
-    law = reference.start(model)[unmoved] @ expm(
+    distribution = reference.start(model)[unmoved] @ expm(
         3 * reference.generator(model)[np.ix_(unmoved, unmoved)]
     )
     decoupled = cond.decouple(model, primary)
@@ -116,7 +120,9 @@ def test_propositions_2_6_and_2_8_and_corollary_2_3(seed):
         payoff if primary else 1,
         depends_on=primary or None,
     )
-    assert found == pytest.approx(law @ np.array(list(map(payoff, states)))[unmoved], rel=1e-10)
+    assert found == pytest.approx(
+        distribution @ np.array(list(map(payoff, states)))[unmoved], rel=1e-10
+    )
 
 
 def test_the_first_jump_of_sixty_firms_needs_only_the_primary_one():
@@ -187,7 +193,7 @@ def test_the_likelihood_ratio_of_two_jump_processes():
 
 
 @pytest.mark.parametrize("seed", [1, 4, 6])
-def test_reweighed_reference_paths_have_the_models_law(seed):
+def test_reweighed_reference_paths_have_the_models_distribution(seed):
     model = reference.random_model(seed, states=(8, 30))
     base, name = cond.reference_measure(model), reference.obligors(model)[0]
     paths = mc.simulate(model, 2, 20_000, seed=seed)
@@ -238,7 +244,7 @@ def test_markov_on_its_own():
         (lambda: cond.path_matrix(KUSUOKA, "1", [1], 2), "a path is"),
     ],
 )
-def test_a_bad_question_is_refused(ask, message):
+def test_a_bad_question_raises(ask, message):
     with pytest.raises(mc.InputError, match=message):
         ask()
 

@@ -89,7 +89,7 @@ def test_a_chain_that_changes_has_a_generator_only_at_a_time():
         (({"AD": 1},), {}, "not a move"),
     ],
 )
-def test_a_bad_generator_is_refused(arguments, options, message):
+def test_a_bad_generator_raises(arguments, options, message):
     with pytest.raises(mc.InputError, match=message):
         mc.Chain(*arguments, **options)
 

@@ -43,7 +43,7 @@ def test_bielecki_rutkowski_generators_by_the_other_firms_rating():
     assert swapped.to_chain().rates[("hi", "lo"), ("lo", "lo")] == 1e-12
 
 
-def test_a_pool_is_its_names_counted():
+def test_a_pool_is_its_names_lumped():
     names = list("abcd")
     apart = mc.Model(
         [mc.Firm(name, 0.1) for name in names]
@@ -93,12 +93,12 @@ def test_a_pool_is_its_names_counted():
         (lambda: mc.Rule("Bolt", ["Acme"], lambda s: 0.1), "must be a Chain"),
     ],
 )
-def test_a_bad_part_is_refused(make, message):
+def test_a_bad_part_raises(make, message):
     with pytest.raises(mc.InputError, match=message):
         mc.Model([*FIRMS, make()])
 
 
-def test_a_rule_on_too_many_states_is_refused_before_it_is_called():
+def test_a_rule_on_too_many_states_raises_before_it_is_called():
     firms = [mc.Firm(f"f{i}", 0.1) for i in range(40)]
     with pytest.raises(mc.TooLargeError, match="use Contagion"):
         mc.Model([*firms, mc.Rule("f0", [firm.name for firm in firms], pytest.fail)])

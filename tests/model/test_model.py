@@ -59,7 +59,7 @@ def test_every_way_to_start_from_a_distribution(looping):
         np.testing.assert_allclose(found, reference.transition(looping, 5)[0], rtol=1e-13)
 
 
-def test_starting_at_keeps_the_law_of_those_not_named(looping):
+def test_starting_at_keeps_the_distribution_of_those_not_named(looping):
     mixed = looping.starting_at([0.1, 0.2, 0.3, 0.4]).starting_at({"A": {"N": 0.5, "D": 0.5}})
     np.testing.assert_allclose(mc.distribution(mixed, 0).values, [0.15, 0.15, 0.35, 0.35])
     after = looping.starting_at({"B": "D"})
@@ -81,7 +81,7 @@ def test_starting_at_keeps_the_law_of_those_not_named(looping):
         ([np.nan, 0, 0, 1], "sum to nan"),
     ],
 )
-def test_a_bad_start_is_refused(looping, start, message):
+def test_a_bad_start_raises(looping, start, message):
     with pytest.raises(mc.InputError, match=message):
         looping.starting_at(start)
 

@@ -7,7 +7,7 @@ import QuantLib as ql
 
 import markovcredit as mc
 from markovcredit import pricing
-from tests.pricing.test_prices import quantlib_market
+from tests.pricing.markets import quantlib_market
 
 
 def test_a_bootstrap_matches_quantlib():
@@ -123,7 +123,7 @@ def test_a_pool_keeps_its_contagion_steps(steps):
         np.testing.assert_allclose(found, np.column_stack([wanted, wanted]), rtol=1e-7)
 
 
-def test_quotes_that_no_rate_can_move_are_refused():
+def test_quotes_that_no_rate_can_move_raise():
     chain = mc.Chain({("B", "A"): 0.1, ("B", "D"): 0.1}, ["A", "B", "D"])
     fallen = mc.Model([mc.Firm("A", 0.01)]).starting_at({"A": "D"})
     curved = mc.Model([mc.Pool("P", 2, [0.01, lambda t: t])])

@@ -39,7 +39,9 @@ _SCHEMES = ("treasury", "par", "market")
 _GUARANTIES = ("two-way", "one-way", "none")
 
 
-class _Bond(Instrument):
+class Bond(Instrument):
+    """Debt of one issuer. Its legs are ``principal``, ``recovery`` and any ``coupons``."""
+
     name: Any
     maturity: Any
     recovery: Any
@@ -109,7 +111,7 @@ def _spread(value: Any, riskless: Mapping[Any, Any]) -> Any:
 
 @public()
 @dataclass(frozen=True)
-class ZeroBond(_Bond):
+class ZeroBond(Bond):
     """A bond that pays 1 at maturity.
 
     Parameters
@@ -141,7 +143,7 @@ class ZeroBond(_Bond):
 
 @public()
 @dataclass(frozen=True)
-class CouponBond(_Bond):
+class CouponBond(Bond):
     """A bond with coupons, which may step up when its issuer is downgraded.
 
     Parameters
