@@ -13,7 +13,7 @@ Describe the firms once, and ask anything of that one description.
 """
 
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import TYPE_CHECKING
 
 from markovcredit import _old_paths
 from markovcredit.analysis.aggregate import (
@@ -50,7 +50,7 @@ from markovcredit.model.entities import Factor, Firm, Pool, RatedFirm
 from markovcredit.model.model import Model
 from markovcredit.rates import Steps
 
-if _TYPE_CHECKING:
+if TYPE_CHECKING:
     from markovcredit import (
         conditional,
         cox,
@@ -159,7 +159,7 @@ __all__ = [
 ]
 
 
-if not _TYPE_CHECKING:  # a type checker that saw this would accept any misspelt name
+if not TYPE_CHECKING:  # a type checker that saw this would accept any misspelt name
 
     def __getattr__(name: str) -> object:
         if name not in __all__:

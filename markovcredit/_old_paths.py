@@ -48,8 +48,9 @@ _FIELDS = {
 
 def _find(module: str, name: str) -> Any:
     found = getattr(import_module(f"markovcredit.{module}".rstrip(".")), _CLASSES.get(name, name))
-    if (renamed := _FIELDS.get(getattr(found, "__name__", ""))) is None:
+    if getattr(found, "__name__", "") not in _FIELDS:
         return found
+    renamed = _FIELDS[found.__name__]
 
     class Old:
         def __setstate__(self, state: dict[str, Any]) -> None:

@@ -14,7 +14,7 @@ from decimal import Decimal
 from fractions import Fraction
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any, Generic, SupportsFloat, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -22,15 +22,14 @@ from markovcredit._lib.public import public
 from markovcredit._lib.validation import as_number, as_tuple, is_number, is_symbolic
 from markovcredit.errors import InputError
 
-Rate: TypeAlias = Any
-"""A float, a sympy expression, a `Steps` or a function of time."""
+_Value = TypeVar("_Value", covariant=True)
 
 TIME_NAME = "t"
 
 
 @public()
 @dataclass(frozen=True, init=False, repr=False)
-class Steps:
+class Steps(Generic[_Value]):
     """A value that changes at fixed times.
 
     Parameters
@@ -48,9 +47,9 @@ class Steps:
     """
 
     breaks: tuple[float, ...]
-    values: tuple[Any, ...]
+    values: tuple[_Value, ...]
 
-    def __init__(self, breaks: Iterable[float], values: Iterable[Any]) -> None:
+    def __init__(self, breaks: Iterable[float], values: Iterable[_Value]) -> None:
         times = tuple(
             as_number(time, "a break of Steps", minimum=0.0)
             for time in as_tuple(breaks, "the breaks of Steps")
@@ -64,16 +63,19 @@ class Steps:
         for earlier, later in pairwise(times):
             if later <= earlier:
                 raise InputError(f"the breaks of Steps must increase: {later} follows {earlier}")
-        object.__setattr__(self, "breaks", times)
-        object.__setattr__(self, "values", tuple(map(_step_value, levels)))
+        vars(self).update(breaks=times, values=tuple(map(_step_value, levels)))
 
-    def __call__(self, t: float) -> Any:
+    def __call__(self, t: float) -> _Value:
         """The value in force at time `t`."""
         time = t if isinstance(t, float) else as_number(t, "t")
         return self.values[bisect_right(self.breaks, time)]
 
     def __repr__(self) -> str:
         return f"Steps({list(self.breaks)}, {list(self.values)})"
+
+
+Rate: TypeAlias = SupportsFloat | Steps[Any] | Callable[[float], SupportsFloat]
+"""A number or a sympy expression, which both have ``__float__``; `Steps`; or a function of time."""
 
 
 def _step_value(value: Any) -> Any:
@@ -84,7 +86,7 @@ def _step_value(value: Any) -> Any:
     return value
 
 
-def as_rate(value: Any, what: str, *, signed: bool = False) -> Rate:
+def as_rate(value: Any, what: str, *, signed: bool = False) -> Any:
     """Validate a rate. Only a `signed` one may be negative."""
     minimum = -math.inf if signed else 0.0
     if isinstance(value, Steps):
@@ -108,7 +110,7 @@ def as_rate(value: Any, what: str, *, signed: bool = False) -> Rate:
     )
 
 
-def leaves(rate: Rate) -> Iterator[Rate]:
+def leaves(rate: Rate) -> Iterator[Any]:
     """The rates that `rate` steps through, or itself."""
     if isinstance(rate, Steps):
         for value in rate.values:
@@ -117,7 +119,7 @@ def leaves(rate: Rate) -> Iterator[Rate]:
         yield rate
 
 
-def map_leaves(rate: Rate, function: Callable[[Rate], Rate]) -> Rate:
+def map_leaves(rate: Rate, function: Callable[[Any], Any]) -> Any:
     """Apply `function` to every value that `rate` steps through."""
     if isinstance(rate, Steps):
         return Steps(rate.breaks, [map_leaves(value, function) for value in rate.values])
@@ -152,14 +154,19 @@ def is_function(rate: Rate) -> bool:
     )
 
 
-def step_at(rate: Rate, t: float) -> Rate:
+def varies(rate: Rate) -> bool:
+    """Whether `rate` changes over time at all."""
+    return isinstance(rate, Steps) or is_function(rate)
+
+
+def step_at(rate: Rate, t: float) -> Any:
     """The number, expression or function that holds at time `t`."""
     while isinstance(rate, Steps):
         rate = rate(t)
     return rate
 
 
-def value_at(rate: Rate, t: float, what: str, *, signed: bool = False) -> float:
+def value_at(rate: Any, t: float, what: str, *, signed: bool = False) -> float:
     """The value at time `t` of a rate without parameters."""
     rate = step_at(rate, t)
     if is_symbolic(rate):
@@ -179,7 +186,7 @@ def _compiled(expression: Any) -> Callable[[float], float]:
 
     time = sympy.Dummy()
     timed = expression.xreplace(dict.fromkeys(expression.free_symbols, time))
-    return sympy.lambdify(time, timed, "math")  # type: ignore[no-any-return]
+    return sympy.lambdify(time, timed, "math")
 
 
 @dataclass(frozen=True)
@@ -188,11 +195,11 @@ class Substitution:
 
     values: Mapping[str, Rate]
 
-    def __call__(self, rate: Rate) -> Rate:
+    def __call__(self, rate: Any) -> Any:
         """The rate with the values put in."""
         return map_leaves(rate, self._leaf)
 
-    def _leaf(self, rate: Rate) -> Rate:
+    def _leaf(self, rate: Any) -> Any:
         found = {
             symbol: self.values[symbol.name]
             for symbol in parameters_of(rate)
@@ -214,15 +221,13 @@ class Substitution:
         return float(result) if typed_as_floats and result.is_number and result.is_real else result
 
 
-def exact(rate: Rate) -> Any:
+def exact(rate: Any) -> Any:
     """A number or expression in sympy, with floats read as the decimals typed."""
     import sympy
 
     if is_symbolic(rate):
-        floats = rate.atoms(sympy.Float)
-        return (
-            rate.xreplace({number: exact(float(number)) for number in floats}) if floats else rate
-        )
+        floats = {number: exact(float(number)) for number in rate.atoms(sympy.Float)}
+        return rate.xreplace(floats) if floats else rate
     return sympy.Rational(*Decimal(repr(float(rate))).as_integer_ratio())
 
 
@@ -233,11 +238,11 @@ class Affine:
     scale: Any = 1
     shift: Any = 0
 
-    def __call__(self, rate: Rate) -> Rate:
+    def __call__(self, rate: Any) -> Any:
         """The rewritten rate."""
         return map_leaves(rate, self._leaf)
 
-    def _leaf(self, rate: Rate) -> Rate:
+    def _leaf(self, rate: Any) -> Any:
         if is_symbolic(rate):
             return exact(self.scale) * rate + exact(self.shift)
         return _AffineRate(rate, self) if callable(rate) else self.scale * rate + self.shift
@@ -254,11 +259,11 @@ class _AffineRate:
 
 @dataclass(frozen=True)
 class TimeShift:
-    """Rewrites a rate for a clock that starts at `origin`."""
+    """Rewrites a rate so that time is measured from `origin`."""
 
     origin: Any
 
-    def __call__(self, rate: Rate) -> Rate:
+    def __call__(self, rate: Any) -> Any:
         """The rate that is at time t what `rate` was at `origin` + t."""
         if isinstance(rate, Steps):
             passed = bisect_right(rate.breaks, self.origin)

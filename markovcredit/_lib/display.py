@@ -75,13 +75,8 @@ class Panel(NamedTuple):
         shown = table.iloc[:MAX_ROWS, :MAX_ROWS]
         more = ["..."] * (table.shape[1] > MAX_ROWS)
         rows = [[*row, *more] for row in shown.itertuples(name=None)]
-        return cls(
-            title,
-            [joined([x for x in shown.index.names if x is not None]), *shown.columns, *more],
-            rows,
-            len(table),
-            digits,
-        )
+        corner = joined([x for x in shown.index.names if x is not None])
+        return cls(title, [corner, *shown.columns, *more], rows, len(table), digits)
 
     def _lines(self) -> list[Sequence[Any]]:
         left = max(self.length, len(self.rows)) - MAX_ROWS

@@ -35,8 +35,7 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
             raise TooLargeError(f"{file} has {size:,} bytes, and the limit is {limit:,}; split it")
         return file.read_bytes()
     except FileNotFoundError as error:
-        others = (other.name for other in file.parent.glob("*"))
-        near = nearest(file.name, others)
+        near = nearest(file.name, (other.name for other in file.parent.glob("*")))
         hint = f"; did you mean {near}?" if near else ""
         raise MissingFileError(f"there is no file {file}{hint}") from error
     except OSError as error:

@@ -50,7 +50,7 @@ def count_text(count: int) -> str:
 
 
 def require_memory(size: float, task: str, hint: str) -> None:
-    """Refuse a job that needs `size` bytes where those are not to be had."""
+    """Raise for a job that needs `size` bytes where those are not to be had."""
     if size > memory_limit():
         gibibytes = count_text(int(size) // 2**30 + 1)
         raise TooLargeError(
@@ -60,6 +60,6 @@ def require_memory(size: float, task: str, hint: str) -> None:
 
 
 def require_time(seconds: float, task: str, hint: str) -> None:
-    """Refuse a job that is expected to run for more than `MAX_SECONDS`."""
+    """Raise for a job that is expected to run for more than `MAX_SECONDS`."""
     if not seconds <= MAX_SECONDS:
         raise TooLargeError(f"{task} would take about {seconds / 3600:.3g} hours; {hint}")

@@ -1,4 +1,4 @@
-"""Giving a class its public path, so that its pickles survive a move of its file."""
+"""Giving a class its public path, so that its pickles survive a transition of its file."""
 
 from collections.abc import Callable
 from typing import TypeVar

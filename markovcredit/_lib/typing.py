@@ -1,14 +1,20 @@
 """Type aliases that every layer shares."""
 
 from collections.abc import Iterable
-from typing import Any, Literal, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict
 
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    import sympy
+
 Array: TypeAlias = NDArray[Any]
 
-
 Name: TypeAlias = str | int
+Names: TypeAlias = Name | Iterable[Name]
+
+Scalar: TypeAlias = "float | sympy.Expr"
+"""A number, or a formula for one."""
 
 Times: TypeAlias = Iterable[float]
 """Several times, in years: a list, a range, an array, an Index or a Series."""

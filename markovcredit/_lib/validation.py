@@ -97,12 +97,12 @@ def as_count(value: Any, what: str, *, minimum: int = 1) -> int:
 
 
 def require_known(what: str, given: Any, known: Collection[Any]) -> None:
-    """Refuse a label that is not among `known`."""
-    if not (_is_label(given) and given in known):
+    """Raise for a label that is not among `known`."""
+    if not (_is_hashable(given) and given in known):
         raise unknown(what, given, known)
 
 
-def _is_label(value: object) -> bool:
+def _is_hashable(value: object) -> bool:
     try:
         hash(value)
     except TypeError:
@@ -111,17 +111,17 @@ def _is_label(value: object) -> bool:
 
 
 def require_flags(**options: object) -> None:
-    """Refuse options that are not truth values: the text "no" would count as true."""
+    """Raise for options that are not truth values: the text "no" would count as true."""
     for name, value in options.items():
-        if not (_is_label(value) and value in (True, False)):
+        if not (_is_hashable(value) and value in (True, False)):
             raise InputError(f"{name}= must be True or False, not {value!r}")
 
 
 def require_distinct(what: str, labels: Iterable[object]) -> None:
-    """Refuse labels that repeat."""
+    """Raise for labels that repeat."""
     seen = set()
     for label in labels:
-        if not _is_label(label):
+        if not _is_hashable(label):
             raise InputError(f"{what} {label!r} is not a label; use text or a number")
         if label in seen:
             raise InputError(f"{what} {label!r} is repeated; give each one once")
@@ -129,7 +129,7 @@ def require_distinct(what: str, labels: Iterable[object]) -> None:
 
 
 def require_extra(module: str, extra: str, task: str) -> None:
-    """Refuse a job whose optional dependency is not installed."""
+    """Raise for a job whose optional dependency is not installed."""
     try:
         import_module(module)
     except ImportError as error:

@@ -1,4 +1,10 @@
-"""Whether some names are a Markov chain on their own."""
+"""Whether some names are a Markov chain on their own.
+
+They are if the chain is strongly lumpable onto their states: for each of their states a and each
+other b, the total rate from a joint state x in a to all those in b is the same for every x in a
+(Kemeny and Snell, 1960, "Finite Markov Chains"). Only the states x that can be reached are tested,
+and any one of them then represents a.
+"""
 
 import math
 from collections import defaultdict
@@ -8,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from markovcredit import rates
-from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.typing import Array, Name, Names
 from markovcredit._lib.validation import is_collection, is_symbolic
 from markovcredit.errors import InputError, listed
 from markovcredit.model.chain import Chain
@@ -29,40 +35,35 @@ from markovcredit.statespace.transitions import (
 _ROUNDING = 1e-13
 
 
-def _witnesses(compiled: CompiledModel, group: tuple[Name, ...]) -> dict[bytes, Array] | None:
+def _representatives(compiled: CompiledModel, group: tuple[Name, ...]) -> dict[bytes, Array] | None:
     """A reachable joint state for each state of the group; None if its rates differ among them."""
     if len(compiled.names) == len(group):
         return {}
     exposed = [c.name for c in map(compiled.component, group) if not set(c.sources) <= set(group)]
-    driven = tuple(
-        s
-        for s in compiled.shocks
-        if set(s.members) & set(group) and set(s.rate.sources) - set(group)
-    )
+    shocks = (shock for shock in compiled.shocks if set(shock.members) & set(group))
+    driven = tuple(shock for shock in shocks if set(shock.rate.sources) - set(group))
     dates, pieces = zip(*known_pieces(compiled))
-    own = CompiledModel(
-        tuple(c if c.name in exposed else _still(c) for c in compiled.components), driven, ()
-    )
+    components = (c if c.name in exposed else _without_rates(c) for c in compiled.components)
+    own = CompiledModel(tuple(components), driven, ())
     steps = [
         _formulas(own, t) if own.parameters or own.is_time_varying_at(t) else own.at(t)
         for t in dates
     ]
     columns = list(map(compiled.names.index, group))
-    witnesses: dict[bytes, Array] = {}
+    representatives: dict[bytes, Array] = {}
     known: dict[bytes, dict[Any, float]] = {}
-    for states in reachable(
-        list(pieces), f"deciding whether {listed(group)} is Markov", "ask about a smaller model"
-    ):
+    task = f"deciding whether {listed(group)} is Markov"
+    for states in reachable(list(pieces), task, "ask about a smaller model"):
         for state, outflow in zip(states, _outflows(steps, exposed, states, columns)):
             key = state[columns].tobytes()
-            witnesses.setdefault(key, state)
+            representatives.setdefault(key, state)
             first = known.setdefault(key, outflow)
             if first != outflow and not all(
                 math.isclose(first.get(x, 0), outflow.get(x, 0), rel_tol=_ROUNDING)
                 for x in first.keys() | outflow.keys()
             ):
                 return None
-    return witnesses
+    return representatives
 
 
 def _outflows(
@@ -70,12 +71,12 @@ def _outflows(
 ) -> list[dict[Any, float]]:
     """For each state: its rates by step of time, the group's next state, and term of a formula.
 
-    Moves that look the same to the group are summed: a shock may make up for a firm's own rate.
+    Transitions that look the same to the group are summed: a shock may make up for an own rate.
     """
     outflows: list[dict[Any, float]] = [defaultdict(float) for _ in states]
     for i, piece in enumerate(pieces):
-        moves = (component_steps(piece, piece.by_name[name], states) for name in names)
-        for step in chain(*moves, shock_steps(piece, states)):
+        transitions = (component_steps(piece, piece.by_name[name], states) for name in names)
+        for step in chain(*transitions, shock_steps(piece, states)):
             entered = step.entered[:, columns]
             seen = (entered != states[step.rows][:, columns]).any(axis=1)
             for row, to, rate in zip(step.rows[seen], entered[seen], step.rates[seen]):
@@ -87,7 +88,7 @@ def _outflows(
 
 
 def _formulas(compiled: CompiledModel, t: float) -> CompiledModel:
-    """The form in the step that holds at `t`, with a symbol for each Python function."""
+    """The model in the step that holds at `t`, with a symbol for each Python function."""
     import sympy
 
     symbols: dict[int, Any] = defaultdict(sympy.Dummy)
@@ -100,21 +101,21 @@ def _formulas(compiled: CompiledModel, t: float) -> CompiledModel:
     return compiled.map_rates(expression, object)
 
 
-def _still(component: Any) -> Any:
+def _without_rates(component: Any) -> Any:
     """A component whose own rates do not matter here, and so need no values."""
     return component.convert(lambda values, *_: np.zeros(values.shape))
 
 
-def _group(model: Model, names: Any) -> tuple[CompiledModel, tuple[Name, ...]]:
+def _group(model: Model, names: Names) -> tuple[CompiledModel, tuple[Name, ...]]:
     compiled = as_compiled(model)
     group = tuple(compiled.component(name).name for name in as_names(names, "names"))
     return submodel(compiled, group), group
 
 
-def is_markov(model: Model, names: Any) -> bool:
+def is_markov(model: Model, names: Names) -> bool:
     """Whether the names' future depends on the whole state only through their own.
 
-    That is so if the total rate of each of their moves, shocks included, is the same in every
+    That is so if the total rate of each of their transitions, shocks included, is the same in every
     state of the others that can be reached. Distinct Python functions of time count as different.
 
     Parameters
@@ -132,10 +133,10 @@ def is_markov(model: Model, names: Any) -> bool:
     >>> is_markov(model, "primary"), is_markov(model, "secondary")
     (True, False)
     """
-    return _witnesses(*_group(model, names)) is not None
+    return _representatives(*_group(model, names)) is not None
 
 
-def marginal_chain(model: Model, names: Any) -> Chain:
+def marginal_chain(model: Model, names: Names) -> Chain:
     """The chain that names follow on their own.
 
     Parameters
@@ -154,20 +155,18 @@ def marginal_chain(model: Model, names: Any) -> Chain:
         If they are not a Markov chain: see `is_markov`.
     """
     compiled, group = _group(model, names)
-    if (witnesses := _witnesses(compiled, group)) is None:
+    if (representatives := _representatives(compiled, group)) is None:
         outside = [name for name in compiled.names if name not in group]
         raise InputError(
             f"{listed(group)} is not a Markov chain on its own: its rates depend on the states of "
             f"others; add {listed(outside)}, or use conditional.generator"
         )
-    part, columns = (
-        CompiledModel(tuple(map(compiled.component, group)), (), ()),
-        list(map(compiled.names.index, group)),
-    )
+    part = CompiledModel(tuple(map(compiled.component, group)), (), ())
+    columns = list(map(compiled.names.index, group))
     require_chain_room(part)
     own, first = all_states(part), starting_states(compiled)[0][0]
-    states = np.array([witnesses.get(row.tobytes(), first) for row in own])
+    states = np.array([representatives.get(row.tobytes(), first) for row in own])
     states[:, columns] = own
     labels = state_labels(part, own) if is_collection(names) else part.components[0].states
-    moves = joint_rates(compiled, states, seen=columns)
-    return Chain({(labels[i], labels[j]): rate for (i, j), rate in moves.items()}, labels)
+    transitions = joint_rates(compiled, states, seen=columns)
+    return Chain({(labels[i], labels[j]): rate for (i, j), rate in transitions.items()}, labels)

@@ -1,14 +1,20 @@
-"""Changes of measure, as changes of model."""
+"""Changes of measure, as changes of model.
+
+A path's density under a model is its starting mass, times the rate of each transition that it
+makes, times exp(-integral of the exit rate) for each stay. The likelihood ratio of two models is
+the quotient of those, summed as logarithms so that a long path neither overflows nor underflows.
+See Bielecki and Rutkowski (2003), "Dependent defaults and credit migrations".
+"""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias, overload
 
 import numpy as np
 import pandas as pd
 
 from markovcredit import rates
-from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.typing import Array, Name, Names, Scalar
 from markovcredit._lib.validation import is_collection
 from markovcredit.analysis.likelihood import stay_terms
 from markovcredit.conditional.expectation import needs_formulas
@@ -21,11 +27,13 @@ from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import marginal_start
 from markovcredit.statespace.paths import Paths, Stays, as_date, one_path, read_path
 
+_Path: TypeAlias = Mapping[Any, Any] | pd.DataFrame
+
 
 def decouple(model: Model, primary: Any) -> Model:
     """The model in which firms outside `primary` act as if frozen in their starting states.
 
-    They still move, and still feel the primary firms. This is the measure Q-hat of Bielecki and
+    They still migrate, and still feel the primary firms. This is the measure Q-hat of Bielecki and
     Rutkowski, and for two firms Q1 (with firm 2 primary). Factors, which are the reference
     filtration, are never frozen. Shocks stay, since no equivalent measure could remove them.
 
@@ -89,11 +97,8 @@ def _frozen(
             if x in frozen and x != part.target
         }
         free = [x for x in part.depends_on if x not in held]
-        yield (
-            Rule(part.target, free, _HeldRule(part.function, part.depends_on, held))
-            if held
-            else part
-        )
+        held_rule = _HeldRule(part.function, part.depends_on, held)
+        yield Rule(part.target, free, held_rule) if held else part
         return
     sources = as_names(part.source, "sources") if isinstance(part, Contagion) else ()
     if not isinstance(part, Contagion) or not frozen.keys() & set(sources):
@@ -137,7 +142,7 @@ class _HeldRule:
         return hash((self.function, self.names))
 
 
-def survival_measure(model: Model, names: Any) -> Model:
+def survival_measure(model: Model, names: Names) -> Model:
     """The model in which `names` never default: the survival measure.
 
     It is that of Collin-Dufresne, Goldstein and Hugonnier (2004). A payoff that needs the names
@@ -171,6 +176,14 @@ def survival_measure(model: Model, names: Any) -> Model:
     return model._with_parts(parts + [model._always(c.name, multiply=0) for c in spared])
 
 
+@overload
+def likelihood_ratio(
+    model: Model, reference: Model, path: Simulation, t: float | None = ..., *, start: float = ...
+) -> "pd.Series[float]": ...
+@overload
+def likelihood_ratio(
+    model: Model, reference: Model, path: _Path, t: Scalar, *, start: Scalar = ...
+) -> Scalar: ...
 def likelihood_ratio(
     model: Model, reference: Model, path: Any, t: Any = None, *, start: Any = 0.0
 ) -> Any:
@@ -181,7 +194,7 @@ def likelihood_ratio(
     model, reference : Model
         On the same names and states.
     path : dict, DataFrame or Simulation
-        ``{name: default time}`` or ``{name: [(time, state), ...]}``; those not named never move.
+        ``{name: default time}`` or ``{name: [(time, state), ...]}``; those not named stay put.
         Or the events of one simulated path, or a whole simulation.
     t : float or sympy expression
         For a simulation it may be left out, and is then the horizon.
@@ -210,10 +223,7 @@ def likelihood_ratio(
         if scales[0] != [(c.name, c.states) for c in path._compiled.components]:
             raise InputError("the simulation is of a model with other names or states")
         end = path._date(t)
-        ratios = [
-            _ratios(models, paths, paths.until(end).stays(path.start, end))
-            for paths in path._chunks
-        ]
+        ratios = [_ratios(models, x, x.until(end).stays(path.start, end)) for x in path._chunks]
         return pd.Series(np.concatenate(ratios), name="likelihood ratio").rename_axis("path")
     begin, end = as_date(start, "the start time"), as_date(t, "t")
     paths = one_path(models[1], read_path(models[1], path), begin, end, models[1].names)
@@ -222,27 +232,20 @@ def likelihood_ratio(
         return float(_ratios(models, paths, stays)[0])
     import sympy
 
-    if any(
-        compiled.has_functions or (compiled.breaks and stays.end.dtype == object)
-        for compiled in models
-    ):
+    if any(x.has_functions or (x.breaks and stays.end.dtype == object) for x in models):
         raise InputError("a formula for the ratio needs constant rates, or steps and numeric times")
     exact = np.frompyfunc(rates.exact, 1, 1)
     stays = replace(stays, begin=exact(stays.begin), end=exact(stays.end))
     (top, over), (bottom, under) = (stay_terms(compiled, stays, exact=True) for compiled in models)
     masses = [rates.exact(_starting_mass(compiled, paths)[0]) for compiled in models]
     _require_possible(np.append(under, masses[1]))
-    return (
-        masses[0]
-        / masses[1]
-        * sympy.Mul(*(over / under))
-        * sympy.exp(rates.exact((bottom - top).sum()))
-    )
+    jumps = masses[0] / masses[1] * sympy.Mul(*(over / under))
+    return jumps * sympy.exp(rates.exact((bottom - top).sum()))
 
 
 def _starting_mass(compiled: CompiledModel, paths: Paths) -> Array:
     states = dict(zip(compiled.names, paths.initial.T))
-    return np.asarray(np.prod([table.at(states) for table in compiled.start], axis=0))
+    return np.prod([table.at(states) for table in compiled.start], axis=0)
 
 
 def _require_possible(factors: Array) -> None:
@@ -256,4 +259,4 @@ def _ratios(models: tuple[CompiledModel, CompiledModel], paths: Paths, stays: St
     _require_possible(np.append(under, masses[1]))
     with np.errstate(divide="ignore"):
         logs = np.bincount(stays.path, np.log(over / under) + bottom - top)
-    return np.asarray(np.exp(logs) * masses[0] / masses[1])
+    return np.exp(logs) * masses[0] / masses[1]

@@ -19,9 +19,9 @@ from markovcredit._lib.validation import as_number, is_symbolic, require_distinc
 from markovcredit.errors import InputError
 from markovcredit.model.generator_input import read_generator
 from markovcredit.rates import Rate, Steps
-from markovcredit.ratings import labels as spelling
+from markovcredit.ratings.labels import is_default, is_withdrawn
 
-_PRINTED_STATES, _PRINTED_MOVES = 20, 12
+_PRINTED_STATES, _PRINTED_TRANSITIONS = 20, 12
 
 
 @public()
@@ -35,7 +35,7 @@ class Chain(Displayed):
         A square matrix of rates per year whose rows sum to zero, or ``{(from, to): rate}``.
         The rates in a dict may change over time.
     states : sequence, optional
-        The labels. Left out, they are a DataFrame's index, a dict's states (those with a move
+        The labels. Left out, they are a DataFrame's index, a dict's states (those with a transition
         out of them first, in the order met), or 0, 1, 2 and so on.
     default : label, optional
         The default state, which must absorb. Left out, it is the last state if that absorbs;
@@ -60,7 +60,7 @@ class Chain(Displayed):
 
     states: tuple[Hashable, ...]
     default: Hashable | None
-    _moves: Mapping[tuple[int, int], Rate]
+    _moves: Mapping[tuple[int, int], Any]
 
     def __init__(
         self,
@@ -69,14 +69,14 @@ class Chain(Displayed):
         *,
         default: Hashable | None = None,
     ) -> None:
-        labels, moves = read_generator(generator, states)
+        labels, transitions = read_generator(generator, states)
         require_distinct("state", labels)
-        origins = {origin for origin, _ in moves}
+        origins = {origin for origin, _ in transitions}
         if default is None:
             default = None if len(labels) - 1 in origins else labels[-1]
-            if spelling.is_withdrawn(labels[-1]):
+            if is_withdrawn(labels[-1]):
                 ends = (label for i, label in enumerate(labels) if i not in origins)
-                default = next(filter(spelling.is_default, ends), default)
+                default = next(filter(is_default, ends), default)
         else:
             require_known("default state", default, labels)
         if default is not None and labels.index(default) in origins:
@@ -84,13 +84,11 @@ class Chain(Displayed):
                 f"the default state {default!r} has a move out of it; default must absorb, so "
                 "set its row to zero"
             )
-        object.__setattr__(self, "states", labels)
-        object.__setattr__(self, "default", default)
-        object.__setattr__(self, "_moves", dict(sorted(moves.items())))
+        vars(self).update(states=labels, default=default, _moves=dict(sorted(transitions.items())))
 
     @property
-    def rates(self) -> dict[tuple[Hashable, Hashable], Rate]:
-        """The moves that have a rate, as ``{(from, to): rate}``."""
+    def rates(self) -> dict[tuple[Hashable, Hashable], Any]:
+        """The transitions that have a rate, as ``{(from, to): rate}``."""
         return {(self.states[i], self.states[j]): rate for (i, j), rate in self._moves.items()}
 
     @property
@@ -122,23 +120,18 @@ class Chain(Displayed):
         return self._map_rates(frozen)
 
     def _map_rates(self, function: Callable[[Rate], Rate]) -> Chain:
-        moves = {move: function(rate) for move, rate in self.rates.items()}
-        return Chain(moves, self.states, default=self.default)
+        transitions = {transition: function(rate) for transition, rate in self.rates.items()}
+        return Chain(transitions, self.states, default=self.default)
 
     @cached_property
     def _varies(self) -> bool:
-        return any(
-            isinstance(rate, Steps) or rates.is_function(rate) for rate in self._moves.values()
-        )
+        return any(map(rates.varies, self._moves.values()))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Chain):
             return NotImplemented
-        return (self.states, self.default, self._moves) == (
-            other.states,
-            other.default,
-            other._moves,
-        )
+        same_labels = (self.states, self.default) == (other.states, other.default)
+        return same_labels and self._moves == other._moves
 
     def __hash__(self) -> int:
         return hash((self.states, self.default, tuple(self._moves)))
@@ -146,7 +139,7 @@ class Chain(Displayed):
     def __repr__(self) -> str:
         if len(self.states) > _PRINTED_STATES:
             return f"<Chain of {len(self.states):,} states and {len(self._moves):,} moves>"
-        if len(self._moves) > _PRINTED_MOVES and not self._varies:
+        if len(self._moves) > _PRINTED_TRANSITIONS and not self._varies:
             table = self.generator.to_string(float_format="{:.4g}".format)
             return f"Chain with the generator\n{table}"
         return f"Chain({self.rates}, states={list(self.states)})"
@@ -155,12 +148,12 @@ class Chain(Displayed):
         title = f"Chain of {len(self.states):,} states, in rates a year"
         if not self._varies and len(self.states) <= MAX_ROWS:
             return [Panel.of(title, self.generator)]
-        moves = islice(self._moves.items(), MAX_ROWS)
-        rows = [(self.states[i], self.states[j], rate) for (i, j), rate in moves]
+        transitions = islice(self._moves.items(), MAX_ROWS)
+        rows = [(self.states[i], self.states[j], rate) for (i, j), rate in transitions]
         return [Panel(title, ["from", "to", "rate"], rows, len(self._moves), 4)]
 
 
-def label_index(states: Sequence[Hashable]) -> pd.Index:
+def label_index(states: Sequence[Any]) -> pd.Index:
     """States as a pandas index: a MultiIndex where all are tuples of one length."""
     lengths = {len(state) if isinstance(state, tuple) else 0 for state in states}
     if len(lengths) == 1 and lengths != {0}:
@@ -187,12 +180,12 @@ def as_chain(value: Any, what: str) -> Chain:
         )
     chains = [as_chain(step, what) for step in value.values]
     steps = [aligned(chain, chains[0].states, what).rates for chain in chains]
-    moves = {
-        move: Steps(value.breaks, [step.get(move, 0.0) for step in steps])
+    transitions = {
+        transition: Steps(value.breaks, [step.get(transition, 0.0) for step in steps])
         for step in steps
-        for move in step
+        for transition in step
     }
-    return Chain(moves, chains[0].states, default=chains[0].default)
+    return Chain(transitions, chains[0].states, default=chains[0].default)
 
 
 def aligned(chain: Chain, states: tuple[Hashable, ...], what: str) -> Chain:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Container, Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from itertools import product
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import pandas as pd
 
@@ -17,6 +17,8 @@ from markovcredit.errors import InputError
 from markovcredit.model.chain import Chain, as_chain
 from markovcredit.model.entities import Amounts, Part, RateMap, as_name, as_names, mapped_rates
 from markovcredit.rates import Rate, Steps
+
+RateByState: TypeAlias = "Rate | Mapping[Any, Rate] | pd.Series"
 
 MOVE_GROUPS = ("default", "downgrades", "all")
 
@@ -33,17 +35,17 @@ class Contagion(Part):
     source, target : name or list of names
         Each source acts on each target. In lists, only a pool acts on itself.
     add : rate or dict, optional
-        Added to each chosen move, also where its own rate is zero. It may be negative while no
-        reachable rate is. A dict maps states of the source to amounts.
+        Added to each chosen transition, also where its own rate is zero. It may be negative while
+        no reachable rate is. A dict maps states of the source to amounts.
     multiply : rate or dict, optional
-        Multiplies each chosen move.
+        Multiplies each chosen transition.
     chain : Chain or Steps of chains, optional
         Swaps the target's generator, by adding this one's difference from the target's own.
     when : state or list of states, optional
         The states of the source in which this acts. Left out, it is the source's default, and a
         pool acts once for each default in it. With `when` or a dict, a pool acts once.
     moves : {"default", "downgrades", "all"} or (from, to)
-        The target's moves that `add` and `multiply` change. Downgrades include default.
+        The target's transitions that `add` and `multiply` change. Downgrades include default.
 
     Examples
     --------
@@ -54,8 +56,8 @@ class Contagion(Part):
     source: Any
     target: Any
     _: KW_ONLY
-    add: Any = None
-    multiply: Any = None
+    add: RateByState | None = None
+    multiply: RateByState | None = None
     chain: Chain | Steps | None = None
     when: Any = None
     moves: Any = "default"
@@ -79,15 +81,13 @@ class Contagion(Part):
             require_known(f"moves= of {self._title}:", self.moves, MOVE_GROUPS)
         else:
             self._set(moves=as_tuple(self.moves, f"moves= of {self._title}"))
-            if len(self.moves) == 2:
-                require_distinct(
-                    f"a move is between two different states, and in {self._title},", self.moves
-                )
-            else:
+            if len(self.moves) != 2:
                 raise InputError(
                     f"moves= of {self._title} is {self.moves!r}; a move is a pair (from, to) of "
                     "two different states"
                 )
+            rule = f"a move is between two different states, and in {self._title},"
+            require_distinct(rule, self.moves)
 
     @property
     def _title(self) -> str:
@@ -101,9 +101,8 @@ class Contagion(Part):
 
     def _when(self, states: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
         """The states that ``when`` lists. A tuple may be one state of a joint chain."""
-        return (
-            self.when if isinstance(self.when, tuple) and self.when not in states else (self.when,)
-        )
+        several = isinstance(self.when, tuple) and self.when not in states
+        return self.when if several else (self.when,)
 
     def _amount(self, field: str) -> Any:
         amount, signed = getattr(self, field), field == "add"
@@ -139,7 +138,7 @@ class Shock(Part):
     """
 
     names: Any
-    rate: Rate
+    rate: RateByState
     _: KW_ONLY
     given: Any = None
     _rate_fields = ("rate",)
@@ -149,7 +148,7 @@ class Shock(Part):
         what = f"the rate of the shock to {names}"
         if isinstance(self.rate, Mapping) != (self.given is not None):
             raise InputError(f"{what} is by state if, and only if, given= names a factor")
-        if self.given is None:
+        if not isinstance(self.rate, Mapping):
             self._set(names=names, rate=rates.as_rate(self.rate, what))
             return
         factors = as_names(self.given, "given")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import MISSING, dataclass, fields, replace
 from numbers import Integral
 from typing import Any, Self, TypeAlias
@@ -20,13 +20,13 @@ from markovcredit.rates import Rate, Steps
 RateMap: TypeAlias = Callable[[Rate], Rate]
 
 
-class Amounts(Mapping[Hashable, Rate]):
+class Amounts(Mapping[Hashable, Any]):
     """A read-only mapping from a source's states to amounts."""
 
     def __init__(self, amounts: Mapping[Hashable, Rate]) -> None:
         self._amounts = dict(amounts)
 
-    def __getitem__(self, state: Hashable) -> Rate:
+    def __getitem__(self, state: Hashable) -> Any:
         return self._amounts[state]
 
     def __iter__(self) -> Iterator[Hashable]:
@@ -43,18 +43,15 @@ class Amounts(Mapping[Hashable, Rate]):
 
 
 class Part:
-    """What the parts share: a short repr, and rewriting of their rates."""
+    """A part of a `Model`: a firm, a pool, a factor, or a dependence between them."""
 
     _rate_fields: tuple[str, ...] = ()
 
     def _set(self, **values: Any) -> None:
-        for field, value in values.items():
-            object.__setattr__(self, field, value)
+        vars(self).update(values)
 
     def _map_rates(self, function: RateMap) -> Self:
-        changed = {
-            field: mapped_rates(getattr(self, field), function) for field in self._rate_fields
-        }
+        changed = {x: mapped_rates(getattr(self, x), function) for x in self._rate_fields}
         return replace(self, **changed)  # type: ignore[type-var]
 
     def __repr__(self) -> str:
@@ -172,7 +169,7 @@ class RatedFirm(Part):
 @public()
 @dataclass(frozen=True, repr=False)
 class Pool(Part):
-    """Alike names, of which only the number in default, or in each grade, is tracked.
+    """Exchangeable names, of which only the number in default, or in each grade, is tracked.
 
     Its states are the numbers 0 to `size`; or, if its names are rated, tuples of the numbers in
     each grade. Contagion from and to rated names is written in grades, as for one `RatedFirm`.
@@ -196,7 +193,7 @@ class Pool(Part):
 
     name: Name
     size: int
-    intensity: Any
+    intensity: Rate | Iterable[Rate] | Chain
     rating: Any = None
     _rate_fields = ("intensity",)
 
@@ -216,13 +213,13 @@ class Pool(Part):
         name = as_name(self.name)
         size = as_count(self.size, f"the size of pool {name!r}")
         what = f"the intensity of {name!r}"
-        if self.rating is not None or isinstance(next(rates.leaves(self.intensity)), Chain):
+        intensity: Any = self.intensity
+        if self.rating is not None or isinstance(next(rates.leaves(intensity)), Chain):
             self._check_ratings(size)
-            intensity = self.intensity
-        elif is_collection(self.intensity):
+        elif is_collection(intensity):
             intensity = tuple(
                 rates.as_rate(rate, f"{what} after {defaults} defaults")
-                for defaults, rate in enumerate(self.intensity)
+                for defaults, rate in enumerate(intensity)
             )
             if len(intensity) != size:
                 raise InputError(
@@ -230,7 +227,7 @@ class Pool(Part):
                     f"for each number of defaults from 0 to {size - 1}"
                 )
         else:
-            intensity = rates.as_rate(self.intensity, what)
+            intensity = rates.as_rate(intensity, what)
         self._set(name=name, size=size, intensity=intensity)
 
 

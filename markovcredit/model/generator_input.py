@@ -1,4 +1,4 @@
-"""Reading a generator, in any of the forms that users hold one, into labelled moves."""
+"""Reading a generator, in any of the forms that users hold one, into labelled transitions."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, TypeAlias
@@ -10,10 +10,9 @@ from scipy import sparse
 from markovcredit import rates
 from markovcredit._lib.validation import as_tuple, is_number, is_symbolic, require_distinct
 from markovcredit.errors import InputError, listed, unknown
-from markovcredit.rates import Rate
 
 Labels: TypeAlias = tuple[Hashable, ...]
-Entries: TypeAlias = dict[tuple[int, int], Rate]
+Entries: TypeAlias = dict[tuple[int, int], Any]
 
 # Wide enough for a matrix logarithm's rounding, too narrow for a misprint.
 _ROW_TOLERANCE = 1e-9
@@ -31,12 +30,14 @@ def read_generator(generator: Any, states: Iterable[Hashable] | None) -> tuple[L
         single = getattr(generator, "dtype", None) == np.float32
         tolerance = _SINGLE_PRECISION_TOLERANCE if single else _ROW_TOLERANCE
         _check_rows(labels, entries, range(len(labels)), tolerance)
-    moves = {
+    transitions = {
         (i, j): rates.as_rate(rate, f"the rate from {labels[i]!r} to {labels[j]!r}")
         for (i, j), rate in entries.items()
         if i != j
     }
-    return labels, {move: rate for move, rate in moves.items() if not _is_zero(rate)}
+    return labels, {
+        transition: rate for transition, rate in transitions.items() if not _is_zero(rate)
+    }
 
 
 def read_square(matrix: Any, labels: Labels | None, what: str) -> tuple[Labels, Entries]:
@@ -52,10 +53,8 @@ def read_square(matrix: Any, labels: Labels | None, what: str) -> tuple[Labels, 
         labels = tuple(range(size))
     elif len(labels) != size:
         raise InputError(f"{what} has {size} rows, but {len(labels)} labels were given")
-    if sparse.issparse(matrix):
-        cells = sparse.dok_array(sparse.csr_array(matrix, copy=True)).items()
-    else:
-        cells = np.ndenumerate(matrix)
+    dense = isinstance(matrix, np.ndarray)
+    cells = np.ndenumerate(matrix) if dense else sparse.csr_array(matrix, copy=True).todok().items()
     entries = {}
     for (i, j), value in cells:
         if not _is_zero(value):
@@ -99,15 +98,17 @@ def _from_frame(frame: pd.DataFrame, labels: Labels | None, what: str) -> tuple[
     return values, labels or rows
 
 
-def _from_mapping(moves: Mapping[Any, Any], labels: Labels | None) -> tuple[Labels, Entries]:
-    for move in moves:
-        if not (isinstance(move, tuple) and len(move) == 2):
-            raise InputError(f"the key {move!r} is not a move; write {{(from, to): rate}}")
+def _from_mapping(transitions: Mapping[Any, Any], labels: Labels | None) -> tuple[Labels, Entries]:
+    for transition in transitions:
+        if not (isinstance(transition, tuple) and len(transition) == 2):
+            raise InputError(f"the key {transition!r} is not a move; write {{(from, to): rate}}")
     if labels is None:
-        labels = _labels(list(dict.fromkeys([move[end] for end in (0, 1) for move in moves])))
+        labels = _labels(
+            list(dict.fromkeys([transition[end] for end in (0, 1) for transition in transitions]))
+        )
     position = {label: i for i, label in enumerate(labels)}
     entries = {}
-    for (origin, destination), rate in moves.items():
+    for (origin, destination), rate in transitions.items():
         for label in (origin, destination):
             if label not in position:
                 raise unknown("state", label, labels)
@@ -117,41 +118,35 @@ def _from_mapping(moves: Mapping[Any, Any], labels: Labels | None) -> tuple[Labe
 
 
 def _check_rows(labels: Labels, entries: Entries, checked: Iterable[int], tolerance: float) -> None:
-    rows: list[list[Rate]] = [[] for _ in labels]
+    rows: list[list[Any]] = [[] for _ in labels]
     for (i, _), rate in entries.items():
         rows[i].append(rate)
     for i in checked:
         row = rows[i]
-        if any(
-            isinstance(rate, rates.Steps) or rates.is_function(rate) for rate in row
-        ) and not all(is_number(rate) or is_symbolic(rate) for rate in row):
+        if any(map(rates.varies, row)) and not all(is_number(x) or is_symbolic(x) for x in row):
             raise InputError(
                 f"row {labels[i]!r} has rates that change over time, so its diagonal cannot be "
                 "checked; give the chain as {(from, to): rate}, without diagonal entries"
             )
         total = _row_sum(row)
-        if is_symbolic(total) or abs(total) > tolerance * _magnitude(row) + 1e-15:
+        largest = max((abs(rate) for rate in row if is_number(rate)), default=0.0)
+        if is_symbolic(total) or abs(total) > tolerance * largest + 1e-15:
             raise _unbalanced(labels[i], total, rows)
 
 
-def _row_sum(row: list[Rate]) -> Any:
+def _row_sum(row: list[Any]) -> Any:
     if not any(map(is_symbolic, row)):
         return sum(row)
     total: Any = sum(map(rates.exact, row))
     total = total.expand()
     if not total.is_number:
         # Floats that multiply a symbol leave rounding behind, as plain ones do.
-        total = (
-            total.evalf().replace(lambda x: x.is_Float and abs(x) < 1e-14, lambda _: 0).simplify()
-        )
+        rounded = total.evalf().replace(lambda x: x.is_Float and abs(x) < 1e-14, lambda _: 0)
+        total = rounded.simplify()
     return float(total) if total.is_number else total
 
 
-def _magnitude(row: list[Rate]) -> float:
-    return max((abs(rate) for rate in row if is_number(rate)), default=0.0)
-
-
-def _unbalanced(label: Hashable, total: Any, rows: list[list[Rate]]) -> InputError:
+def _unbalanced(label: Hashable, total: Any, rows: list[list[Any]]) -> InputError:
     numeric = all(is_number(rate) for row in rows for rate in row)
     if numeric and all(rate >= 0 for row in rows for rate in row):
         for scale, advice in ((1, ""), (100, " / 100")):

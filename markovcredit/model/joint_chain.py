@@ -1,4 +1,4 @@
-"""A form as one chain on its joint states."""
+"""A compiled model as one chain on its joint states."""
 
 from functools import partial
 from typing import Any
@@ -9,12 +9,12 @@ import pandas as pd
 from markovcredit._lib.limits import count_text, require_memory
 from markovcredit._lib.typing import Array
 from markovcredit.model.chain import Chain, label_index
-from markovcredit.rates import Rate, SharedRates, Steps
+from markovcredit.rates import SharedRates, Steps
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.generator import SMALLER, JointSchedule, count_entries
 from markovcredit.statespace.transitions import all_states, at_least_zero, steps
 
-_BYTES_A_MOVE = 2000
+_BYTES_A_TRANSITION = 2000
 
 
 def state_labels(compiled: CompiledModel, states: Array) -> list[tuple[Any, ...]]:
@@ -26,9 +26,9 @@ def state_index(compiled: CompiledModel, *, joint: bool = True) -> pd.Index:
     """The states in order, with a level for each component; or a lone component's own labels."""
     if not joint:
         return label_index(compiled.components[0].states)
-    levels = [pd.Index(c.states, tupleize_cols=False) for c in compiled.components]
+    levels: Any = [pd.Index(c.states, tupleize_cols=False) for c in compiled.components]
     grid = compiled.grid()
-    codes = [
+    codes: Any = [
         np.broadcast_to(grid[c.name].astype(np.min_scalar_type(-c.size)), compiled.shape).ravel()
         for c in compiled.components
     ]
@@ -36,9 +36,9 @@ def state_index(compiled: CompiledModel, *, joint: bool = True) -> pd.Index:
 
 
 def require_chain_room(compiled: CompiledModel) -> None:
-    """Refuse a form whose joint chain would not fit."""
+    """Raise for a model whose joint chain would not fit."""
     task = f"a chain of {count_text(compiled.size)} states"
-    require_memory(_BYTES_A_MOVE * (count_entries(compiled) + compiled.size), task, SMALLER)
+    require_memory(_BYTES_A_TRANSITION * (count_entries(compiled) + compiled.size), task, SMALLER)
 
 
 def joint_chain(compiled: CompiledModel) -> Chain:
@@ -46,36 +46,31 @@ def joint_chain(compiled: CompiledModel) -> Chain:
     require_chain_room(compiled)
     states = all_states(compiled)
     labels = state_labels(compiled, states)
-    moves = joint_rates(compiled, states)
-    return Chain({(labels[i], labels[j]): rate for (i, j), rate in moves.items()}, labels)
+    transitions = joint_rates(compiled, states)
+    return Chain({(labels[i], labels[j]): rate for (i, j), rate in transitions.items()}, labels)
 
 
 def joint_rates(
     compiled: CompiledModel, states: Array, t: float | None = None, seen: Any = slice(None)
-) -> dict[tuple[int, int], Rate]:
-    """The moves among the rows of `states`, with rates of the form's own kinds or as at `t`.
+) -> dict[tuple[int, int], Any]:
+    """The transitions among the rows of `states`: with rates as typed, or as they are at `t`.
 
     States are told apart by their `seen` columns alone.
     """
-    if t is not None:
-        pieces, breaks = [_rates_from(compiled, states, seen, t, frozen=True)], []
-    else:
-        breaks = [date for date in compiled.breaks if date > 0]
-        pieces = [
-            _rates_from(compiled, states, seen, date, frozen=False) for date in (0.0, *breaks)
-        ]
-    moves = {}
-    for move in sorted(pieces[0]):
-        values = [piece[move] for piece in pieces]
+    breaks = [date for date in compiled.breaks if date > 0] if t is None else []
+    pieces = [_rates_from(compiled, states, seen, x, t is not None) for x in (t or 0.0, *breaks)]
+    transitions = {}
+    for transition in sorted(pieces[0]):
+        values = [piece[transition] for piece in pieces]
         if any(value != values[0] for value in values):
-            moves[move] = Steps(breaks, values)
+            transitions[transition] = Steps(breaks, values)
         elif values[0] != 0:
-            moves[move] = values[0]
-    return moves
+            transitions[transition] = values[0]
+    return transitions
 
 
 def _summed(compiled: CompiledModel, states: Array, seen: Any) -> dict[tuple[int, int], Any]:
-    """The rate of each move that the form's structure allows among `states`, zero or not."""
+    """The rate of each transition that the model's structure allows among `states`, zero or not."""
     number = {row.tobytes(): i for i, row in enumerate(states[:, seen])}
     total: dict[tuple[int, int], Any] = {}
     for step in steps(compiled, states):
@@ -87,13 +82,13 @@ def _summed(compiled: CompiledModel, states: Array, seen: Any) -> dict[tuple[int
 
 def _rates_from(
     compiled: CompiledModel, states: Array, seen: Any, t: float, frozen: bool
-) -> dict[tuple[int, int], Rate]:
+) -> dict[tuple[int, int], Any]:
     if compiled.parameters:
         return _summed(compiled.exact_at(t), states, seen)
     snapshot = SharedRates(partial(_summed_at, JointSchedule(compiled), states, seen))
     if frozen or not compiled.is_time_varying_at(t):
         return dict(snapshot.at(t))
-    return {move: snapshot.rate(move) for move in snapshot.at(t)}
+    return {transition: snapshot.rate(transition) for transition in snapshot.at(t)}
 
 
 def _summed_at(

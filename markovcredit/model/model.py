@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,6 +27,9 @@ from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table
 from markovcredit.statespace.initial import describe_start, read_start, with_start, with_values
 from markovcredit.statespace.nonnegativity import SignCheck
+
+if TYPE_CHECKING:
+    import sympy
 
 _PRINTED_PARTS = 30
 
@@ -59,7 +62,7 @@ class Model(Displayed):
     parts: tuple[Part, ...]
     _compiled: CompiledModel
     _start: tuple[Table, ...]
-    """The starting laws that the parts do not give."""
+    """The starting distributions that the parts do not give."""
 
     def __init__(self, parts: Iterable[Part]) -> None:
         self._assemble(as_tuple(parts, "the parts of a Model"), ())
@@ -78,7 +81,7 @@ class Model(Displayed):
                     "Contagion, Shock or Rule"
                 )
         compiled = compiled or compile_parts(parts)
-        moved = {name for table in start for name in table.sources}
+        restarted = {name for table in start for name in table.sources}
         compiled = with_start(compiled, list(start))
         for first, second in pairwise(compiled.parameters):
             if str(first) == str(second):
@@ -87,18 +90,14 @@ class Model(Displayed):
                     "assumptions; use one of them throughout"
                 )
         SignCheck(compiled).check_known_rates()
-        object.__setattr__(self, "parts", parts)
-        object.__setattr__(self, "_compiled", compiled)
-        object.__setattr__(
-            self, "_start", tuple(t for t in compiled.start if t.sources[0] in moved)
-        )
+        given = tuple(table for table in compiled.start if table.sources[0] in restarted)
+        vars(self).update(parts=parts, _compiled=compiled, _start=given)
         return self
 
     def _with_parts(self, parts: Iterable[Part], start: Sequence[Table] | None = None) -> Model:
         """A model of other parts on the same states, from the same start unless one is given."""
-        return object.__new__(Model)._assemble(
-            tuple(parts), self._start if start is None else start
-        )
+        start = self._start if start is None else start
+        return object.__new__(Model)._assemble(tuple(parts), start)
 
     @classmethod
     def from_matrix(cls, A: Any, names: Iterable[Name] | None = None) -> Model:
@@ -141,7 +140,7 @@ class Model(Displayed):
         return self._compiled.size
 
     @property
-    def parameters(self) -> tuple[Any, ...]:
+    def parameters(self) -> tuple[sympy.Symbol, ...]:
         """The sympy symbols that have no value yet, in alphabetical order."""
         return self._compiled.parameters
 
@@ -207,8 +206,10 @@ class Model(Displayed):
         >>> unsure = model.starting_at({"B": {"N": 0.9, "D": 0.1}})
         """
         tables = read_start(self._compiled, start)
-        moved = {name for table in (*self._start, *tables) for name in table.sources}
-        combined = [t for t in with_start(self._compiled, tables).start if t.sources[0] in moved]
+        restarted = {name for table in (*self._start, *tables) for name in table.sources}
+        combined = [
+            t for t in with_start(self._compiled, tables).start if t.sources[0] in restarted
+        ]
         return object.__new__(Model)._assemble(self.parts, combined, self._compiled)
 
     def __eq__(self, other: object) -> bool:
@@ -241,12 +242,6 @@ class Model(Displayed):
         shares = {k: x / others if k == "add" else x ** (1 / others) for k, x in change.items()}
         return Contagion(name, name, when=as_chain(pool.intensity, "its chain").states, **shares)
 
-    def _lines(self) -> list[str]:
-        lines = [repr(part) for part in self.parts[:_PRINTED_PARTS]]
-        if len(self.parts) > _PRINTED_PARTS:
-            lines.append(f"... and {len(self.parts) - _PRINTED_PARTS:,} more parts")
-        return lines
-
     def _start_text(self) -> str:
         shown = []
         for table in self._start:
@@ -259,7 +254,10 @@ class Model(Displayed):
         return f".starting_at({{{', '.join(shown)}}})" if shown else ""
 
     def __repr__(self) -> str:
-        parts = "".join(f"    {line},\n" for line in self._lines())
+        lines = [repr(part) for part in self.parts[:_PRINTED_PARTS]]
+        if len(self.parts) > _PRINTED_PARTS:
+            lines.append(f"... and {len(self.parts) - _PRINTED_PARTS:,} more parts")
+        parts = "".join(f"    {line},\n" for line in lines)
         return f"Model([\n{parts}]){self._start_text()}"
 
     def _panels(self) -> list[Panel]:
@@ -267,7 +265,7 @@ class Model(Displayed):
 
 
 def as_compiled(model: Any) -> CompiledModel:
-    """The compiled form of a `Model`, or an error for anything else."""
+    """The compiled model behind a `Model`, or an error for anything else."""
     if not isinstance(model, Model):
         hint = "; put a chain in one with RatedFirm" if isinstance(model, Chain) else ""
         if {"chain", "model"} & set(dir(model)):
@@ -280,7 +278,7 @@ CHAIN_NAME = "chain"
 
 
 def compile_chain_or_model(value: Any, rating: Any = None) -> CompiledModel:
-    """The form of a model, or of a chain as one firm, `CHAIN_NAME`, that starts at `rating`."""
+    """A model compiled; or a chain, as one firm, `CHAIN_NAME`, that starts at `rating`."""
     if isinstance(value, Model):
         return value._compiled
     if not isinstance(value, Chain | Steps):
@@ -288,6 +286,5 @@ def compile_chain_or_model(value: Any, rating: Any = None) -> CompiledModel:
             f"this needs a Chain or a Model, not {type(value).__name__}; {conversion_hint(value)}"
         )
     chain = as_chain(value, "the chain")
-    return compile_parts(
-        [RatedFirm(CHAIN_NAME, chain, chain.states[0] if rating is None else rating)]
-    )
+    firm = RatedFirm(CHAIN_NAME, chain, chain.states[0] if rating is None else rating)
+    return compile_parts([firm])

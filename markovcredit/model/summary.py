@@ -16,7 +16,7 @@ from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import marginal_start
 
 _KINDS = {Firm: "firm", RatedFirm: "rated firm", Factor: "factor"}
-_LISTED_MOVES = 4
+_LISTED_TRANSITIONS = 4
 
 
 def overview(parts: Sequence[Part], compiled: CompiledModel) -> list[Panel]:
@@ -39,25 +39,22 @@ def _several(value: Any) -> Any:
 def _rates(value: Any) -> Any:
     if isinstance(next(rates.leaves(value)), Chain):
         chain = as_chain(value, "the chain")
-        if len(moves := chain.rates) > _LISTED_MOVES:
+        if len(moves := chain.rates) > _LISTED_TRANSITIONS:
             return f"chain of {len(chain.states):,} states"
-        return joined(
-            [[a, " \N{RIGHTWARDS ARROW} ", b, ": ", x] for (a, b), x in moves.items()], "; "
-        )
+        arrow = " \N{RIGHTWARDS ARROW} "
+        return joined([[a, arrow, b, ": ", x] for (a, b), x in moves.items()], "; ")
     if isinstance(value, Mapping):
         return joined([[rate, " in ", state] for state, rate in value.items()], "; ")
     return _several(value)
 
 
 def _name_row(part: Entity, compiled: CompiledModel) -> list[Any]:
-    law, states = (
-        marginal_start(compiled, {part.name})[0].values,
-        compiled.by_name[part.name].states,
-    )
-    possible = np.flatnonzero(law != 0)
+    masses = marginal_start(compiled, {part.name})[0].values
+    states = compiled.by_name[part.name].states
+    possible = np.flatnonzero(masses != 0)
     start: Any = states[possible[0]]
     if len(possible) > 1:
-        start = joined([[states[i], " (", law[i], ")"] for i in possible], most=3)
+        start = joined([[states[i], " (", masses[i], ")"] for i in possible], most=3)
     kind = f"pool of {part.size:,}" if isinstance(part, Pool) else _KINDS[type(part)]
     own = part.intensity if isinstance(part, Firm | Pool) else part.chain
     return [part.name, kind, start, _rates(own)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ import pandas as pd
 from markovcredit import rates
 from markovcredit._lib.public import public
 from markovcredit._lib.time_grid import TimeGrid
-from markovcredit._lib.typing import Array
+from markovcredit._lib.typing import Array, Times
 from markovcredit._lib.validation import as_number, is_collection, is_number
 from markovcredit.conditional.discount import discount_killing
 from markovcredit.errors import DataWarning, InputError
@@ -52,13 +52,13 @@ class Curve:
         object.__setattr__(self, "short_rate", rate)
 
     @classmethod
-    def from_zero_rates(cls, zero_rates: Any) -> Curve:
+    def from_zero_rates(cls, zero_rates: Mapping[Any, float] | pd.Series) -> Curve:
         """A curve from ``{years: continuously compounded zero rate}``, or such a Series."""
         times, values = _points(zero_rates, "zero rate")
         return cls._through(times, times * values)
 
     @classmethod
-    def from_discount_factors(cls, factors: Any) -> Curve:
+    def from_discount_factors(cls, factors: Mapping[Any, float] | pd.Series) -> Curve:
         """A curve from ``{years: discount factor}``, or such a Series."""
         times, values = _points(factors, "discount factor")
         for time, value in zip(times, values):
@@ -75,7 +75,11 @@ class Curve:
             raise InputError("a curve needs a date after 0")
         return cls(Steps(times[:-1], np.diff(integrals, prepend=0) / np.diff(times, prepend=0)))
 
-    def discount_factor(self, t: Any) -> Any:
+    @overload
+    def discount_factor(self, t: float) -> float: ...
+    @overload
+    def discount_factor(self, t: Times) -> pd.Series[float]: ...
+    def discount_factor(self, t: float | Times) -> float | pd.Series[float]:
         """The value of 1 paid at `t`: a float, or a Series by time."""
         times = TimeGrid.read(t, 0.0)
         return times.numbers(np.exp(-self._integral(times.values)), "discount factor")
@@ -91,19 +95,15 @@ def _points(given: Any, what: str) -> tuple[Array, Array]:
     if not isinstance(given, Mapping | pd.Series) or len(given) == 0:
         raise InputError(f"give a curve as {{years: {what}}}, with at least one date")
     pairs = sorted(
-        (
-            as_number(t, "a date of the curve", minimum=0.0),
-            as_number(x, f"the {what} at {t}"),
-        )
+        (as_number(t, "a date of the curve", minimum=0.0), as_number(x, f"the {what} at {t}"))
         for t, x in given.items()
     )
-    times, values = np.array(pairs).T
-    return times, values
+    return tuple(np.array(pairs).T)
 
 
 @dataclass(frozen=True)
 class Discount:
-    """A curve, and clocks whose rates add to its short rate."""
+    """A curve, and killing components whose rates add to its short rate."""
 
     curve: Curve
     clocks: tuple[Component, ...] = ()
@@ -128,4 +128,4 @@ class Discount:
             if missing := [state for state in states if state not in by_state]:
                 raise InputError(f"the short rate is missing for state {missing[0]!r} of {name!r}")
         terms = list(discount_killing(compiled, given, ()))
-        return cls(Curve(-sum(lift for _, lift in terms)), tuple(clock for clock, _ in terms))
+        return cls(Curve(-sum(lift for _, lift in terms)), tuple(killer for killer, _ in terms))

@@ -1,4 +1,4 @@
-"""What `price` returns, and what every instrument has in common."""
+"""What `price` returns, and the values of the legs that it is made from."""
 
 from __future__ import annotations
 
@@ -19,6 +19,9 @@ from markovcredit._lib.validation import is_symbolic
 class Price(Displayed):
     """A present value, per unit of notional.
 
+    Its figures are typed as floats. Where the model, the instrument or the discount has symbols,
+    they are sympy expressions.
+
     Attributes
     ----------
     value : float or sympy expression
@@ -28,8 +31,8 @@ class Price(Displayed):
         That of `value`, if it comes from simulated paths.
     """
 
-    value: Any
-    legs: Mapping[Any, Any]
+    value: float
+    legs: Mapping[Any, float]
     standard_error: float | None
 
     def _figures(self) -> dict[str, Any]:
@@ -62,7 +65,7 @@ class BondPrice(Price):
         The flat spread over the curve at which the promised payments are worth the price.
     """
 
-    yield_spread: Any
+    yield_spread: float
 
 
 @public("results")
@@ -83,12 +86,12 @@ class SwapPrice(Price):
         For a CDS: its value between parties that cannot default, less its value.
     """
 
-    par_spread: Any
-    par_upfront: Any
-    protection_leg: Any
-    annuity: Any
+    par_spread: float
+    par_upfront: float
+    protection_leg: float
+    annuity: float
     par_spread_error: float | None
-    cva: Any
+    cva: float | None
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,9 @@
-"""How prices respond: to parameters, to a default, to maturity and to a guaranty."""
+"""How prices respond: to parameters, to a default, to maturity and to a guaranty.
+
+A sensitivity is the sum over k of w[k] f(k h) / h, with the weights w of a fourth-order difference.
+The step h is a thousandth of the parameter, or 1e-5 if that is more: small enough that the error
+of order h^4 is negligible, and large enough that rounding, of order eps / h, is too.
+"""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -12,7 +17,7 @@ import pandas as pd
 
 from markovcredit import rates
 from markovcredit._lib.time_grid import TimeGrid
-from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.typing import Array, Name, Times
 from markovcredit._lib.validation import (
     as_number,
     by_symbol,
@@ -69,27 +74,25 @@ def _rewritten(value: Any, rewrite: Callable[[Any], Any]) -> Any:
     if isinstance(value, list | tuple):
         return tuple(_rewritten(item, rewrite) for item in value)
     if hasattr(value, "__dataclass_fields__"):
-        return replace(
-            value, **{f.name: _rewritten(getattr(value, f.name), rewrite) for f in fields(value)}
-        )
+        terms = {x.name: _rewritten(getattr(value, x.name), rewrite) for x in fields(value)}
+        return replace(value, **terms)
     return value
 
 
-def _riskier(model: Model | Intensity, name: Name, more: float) -> Any:
+def _with_added_intensity(model: Model | Intensity, name: Name, more: float) -> Any:
     if isinstance(model, Intensity):
         return _shifted(model, more)
     return model._with_parts([*model.parts, model._always(name, add=more)])
 
 
 def _shifted(discount: Any, shift: float) -> Any:
+    raised = rates.Affine(shift=shift)
     if isinstance(discount, Intensity):
-        return replace(discount, shift=rates.Affine(shift=shift)(discount.shift))
+        return replace(discount, shift=raised(discount.shift))
     if isinstance(discount, Mapping):
         name, by_state = next(iter(discount.items()))
-        return {**discount, name: {x: rates.Affine(shift=shift)(r) for x, r in by_state.items()}}
-    return rates.Affine(shift=shift)(
-        discount.short_rate if isinstance(discount, Curve) else discount
-    )
+        return {**discount, name: {x: raised(rate) for x, rate in by_state.items()}}
+    return raised(discount.short_rate if isinstance(discount, Curve) else discount)
 
 
 def sensitivities(
@@ -102,7 +105,7 @@ def sensitivities(
     instrument, discount
         As for `price`, but not a list.
     model : Model, Chain or cox.Intensity
-        On a chain, the default intensity of every rating moves together.
+        On a chain, the default intensity of every rating shifts together.
     at : dict, optional
         Values for the symbols in the model, the instrument and the discount; the derivatives are
         by those. Left out, they are by each name's own default intensity, and by ``"discount"``.
@@ -142,31 +145,27 @@ def sensitivities(
             raise InputError("every symbol needs a value; give them with at={symbol: value}")
         return float(found[of])
 
+    def bumped(name: Name, h: float) -> float:
+        return figure(instrument, _with_added_intensity(model, name, h), discount)
+
     if at is None:
-        slopes: dict[Any, float] = {}
-        for name in names:
-
-            def bumped(h: float, name: Name = name) -> float:
-                return figure(instrument, _riskier(model, name, h), discount)
-
-            slopes[labels.get(name, name)] = _slope(bumped, 0.0)
+        slopes = {labels.get(x, x): _slope(partial(bumped, x), 0.0) for x in names}
         slopes["discount"] = _slope(lambda h: figure(instrument, model, _shifted(discount, h)), 0.0)
         return pd.Series(slopes, name=of)
     values = {k: as_number(x, f"the value of {k}") for k, x in by_symbol(at, "at=").items()}
-    known = in_model | {
-        str(x) for term in terms_of([instrument, discount]) for x in rates.parameters_of(term)
-    }
+    in_terms = (x for term in terms_of([instrument, discount]) for x in rates.parameters_of(term))
+    known = in_model.union(map(str, in_terms))
     for key in values.keys() - known:
         raise unknown("parameter", key, sorted(known))
 
-    def moved(key: str, h: float) -> float:
+    def at_point(key: str, h: float) -> float:
         point = values | {key: values[key] + h}
         terms, rate = _rewritten([instrument, discount], rates.Substitution(point))
         if isinstance(model, Intensity):
             return figure(terms, _rewritten(model, rates.Substitution(point)), rate)
         return figure(terms, model.subs({x: point[x] for x in in_model & point.keys()}), rate)
 
-    return pd.Series({key: _slope(partial(moved, key), x) for key, x in values.items()}, name=of)
+    return pd.Series({key: _slope(partial(at_point, key), x) for key, x in values.items()}, name=of)
 
 
 def jump_to_default(instrument: Instrument, model: Any, discount: Any, name: Name) -> float:
@@ -214,27 +213,21 @@ def jump_to_default(instrument: Instrument, model: Any, discount: Any, name: Nam
             f"{name!r} is a rated pool, so it matters which grade loses a name; price the model "
             "from the new counts with starting_at, or list that name as a RatedFirm"
         )
-    struck = np.array(
-        [
-            np.argmax(component.defaults == min(k + 1, component.n_obligors))
-            for k in component.defaults
-        ]
-    )
-    contract, (rows, masses) = instrument._contract(compiled), starting_states(compiled)
+    one_more = np.minimum(component.defaults + 1, component.n_obligors)
+    destinations = np.array([np.argmax(component.defaults == k) for k in one_more])
+    contract, (rows, priors) = instrument._contract(compiled), starting_states(compiled)
     now = dict(zip(compiled.names, rows.T))
-    then = {**now, name: struck[now[name]]}
-    mass = _given_default(compiled, name, struck, rows, np.prod(masses, axis=0))
+    then = {**now, name: destinations[now[name]]}
+    mass = _posterior_given_default(compiled, name, destinations, rows, np.prod(priors, axis=0))
 
     def started(states: Mapping[Name, Array]) -> Any:
-        sources = _informed(compiled, name)
-        law = np.zeros([compiled.by_name[x].size for x in sources])
-        np.add.at(law, tuple(states[x] for x in sources), mass)
-        return model.starting_at(Table(sources, law))
+        sources = _updated_by_default(compiled, name)
+        masses = np.zeros([compiled.by_name[x].size for x in sources])
+        np.add.at(masses, tuple(states[x] for x in sources), mass)
+        return model.starting_at(Table(sources, masses))
 
-    moves = (
-        f for leg, flows in contract.legs.items() for f in flows if not str(leg).startswith("safe ")
-    )
-    due = [f for f in moves if f.kind == "move" and f.begin == 0 and not f.accrues]
+    legs = (flows for leg, flows in contract.legs.items() if not str(leg).startswith("safe "))
+    due = [f for f in chain(*legs) if f.kind == "move" and f.begin == 0 and not f.accrues]
     paid = sum(f.scale * np.sum(mass * f.amount.between(now, then)) for f in due)
     if contract.market_recovery is not None and contract.market_recovery[0] == name:
         lost = before if len(rows) == 1 else price(instrument, started(now), discount)
@@ -245,28 +238,27 @@ def jump_to_default(instrument: Instrument, model: Any, discount: Any, name: Nam
     return float(paid + after.value - before.value)
 
 
-def _given_default(
-    compiled: CompiledModel, name: Name, struck: Array, rows: Array, prior: Array
+def _posterior_given_default(
+    compiled: CompiledModel, name: Name, destinations: Array, rows: Array, prior: Array
 ) -> Array:
-    """The law of the starting states, given that `name` alone defaults now."""
+    """The distribution of the starting states, given that `name` alone defaults now."""
     if len(rows) == 1:
         return prior
     numeric, column = compiled.at(_FIRST_INSTANT), compiled.names.index(name)
     after, rate = rows.copy(), np.zeros(len(rows))
-    after[:, column] = struck[rows[:, column]]
+    after[:, column] = destinations[rows[:, column]]
     alive = after[:, column] != rows[:, column]
-    for step in chain(
-        component_steps(numeric, numeric.by_name[name], rows), shock_steps(numeric, rows)
-    ):
+    own = component_steps(numeric, numeric.by_name[name], rows)
+    for step in chain(own, shock_steps(numeric, rows)):
         alone = (step.entered == after[step.rows]).all(axis=1)
         np.add.at(rate, step.rows[alone], np.maximum(step.rates[alone], 0.0))
     # A default that the model rules out says only that the name was alive.
     mass = next(x for x in (prior * rate, prior * alive, prior) if x.any())
-    return np.asarray(mass / mass.sum())
+    return mass / mass.sum()
 
 
-def _informed(compiled: CompiledModel, name: Name) -> tuple[Name, ...]:
-    """The names whose starting law a default of `name` can change."""
+def _updated_by_default(compiled: CompiledModel, name: Name) -> tuple[Name, ...]:
+    """The names whose starting distribution a default of `name` can change."""
     read = {name, *compiled.sources[name]}
     read.update(x for shock in compiled.shocks if name in shock.members for x in shock.members)
     return tuple(
@@ -281,7 +273,7 @@ def _informed(compiled: CompiledModel, name: Name) -> tuple[Name, ...]:
 def spread_curve(
     model: Any,
     name: Any,
-    maturities: Any,
+    maturities: float | Times,
     discount: Any = 0.0,
     *,
     recovery: float = 0,
@@ -343,9 +335,7 @@ def guaranty_value(
     if not isinstance(debt, GuaranteedDebt):
         raise InputError(f"this needs a GuaranteedDebt, not {type(debt).__name__}")
     if without is None:
-        without = decouple(
-            model, [name for name in as_compiled(model).names if name not in debt.names]
-        )
+        without = decouple(model, [x for x in as_compiled(model).names if x not in debt.names])
     calm, bare = (x.value for x in price([debt, replace(debt, guaranty="none")], without, discount))
     exposed = price(debt, model, discount).value
     return GuarantyValue(exposed - bare, calm - bare, calm - exposed)

@@ -1,4 +1,13 @@
-"""The eigendecomposition Q = B D B^-1, refused where it cannot be trusted."""
+"""The eigendecomposition Q = B D B^-1, which gives exp(Qt) = B exp(Dt) B^-1.
+
+Rounding in that product is magnified by `growth`, the largest row sum of |B| |B^-1|, which is
+unbounded as Q nears a defective matrix. So `decompose` raises unless both growth x eps and the
+residual of B D B^-1 are small. For a triangular Q the eigenvalues are its diagonal, and
+B[i, j] = sum over k > i of Q[i, k] B[k, j] / (D[j] - D[i]) by back substitution.
+
+See Moler and Van Loan (2003), "Nineteen dubious ways to compute the exponential of a matrix,
+twenty-five years later".
+"""
 
 import numpy as np
 from scipy import linalg

@@ -1,8 +1,12 @@
-"""Integrals over time of what is read from an evolving law.
+"""Integrals over time of an observable of an evolving distribution.
 
-Between breaks a reading is a sum of exponentials, so Gauss-Legendre panels that grow
-geometrically from each break resolve it however stiff the chain is. All the nodes of a round are
-read in one pass, and a panel whose last Legendre coefficients are not negligible is split.
+On a panel of centre m and half-width h, the integral of f is h x the sum over k of
+weight[k] f(m + h node[k]), by the Gauss-Legendre rule. Its weights are positive, so nothing cancels
+in a non-negative integrand. See Davis and Rabinowitz (1984), "Methods of Numerical Integration".
+
+Between breaks an observable is a sum of exponentials, so panels that grow geometrically from each
+break resolve it however stiff the chain is. All the nodes of a round are evaluated in one pass, and
+a panel whose last Legendre coefficients are not negligible is split.
 """
 
 import math
@@ -86,9 +90,8 @@ def rate_integrals(rate: Rate, times: Array, what: str) -> Array:
     breaks = [t for t in rates.breaks_of(rate) if t < times.max(initial=0)]
     cuts = np.unique(np.concatenate([[0.0], breaks, times]))
     if rates.is_function(rate) and len(cuts) > 1:
-        areas = integrate_panels(lambda nodes: rate_values(rate, nodes, what), None, cuts.tolist())[
-            :, 0
-        ]
+        panels = integrate_panels(lambda nodes: rate_values(rate, nodes, what), None, cuts.tolist())
+        areas = panels[:, 0]
     else:
         areas = rate_values(rate, cuts[:-1], what) * np.diff(cuts)
     return np.append(0.0, np.cumsum(areas))[np.searchsorted(cuts, times)]

@@ -7,12 +7,14 @@ is then at most K eps times the answer, entry by entry: it is bounded by eps tim
 forward by P, and regrouping that by powers of P gives each term of the full series at most K
 times. The ratio of a term to the sum grows with t, so the latest time decides for all.
 
-Nothing in that needs K to be the same in every state, so a staggered walk may stop the same way.
+Nothing in that needs K to be the same in every state, so a staggered iteration may stop the same
+way.
+
+The method is from Jensen (1953), "Markoff chains as an aid in the study of Markoff processes".
 """
 
 import math
 from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -37,33 +39,32 @@ def terms_needed(jumps: float) -> float:
 def uniformize(
     operator: Operator, vector: Array, gaps: Array, read: Observable, tolerance: float
 ) -> tuple[Array, Array]:
-    """The readings after each of the increasing `gaps`, and the vector after the last."""
+    """What `read` gives after each of the increasing `gaps`, and the vector after the last."""
     jumps = operator.rate * gaps
     stages = max(1, math.ceil(jumps[-1] / _MAX_JUMPS))
     ends = np.linspace(0.0, jumps[-1], stages + 1)
-    readings, done = [], 0
+    values, done = [], 0
     with Progress("Solving") as progress:
         for stage, (begin, end) in enumerate(pairwise(ends)):
             inside = int(np.searchsorted(jumps, end))
             mixture = _Mixture(jumps[done:inside] - begin, read) if inside > done else None
-            report = partial(_report, progress, stage, stages)
+
+            def report(share: float, stage: int = stage) -> None:
+                progress.update((stage + share) / stages)
+
             vector = _series(operator, vector, end - begin, mixture, tolerance / stages, report)
             if mixture is not None:
-                readings.append(mixture.result())
+                values.append(mixture.result())
             done = inside
     last = read(vector)[None]
-    readings.extend([last] * (len(jumps) - done))
-    return (last if len(readings) == 1 and done == 0 else np.concatenate(readings)), vector
+    values.extend([last] * (len(jumps) - done))
+    return (last if len(values) == 1 and done == 0 else np.concatenate(values)), vector
 
 
 def exponential(operator: Operator, vector: Array, gaps: Array) -> Array:
     """The vectors after each of `gaps`, in any order, to full precision."""
     distinct, inverse = np.unique(gaps, return_inverse=True)
     return uniformize(operator, vector, distinct, identity, FULL_PRECISION)[0][inverse]
-
-
-def _report(progress: Progress, stage: int, stages: int, share: float) -> None:
-    progress.update((stage + share) / stages)
 
 
 def _series(
@@ -76,29 +77,29 @@ def _series(
 ) -> Array:
     if jumps == 0:
         return vector.copy()
-    walk, total = operator.walk(vector, staggered=mixture is None), np.zeros(vector.shape)
+    powers, total = operator.walk(vector, staggered=mixture is None), np.zeros(vector.shape)
     weights, expected, k = np.array([math.exp(-jumps)]), terms_needed(jumps), 0
     while True:
-        if len(weights) < k + walk.lead + 2:
-            ratios = jumps / np.arange(len(weights), len(weights) + walk.lead + expected)
+        if len(weights) < k + powers.lead + 2:
+            ratios = jumps / np.arange(len(weights), len(weights) + powers.lead + expected)
             weights = np.append(weights[:-1], np.cumprod(np.append(weights[-1], ratios)))
         if mixture is not None:
-            mixture.add(walk.vector)
-        share = tolerance / (k + 1 + walk.lead)
+            mixture.add(powers.vector)
+        share = tolerance / (k + 1 + powers.lead)
         may_end = k >= jumps and weights[k + 1] <= share
         # Two terms at a time, since the sum is as large as the vector and as costly to touch.
-        settled = walk.step_and_add(total, weights[k:], share * may_end)
+        settled = powers.step_and_add(total, weights[k:], share * may_end)
         if mixture is not None:
-            mixture.add(walk.vector)
+            mixture.add(powers.vector)
         if settled and may_end:
             return total
-        walk.step()
+        powers.step()
         k += 2
         report(k / max(expected, 1.05 * k))
 
 
 class _Mixture:
-    """Readings at earlier times, which weigh the same vectors differently."""
+    """Values at earlier times, which weigh the same vectors differently."""
 
     def __init__(self, jumps: Array, read: Observable) -> None:
         self._jumps, self._read = jumps[:, None], read
@@ -108,9 +109,9 @@ class _Mixture:
         self._sum: Array | None = None
 
     def add(self, vector: Array) -> None:
-        reading = np.array(self._read(vector))
-        self._pending.append(reading)
-        if len(self._pending) * max(reading.size, len(self._jumps)) >= _BUFFER:
+        value = np.array(self._read(vector))
+        self._pending.append(value)
+        if len(self._pending) * max(value.size, len(self._jumps)) >= _BUFFER:
             self._flush()
 
     def result(self) -> Array:
@@ -125,11 +126,11 @@ class _Mixture:
         weights = np.cumprod(np.hstack([self._weight, ratios]), axis=1)
         weights, self._weight = weights[:, :-1], weights[:, -1:]
         weights[weights < NEGLIGIBLE**1.25] = 0.0  # subnormal products are slow
-        readings = np.array(self._pending).reshape(count, -1)
+        values = np.array(self._pending).reshape(count, -1)
         self._pending, self._terms = [], self._terms + count
         if self._sum is None:
-            self._sum = (weights @ readings).reshape(-1, *shape)
+            self._sum = (weights @ values).reshape(-1, *shape)
             return
         flat = self._sum.reshape(len(weights), -1)
         for begin in range(0, flat.shape[1], _CHUNK):
-            flat[:, begin : begin + _CHUNK] += weights @ readings[:, begin : begin + _CHUNK]
+            flat[:, begin : begin + _CHUNK] += weights @ values[:, begin : begin + _CHUNK]

@@ -182,7 +182,7 @@ def test_the_likelihood_ratio_of_two_jump_processes():
     assert sympy.simplify(found - a1 / l1 * sympy.exp(-(a1 - l1) * 2)) == 0
     fading = mc.Model(
         [
-            *reference.subs(VALUES).parts,
+            *base.subs(VALUES).parts,
             mc.Contagion("2", "1", add=mc.Steps([2], [0.3, lambda u: u])),
         ]
     )

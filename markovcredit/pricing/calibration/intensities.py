@@ -1,4 +1,4 @@
-"""Choosing rates so that a model reprices quotes."""
+"""Calibrating intensities and risk premia to single-name spreads."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
@@ -35,9 +35,8 @@ def _curves(quotes: Any, maturity: float, what: str) -> pd.Series:
     found, maturity = {}, as_number(maturity, "the maturity")
     for name, given in quotes.items():
         curve = given if isinstance(given, Mapping | pd.Series) else {maturity: given}
-        for date, spread in sorted(
-            (as_number(t, "a maturity", minimum=1e-9), x) for t, x in curve.items()
-        ):
+        dated = ((as_number(t, "a maturity", minimum=1e-9), x) for t, x in curve.items())
+        for date, spread in sorted(dated):
             quote = f"the quote {(name, date)!r}"
             found[name, date] = as_number(as_running(spread, quote, MAX_SPREAD), quote)
     if not found:
@@ -50,12 +49,8 @@ def _stepped(index: pd.Index, values: Array) -> dict[Any, Rate]:
     curves: dict[Hashable, dict[float, float]] = {}
     for (name, date), value in zip(index, values.tolist()):
         curves.setdefault(name, {})[date] = value
-    return {
-        name: Steps(list(curve)[:-1], curve.values())
-        if len(curve) > 1
-        else next(iter(curve.values()))
-        for name, curve in curves.items()
-    }
+    steps = {name: Steps(list(curve)[:-1], curve.values()) for name, curve in curves.items()}
+    return {name: rate if rate.breaks else rate.values[0] for name, rate in steps.items()}
 
 
 def _combined(function: Callable[..., float], *given: Rate) -> Rate:
@@ -104,7 +99,7 @@ def calibrate_base_intensities(
     quotes : dict
         ``{name: par spread}``, or ``{name: {maturity: par spread}}`` for stepwise intensities.
         Names without a quote keep their rates. A pool's list of intensities keeps its steps: the
-        first is solved for, and the rest move with it. A rated name's whole chain is multiplied
+        first is solved for, and the rest shift with it. A rated name's whole chain is multiplied
         by a risk premium.
     discount
         As for `price`.
@@ -151,9 +146,8 @@ def calibrate_base_intensities(
 
     guess = table.to_numpy() / np.maximum([1 - swap.recovery for swap in swaps], 0.01)
     guess[[swap.name in chains for swap in swaps]] = 1.0
-    fit = match_quotes(
-        build, spreads, table, guess, "intensity or risk premium" if chains else "intensity"
-    )
+    what = "intensity or risk premium" if chains else "intensity"
+    fit = match_quotes(build, spreads, table, guess, what)
     # What was solved for is the least of a pool's intensities, which need not be its first.
     return replace(fit, parameters=fit.parameters + [steps[x][1] for x, _ in table.index])
 
@@ -230,9 +224,7 @@ def calibrate_risk_premia(
 
     def build(values: Array) -> Chain:
         premia = _stepped(table.index, values)
-        moves = {
-            move: rates.Affine(rate)(premia.get(move[0], 1.0)) for move, rate in chain.rates.items()
-        }
+        moves = {(a, b): rates.Affine(x)(premia.get(a, 1.0)) for (a, b), x in chain.rates.items()}
         return Chain(moves, chain.states, default=chain.default)
 
     def spreads(scaled: Chain) -> list[float]:

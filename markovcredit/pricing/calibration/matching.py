@@ -1,4 +1,12 @@
-"""Solving for one parameter a quote, and naming the quote that cannot be matched."""
+"""Solving for one parameter a quote, and naming the quote that cannot be matched.
+
+With the parameters x in units of their first guess, it finds a root of::
+
+    gaps(x) = (spreads(max(x, 0)) - target) / scale + min(x, 0)
+
+Both scalings keep the Jacobian of order one. Powell's hybrid method comes first, and least squares
+if that fails. Either answer is accepted only once the model built from it reprices every quote.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,9 +45,8 @@ class Calibration(Displayed):
 
     def summary(self) -> pd.DataFrame:
         """The parameter solved for each quote, and its error."""
-        return pd.DataFrame(
-            {self.parameters.name: self.parameters.to_numpy(), "error": self.errors}
-        )
+        solved = self.parameters
+        return pd.DataFrame({solved.name: solved.to_numpy(), "error": self.errors})
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -64,7 +71,7 @@ def match_quotes(
     def gaps(x: Array) -> Array:
         # Below zero the gap goes on in a straight line, so that a root there names the culprit.
         found = spreads(build(np.clip(x * unit, 0.0, _LARGEST_RATE)))
-        return np.asarray((np.asarray(found) - target) / scale + np.minimum(x, 0.0))
+        return (np.asarray(found) - target) / scale + np.minimum(x, 0.0)
 
     def named(i: Any) -> str:
         return f"the quote {quotes.index.tolist()[i]!r} ({1e4 * target[i]:.6g} bp)"
@@ -74,9 +81,8 @@ def match_quotes(
         raise InputError(
             f"{named(finite.argmin())} has no spread in the model: it is in default at the start"
         )
-    solved = optimize.root(
-        gaps, first, options={"xtol": 1e-12, "factor": 1, "maxfev": 30 + 15 * len(first)}
-    )
+    options: Any = {"xtol": 1e-12, "factor": 1, "maxfev": 30 + 15 * len(first)}
+    solved: Any = optimize.root(gaps, first, options=options)
     if not np.abs(solved.fun).max() < _MATCHED:
         fixed = (np.abs(gaps(2 * first) - opening) < _UNMOVED) & (np.abs(opening) > _MATCHED)
         if fixed.any():
@@ -100,8 +106,5 @@ def match_quotes(
                 f"{quote} needs a negative {what}: with none, the model gives {reached}"
             )
         raise MethodError(f"no {what} was found that matches {quote}; the nearest gives {reached}")
-    return Calibration(
-        model,
-        pd.Series(errors, quotes.index, name="error"),
-        pd.Series(values, quotes.index, name=what),
-    )
+    parameters = pd.Series(values, quotes.index, name=what)
+    return Calibration(model, pd.Series(errors, quotes.index, name="error"), parameters)

@@ -40,13 +40,8 @@ def calibrate_pool(
     Calibration
         Its parameters are the intensities at the knots, and its errors are in running spread.
     """
-    count, given = (
-        as_count(size, "the size of the pool"),
-        as_tuple(quotes, "the quotes"),
-    )
-    if not given or not all(
-        isinstance(x, Tranche | Index) and is_number(x.recovery) for x in given
-    ):
+    count, given = as_count(size, "the size of the pool"), as_tuple(quotes, "the quotes")
+    if not (given and all(isinstance(x, Tranche | Index) and is_number(x.recovery) for x in given)):
         raise InputError("the quotes must be Tranche or Index instruments, each with one recovery")
     for each in given:
         require_loss(each.recovery, name)
@@ -70,19 +65,13 @@ def calibrate_pool(
 
     def spreads(model: Model) -> list[float]:
         # With an upfront the quote is still a running spread: the one that goes with that upfront.
-        return [
-            (found.protection_leg - x.upfront) / found.annuity
-            for x, found in zip(ordered, price(ordered, model, discount))
-        ]
+        prices = zip(ordered, price(ordered, model, discount))
+        return [(found.protection_leg - x.upfront) / found.annuity for x, found in prices]
 
     table = pd.Series([x.spread for x in ordered], labels, name="quote", dtype=float)
     first = ordered[0]
-    base = (
-        (first.spread + first.upfront / first.maturity)
-        * getattr(first, "detach", 1.0)
-        / max(1 - first.recovery, 0.01)
-    )
-    fit = match_quotes(
-        build, spreads, table, np.maximum(base, 1e-3) * (1 + np.array(knots) / 3), "intensity"
-    )
+    running = first.spread + first.upfront / first.maturity
+    base = running * getattr(first, "detach", 1.0) / max(1 - first.recovery, 0.01)
+    guess = np.maximum(base, 1e-3) * (1 + np.array(knots) / 3)
+    fit = match_quotes(build, spreads, table, guess, "intensity")
     return replace(fit, parameters=fit.parameters.set_axis(pd.Index(knots, name="defaults")))

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from markovcredit import rates
-from markovcredit._lib.typing import Name
+from markovcredit._lib.typing import Name, Scalar
 from markovcredit._lib.validation import as_amount, as_number, is_collection, is_number, is_symbolic
 from markovcredit.analysis.aggregate import amounts_by_name
 from markovcredit.errors import InputError, listed
@@ -17,13 +17,14 @@ from markovcredit.pricing.results import Legs, Price, SwapPrice
 from markovcredit.statespace.compiled_model import CompiledModel
 
 _MAX_PAYMENTS = 10_000
-
-
 MAX_COUPON, MAX_SPREAD = 1, 5
 
 
 class Instrument:
-    """Describes itself as a `Contract` on a given model, and makes a price of that one's legs."""
+    """Something that `price` values.
+
+    It describes its cash flows on a given model as a `Contract`, and makes a price of its legs.
+    """
 
     def _contract(self, compiled: CompiledModel) -> Contract:
         raise NotImplementedError
@@ -37,8 +38,7 @@ class Instrument:
         return Price(legs.worth(weights), legs.values, legs.error(weights))
 
     def _set(self, **values: Any) -> None:
-        for field, value in values.items():
-            object.__setattr__(self, field, value)
+        vars(self).update(values)
 
     def _check_dates(self) -> None:
         """Validate `maturity`, and `frequency` if there is one."""
@@ -77,10 +77,10 @@ def by_name(value: Any, what: str, check: Any = as_share) -> Any:
 class Swap(Instrument):
     """Protection against a premium. Its legs are ``protection`` and ``annuity``."""
 
-    maturity: Any
+    maturity: Scalar
     frequency: float | None
-    spread: Any
-    upfront: Any
+    spread: Scalar
+    upfront: Scalar
 
     def _check(self) -> None:
         self._check_dates()
@@ -97,9 +97,8 @@ class Swap(Instrument):
         weights = {"protection": 1, "annuity": -self.spread}
         fair, ended = legs.worth(weights), annuity == 0
         par = math.nan if ended else protection / annuity
-        error = (
-            None if ended else legs.error({"protection": 1 / annuity, "annuity": -par / annuity})
-        )
+        slopes = {} if ended else {"protection": 1 / annuity, "annuity": -par / annuity}
+        error = None if ended else legs.error(slopes)
         cva = None
         if "safe annuity" in legs.values:
             cva = legs.worth({"safe protection": 1, "safe annuity": -self.spread}) - fair

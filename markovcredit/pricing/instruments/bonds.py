@@ -10,6 +10,7 @@ import numpy as np
 
 from markovcredit import rates
 from markovcredit._lib.public import public
+from markovcredit._lib.typing import Scalar
 from markovcredit._lib.validation import as_amount, is_symbolic, require_known
 from markovcredit.conditional.discount import by_state
 from markovcredit.errors import InputError
@@ -43,11 +44,11 @@ class Bond(Instrument):
     """Debt of one issuer. Its legs are ``principal``, ``recovery`` and any ``coupons``."""
 
     name: Any
-    maturity: Any
-    recovery: Any
+    maturity: Scalar
+    recovery: Scalar
     scheme: str
 
-    def _check(self) -> None:
+    def __post_init__(self) -> None:
         self._check_dates()
         self._set(recovery=as_share(self.recovery, "the recovery"))
         require_known("recovery scheme", self.scheme, _SCHEMES)
@@ -64,32 +65,28 @@ class Bond(Instrument):
         legs: dict[Any, list[Flow]] = {"principal": [Flow("date", living, 0.0, end)]}
         if coupons := self._coupons(compiled):
             legs["coupons"] = coupons
+        in_default = defaulted(compiled, self.name)
         if self.scheme == "treasury":
-            legs["recovery"] = [
-                Flow("date", defaulted(compiled, self.name), 0.0, end, self.recovery)
-            ]
+            legs["recovery"] = [Flow("date", in_default, 0.0, end, self.recovery)]
         elif self.scheme == "par":
-            legs["recovery"] = [
-                Flow("move", Increase(defaulted(compiled, self.name)), 0.0, end, self.recovery)
-            ]
+            legs["recovery"] = [Flow("move", Increase(in_default), 0.0, end, self.recovery)]
         elif compiled.by_name[self.name].n_obligors > 1:
             raise InputError(
                 "recovery of market value needs a firm; make the name a Firm of its own"
             )
         legs |= {("riskless", date): [Flow("date", ONE, 0.0, date)] for date in self._promised()}
-        return Contract(
-            legs, market_recovery=(self.name, self.recovery) if self.scheme == "market" else None
-        )
+        market = (self.name, self.recovery) if self.scheme == "market" else None
+        return Contract(legs, market_recovery=market)
 
     def _price(self, legs: Legs) -> BondPrice:
         own = {name: value for name, value in legs.values.items() if isinstance(name, str)}
         weights = dict.fromkeys(own, 1)
         value = legs.worth(weights)
         riskless = {t: legs.worth({("riskless", t): due}) for t, due in self._promised().items()}
-        return BondPrice(value, own, legs.error(weights), _spread(value, riskless))
+        return BondPrice(value, own, legs.error(weights), _yield_spread(value, riskless))
 
 
-def _spread(value: Any, riskless: Mapping[Any, Any]) -> Any:
+def _yield_spread(value: Any, riskless: Mapping[Any, Any]) -> Any:
     last = max(riskless) if len(riskless) > 1 else next(iter(riskless))
     if is_symbolic(value):
         import sympy
@@ -103,9 +100,8 @@ def _spread(value: Any, riskless: Mapping[Any, Any]) -> Any:
     # The logarithm of the sum is convex in the spread, so Newton's method cannot fail.
     for _ in range(50):
         terms = worth * np.exp(-spread * (dates - dates.min()))
-        spread += (
-            (math.log(terms.sum() / value) - spread * dates.min()) * terms.sum() / (terms @ dates)
-        )
+        gap = math.log(terms.sum() / value) - spread * dates.min()
+        spread += gap * terms.sum() / (terms @ dates)
     return float(spread)
 
 
@@ -133,12 +129,9 @@ class ZeroBond(Bond):
     """
 
     name: Any
-    maturity: Any
-    recovery: Any = 0
+    maturity: Scalar
+    recovery: Scalar = 0
     scheme: str = "treasury"
-
-    def __post_init__(self) -> None:
-        self._check()
 
 
 @public()
@@ -162,16 +155,16 @@ class CouponBond(Bond):
     """
 
     name: Any
-    maturity: Any
-    coupon: Any
-    recovery: Any = 0
+    maturity: Scalar
+    coupon: Scalar
+    recovery: Scalar = 0
     scheme: str = "treasury"
     frequency: float | None = 2
     _: KW_ONLY
     step_up: Any = None
 
     def __post_init__(self) -> None:
-        self._check()
+        super().__post_init__()
         self._set(coupon=as_running(self.coupon, "the coupon", MAX_COUPON))
         if self.step_up is not None:
             self._set(step_up=by_name(self.step_up, "the step-up", as_amount))
@@ -189,17 +182,11 @@ class CouponBond(Bond):
             return {self.maturity: 1, 0.0: 0}
         if self.frequency is None:
             nodes, weights = np.polynomial.legendre.leggauss(16)
-            due = dict(
-                zip(
-                    ((nodes + 1) * self.maturity / 2).tolist(),
-                    self.coupon * weights * self.maturity / 2,
-                )
-            )
+            dates = ((nodes + 1) * self.maturity / 2).tolist()
+            due = dict(zip(dates, self.coupon * weights * self.maturity / 2))
         else:
-            due = {
-                end: self.coupon * (end - begin)
-                for begin, end in pairwise(payment_dates(self.maturity, self.frequency))
-            }
+            periods = pairwise(payment_dates(self.maturity, self.frequency))
+            due = {end: self.coupon * (end - begin) for begin, end in periods}
         return due | {self.maturity: 1 + due.get(self.maturity, 0)}
 
 
@@ -228,7 +215,7 @@ class GuaranteedDebt(Instrument):
     """
 
     names: Any
-    maturity: Any
+    maturity: Scalar
     recovery: Any = 0.4
     guaranty: str = "two-way"
 
@@ -246,12 +233,8 @@ class GuaranteedDebt(Instrument):
             "one-way": (both, np.outer(first**0, second)),
             "none": (np.outer(first, second**0), np.outer(first**0, second)),
         }[self.guaranty]
-        return Contract(
-            {
-                name: [
-                    Flow("date", ONE, 0.0, self.maturity),
-                    Flow("date", Table(self.names, loss), 0.0, self.maturity, recoveries[name] - 1),
-                ]
-                for name, loss in zip(self.names, lost)
-            }
-        )
+        legs: dict[Any, list[Flow]] = {}
+        for name, loss in zip(self.names, lost):
+            cut = Flow("date", Table(self.names, loss), 0.0, self.maturity, recoveries[name] - 1)
+            legs[name] = [Flow("date", ONE, 0.0, self.maturity), cut]
+        return Contract(legs)

@@ -1,9 +1,10 @@
-"""What swaps share, and the single-name credit default swap."""
+"""The single-name credit default swap, with counterparty risk."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from markovcredit._lib.public import public
+from markovcredit._lib.typing import Name, Scalar
 from markovcredit._lib.validation import require_distinct
 from markovcredit.pricing.cashflows import (
     Contract,
@@ -16,7 +17,7 @@ from markovcredit.pricing.cashflows import (
 )
 from markovcredit.pricing.instruments.base import Swap, as_share
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.component import States
+from markovcredit.statespace.component import States, Table
 
 
 @public()
@@ -50,21 +51,20 @@ class CDS(Swap):
     """
 
     name: Any
-    maturity: Any
-    recovery: Any = 0.4
+    maturity: Scalar
+    recovery: Scalar = 0.4
     frequency: float | None = 4
-    seller: Any = None
+    seller: Name | None = None
     _: KW_ONLY
-    buyer: Any = None
-    spread: Any = 0
-    upfront: Any = 0
+    buyer: Name | None = None
+    spread: Scalar = 0
+    upfront: Scalar = 0
 
     def __post_init__(self) -> None:
         self._check()
         self._set(recovery=as_share(self.recovery, "the recovery"))
-        require_distinct(
-            "among a swap's name, seller and buyer,", map(repr, [self.name, *self._parties])
-        )
+        names = map(repr, [self.name, *self._parties])
+        require_distinct("among a swap's name, seller and buyer,", names)
 
     @property
     def _parties(self) -> list[Any]:
@@ -76,27 +76,15 @@ class CDS(Swap):
         def lost(before: States, after: States) -> Any:
             return (living.at(before) - living.at(after)) * parties.at(after)
 
-        legs = {
-            "protection": [
-                Flow(
-                    "move",
-                    Increase(defaulted(compiled, self.name)),
-                    0.0,
-                    self.maturity,
-                    1 - self.recovery,
-                )
-            ],
-            "annuity": premium(living, self.maturity, self.frequency),
-        }
+        def legs(default: Increase | Transfer, paying: Table) -> dict[Any, list[Flow]]:
+            return {
+                "protection": [Flow("move", default, 0.0, self.maturity, 1 - self.recovery)],
+                "annuity": premium(paying, self.maturity, self.frequency),
+            }
+
+        safe = legs(Increase(defaulted(compiled, self.name)), living)
         if not self._parties:
-            return Contract(legs)
+            return Contract(safe)
         everyone = alive(compiled, [self.name, *self._parties])
-        risky = {
-            "protection": [
-                Flow(
-                    "move", Transfer(everyone.sources, lost), 0.0, self.maturity, 1 - self.recovery
-                )
-            ],
-            "annuity": premium(everyone, self.maturity, self.frequency),
-        }
-        return Contract(risky | {f"safe {name}": leg for name, leg in legs.items()})
+        risky = legs(Transfer(everyone.sources, lost), everyone)
+        return Contract(risky | {f"safe {name}": leg for name, leg in safe.items()})

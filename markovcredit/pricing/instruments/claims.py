@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from markovcredit._lib.public import public
-from markovcredit._lib.typing import Name
+from markovcredit._lib.typing import Name, Names, Scalar
 from markovcredit._lib.validation import as_amount, is_collection, is_symbolic
 from markovcredit.analysis.aggregate import amounts_by_name
 from markovcredit.conditional.discount import payoff_table, tabulate
@@ -49,15 +49,14 @@ class Total:
 
 class _Payment:
     amount: Any
-    depends_on: Any
+    depends_on: Names | None
 
     def _flow(self, compiled: CompiledModel) -> Flow:
         raise NotImplementedError
 
     def _reads(self, compiled: CompiledModel) -> tuple[Name, ...]:
-        return (
-            compiled.names if self.depends_on is None else as_names(self.depends_on, "depends_on")
-        )
+        given = self.depends_on
+        return compiled.names if given is None else as_names(given, "depends_on")
 
     def _by_state(self, compiled: CompiledModel) -> Amount:
         if not isinstance(self.amount, Total):
@@ -89,14 +88,13 @@ class OnDate(_Payment):
     """
 
     amount: Any
-    date: Any
+    date: Scalar
     _: KW_ONLY
-    depends_on: Any = None
+    depends_on: Names | None = None
 
     def _flow(self, compiled: CompiledModel) -> Flow:
-        return Flow(
-            "date", self._by_state(compiled), 0.0, as_date(self.date, "the date of a payment")
-        )
+        amount = self._by_state(compiled)
+        return Flow("date", amount, 0.0, as_date(self.date, "the date of a payment"))
 
 
 @public("pricing")
@@ -113,10 +111,10 @@ class WhileIn(_Payment):
     """
 
     amount: Any
-    end: Any
+    end: Scalar
     _: KW_ONLY
-    start: Any = 0.0
-    depends_on: Any = None
+    start: Scalar = 0.0
+    depends_on: Names | None = None
 
     def _flow(self, compiled: CompiledModel) -> Flow:
         return Flow("rate", self._by_state(compiled), *_period(self.start, self.end))
@@ -125,23 +123,23 @@ class WhileIn(_Payment):
 @public("pricing")
 @dataclass(frozen=True)
 class OnMove(_Payment):
-    """An amount paid at each move between `start` and `end`.
+    """An amount paid at each transition between `start` and `end`.
 
     Parameters
     ----------
     amount : callable, dict or Total
-        A function of two dicts of states, before and after a move of the names that it depends on.
-        Or a level, as for `OnDate`: each move then pays what it adds to that level.
+        A function of two dicts of states, before and after a transition of the names that it
+        depends on. Or a level, as for `OnDate`: each transition then pays what it adds to that.
     end : float
     start : float, default 0
     depends_on : list of names, optional
     """
 
     amount: Any
-    end: Any
+    end: Scalar
     _: KW_ONLY
-    start: Any = 0.0
-    depends_on: Any = None
+    start: Scalar = 0.0
+    depends_on: Names | None = None
 
     def _flow(self, compiled: CompiledModel) -> Flow:
         if not callable(self.amount) or is_symbolic(self.amount):
@@ -149,7 +147,12 @@ class OnMove(_Payment):
                 raise InputError("a constant level never rises; give a function of (before, after)")
             return Flow("move", Increase(level), *_period(self.start, self.end))
         names = self._reads(compiled)
-        pairs = tabulate(compiled, self._paid(names), [*names, *names], _ON_MOVE, as_dict=False)
+
+        def paid(states: Any) -> Any:
+            before, after = dict(zip(names, states)), dict(zip(names, states[len(names) :]))
+            return 0 if before == after else 1 * self.amount(before, after)
+
+        pairs = tabulate(compiled, paid, [*names, *names], _ON_MOVE, as_dict=False)
         shape = [compiled.by_name[name].size for name in names] * 2
         table = Table(names, rate_array([as_amount(x, "a payment") for x in pairs]).reshape(shape))
 
@@ -157,13 +160,6 @@ class OnMove(_Payment):
             return table.at(before, *(after[name] for name in names))
 
         return Flow("move", Transfer(names, between), *_period(self.start, self.end))
-
-    def _paid(self, names: tuple[Name, ...]) -> Callable[[Any], Any]:
-        def paid(states: Any) -> Any:
-            before, after = dict(zip(names, states)), dict(zip(names, states[len(names) :]))
-            return 0 if before == after else 1 * self.amount(before, after)
-
-        return paid
 
 
 @public("pricing")

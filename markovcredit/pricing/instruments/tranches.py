@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from markovcredit._lib.public import public
-from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.typing import Array, Name, Scalar
 from markovcredit._lib.validation import as_number
 from markovcredit.analysis.aggregate import chosen_obligors
 from markovcredit.errors import InputError
@@ -20,11 +21,10 @@ from markovcredit.statespace.compiled_model import CompiledModel
 def _layer(
     weights: Mapping[Name, float], compiled: CompiledModel, function: Callable[[Array], Array]
 ) -> ByTotal:
-    """A function of a weighted sum. Equal weights become ones, so that one law serves them all."""
+    """A function of a weighted sum. Equal weights become ones, to share one distribution."""
     unit = max(weights.values()) or 1.0
-    return ByTotal(
-        {x: w / unit for x, w in weights.items()}, lambda total: function(unit * total), compiled
-    )
+    scaled = {name: weight / unit for name, weight in weights.items()}
+    return ByTotal(scaled, lambda total: function(unit * total), compiled)
 
 
 class _Portfolio(Swap):
@@ -32,16 +32,10 @@ class _Portfolio(Swap):
     names: Any
     notionals: Any
 
-    def _check(self) -> None:
-        super()._check()
+    def __post_init__(self) -> None:
+        self._check()
         self._set(names=optional_names(self.names), recovery=by_name(self.recovery, "the recovery"))
-        self._set(
-            notionals=by_name(
-                self.notionals,
-                "the notional",
-                lambda x, what: as_number(x, what, minimum=0.0),
-            )
-        )
+        self._set(notionals=by_name(self.notionals, "the notional", partial(as_number, minimum=0)))
 
     def _holdings(self, compiled: CompiledModel) -> tuple[dict[Name, float], dict[Name, float]]:
         """The notional and the recovery of each name."""
@@ -53,25 +47,20 @@ class _Portfolio(Swap):
     def _slice(self, compiled: CompiledModel, attach: float, detach: float) -> Contract:
         notionals, recoveries = self._holdings(compiled)
         names = list(notionals)
-        whole, width = (
-            sum(compiled.by_name[x].n_obligors * notionals[x] for x in names),
-            detach - attach,
-        )
+        whole = sum(compiled.by_name[x].n_obligors * notionals[x] for x in names)
         if whole == 0:
             raise InputError("the notionals are all zero")
+        width = detach - attach
         losses = {x: notionals[x] * (1 - recoveries[x]) / whole for x in names}
         recovered = {x: notionals[x] * recoveries[x] / whole for x in names}
         lost = _layer(losses, compiled, lambda loss: np.clip((loss - attach) / width, 0, 1))
         left = _layer(losses, compiled, lambda loss: np.clip((detach - loss) / width, 0, 1))
         annuity = premium(left, self.maturity, self.frequency)
         if sum(compiled.by_name[x].n_obligors * recovered[x] for x in names) > 1 - detach:
-            retired = _layer(
-                recovered, compiled, lambda paid: np.clip((paid - 1 + detach) / width, 0, 1)
-            )
+            retired = _layer(recovered, compiled, lambda x: np.clip((x - 1 + detach) / width, 0, 1))
             annuity += premium(retired, self.maturity, self.frequency, -1)
-        return Contract(
-            {"protection": [Flow("move", Increase(lost), 0.0, self.maturity)], "annuity": annuity}
-        )
+        protection = [Flow("move", Increase(lost), 0.0, self.maturity)]
+        return Contract({"protection": protection, "annuity": annuity})
 
 
 @public()
@@ -106,17 +95,17 @@ class Tranche(_Portfolio):
 
     attach: float
     detach: float
-    maturity: Any
+    maturity: Scalar
     recovery: Any = 0.4
     frequency: float | None = 4
     _: KW_ONLY
     names: Any = None
     notionals: Any = 1
-    spread: Any = 0
-    upfront: Any = 0
+    spread: Scalar = 0
+    upfront: Scalar = 0
 
     def __post_init__(self) -> None:
-        self._check()
+        super().__post_init__()
         for end in ("attach", "detach"):
             self._set(**{end: as_number(as_share(getattr(self, end), end), end)})
         if self.attach >= self.detach:
@@ -137,17 +126,14 @@ class Index(_Portfolio):
         As for `Tranche`.
     """
 
-    maturity: Any
+    maturity: Scalar
     recovery: Any = 0.4
     frequency: float | None = 4
     _: KW_ONLY
     names: Any = None
     notionals: Any = 1
-    spread: Any = 0
-    upfront: Any = 0
-
-    def __post_init__(self) -> None:
-        self._check()
+    spread: Scalar = 0
+    upfront: Scalar = 0
 
     def _contract(self, compiled: CompiledModel) -> Contract:
         return self._slice(compiled, 0.0, 1.0)

@@ -1,6 +1,26 @@
-"""The compiled loops of `blocks`. Importing this module loads numba.
+"""The compiled loops of `BlockOperator`. Importing this module loads numba.
 
-Each takes the blocks to work on, and a block of scratch space.
+`sweep` takes one step of uniformization, result = vector P. For each state j that is::
+
+    result[j] = stay[j] vector[j] + sum over the terms into j of rate x vector[origin]
+
+with the rates of `tables` already divided by the uniformization rate. No summand is negative.
+
+Each kernel takes the blocks to work on, and a block of scratch space. The indices are:
+
+block
+    A state is ``block * width + place``. `vector` and `result` begin with a block of zeros, so
+    there it is `width` further on.
+run, place
+    A block is worked in runs of `LANES` places, and `place` is where one begins. The last run is
+    pulled back to end with the block.
+k
+    A term: one band in one block. A block's are ``terms[bounds[block]:bounds[block + 1]]``. Each
+    reads `vector` from its `offset`, and its `level` and `weight` are numbers of tables.
+flat[run, table]
+    The table's one value on that run, or `UNEVEN` or `SIGNED`.
+lead[block]
+    How many steps ahead the block runs, and so which Poisson `weights` are its own.
 """
 
 import numpy as np
@@ -9,9 +29,9 @@ from markovcredit._lib.jit import inlined, jit
 from markovcredit._lib.typing import Array
 from markovcredit.solvers.matrix_free.simd import (
     above,
+    broadcast,
     load,
     prefetch,
-    spread,
     store,
     times,
     times_plus,
@@ -39,12 +59,12 @@ def _gather(total, first, last, terms, tables, flat, run, vector, place, near): 
             prefetch(vector, term.offset + place + _AHEAD)
         level = load(tables, (base + term.level) * LANES)
         if weight > 0:
-            rate = times_plus(spread(term.scale), level, spread(term.slope * weight))
+            rate = times_plus(broadcast(term.scale), level, broadcast(term.slope * weight))
         else:
-            added = times(spread(term.slope), load(tables, (base + term.weight) * LANES))
-            rate = times_plus(spread(term.scale), level, added)
+            added = times(broadcast(term.slope), load(tables, (base + term.weight) * LANES))
+            rate = times_plus(broadcast(term.scale), level, added)
             if weight == SIGNED:
-                rate = above(rate, times(spread(_CANCELLED), added))
+                rate = above(rate, times(broadcast(_CANCELLED), added))
         total = times_plus(rate, load(vector, term.offset + place), total)
     return total
 
@@ -67,7 +87,7 @@ def exit_rates(
         begin, end = np.uint64(bounds[block]), np.uint64(bounds[block + 1])
         for run in range(len(flat)):
             place = min(run * LANES, width - LANES)
-            total = _gather(spread(0.0), begin, end, terms, tables, flat, run, ones, place, 0)
+            total = _gather(broadcast(0.0), begin, end, terms, tables, flat, run, ones, place, 0)
             store(exits, block * width + place, total)
 
 
@@ -103,7 +123,7 @@ def sweep(
     weights: Array,
     share: float,
 ) -> bool:
-    """One step of the walk in the given blocks, as `Walk.step`. Those not yet reached are skipped.
+    """One step in the given blocks, as `PowerIterator.step_and_add`, skipping those not reached.
 
     A block is written only once it is complete, so `result` may be `vector` itself.
     """
@@ -126,9 +146,8 @@ def sweep(
             if len(total):
                 prefetch(total, own - width + place)
             staying = times(load(stay, own - width + place), load(vector, own + place))
-            summed = _gather(
-                staying, begin, end, terms, tables, flat, run, vector, place, own - _FAR
-            )
+            far = own - _FAR
+            summed = _gather(staying, begin, end, terms, tables, flat, run, vector, place, far)
             store(found, place, summed)
         _scatter(block, scatters, backwards, vector, found)
         if len(total):

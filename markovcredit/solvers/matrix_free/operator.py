@@ -1,10 +1,10 @@
-"""The jump matrix of a generator given as bands, stepped by compiled loops on every core.
+"""The jump matrix P = I + Q / rate of a generator Q in bands, applied on every core.
 
-If no move lowers a digit of a block's number, one vector is enough. Taken from the last block to
-the first, a sweep overwrites only what is no longer needed. And if every move between blocks raises
-the sum of the digits by one, a block that is n above the start is empty for n steps. So it may as
-well run n steps ahead, which is what a sweep from the first block to the last does: the walk is
-staggered, and the steps that only cross the blocks are saved.
+If no transition lowers a digit of a block's number, one vector is enough. Taken from the last block
+to the first, a sweep overwrites only what is no longer needed. And if every transition between
+blocks raises the sum of the digits by one, a block that is n above the start is empty for n steps.
+So it may as well run n steps ahead, which is what a sweep from the first block to the last does:
+the iteration is staggered, and the steps that only cross the blocks are saved.
 """
 
 from __future__ import annotations
@@ -77,13 +77,9 @@ class BlockOperator:
         self._at_once, self._depth = [_dealt(groups, threads)], _digit_sums(blocks.digits)
         wave = self._depth[groups[:, 0]]
         self._waves = [_dealt(groups[wave == k], threads) for k in range(wave.max() + 1)]
-        moves = [(band.origin, band.destination) for band in blocks.bands if not band.shift]
-        rises = {
-            int(extreme(self._depth[b] - self._depth[a]))
-            for a, b in moves
-            for extreme in (np.min, np.max)
-            if len(a)
-        }
+        transitions = [(band.origin, band.destination) for band in blocks.bands if not band.shift]
+        gains = (self._depth[b] - self._depth[a] for a, b in transitions if len(a))
+        rises = {int(extreme) for gain in gains for extreme in (gain.min(), gain.max())}
         self._in_place = not backwards and min(rises, default=1) > 0
         for scatter in blocks.scatters:
             # A shock takes a digit to one value, so it lowers none if it leaves the last block be.
@@ -135,9 +131,8 @@ class _BlockPowers:
     def step_and_add(self, total: Array, weights: Array, share: float) -> bool:
         operator, live, buffers = self._operator, self._live, self._buffers
         arguments = (live[0], live[-1], buffers[0], buffers[-1], total, self._leads, weights, share)
-        settled = operator._run(
-            operator._kernels.sweep, self._waves, *operator._arguments, *arguments
-        )
+        sweep = operator._kernels.sweep
+        settled = operator._run(sweep, self._waves, *operator._arguments, *arguments)
         buffers.reverse()
         live.reverse()
         return settled

@@ -59,7 +59,7 @@ def store(_: Any, array: Any, index: Any, run: Any) -> Any:
 
 
 @intrinsic
-def spread(_: Any, value: Any) -> Any:
+def broadcast(_: Any, value: Any) -> Any:
     """One number in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -104,9 +104,8 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         word = cgutils.int32_t
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        address = builder.bitcast(
-            _address(context, builder, signature, arguments), cgutils.voidptr_t
-        )
+        run = _address(context, builder, signature, arguments)
+        address = builder.bitcast(run, cgutils.voidptr_t)
         for byte in range(0, 8 * LANES, _CACHE_LINE):
             builder.call(hint, [builder.gep(address, [word(byte)]), word(0), word(3), word(1)])
         return context.get_dummy_value()

@@ -23,7 +23,7 @@ UNEVEN, SIGNED = -1.0, -2.0
 
 @dataclass(frozen=True)
 class Band:
-    """Moves from (origin, place) to (destination, place + shift), for each listed block."""
+    """Transitions from (origin, place) to (destination, place + shift), for each listed block."""
 
     origin: Array
     destination: Array
@@ -39,7 +39,7 @@ class Band:
 
 @dataclass(frozen=True)
 class Scatter:
-    """Moves from every (block, place) to (blocks[block], places[place])."""
+    """Transitions from every (block, place) to (blocks[block], places[place])."""
 
     blocks: Array
     places: Array
