@@ -186,7 +186,7 @@ def test_the_likelihood_ratio_of_two_jump_processes():
             mc.Contagion("2", "1", add=mc.Steps([2], [0.3, lambda u: u])),
         ]
     )
-    found = cond.likelihood_ratio(fading, reference.subs(VALUES), {"2": 1, "1": 3}, 5)
+    found = cond.likelihood_ratio(fading, base.subs(VALUES), {"2": 1, "1": 3}, 5)
     assert found == pytest.approx(31 * math.exp(-0.3 - 2.5))
     with pytest.raises(mc.InputError, match="impossible under the reference"):
         cond.likelihood_ratio(KUSUOKA, KUSUOKA, {"1": 1, "2": 1}, 5)

@@ -1,4 +1,4 @@
-"""What a type checker tells a user. mypy checks this program, and nothing runs it.
+"""What a type checker tells a user. mypy checks this program; nothing calls its functions.
 
 An ignored line is a mistake that must be caught: mypy reports an ignore that is not needed.
 """
