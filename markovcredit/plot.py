@@ -3,15 +3,17 @@
 Each function draws on the matplotlib `Axes` given as ``ax``, or on a new figure's, and returns it.
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from markovcredit._lib.display import cell_text
 from markovcredit._lib.time_grid import TimeGrid
-from markovcredit._lib.typing import Array
+from markovcredit._lib.typing import Array, Times
 from markovcredit._lib.validation import as_number, is_collection, require_extra
 from markovcredit.analysis import aggregate
 from markovcredit.analysis.single_name import default_probability
@@ -22,6 +24,9 @@ from markovcredit.model.model import Model, compile_chain_or_model
 from markovcredit.pricing.calibration.quotes import quoted_by, spread_of
 from markovcredit.pricing.valuation import price
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 __all__ = ["default_curves", "loss_distribution", "migration_heatmap", "spread_curves"]
 
 _POINTS, _MATURITIES, _BARS = 101, 20, 150
@@ -29,7 +34,9 @@ _NAMED_CURVES, _MAX_STATES, _NUMBERED_STATES = 24, 64, 12
 _FAINTEST, _THINNEST_TAIL = 1e-5, 1e-5
 
 
-def default_curves(model: Model | Chain, t: Any, names: Any = None, *, ax: Any = None) -> Any:
+def default_curves(
+    model: Model | Chain, t: float | Times, names: Any = None, *, ax: Axes | None = None
+) -> Axes:
     """Draw default probabilities against time.
 
     Parameters
@@ -52,10 +59,12 @@ def default_curves(model: Model | Chain, t: Any, names: Any = None, *, ax: Any =
     >>> [line.get_label() for line in default_curves(chain, 10, ax=Figure().subplots()).lines]
     ['A', 'B']
     """
-    _check(ax)
+    _require_axes(ax)
     times = _grid(t, np.linspace(0, 1, _POINTS))
-    curves = {name: default_probability(model, name, times) for name in _subjects(model, names)}
-    ax = _curves(ax, model, times, curves)
+    curves = {
+        name: default_probability(model, name, times) for name in _names_to_draw(model, names)
+    }
+    ax = _draw_curves(ax, model, times, curves)
     ax.yaxis.set_major_formatter(_percent)
     ax.set(xlabel="Years", ylabel="Default probability")
     return ax
@@ -63,14 +72,14 @@ def default_curves(model: Model | Chain, t: Any, names: Any = None, *, ax: Any =
 
 def spread_curves(
     model: Model | Chain,
-    t: Any,
+    t: float | Times,
     names: Any = None,
     *,
     discount: Any = 0.0,
     recovery: float = 0.4,
     instrument: str = "cds",
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw spreads, in basis points, against maturity.
 
     Parameters
@@ -89,20 +98,20 @@ def spread_curves(
     -------
     Axes
     """
-    _check(ax)
+    _require_axes(ax)
     recovery = as_number(recovery, "the recovery")
     times, curves = _grid(t, np.arange(1, _MATURITIES + 1) / _MATURITIES), {}
-    for name in _subjects(model, names):
+    for name in _names_to_draw(model, names):
         quoted = [quoted_by(instrument, name, maturity, recovery) for maturity in times]
         spreads = map(spread_of, price(quoted, model, discount))
         curves[name] = [1e4 * as_number(x, f"the spread of {name!r}") for x in spreads]
-    ax = _curves(ax, model, times, curves)
+    ax = _draw_curves(ax, model, times, curves)
     kind = "CDS par spread" if instrument == "cds" else "Yield spread"
     ax.set(xlabel="Maturity (years)", ylabel=f"{kind} at {_percent(recovery)} recovery (bp)")
     return ax
 
 
-def migration_heatmap(chain: Any, t: float | None = None, *, ax: Any = None) -> Any:
+def migration_heatmap(chain: Any, t: float | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw a transition matrix, on a logarithmic scale of colour.
 
     Parameters
@@ -118,7 +127,7 @@ def migration_heatmap(chain: Any, t: float | None = None, *, ax: Any = None) -> 
     -------
     Axes
     """
-    _check(ax)
+    _require_axes(ax)
     from matplotlib.colors import LogNorm
 
     if (given := isinstance(chain, pd.DataFrame)) and t is not None:
@@ -131,35 +140,31 @@ def migration_heatmap(chain: Any, t: float | None = None, *, ax: Any = None) -> 
     if not values.size or not ((values >= 0) & (values <= 1)).all():
         raise InputError("a heat map needs probabilities from 0 to 1, not percent, counts or rates")
     ax = _axes(ax)
-    image = ax.imshow(
-        values.clip(_FAINTEST), cmap="Blues", norm=LogNorm(_FAINTEST, 1), aspect="auto"
-    )
+    norm = LogNorm(_FAINTEST, 1)
+    image = ax.imshow(values.clip(_FAINTEST), cmap="Blues", norm=norm, aspect="auto")
     ax.figure.colorbar(image, ax=ax, format=_percent, label="Probability")
     columns, rows = ([_label(x) for x in axis] for axis in (table.columns, table.index))
-    small = {"fontsize": min(10, 220 / size)}
+    small: Any = {"fontsize": min(10, 220 / size)}
     crowded = sum(map(len, columns)) > 40
     ax.set_xticks(range(len(columns)), columns, rotation=90 * crowded, **small)
     ax.set_yticks(range(len(rows)), rows, **small)
     for (i, j), value in np.ndenumerate(values if size <= _NUMBERED_STATES else []):
         if value >= 5e-5:
-            style = {"color": "white" if value > 0.02 else "black", "fontsize": min(9, 72 / size)}
-            ax.text(
-                j,
-                i,
-                f"{100 * value:.{1 if value >= 0.1 else 2}f}",
-                ha="center",
-                va="center",
-                **style,
-            )
+            style: Any = {
+                "color": "white" if value > 0.02 else "black",
+                "fontsize": min(9, 72 / size),
+            }
+            text = f"{100 * value:.{1 if value >= 0.1 else 2}f}"
+            ax.text(j, i, text, ha="center", va="center", **style)
     horizon = "" if given else f" over {time:g} year" + "s" * (time != 1)
     ax.set(xlabel="To", ylabel="From", title=f"Migration{horizon} (%)")
     return ax
 
 
 def loss_distribution(
-    model: Model, t: float, losses: Any = 1, *, level: float = 0.99, ax: Any = None
-) -> Any:
-    """Draw the law of the loss, on a logarithmic scale, with its value at risk and shortfall.
+    model: Model, t: float, losses: Any = 1, *, level: float = 0.99, ax: Axes | None = None
+) -> Axes:
+    """Draw the loss distribution, on a logarithmic scale, with its VaR and expected shortfall.
 
     Losses so far out that together they have a probability under 1e-5 are left out of view.
 
@@ -176,12 +181,12 @@ def loss_distribution(
     -------
     Axes
     """
-    _check(ax)
-    law = aggregate.loss_distribution(model, as_number(t, "t"), losses)
-    at_risk, shortfall = law.value_at_risk(level), law.expected_shortfall(level)
+    _require_axes(ax)
+    distribution = aggregate.loss_distribution(model, as_number(t, "t"), losses)
+    at_risk, shortfall = distribution.value_at_risk(level), distribution.expected_shortfall(level)
     thinnest = min(_THINNEST_TAIL, (1 - level) / 100)
-    amounts, mass = law.index.to_numpy(), law.to_numpy()
-    seen = amounts <= law.value_at_risk(1 - max(thinnest, 1e-15))
+    amounts, mass = distribution.index.to_numpy(), distribution.to_numpy()
+    seen = amounts <= distribution.value_at_risk(1 - max(thinnest, 1e-15))
     amounts, mass = amounts[seen], mass[seen]
     if len(amounts) > _BARS:
         mass, edges = np.histogram(amounts, _BARS // 2, weights=mass)
@@ -189,10 +194,8 @@ def loss_distribution(
     gap = np.diff(amounts).min() if len(amounts) > 1 else 1.0
     ax = _axes(ax)
     ax.bar(amounts, mass, max(0.85 * gap, np.ptp(amounts) / 300), log=True)
-    for loss, name, line in (
-        (at_risk, "value at risk", "--"),
-        (shortfall, "expected shortfall", ":"),
-    ):
+    marks = (at_risk, "value at risk", "--"), (shortfall, "expected shortfall", ":")
+    for loss, name, line in marks:
         ax.axvline(loss, color="C3", linestyle=line, label=f"{_percent(level)} {name}: {loss:.4g}")
     ax.legend(loc="upper right", framealpha=1)
     lowest = max(mass[mass > 0].min(), thinnest / 10) / 2
@@ -200,7 +203,7 @@ def loss_distribution(
     return ax
 
 
-def _check(ax: Any) -> None:
+def _require_axes(ax: Any) -> None:
     require_extra("matplotlib", "plot", "plotting")
     from matplotlib.axes import Axes
 
@@ -208,7 +211,7 @@ def _check(ax: Any) -> None:
         raise InputError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     from matplotlib import pyplot
@@ -228,10 +231,10 @@ def _label(name: Any) -> str:
 
 def _grid(t: Any, shares: Array) -> Array:
     times = TimeGrid.read(t, 0.0)
-    return np.asarray(times.values[0] * shares if times.single else np.unique(times.values))
+    return times.values[0] * shares if times.single else np.unique(times.values)
 
 
-def _subjects(model: Any, names: Any) -> Sequence[Hashable]:
+def _names_to_draw(model: Any, names: Any) -> Sequence[Hashable]:
     compiled = compile_chain_or_model(model)
     if names is not None:
         found = list(names) if is_collection(names) else [names]
@@ -245,7 +248,7 @@ def _subjects(model: Any, names: Any) -> Sequence[Hashable]:
     return found
 
 
-def _curves(ax: Any, model: Any, times: Array, curves: dict[Any, Any]) -> Any:
+def _draw_curves(ax: Any, model: Any, times: Array, curves: dict[Any, Any]) -> Any:
     from matplotlib import colormaps
 
     ax, lines = _axes(ax), []

@@ -1,7 +1,12 @@
 """CIR factors as birth-death chains, so that any model can load on them.
 
 The levels are evenly spaced in the square root, in which the process has constant volatility. The
-rates match its drift everywhere, and its variance wherever that leaves no rate negative.
+rates match its drift everywhere, and its variance wherever that leaves no rate negative. With steps
+u up and d down, drift m and variance v::
+
+    up = (v + m d) / (u (u + d)),    down = (v - m u) / (d (u + d))
+
+Elsewhere the drift alone is matched, by one rate in its direction.
 """
 
 import math
@@ -27,24 +32,19 @@ _LONGEST_REVERSION = 30.0
 
 
 def _levels(process: CIR, points: int) -> Array:
-    # The law's right tail is exponential, with a scale that grows to sigma^2 / (2 kappa).
-    scale = (
-        process.sigma**2
-        / 2
-        * min(1 / process.kappa if process.kappa else math.inf, _LONGEST_REVERSION)
-    )
+    # The distribution's right tail is exponential, with a scale that grows to sigma^2 / (2 kappa).
+    reversion = min(1 / process.kappa if process.kappa else math.inf, _LONGEST_REVERSION)
+    scale = process.sigma**2 / 2 * reversion
     ends = np.sqrt([process.x0, process.theta if process.kappa else process.x0])
     reach = math.sqrt(_TAIL_SCALES * scale)
     low, high, start = max(ends.min() - reach, 0.0), ends.max() + reach, ends[0]
     below = round((points - 1) * (start - low) / (high - low)) if high > low else 0
     below = min(max(below, int(start > low)), points - 1 - int(high > start))
-    roots = np.concatenate(
-        [np.linspace(low, start, below + 1), np.linspace(start, high, points - below)]
-    )
+    roots = np.append(np.linspace(low, start, below + 1), np.linspace(start, high, points - below))
     return np.unique(np.where(roots == start, process.x0, roots**2))
 
 
-def to_factor(process: CIR, name: Name, points: int = POINTS) -> Factor:
+def _birth_death_factor(process: CIR, name: Name, points: int) -> Factor:
     """A birth-death chain whose states are the factor's levels."""
     levels = _levels(process, as_count(points, "the number of points", minimum=3))
     drift, variance = process.kappa * (process.theta - levels), process.sigma**2 * levels
@@ -56,13 +56,13 @@ def to_factor(process: CIR, name: Name, points: int = POINTS) -> Factor:
     up = np.where(matched, up, np.maximum(drift, 0) / above)
     down = np.where(matched, down, np.maximum(-drift, 0) / below)
     states = levels.tolist()
-    moves = dict(zip(pairwise(states), up))
-    moves |= {(high, low): rate for (low, high), rate in zip(pairwise(states), down[1:])}
-    return Factor(name, Chain(moves, states), process.x0)
+    transitions = dict(zip(pairwise(states), up))
+    transitions |= {(high, low): rate for (low, high), rate in zip(pairwise(states), down[1:])}
+    return Factor(name, Chain(transitions, states), process.x0)
 
 
 def loading(
-    factor: Factor, target: Any, weight: float = 1.0, *, moves: Any = "default"
+    factor: Factor, target: Name | Iterable[Name], weight: float = 1.0, *, moves: Any = "default"
 ) -> Contagion:
     """The contagion that adds `weight` times a factor's level to the rates of `target`.
 
@@ -83,19 +83,7 @@ def loading(
     if not isinstance(factor, Factor) or not all(map(is_number, states)):
         raise InputError("a loading needs a Factor whose states are its levels; see cox.discretize")
     size = as_number(weight, "the weight")
-    return Contagion(
-        factor.name, target, add={level: size * level for level in states}, moves=moves
-    )
-
-
-def named_factors(
-    given: Mapping[Name, CIR], intensities: Iterable[Intensity], points: int
-) -> dict[CIR, Factor]:
-    """A chain for each factor: under the name given, or else as x1, x2 and so on."""
-    names: dict[CIR, Name] = {process: name for name, process in given.items()}
-    for process in (process for intensity in intensities for process in intensity.weights):
-        names.setdefault(process, f"x{len(names) + 1}")
-    return {process: to_factor(process, name, points) for process, name in names.items()}
+    return Contagion(factor.name, target, add={x: size * x for x in states}, moves=moves)
 
 
 def discretize(members: Mapping[Name, CIR | Intensity], points: int = POINTS) -> list[Part]:
@@ -129,9 +117,12 @@ def discretize(members: Mapping[Name, CIR | Intensity], points: int = POINTS) ->
     ):
         raise InputError("discretize takes {name: CIR or Intensity}")
     firms = {name: x for name, x in members.items() if isinstance(x, Intensity)}
-    factors = named_factors(
-        {name: x for name, x in members.items() if isinstance(x, CIR)}, firms.values(), points
-    )
+    names = {x: name for name, x in members.items() if isinstance(x, CIR)}
+    for process in (process for x in firms.values() for process in x.weights):
+        names.setdefault(process, f"x{len(names) + 1}")
+    factors = {
+        process: _birth_death_factor(process, name, points) for process, name in names.items()
+    }
     parts: list[Part] = [*factors.values(), *(Firm(name, x.shift) for name, x in firms.items())]
     return parts + [
         loading(factors[f], name, w) for name, x in firms.items() for f, w in x.weights.items()

@@ -1,16 +1,25 @@
-"""Intensities and short rates that are sums of CIR factors and a deterministic shift."""
+"""Intensities and short rates that are sums of CIR factors and a deterministic shift.
+
+For lambda = phi(t) + sum of w_i x_i, with independent factors x_i::
+
+    -log E[exp(-integral of lambda)] = integral of phi - sum of log P_i(t, w_i)
+
+where P_i is the factor's transform. The work stays in this exponent, so a small default
+probability comes from expm1 and never from 1 - survival.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
+import pandas as pd
 
 from markovcredit import rates
 from markovcredit._lib.public import public
 from markovcredit._lib.time_grid import TimeGrid
-from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.typing import Array, Name, Times
 from markovcredit._lib.validation import as_number, is_number
 from markovcredit.cox.cir import CIR
 from markovcredit.errors import InputError
@@ -46,31 +55,40 @@ class Intensity:
     0.104248
     """
 
-    weights: Any
+    weights: Mapping[CIR, float]
     shift: Rate = 0.0
 
     def __post_init__(self) -> None:
-        if not isinstance(self.weights, Mapping) or not all(
-            isinstance(x, CIR) for x in self.weights
-        ):
-            raise InputError(f"an Intensity takes {{CIR factor: weight}}, not {self.weights!r}")
-        weights = {
-            x: as_number(w, "a factor's weight", minimum=0.0) for x, w in self.weights.items()
-        }
+        given = self.weights
+        if not isinstance(given, Mapping) or not all(isinstance(x, CIR) for x in given):
+            raise InputError(f"an Intensity takes {{CIR factor: weight}}, not {given!r}")
+        weights: Any = {x: as_number(w, "a factor's weight", minimum=0.0) for x, w in given.items()}
         object.__setattr__(self, "weights", Amounts(weights))
         object.__setattr__(self, "shift", rates.as_rate(self.shift, "the shift", signed=True))
 
-    def survival(self, t: Any) -> Any:
+    @overload
+    def survival(self, t: float) -> float: ...
+    @overload
+    def survival(self, t: Times) -> pd.Series: ...
+    def survival(self, t: float | Times) -> float | pd.Series:
         """The probability of no default by `t`: a float, or a Series for several times."""
         times = TimeGrid.read(t, 0.0)
         return times.numbers(np.exp(-self._hazards(times.values)[0]), "survival")
 
-    def default_probability(self, t: Any) -> Any:
+    @overload
+    def default_probability(self, t: float) -> float: ...
+    @overload
+    def default_probability(self, t: Times) -> pd.Series: ...
+    def default_probability(self, t: float | Times) -> float | pd.Series:
         """The probability of default by `t`."""
         times = TimeGrid.read(t, 0.0)
         return times.numbers(-np.expm1(-self._hazards(times.values)[0]), "default probability")
 
-    def hazard_rate(self, t: Any) -> Any:
+    @overload
+    def hazard_rate(self, t: float) -> float: ...
+    @overload
+    def hazard_rate(self, t: Times) -> pd.Series: ...
+    def hazard_rate(self, t: float | Times) -> float | pd.Series:
         """The rate of default at `t`, given only survival until then."""
         times = TimeGrid.read(t, 0.0)
         return times.numbers(self._hazards(times.values)[1], "hazard rate")
@@ -78,7 +96,7 @@ class Intensity:
     def simulate(
         self, horizon: float, paths: int, *, name: Name = "firm", **options: Any
     ) -> Simulation:
-        """Default times with exactly this law, drawn from the hazard curve.
+        """Default times with exactly this distribution, drawn from the hazard curve.
 
         The options are those of `simulate`. For firms that share factors, use `discretize`.
         """
@@ -121,14 +139,12 @@ def exponent(terms: Terms, times: Array, of: Intensity) -> tuple[Array, Array]:
 
 def _forward(terms: Terms, times: Array, of: Intensity) -> Array:
     total = loadings(terms)
-    means = [
-        weight * factor._forward(times, total[factor]) for factor, weight in of.weights.items()
-    ]
+    means = [w * factor._forward(times, total[factor]) for factor, w in of.weights.items()]
     return np.sum([rate_values(of.shift, times, "the shift"), *means], axis=0)
 
 
 def require_hazard(terms: Terms, end: float, of: Intensity, when: str = "") -> None:
-    """Refuse a shift under which E[D x `of`] is negative at some time up to `end`.
+    """Raise if the shift makes E[D x `of`] negative at some time up to `end`.
 
     A heavier discount D favours the paths on which the factors are low, so a shift that is safe
     for a firm alone may not be beside another.

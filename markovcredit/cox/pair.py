@@ -11,7 +11,7 @@ Near eta = 1 that difference is taken as an integral of the slope of log P, so i
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ import pandas as pd
 from markovcredit import rates
 from markovcredit._lib.public import public
 from markovcredit._lib.time_grid import TimeGrid
-from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.typing import Array, Name, Times
 from markovcredit._lib.validation import as_number, is_collection
 from markovcredit.cox.grid import POINTS, discretize
 from markovcredit.cox.intensity import Intensity, exponent, require_hazard, slope
@@ -78,27 +78,41 @@ class InteractingPair:
         for name in ("eta_a", "eta_b"):
             object.__setattr__(self, name, as_number(getattr(self, name), name, minimum=0.0))
 
-    def joint(self, t: Any) -> Any:
-        """The law of (N, N), (D, N), (N, D) and (D, D) at `t`: a Series, or a DataFrame by time."""
+    @overload
+    def joint(self, t: float) -> pd.Series: ...
+    @overload
+    def joint(self, t: Times) -> pd.DataFrame: ...
+    def joint(self, t: float | Times) -> pd.Series | pd.DataFrame:
+        """The probabilities of (N, N), (D, N), (N, D) and (D, D) at `t`."""
         times = TimeGrid.read(t, 0.0)
         states = pd.MultiIndex([["N", "D"]] * 2, [[0, 1, 0, 1], [0, 0, 1, 1]], names=_NAMES)
-        return times.laws(self._law(times.values), states)
+        return times.laws(self._distribution(times.values), states)
 
-    def default_probability(self, t: Any) -> Any:
+    @overload
+    def default_probability(self, t: float) -> pd.Series: ...
+    @overload
+    def default_probability(self, t: Times) -> pd.DataFrame: ...
+    def default_probability(self, t: float | Times) -> pd.Series | pd.DataFrame:
         """Each firm's probability of default by `t`."""
         times = TimeGrid.read(t, 0.0)
-        law = self._law(times.values)
-        return times.laws(law[:, 1:3] + law[:, 3:], pd.Index(_NAMES))
+        joint = self._distribution(times.values)
+        return times.laws(joint[:, 1:3] + joint[:, 3:], pd.Index(_NAMES))
 
-    def odds_ratios(self, t: Any) -> Any:
+    @overload
+    def odds_ratios(self, t: float) -> pd.Series: ...
+    @overload
+    def odds_ratios(self, t: Times) -> pd.DataFrame: ...
+    def odds_ratios(self, t: float | Times) -> pd.Series | pd.DataFrame:
         """For each firm: the odds of its default by `t`, given that the other survives."""
         times = TimeGrid.read(t, 0.0)
         gaps, hazards = self._odds(times.values)[1:]
-        odds = hazards * _relative_growth(gaps * hazards)
+        odds = hazards * _exprel(gaps * hazards)
         found = times.laws(odds, pd.Index(_NAMES))
         return found.rename("odds") if times.single else found
 
-    def guaranty_value(self, t: Any, recovery: Any = 0.4, discount: Any = 0.0) -> GuarantyValue:
+    def guaranty_value(
+        self, t: float | Times, recovery: Any = 0.4, discount: Any = 0.0
+    ) -> GuarantyValue:
         """The value of a two-way guaranty on their zero bonds (Theorem 4).
 
         Parameters
@@ -122,9 +136,13 @@ class InteractingPair:
         losses = 1 - np.array([as_number(x, "a recovery", minimum=0, maximum=1) for x in given])
         rate = rates.as_rate(getattr(discount, "short_rate", discount), "the discount", signed=True)
         factor = np.exp(-rate_integrals(rate, times.values, "the rate of discount"))
-        calm = replace(self, eta_a=0, eta_b=0)._law(times.values)
-        mitigation = factor * (calm[:, 1:3] @ losses)
-        contagion = factor * losses.sum() * (calm - self._law(times.values))[:, 1:3].sum(axis=1)
+        uncoupled = replace(self, eta_a=0, eta_b=0)._distribution(times.values)
+        mitigation = factor * (uncoupled[:, 1:3] @ losses)
+        contagion = (
+            factor
+            * losses.sum()
+            * (uncoupled - self._distribution(times.values))[:, 1:3].sum(axis=1)
+        )
         figures = (mitigation - contagion, mitigation, contagion)
         return GuarantyValue(*map(times.numbers, figures, GuarantyValue._fields))
 
@@ -138,9 +156,7 @@ class InteractingPair:
         maturity = as_number(t, "the maturity", minimum=0.0)
 
         def value(eta: float) -> float:
-            return float(
-                replace(self, eta_a=eta, eta_b=eta).guaranty_value(maturity, recovery).value
-            )
+            return replace(self, eta_a=eta, eta_b=eta).guaranty_value(maturity, recovery).value
 
         high = _LARGEST_ETA
         try:
@@ -162,23 +178,15 @@ class InteractingPair:
         processes = dict.fromkeys([*self.a.weights, *self.b.weights])
         factors = dict(zip(processes, (part.name for part in parts if isinstance(part, Factor))))
         for target, source in (pair, pair[::-1]):
-            inherited = {
-                factors[x]: etas[source] * weight for x, weight in own[source].weights.items()
-            }
-            parts.append(
-                Rule(
-                    target,
-                    [*inherited, source],
-                    partial(_inheriting, own[target].shift, source, inherited),
-                )
-            )
-            parts.append(
-                Contagion(source, target, add=rates.Affine(etas[source])(own[source].shift))
-            )
+            eta, intensity = etas[source], own[source]
+            inherited = {factors[x]: eta * weight for x, weight in intensity.weights.items()}
+            rate = partial(_inheriting, own[target].shift, source, inherited)
+            parts.append(Rule(target, [*inherited, source], rate))
+            parts.append(Contagion(source, target, add=rates.Affine(eta)(intensity.shift)))
         return Model(parts)
 
     def _require_hazards(self, end: float) -> None:
-        """Check each intensity under every discount that the law is made of."""
+        """Check each intensity under every discount that the distribution is made of."""
         for name, intensity in zip("ab", (self.a, self.b)):
             require_hazard([(1, intensity)], end, intensity, f" for {name}")
             for when, on_a, on_b in (
@@ -195,33 +203,28 @@ class InteractingPair:
         both, slopes = exponent([(1, self.a), (1, self.b)], times, self.a)[0], []
         for own, other, eta in ((self.a, self.b, self.eta_a), (self.b, self.a, self.eta_b)):
             if abs(1 - eta) > _NEAR_ONE:
-                slopes.append(
-                    (both - exponent([(eta, own), (1, other)], times, own)[0]) / (1 - eta)
-                )
+                inherited = exponent([(eta, own), (1, other)], times, own)[0]
+                slopes.append((both - inherited) / (1 - eta))
             else:
                 nodes = eta + (1 - eta) * (_NODES + 1) / 2
-                slopes.append(
-                    _WEIGHTS / 2 @ [slope([(x, own), (1, other)], times, own) for x in nodes]
-                )
+                values = [slope([(x, own), (1, other)], times, own) for x in nodes]
+                slopes.append(_WEIGHTS / 2 @ values)
         return both, 1 - np.array([self.eta_a, self.eta_b]), np.column_stack(slopes)
 
-    def _law(self, times: Array) -> Array:
+    def _distribution(self, times: Array) -> Array:
         both, gaps, hazards = self._odds(times)
         change = gaps * hazards
         # Taken from the larger of the two transforms, so that nothing overflows.
-        alone = (
-            np.exp(np.maximum(change, 0) - both[:, None])
-            * hazards
-            * _relative_growth(-np.abs(change))
-        )
+        larger = np.exp(np.maximum(change, 0) - both[:, None])
+        alone = larger * hazards * _exprel(-np.abs(change))
         neither = np.maximum(-np.expm1(-both) - alone.sum(axis=1), 0.0)
         return np.column_stack([np.exp(-both), alone, neither])
 
 
-def _relative_growth(x: Array) -> Array:
+def _exprel(x: Array) -> Array:
     from scipy.special import exprel
 
-    return np.asarray(exprel(x))
+    return exprel(x)
 
 
 def _inheriting(

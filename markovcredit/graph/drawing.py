@@ -4,6 +4,7 @@ import io
 from typing import Any
 
 import matplotlib
+import networkx as nx
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -20,11 +21,14 @@ _POINTS = 72
 _PADDING, _BORDER = np.array([16.0, 12.0]), 14.0
 _COLOURS = ("#1f5fa8", "#b8500a", "#1d7a46", "#8e3b9c", "#a82a3a", "#0f7c8a", "#7a6210")
 _INK = "#333333"
-_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "markovcredit", "text.usetex": False}
+_STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "markovcredit", "text.usetex": False}
+_TEXT: Any = {"ha": "center", "va": "center", "zorder": 3}
+_BOX: Any = {"boxstyle": "round,pad=0,rounding_size=6", "ec": _INK, "linewidth": 0.8, "zorder": 2}
+_ARROW: Any = {"arrowstyle": "-|>", "mutation_scale": 11, "linewidth": 0.6, "zorder": 1}
 _UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
 
 
-def picture(graph: Any, kind: str) -> bytes:
+def picture(graph: nx.DiGraph, kind: str) -> bytes:
     """The bytes of an SVG, PNG or PDF file."""
     with matplotlib.rc_context(_STYLE):
         buffer = io.BytesIO()
@@ -53,7 +57,7 @@ def _edge_label(data: dict[str, Any]) -> tuple[str, bool]:
 class _Drawing:
     """Text is made first, since its size decides the layout."""
 
-    def __init__(self, graph: Any) -> None:
+    def __init__(self, graph: nx.DiGraph) -> None:
         self._graph, self.figure = graph, Figure(dpi=_POINTS, facecolor="white")
         self._renderer = FigureCanvasAgg(self.figure).get_renderer()
         self._axes = self.figure.add_axes((0, 0, 1, 1))
@@ -82,20 +86,17 @@ class _Drawing:
         self._frame(layout, size)
 
     def _text(self, label: str, size: float, colour: str, math: bool = False) -> Any:
-        style: dict[str, Any] = {"ha": "center", "va": "center", "zorder": 3, "parse_math": math}
-        return self._axes.text(0, 0, label, fontsize=size, color=colour, **style)
+        return self._axes.text(0, 0, label, fontsize=size, color=colour, parse_math=math, **_TEXT)
 
     def _size(self, text: Any) -> Array:
         return np.array(text.get_window_extent(self._renderer).size)
 
     def _colour(self, origin: Any, destination: Any) -> str:
-        """By who moves; in a lone chain, by whether the move is up, down or into default."""
+        """By whose state changes; in a lone chain, by whether it goes up, down or into default."""
         movers = self._graph.edges[origin, destination].get("movers")
-        if movers is not None:
-            return (
-                _COLOURS[self._names.index(movers[0]) % len(_COLOURS)] if len(movers) == 1 else _INK
-            )
-        if "defaults" not in self._graph.nodes[destination]:
+        if movers is not None and len(movers) == 1:
+            return _COLOURS[self._names.index(movers[0]) % len(_COLOURS)]
+        if movers is not None or "defaults" not in self._graph.nodes[destination]:
             return _INK
         if self._graph.nodes[destination]["defaults"]:
             return _COLOURS[4]
@@ -104,25 +105,12 @@ class _Drawing:
 
     def _box(self, centre: Array, size: Array, depth: float) -> None:
         fill = (1 - depth) * np.array([0.93, 0.96, 1.0]) + depth * np.array([1.0, 0.86, 0.83])
-        style: dict[str, Any] = {
-            "boxstyle": "round,pad=0,rounding_size=6",
-            "linewidth": 0.8,
-            "zorder": 2,
-        }
-        self._axes.add_patch(
-            FancyBboxPatch(tuple(centre - size / 2), *size, fc=fill, ec=_INK, **style)
-        )
+        self._axes.add_patch(FancyBboxPatch(tuple(centre - size / 2), *size, fc=fill, **_BOX))
 
     def _arrow(self, curve: Array, colour: str) -> None:
         self._axes.plot(*curve[:-1].T, color=colour, linewidth=0.9, zorder=1)
         head = Path(curve[[max(-len(curve), -4), -1]])
-        style: dict[str, Any] = {
-            "arrowstyle": "-|>",
-            "mutation_scale": 11,
-            "linewidth": 0.6,
-            "zorder": 1,
-        }
-        self._axes.add_patch(FancyArrowPatch(path=head, color=colour, **style))
+        self._axes.add_patch(FancyArrowPatch(path=head, color=colour, **_ARROW))
 
     def _frame(self, layout: Layout, size: Array) -> None:
         """Make one unit one point, and head the picture with the names in their colours."""

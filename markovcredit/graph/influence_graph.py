@@ -1,7 +1,5 @@
 """Who affects whom."""
 
-from typing import Any
-
 import networkx as nx
 
 from markovcredit._lib.typing import Name
@@ -11,7 +9,7 @@ from markovcredit.statespace.dependencies import ancestors
 _KINDS = {"add": "add", "multiply": "multiply", "swap": "chain"}
 
 
-def influence(model: Model) -> Any:
+def influence(model: Model) -> nx.DiGraph:
     """The graph with an edge from each name to those whose rates depend on it.
 
     Parameters
@@ -31,7 +29,7 @@ def influence(model: Model) -> Any:
     [('B', 'A', {'kinds': ('add',)})]
     """
     compiled, primary = as_compiled(model), set(primary_firms(model))
-    graph = nx.DiGraph(shocks=tuple(shock.members for shock in compiled.shocks))
+    graph: nx.DiGraph = nx.DiGraph(shocks=tuple(shock.members for shock in compiled.shocks))
     graph.add_nodes_from((name, {"primary": name in primary}) for name in compiled.names)
     for component in compiled.components:
         links = [(source, "rule") for source in component.base_rates.sources]
@@ -47,7 +45,7 @@ def influence(model: Model) -> Any:
 def primary_firms(model: Model) -> list[Name]:
     """The firms and pools that no other firm can influence, as in Jarrow and Yu (2001).
 
-    They may depend on factors, so long as no other firm moves those.
+    They may depend on factors, so long as no other firm affects those.
 
     Parameters
     ----------

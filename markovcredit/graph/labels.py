@@ -27,7 +27,7 @@ def edge_text(data: dict[str, Any]) -> str:
     return cell_text(data["rate"], 3) if "rate" in data else text(data.get("kinds", ""))
 
 
-def node_lines(graph: Any, node: Hashable, *, named: bool) -> list[str]:
+def node_lines(graph: nx.DiGraph, node: Hashable, *, named: bool) -> list[str]:
     """The label of a node: its state, name by name if `named`, and then its probability."""
     names = graph.graph.get("names")
     if named and names and isinstance(node, tuple):
@@ -39,7 +39,7 @@ def node_lines(graph: Any, node: Hashable, *, named: bool) -> list[str]:
     return lines
 
 
-def layers(graph: Any) -> list[list[Hashable]]:
+def layers(graph: nx.DiGraph) -> list[list[Hashable]]:
     """The nodes by number of defaults; or, if they have none, by how far downstream they are."""
     depth = nx.get_node_attributes(graph, "defaults")
     if len(depth) < len(graph):
@@ -49,7 +49,7 @@ def layers(graph: Any) -> list[list[Hashable]]:
     return [[node for node in graph if depth[node] == d] for d in sorted(set(depth.values()))]
 
 
-def plain_graph(graph: Any) -> Any:
+def plain_graph(graph: nx.DiGraph) -> nx.DiGraph:
     """A copy whose nodes are distinct strings and whose attributes each have one plain type."""
     ids, used = {}, Counter[str]()
     for node in graph:
@@ -58,7 +58,7 @@ def plain_graph(graph: Any) -> Any:
             used[label] += 1
             label = f"{label} ({used[label]})"
         ids[node], used[label] = label, 1
-    plain = nx.DiGraph()
+    plain: nx.DiGraph = nx.DiGraph()
     plain.add_nodes_from(zip(ids.values(), _plain([data for _, data in graph.nodes(data=True)])))
     edges = list(graph.edges(data=True))
     attributes = _plain([data for *_, data in edges])
@@ -76,10 +76,7 @@ def _plain(rows: list[dict[Any, Any]]) -> list[dict[str, Any]]:
     kept = {key for key, found in kinds.items() if found in ({int}, {float}, {bool})}
 
     def written(value: Any) -> str:
-        return (
-            "f(t)"
-            if callable(value) and not isinstance(value, rates.Steps) and not is_symbolic(value)
-            else text(value)
-        )
+        opaque = callable(value) and not isinstance(value, rates.Steps) and not is_symbolic(value)
+        return "f(t)" if opaque else text(value)
 
     return [{text(k): x if k in kept else written(x) for k, x in row.items()} for row in rows]

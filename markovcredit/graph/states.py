@@ -1,7 +1,7 @@
 """The graph of a chain's or a model's states."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -19,6 +19,8 @@ from markovcredit.model.model import Model, compile_chain_or_model
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import submodel
 
+Names = Name | Iterable[Name] | None
+
 
 class SizeLimit(NamedTuple):
     """How large a graph something can hold."""
@@ -28,7 +30,7 @@ class SizeLimit(NamedTuple):
     edges: int
 
     def require(self, nodes: int, edges: int) -> None:
-        """Refuse a graph with at least these nodes and edges, if that is too many."""
+        """Raise if a graph with at least these nodes and edges is too large."""
         for count, most, what in ((nodes, self.nodes, "nodes"), (edges, self.edges, "edges")):
             if count > most:
                 other = "" if self is ANY_GRAPH else ", or write .graphml"
@@ -42,18 +44,8 @@ class SizeLimit(NamedTuple):
 ANY_GRAPH = SizeLimit("a state graph", 2**15, 2**19)
 
 # Our own node attributes, and those that a file format gives a meaning.
-_RESERVED = {
-    "defaults",
-    "probability",
-    "label",
-    "id",
-    "pid",
-    "parents",
-    "spells",
-    "viz",
-    "start",
-    "end",
-}
+_RESERVED = {"defaults", "probability"}
+_RESERVED |= {"label", "id", "pid", "parents", "spells", "viz", "start", "end"}
 
 
 def state_key(name: Name) -> str:
@@ -65,9 +57,9 @@ def to_networkx(
     chain_or_model: Chain | Model,
     t: float | None = None,
     *,
-    names: Any = None,
+    names: Names = None,
     max_defaults: int | None = None,
-) -> Any:
+) -> nx.DiGraph:
     """The state graph, numeric or symbolic.
 
     Parameters
@@ -98,18 +90,19 @@ def to_networkx(
     return state_graph(chain_or_model, t, names, max_defaults, ANY_GRAPH)
 
 
-def state_graph(chain_or_model: Any, t: Any, names: Any, max_defaults: Any, room: SizeLimit) -> Any:
-    """`to_networkx`, refused at once if there is plainly no `room` for it."""
+def state_graph(
+    chain_or_model: Any, t: Any, names: Any, max_defaults: Any, limit: SizeLimit
+) -> nx.DiGraph:
+    """`to_networkx`, which raises at once if the graph is plainly over the `limit`."""
     compiled, joint = compile_chain_or_model(chain_or_model), isinstance(chain_or_model, Model)
     if names is not None:
-        compiled = submodel(
-            compiled, [compiled.component(name).name for name in as_names(names, "names")]
-        )
+        kept = [compiled.component(name).name for name in as_names(names, "names")]
+        compiled = submodel(compiled, kept)
     time = None if t is None else as_number(t, "t", minimum=0.0)
-    limit = math.inf if max_defaults is None else as_count(max_defaults, "max_defaults", minimum=0)
-    states, defaults = _listed_states(compiled, limit, room)
+    most = math.inf if max_defaults is None else as_count(max_defaults, "max_defaults", minimum=0)
+    states, defaults = _listed_states(compiled, most, limit)
     labels: list[Any] = state_labels(compiled, states)
-    graph = nx.DiGraph(names=compiled.names) if joint else nx.DiGraph()
+    graph: nx.DiGraph = nx.DiGraph(names=compiled.names) if joint else nx.DiGraph()
     for label, count in zip(labels, defaults.tolist()):
         local = dict(zip(map(state_key, compiled.names), label)) if joint else {}
         graph.add_nodes_from([(label if joint else label[0], {**local, "defaults": count})])
@@ -122,23 +115,22 @@ def state_graph(chain_or_model: Any, t: Any, names: Any, max_defaults: Any, room
             movers = (name for name, a, b in zip(compiled.names, labels[i], labels[j]) if a != b)
             graph.edges[nodes[i], nodes[j]]["movers"] = tuple(movers)
     if time is not None:
-        nx.set_node_attributes(
-            graph, dict(zip(nodes, _probabilities(compiled, states, time))), "probability"
-        )
+        for node, probability in zip(nodes, _probabilities(compiled, states, time)):
+            graph.nodes[node]["probability"] = probability
     return graph
 
 
-def _listed_states(compiled: CompiledModel, limit: float, room: SizeLimit) -> tuple[Array, Array]:
-    """The joint states with at most `limit` defaults, in order, and their numbers of defaults."""
+def _listed_states(compiled: CompiledModel, most: float, limit: SizeLimit) -> tuple[Array, Array]:
+    """The joint states with at most `most` defaults, in order, and their numbers of defaults."""
     states, defaults = np.zeros((1, 0), dtype=np.int32), np.zeros(1, dtype=int)
     edges = np.zeros(1, dtype=int)
     for component in compiled.components:
         totals = np.add.outer(component.defaults, defaults)
-        local, rest = np.nonzero(totals <= limit)
-        # A default may lead out of the states that are kept, so only the other moves are sure.
-        sure = ~component.defaulting | math.isinf(limit)
+        local, rest = np.nonzero(totals <= most)
+        # A default may lead out of the states that are kept, so only other transitions are sure.
+        sure = ~component.defaulting | math.isinf(most)
         edges = edges[rest] + np.bincount(component.origin[sure], minlength=component.size)[local]
-        room.require(len(local), 0)
+        limit.require(len(local), 0)
         ANY_GRAPH.require(0, edges.sum())
         states = np.column_stack([states[rest], local]).astype(np.int32)
         defaults = totals[local, rest]
@@ -150,14 +142,12 @@ def _probabilities(compiled: CompiledModel, states: Array, time: float) -> list[
         from markovcredit.symbolic.defaults import expectations
 
         outputs: dict[Any, Any] = {tuple(state): {i: 1} for i, state in enumerate(states.tolist())}
-        return list(
-            expectations(compiled, lambda state: outputs.get(state, {}), len(states), time, 0)
-        )
+        return list(expectations(compiled, lambda x: outputs.get(x, {}), len(states), time, 0))
     values = TimeGrid.read(time, 0.0).solve(compiled, "auto")[0]
-    return list(values[states @ np.array(list(compiled.strides.values()))].tolist())
+    return values[states @ list(compiled.strides.values())].tolist()
 
 
-def from_networkx(graph: Any, *, rate: str = "rate") -> Chain:
+def from_networkx(graph: nx.DiGraph, *, rate: str = "rate") -> Chain:
     """The chain whose states are a directed graph's nodes, in order.
 
     Parameters
@@ -181,17 +171,17 @@ def from_networkx(graph: Any, *, rate: str = "rate") -> Chain:
         raise InputError(f"a chain comes from a networkx DiGraph, not a {type(graph).__name__}")
     if not isinstance(rate, str):
         raise InputError(f"rate= names an attribute of the edges, and {rate!r} is no name")
-    moves: dict[tuple[Hashable, Hashable], Any] = {}
-    for origin, destination, value in graph.edges(data=rate):
+    transitions: dict[tuple[Hashable, Hashable], Any] = {}
+    for origin, destination, data in graph.edges(data=True):
         what = f"the attribute {rate!r} of the edge from {origin!r} to {destination!r}"
-        value = rates.as_rate(value, what, signed=origin == destination)
-        move = (origin, destination)
-        if move in moves and any(callable(x) for x in (value, moves[move])):
+        value = rates.as_rate(data.get(rate), what, signed=origin == destination)
+        edge = (origin, destination)
+        if edge in transitions and any(callable(x) for x in (value, transitions[edge])):
             raise InputError(
                 f"{what} changes over time, so it cannot be added to a parallel edge's"
             )
-        moves[move] = moves[move] + value if move in moves else value
-    return Chain(moves, list(graph), default=graph.graph.get("default"))
+        transitions[edge] = transitions[edge] + value if edge in transitions else value
+    return Chain(transitions, list(graph), default=graph.graph.get("default"))
 
 
 def communicating_classes(chain_or_model: Chain | Model) -> list[set[Hashable]]:
@@ -233,6 +223,6 @@ def absorbing_classes(chain_or_model: Chain | Model) -> list[set[Hashable]]:
     return _classes(to_networkx(chain_or_model), nx.attracting_components)
 
 
-def _classes(graph: Any, find: Any) -> list[set[Hashable]]:
+def _classes(graph: nx.DiGraph, find: Any) -> list[set[Hashable]]:
     order = {node: i for i, node in enumerate(graph)}
     return sorted(find(graph), key=lambda members: min(map(order.__getitem__, members)))

@@ -1,8 +1,13 @@
 """Levy copulas: from each name's tail integral, the rate of jumps that take several together.
 
-The rate of jumps that take exactly one subset follows by inclusion and exclusion. That cancels
-badly, so it is done to 160 digits and only then rounded. Levels that move with time need
-thousands of tables, so they take the processor's long floats wherever those are enough.
+An Archimedean copula with generator g gives F(S) = g^-1(sum over i in S of g(U_i)) for jumps that
+take at least the names S, where U_i are the tail integrals (Garreau and Kercheval, 2016,
+"A structural jump threshold framework for credit risk"). For exactly S, the rate is::
+
+    the sum over T containing S of (-1)^(|T| - |S|) F(T)
+
+That cancels badly, so it is done to 160 digits and only then rounded. Levels that vary with time
+need thousands of tables, so they take the processor's long floats wherever those are enough.
 """
 
 from collections.abc import Sequence
@@ -13,6 +18,7 @@ import mpmath
 import numpy as np
 
 from markovcredit._lib.public import public
+from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_number
 from markovcredit.errors import InputError, TooLargeError
 
@@ -39,7 +45,7 @@ class Copula:
         return sizes[0] if len(sizes) == 1 else self._joint(sizes)
 
     def _joint(self, tails: Sequence[float]) -> float:
-        raise NotImplementedError
+        return self._subset_rates(tails).get(2 ** len(tails) - 1, 0.0)
 
     def _subset_rates(self, tails: Sequence[float]) -> dict[int, float]:
         """The rate of jumps that take exactly each subset, by bit mask, where it is not zero."""
@@ -55,9 +61,6 @@ class Copula:
 class Independent(Copula):
     """No two names ever jump together."""
 
-    def _joint(self, tails: Sequence[float]) -> float:
-        return 0.0
-
     def _subset_rates(self, tails: Sequence[float]) -> dict[int, float]:
         return {1 << i: tail for i, tail in enumerate(tails) if tail}
 
@@ -66,9 +69,6 @@ class Independent(Copula):
 @dataclass(frozen=True)
 class Dependent(Copula):
     """Full dependence: a jump that takes one name takes every riskier one."""
-
-    def _joint(self, tails: Sequence[float]) -> float:
-        return min(tails)
 
     def _subset_rates(self, tails: Sequence[float]) -> dict[int, float]:
         levels = sorted(set(tails) - {0})
@@ -96,38 +96,38 @@ class _Archimedean(Copula):
                 f"{len(tails)} names have {2 ** len(tails) - 1:,} subsets, each with a shock, and "
                 f"the limit is {MAX_NAMES} names; use fewer, or the Independent or Dependent copula"
             )
-        masks, totals = [0], [_PRECISE.zero]
-        for i, tail in enumerate(tails):
-            if tail:
-                term = self._generator(_PRECISE.mpf(tail))
-                masks += [mask | 1 << i for mask in masks]
-                totals += [total + term for total in totals]
-        joint = [_PRECISE.zero, *map(self._inverse, totals[1:])]
-        for bit in (1 << i for i in range(len(masks).bit_length() - 1)):
-            for subset in range(1, len(masks)):
-                if not subset & bit:
-                    joint[subset] -= joint[subset | bit]
+        terms = np.array([self._generator(_PRECISE.mpf(tail)) for tail in tails if tail])
+        exact = _inclusion_exclusion(terms, np.frompyfunc(self._inverse, 1, 1))
+        masks = _subset_sums(1 << np.flatnonzero(tails)).tolist()
         floor = _NEGLIGIBLE * max(tails)
-        return {mask: float(rate) for mask, rate in zip(masks[1:], joint[1:]) if rate > floor}
+        return {mask: float(rate) for mask, rate in zip(masks[1:], exact) if rate > floor}
 
     def _quick_subset_rates(self, tails: Sequence[float]) -> dict[int, float]:
         if _HAS_LONG_FLOATS and len(tails) <= MAX_NAMES:
             with np.errstate(all="ignore"):
-                rough, fine = (self._table(np.array(tails, x)) for x in (float, np.longdouble))
+                terms = (self._generator(np.array(tails, x)) for x in (float, np.longdouble))
+                rough, fine = (_inclusion_exclusion(x, self._inverse) for x in terms)
                 if (np.abs(rough - fine) < _AGREEMENT * fine).all():
                     return dict(enumerate(fine.astype(float).tolist(), 1))
         return self._subset_rates(tails)
 
-    def _table(self, tails: Any) -> Any:
-        """The rates of the subsets from mask 1 on, in the precision of an array of tails."""
-        totals = np.zeros(1, tails.dtype)
-        for term in self._generator(tails):
-            totals = np.append(totals, totals + term)
-        joint = np.append(totals[:1], self._inverse(totals[1:]))
-        for i in range(len(tails)):
-            halves = joint.reshape(-1, 2, 1 << i)
-            halves[:, 0] -= halves[:, 1]
-        return joint[1:]
+
+def _subset_sums(terms: Array) -> Array:
+    """The sum of each subset of `terms`, by bit mask."""
+    totals = np.zeros(1, terms.dtype)
+    for term in terms:
+        totals = np.append(totals, totals + term)
+    return totals
+
+
+def _inclusion_exclusion(terms: Array, inverse: Any) -> Array:
+    """The rate of exactly each subset, from mask 1 on, in the precision of the terms g(U_i)."""
+    joint = _subset_sums(terms)
+    joint[1:] = inverse(joint[1:])
+    for i in range(len(terms)):
+        halves = joint.reshape(-1, 2, 1 << i)
+        halves[:, 0] -= halves[:, 1]
+    return joint[1:]
 
 
 def _strength(value: Any, what: str) -> float:

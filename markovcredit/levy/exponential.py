@@ -1,4 +1,8 @@
-"""The bivariate exponential law of Marshall and Olkin (1967)."""
+"""The bivariate exponential distribution.
+
+P(first > s, second > t) = exp(-lam s - mu t + rho min(s, t)), as in Marshall and Olkin (1967),
+"A multivariate exponential distribution".
+"""
 
 import math
 from dataclasses import dataclass
@@ -23,8 +27,9 @@ class BivariateExponential:
 
     Examples
     --------
-    >>> law = BivariateExponential(0.02, 0.03, 0.01)
-    >>> round(-math.log(law.survival(1, 2)), 12)
+    >>> import math
+    >>> waits = BivariateExponential(0.02, 0.03, 0.01)
+    >>> round(-math.log(waits.survival(1, 2)), 12)
     0.07
     """
 
@@ -56,7 +61,7 @@ class BivariateExponential:
         return float(min(u ** (1 - self.rho / self.lam) * v, u * v ** (1 - self.rho / self.mu)))
 
     def to_model(self, names: tuple[Name, Name] = ("A", "B")) -> Model:
-        """Two firms and a shock, whose default times have this law."""
+        """Two firms and a shock, whose default times have this distribution."""
         pair = as_pair(names)
         own = [Firm(name, rate - self.rho) for name, rate in zip(pair, (self.lam, self.mu))]
         return Model([*own, Shock(pair, self.rho)])

@@ -1,13 +1,16 @@
 """Levy processes, of which only the downward jumps matter here.
 
-The tail integral at a level a < 0 is the yearly rate of jumps of the log price to a or below.
+The tail integral at a level a < 0 is the yearly rate of jumps of the log price to a or below:
+the Levy measure of (-inf, a]. It is the default intensity of a firm with that threshold (Garreau
+and Kercheval, 2016, "A structural jump threshold framework for credit risk").
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import mpmath
 import numpy as np
@@ -15,9 +18,12 @@ from scipy import integrate, optimize, special
 
 from markovcredit import rates
 from markovcredit._lib.public import public
+from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_number, is_collection
 from markovcredit.errors import InputError
 from markovcredit.rates import Steps
+
+_Kind = TypeVar("_Kind", float, Steps, Callable[[float], float])
 
 _POSITIVE = {"minimum": 1e-300}
 _LOG_SIZES = (-60.0, 60.0)
@@ -34,6 +40,10 @@ class Jumps:
             what = f"{name} of a {type(self).__name__} process"
             object.__setattr__(self, name, as_number(getattr(self, name), what, **limits))
 
+    @overload
+    def tail(self, level: _Kind) -> _Kind: ...
+    @overload
+    def tail(self, level: Iterable[float]) -> Array: ...
     def tail(self, level: Any) -> Any:
         """The tail integral at a negative level, which is the default intensity there.
 
@@ -47,6 +57,10 @@ class Jumps:
         """
         return _each(level, self._tail)
 
+    @overload
+    def level(self, intensity: _Kind) -> _Kind: ...
+    @overload
+    def level(self, intensity: Iterable[float]) -> Array: ...
     def level(self, intensity: Any) -> Any:
         """The default level that gives an intensity, such as the `Steps` calibrated to a CDS curve.
 
@@ -106,18 +120,15 @@ class _OverTime:
         return self.function(rates.value_at(self.given, t, "a level or intensity", signed=True))
 
 
-def _beyond(density: Callable[[float], float], size: float) -> float:
+def _tail_of_density(density: Callable[[float], float], size: float) -> float:
     """The integral of a density of falls from `size` on, on a logarithmic scale."""
 
     def integrand(u: float) -> float:
         return density(size * math.exp(u)) * size * math.exp(u)
 
     cuts = (0, 1e-3, 0.03, 0.3, 1, 3, 10, 30, 100, 200)
-    pieces = (
-        integrate.quad(integrand, *ends, epsabs=0, epsrel=1e-12, full_output=1)
-        for ends in pairwise(cuts)
-    )
-    return math.fsum(piece[0] for piece in pieces)
+    quad = partial(integrate.quad, integrand, epsabs=0, epsrel=1e-12, full_output=1)
+    return math.fsum(quad(*ends)[0] for ends in pairwise(cuts))
 
 
 @public("levy")
@@ -169,9 +180,8 @@ class TemperedStable(Jumps):
         self._check(alpha={"maximum": 2 - 1e-15}, c_minus={"minimum": 0}, decay=_POSITIVE)
 
     def _falls(self, size: float) -> float:
-        return float(
-            self.c_minus * self.decay**self.alpha * mpmath.gammainc(-self.alpha, self.decay * size)
-        )
+        upper_gamma = mpmath.gammainc(-self.alpha, self.decay * size)
+        return float(self.c_minus * self.decay**self.alpha * upper_gamma)
 
 
 @public("levy")
@@ -192,9 +202,8 @@ class VarianceGamma(Jumps):
         self._check(sigma=_POSITIVE, nu=_POSITIVE, theta={})
 
     def _falls(self, size: float) -> float:
-        mean_fall = (
-            self.nu / 2 * (math.sqrt(self.theta**2 + 2 * self.sigma**2 / self.nu) - self.theta)
-        )
+        root = math.sqrt(self.theta**2 + 2 * self.sigma**2 / self.nu)
+        mean_fall = self.nu / 2 * (root - self.theta)
         return float(special.exp1(size / mean_fall) / self.nu)
 
 
@@ -222,7 +231,7 @@ class NIG(Jumps):
         def density(x: float) -> float:
             return float(special.k1e(self.alpha * x) * math.exp(-(self.alpha + self.beta) * x) / x)
 
-        return self.delta * self.alpha / math.pi * _beyond(density, size)
+        return self.delta * self.alpha / math.pi * _tail_of_density(density, size)
 
 
 @public("levy")
@@ -294,7 +303,7 @@ class Process(Jumps):
 
     def _falls(self, size: float) -> float:
         if self.density is None:
-            return self.tail_integral(-size)  # type: ignore[no-any-return]
+            return self.tail_integral(-size)
 
         def density(x: float) -> float:
             try:
@@ -302,4 +311,4 @@ class Process(Jumps):
             except OverflowError:  # a power of a huge size, in a density that is nothing there
                 return 0.0
 
-        return _beyond(density, size)
+        return _tail_of_density(density, size)

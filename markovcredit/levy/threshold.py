@@ -1,4 +1,8 @@
-"""A jump-threshold model as firms and shocks."""
+"""A jump-threshold model as firms and shocks.
+
+Jumps that pass the levels of exactly the names S arrive as a Poisson process, independent of those
+for any other subset. So each subset is a common shock, at the rate that the Levy copula gives it.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -58,12 +62,10 @@ def threshold_model(firms: Mapping[Name, tuple[Jumps, Any]], copula: Copula | No
     cases = list(product(*(as_chain(factor.chain, "a chain").states for factor in factors)))
     if len(cases) * 2 ** min(len(names), MAX_NAMES) > _MAX_RATES:
         raise TooLargeError(f"the levels' factors have {len(cases):,} joint states; use fewer")
-    by_case = {
-        case: _subset_rates(
-            joint, [x if f is None else x[case[factors.index(f)]] for f, x in tails]
-        )
-        for case in cases
-    }
+    by_case = {}
+    for case in cases:
+        state = dict(zip(factors, case))
+        by_case[case] = _subset_rates(joint, [x if f is None else x[state[f]] for f, x in tails])
     given, parts = [factor.name for factor in factors], list[Part]()
     for i, name in enumerate(names):
         own = {case: found.get(1 << i, 0.0) for case, found in by_case.items()}
@@ -85,16 +87,12 @@ def _tails(name: Name, given: Any) -> tuple[Factor | None, Any]:
     try:
         if not isinstance(level, Mapping):
             return None, rates.as_rate(process.tail(level), "its tail integral")
-        factor = next(iter(level), None)
-        if (
-            len(level) != 1
-            or not isinstance(factor, Factor)
-            or not isinstance(level[factor], Mapping)
-        ):
+        factor, by_state = next(iter(level.items()), (None, None))
+        if len(level) != 1 or not isinstance(factor, Factor) or not isinstance(by_state, Mapping):
             raise InputError("a level that a factor drives is {Factor: {state: level}}")
-        if set(level[factor]) != set(states := as_chain(factor.chain, "a chain").states):
+        if set(by_state) != set(states := as_chain(factor.chain, "a chain").states):
             raise InputError(f"give a level for each of the states {list(states)}, and no other")
-        return factor, {state: process.tail(value) for state, value in level[factor].items()}
+        return factor, {state: process.tail(value) for state, value in by_state.items()}
     except InputError as error:
         raise InputError(f"for {name!r}: {error}") from None
 
@@ -111,8 +109,8 @@ def _subset_rates(copula: Copula, tails: Sequence[Rate]) -> dict[int, Rate]:
                 raise TooLargeError(
                     f"levels that are functions of time take {MAX_NAMES} names; use Steps"
                 )
-            moving = rates.SharedRates(partial(_rates_at, copula, now))
-            steps.append({mask: moving.rate(mask) for mask in range(1, 2 ** len(now))})
+            varying = rates.SharedRates(partial(_rates_at, copula, now))
+            steps.append({mask: varying.rate(mask) for mask in range(1, 2 ** len(now))})
         else:
             steps.append(copula._subset_rates(now))
     if not breaks:
@@ -121,9 +119,7 @@ def _subset_rates(copula: Copula, tails: Sequence[Rate]) -> dict[int, Rate]:
 
 
 def _rates_at(copula: Copula, tails: Sequence[Rate], t: float) -> dict[int, float]:
-    return copula._quick_subset_rates(
-        [rates.value_at(tail, t, "a tail integral") for tail in tails]
-    )
+    return copula._quick_subset_rates([rates.value_at(x, t, "a tail integral") for x in tails])
 
 
 @dataclass(frozen=True)

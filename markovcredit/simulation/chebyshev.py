@@ -1,4 +1,10 @@
-"""Functions of time as piecewise Chebyshev series, which compiled code can evaluate and bound."""
+"""Functions of time as piecewise Chebyshev series, which compiled code can evaluate and bound.
+
+On a piece mapped to [-1, 1], f(x) = sum of c_k T_k(x). Since |T_k| <= 1, f is at most
+c_0 + |c_1| + |c_2| + ..., which is the bound that thinning needs. Interpolation at Chebyshev points
+is well conditioned, and the last coefficients estimate its error (Trefethen, 2013, "Approximation
+Theory and Approximation Practice").
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -18,7 +24,7 @@ _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, TERMS - 1))
 _MEAN = np.array([0 if k % 2 else 1 / (1 - k * k) for k in range(TERMS)])
 _TOLERANCE, _SMOOTH = 1e-13, 1e-10
 _SHORTEST, _LONGEST = 1e-14, 1 / 12
-# Errors in the integral over one piece: what ends its halving, and what is refused at the last.
+# Errors in the integral over one piece: what ends its halving, and what raises at the last.
 _NEGLIGIBLE, _UNRESOLVED = 1e-14, 1e-6
 # A bound is loose if it is this many times the mean, and thinning would reject this many draws.
 _LOOSE, _REJECTIONS = 4.0, 0.05
@@ -79,17 +85,17 @@ def fit(
         left, right, open_ = waiting.pop()
         times = np.clip(left + (right - left) * (_NODES + 1) / 2, left, last).tolist()
         values = np.array([[_value(functions[i], t, times[1]) for i in open_] for t in times])
-        unsettled = []
+        unconverged = []
         for i, column in zip(open_, values.T):
-            if (series := _settled(column, left, right)) is None:
-                unsettled.append(i)
+            if (series := _converged_series(column, left, right)) is None:
+                unconverged.append(i)
             else:
                 pieces[i].append((left, right, series))
             if len(pieces[i]) > _MAX_PIECES:
                 raise MethodError(f"a rate is too rough near t = {left:g} to simulate; use Steps")
-        if unsettled:
+        if unconverged:
             middle = (left + right) / 2
-            waiting += [(middle, right, unsettled), (left, middle, unsettled)]
+            waiting += [(middle, right, unconverged), (left, middle, unconverged)]
     return [ChebyshevSeries(*map(np.array, zip(*each))) for each in pieces]
 
 
@@ -103,12 +109,12 @@ def _value(function: Callable[[float], float], t: float, soon: float) -> float:
     return function(soon)
 
 
-def _settled(values: Array, left: float, right: float) -> Array | None:
+def _converged_series(values: Array, left: float, right: float) -> Array | None:
     """The series through the values at a piece's nodes; None if the piece must be halved."""
     series, length = _FIT @ values, right - left
     error, size = np.abs(series[-3:]).max(), np.abs(series).max()
     if error <= _TOLERANCE * size + 1e-18:
-        return np.asarray(series)
+        return series
     if error * length > _NEGLIGIBLE:
         if length > max(_SHORTEST * right, FIRST_INSTANT):
             return None
@@ -117,4 +123,4 @@ def _settled(values: Array, left: float, right: float) -> Array | None:
                 f"a rate grows too fast near t = {left:g} to simulate; cap it, or use Steps"
             )
     # Across a jump or a pole the series swings, perhaps below zero; its mean does not.
-    return np.asarray(series if error <= _SMOOTH * size else np.eye(TERMS)[0] * (_MEAN @ series))
+    return series if error <= _SMOOTH * size else np.eye(TERMS)[0] * (_MEAN @ series)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from markovcredit._lib.public import public
 from markovcredit._lib.typing import Array
@@ -70,9 +71,8 @@ class Simulation:
             for i in np.flatnonzero((filled[offset[:-1] + distinct] >= 0).any(axis=0)):
                 cells = column[i][chunk.initial[:, i]]
                 block[cells >= 0, cells[cells >= 0]] = self.start
-            rng = np.random.default_rng(
-                np.random.SeedSequence(self._entropy, spawn_key=(1, number))
-            )
+            seed = np.random.SeedSequence(self._entropy, spawn_key=(1, number))
+            rng = np.random.default_rng(seed)
             for i in np.flatnonzero(np.diff(first) > 1):
                 pool = block[:, first[i] : first[i + 1]]
                 pool[:] = rng.permuted(np.minimum.accumulate(pool[:, ::-1], axis=1), axis=1)
@@ -84,35 +84,20 @@ class Simulation:
 
     @cached_property
     def events(self) -> pd.DataFrame:
-        """Every move, a row each: ``path``, ``time``, ``name``, ``from`` and ``to``."""
+        """Every transition, a row each: ``path``, ``time``, ``name``, ``from`` and ``to``."""
         components = self._compiled.components
-        labels = pd.Index(
-            [state for c in components for state in c.states], dtype=object, tupleize_cols=False
-        )
-        codes, states = labels.factorize()
-        offset, names = (
-            np.cumsum([0, *(c.size for c in components)]),
-            pd.Index(self._compiled.names),
-        )
-        parts = [
-            (
-                rows.start + x.path.astype(np.int64),
-                x.time,
-                x.component,
-                *(codes[offset[x.component] + at] for at in (x.previous(), x.position)),
-            )
-            for rows, x in self._numbered()
-        ]
+        labels = [state for c in components for state in c.states]
+        codes, states = pd.Index(labels, dtype=object, tupleize_cols=False).factorize()
+        offset = np.cumsum([0, *(c.size for c in components)])
+        parts = []
+        for rows, x in self._numbered():
+            ends = (codes[offset[x.component] + at] for at in (x.previous(), x.position))
+            parts.append((rows.start + x.path.astype(np.int64), x.time, x.component, *ends))
         path, time, name, left, entered = map(np.concatenate, zip(*parts))
-        return pd.DataFrame(
-            {
-                "path": path,
-                "time": time,
-                "name": pd.Categorical.from_codes(name, names),
-                "from": pd.Categorical.from_codes(left, states),
-                "to": pd.Categorical.from_codes(entered, states),
-            }
-        )
+        decode: Any = pd.Categorical.from_codes
+        names = pd.Index(self._compiled.names)
+        columns = {"path": path, "time": time, "name": decode(name, names)}
+        return pd.DataFrame(columns | {"from": decode(left, states), "to": decode(entered, states)})
 
     def states(self, t: float | None = None) -> pd.DataFrame:
         """The state of every name at `t`, or at the horizon: a row for each path."""
@@ -123,7 +108,7 @@ class Simulation:
         }
         return pd.DataFrame(columns, pd.RangeIndex(self.paths, name="path"))
 
-    def estimate(self, values: Any) -> Estimate:
+    def estimate(self, values: ArrayLike) -> Estimate:
         """The mean of one number for each path, with its standard error."""
         try:
             sample = np.asarray(values, dtype=float)
@@ -138,48 +123,34 @@ class Simulation:
     def default_probability(self, t: float | None = None) -> pd.DataFrame:
         """Each name's default probability by `t`, or by the horizon, with its standard error."""
         sizes = np.array([c.n_obligors for c in self._compiled.components if c.n_obligors])
-        mean, square = (
-            sum(np.array([x.sum(axis=0), (x * x).sum(axis=0)]) for x in self._defaults(t))
-            / np.array([sizes, sizes**2])
-            / self.paths
-        )
+        sums = sum(np.array([x.sum(axis=0), (x * x).sum(axis=0)]) for x in self._defaults(t))
+        mean, square = sums / np.array([sizes, sizes**2]) / self.paths
         return self._table(mean, square - mean**2, pd.Index(self._compiled.obligors))
 
     def default_count(self, t: float | None = None) -> pd.DataFrame:
-        """The law of the number of defaults by `t`, or by the horizon, with standard errors."""
-        counts = pd.RangeIndex(
-            1 + sum(c.n_obligors for c in self._compiled.components), name="defaults"
-        )
-        law: Any = (
-            sum(np.bincount(x.sum(axis=1), minlength=len(counts)) for x in self._defaults(t))
-            / self.paths
-        )
-        return self._table(law, law * (1 - law), counts)
+        """The distribution of the number of defaults by `t`, or the horizon, with its errors."""
+        size = 1 + sum(c.n_obligors for c in self._compiled.components)
+        counts: Any = sum(np.bincount(x.sum(axis=1), minlength=size) for x in self._defaults(t))
+        share = counts / self.paths
+        return self._table(share, share * (1 - share), pd.RangeIndex(size, name="defaults"))
 
     def _defaults(self, t: float | None) -> Iterator[Array]:
         self._compiled.require_obligors()
         for chunk in self._chunks:
-            states = chunk.states_at(self._date(t))
-            yield np.column_stack(
-                [c.defaults[x] for c, x in zip(self._compiled.components, states.T) if c.n_obligors]
-            )
+            states = zip(self._compiled.components, chunk.states_at(self._date(t)).T)
+            yield np.column_stack([c.defaults[x] for c, x in states if c.n_obligors])
 
     def _error(self, variance: Any) -> Any:
-        return (
-            np.sqrt(np.maximum(variance, 0) / (self.paths - 1))
-            if self.paths > 1
-            else variance * np.nan
-        )
+        # One path says nothing of the spread.
+        return np.sqrt(np.maximum(variance, 0) / (self.paths - 1 or np.nan))
 
     def _table(self, mean: Array, variance: Array, index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame({"estimate": mean, "standard_error": self._error(variance)}, index)
 
     def _date(self, t: float | None) -> float:
-        return (
-            self.horizon
-            if t is None
-            else as_number(t, "the time", minimum=self.start, maximum=self.horizon)
-        )
+        if t is None:
+            return self.horizon
+        return as_number(t, "the time", minimum=self.start, maximum=self.horizon)
 
     def _numbered(self) -> Iterator[tuple[slice, Paths]]:
         done = 0

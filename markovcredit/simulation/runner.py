@@ -1,7 +1,7 @@
 """Running a simulation in chunks, on threads or on an executor."""
 
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
@@ -31,13 +31,16 @@ _BYTES_AN_EVENT = 20
 # Rings that thinning rejects take time too. The kernel allows twice this many for each event.
 _RINGS_AN_EVENT = 4
 
+_Draw = Callable[[int, Any, int], tuple[Paths | None, int]]
+"""`_try_chunk` for one model: it takes the capacity in events, a seed and a number of paths."""
+
 
 def simulate(
     model: Model,
     horizon: float,
     paths: int,
     *,
-    seed: Any = None,
+    seed: int | np.integer | np.random.SeedSequence | np.random.Generator | None = None,
     method: str = "auto",
     executor: Executor | None = None,
     start: float = 0.0,
@@ -73,26 +76,23 @@ def simulate(
     compiled, count = as_compiled(model), as_count(paths, "the number of paths")
     times = TimeGrid.read(as_number(horizon, "the horizon", minimum=0.0), start)
     _check(compiled, method, executor)
-    task, hint = (
-        f"simulating {count:,} paths",
-        "use fewer paths, or several runs with different seeds",
-    )
+    task = f"simulating {count:,} paths"
+    hint = "use fewer paths, or several runs with different seeds"
     require_memory(8 * count * max(sum(c.n_obligors for c in compiled.components), 1), task, hint)
-    plan, entropy = kernel_tables(compiled, times.start, float(times.values[0])), _entropy(seed)
-    task = (plan, _start(compiled), method == "jumps")
-    clocks = len(plan.state_at) - 1
-    events, rings = _pilot(task, clocks)
+    tables, entropy = kernel_tables(compiled, times.start, float(times.values[0])), _entropy(seed)
+    draw = partial(_try_chunk, tables, _start(compiled), method == "jumps")
+    clocks = len(tables.state_at) - 1
+    events, rings = _pilot(draw, clocks)
     require_memory(_BYTES_AN_EVENT * events * count, task, hint)
     if executor is None:
+        steps = count * (max(events, rings) + len(tables.dates))
         require_time(
-            count * (max(events, rings) + len(plan.dates)) * (5e-8 + 1e-9 * len(plan.survivors)),
-            task,
-            f"{hint}, or an executor",
+            steps * (5e-8 + 1e-9 * len(tables.multiplicity)), task, f"{hint}, or an executor"
         )
     load = max(events, rings / _RINGS_AN_EVENT)
     size = int(np.clip(_CHUNK_CELLS / (clocks + load), 1, _CHUNK_PATHS))
-    chunks, room = [], int(1.2 * load * size) + 8 * clocks + 256
-    running = _chunks((*task, room), entropy, count, size, executor)
+    chunks, capacity = [], int(1.2 * load * size) + 8 * clocks + 256
+    running = _chunks(partial(_run_chunk, draw, capacity), entropy, count, size, executor)
     with Progress("simulating") as progress, closing(running):
         for chunk in running:
             chunks.append(chunk)
@@ -114,28 +114,23 @@ def _entropy(seed: Any) -> tuple[int, ...]:
     if isinstance(seed, np.random.Generator):
         return tuple(seed.integers(2**32, size=4).tolist())
     if not isinstance(seed, np.random.SeedSequence):
-        seed = np.random.SeedSequence(
-            None if seed is None else as_count(seed, "the seed", minimum=0)
-        )
+        entropy = None if seed is None else as_count(seed, "the seed", minimum=0)
+        seed = np.random.SeedSequence(entropy)
     return tuple(seed.generate_state(4).tolist())
 
 
 def _chunks(
-    task: tuple[Any, ...], entropy: Any, count: int, size: int, executor: Any
+    run: Callable[..., Paths], entropy: Any, count: int, size: int, executor: Any
 ) -> Generator[Paths, None, None]:
     from markovcredit._lib.jit import thread_count
 
     waiting: deque[Any] = deque()
-    # An event cannot be sent to another process.
-    pool, stop = (
-        (ThreadPoolExecutor(thread_count()), Event()) if executor is None else (executor, None)
-    )
+    pool = ThreadPoolExecutor(thread_count()) if executor is None else executor
+    stop = Event() if executor is None else None  # it cannot be sent to another process
     try:
         for number, first in enumerate(range(0, count, size)):
             seed = np.random.SeedSequence(entropy, spawn_key=(0, number))
-            waiting.append(
-                pool.submit(partial(_run_chunk, *task), seed, min(size, count - first), stop)
-            )
+            waiting.append(pool.submit(run, seed, min(size, count - first), stop))
             if len(waiting) > _IN_FLIGHT:
                 yield waiting.popleft().result()
         while waiting:
@@ -149,10 +144,9 @@ def _chunks(
             pool.shutdown(wait=False)
 
 
-def _pilot(task: tuple[KernelTables, Any, bool], clocks: int) -> tuple[float, float]:
+def _pilot(draw: _Draw, clocks: int) -> tuple[float, float]:
     """Events and rings a path, on a seed of their own so that chunks depend on the model alone."""
-    seed = np.random.SeedSequence(0)
-    paths, rings = _try_chunk(*task, _PILOT_EVENTS + clocks, seed, _PILOT_PATHS)
+    paths, rings = draw(_PILOT_EVENTS + clocks, np.random.SeedSequence(0), _PILOT_PATHS)
     if paths is None:
         raise TooLargeError(
             f"a path has over {_PILOT_EVENTS // _PILOT_PATHS:,} jumps, made or tried; lower the "
@@ -161,49 +155,43 @@ def _pilot(task: tuple[KernelTables, Any, bool], clocks: int) -> tuple[float, fl
     return len(paths.time) / _PILOT_PATHS, rings / _PILOT_PATHS
 
 
-def _run_chunk(
-    plan: KernelTables,
-    starts: Any,
-    redraw: bool,
-    room: int,
-    seed: Any,
-    count: int,
-    stop: Event | None,
-) -> Paths:
-    while (paths := _try_chunk(plan, starts, redraw, room, seed, count)[0]) is None:
+def _run_chunk(draw: _Draw, capacity: int, seed: Any, count: int, stop: Event | None) -> Paths:
+    while (paths := draw(capacity, seed, count)[0]) is None:
         if stop is not None and stop.is_set():
             raise CancelledError
-        room *= 4
-        require_memory(_BYTES_AN_EVENT * room, "one chunk of paths", "lower the fastest rates")
+        capacity *= 4
+        require_memory(_BYTES_AN_EVENT * capacity, "one chunk of paths", "lower the fastest rates")
     return paths
 
 
 def _try_chunk(
-    plan: KernelTables, starts: Any, redraw: bool, room: int, seed: Any, count: int
+    tables: KernelTables, starts: Any, redraw: bool, capacity: int, seed: Any, count: int
 ) -> tuple[Paths | None, int]:
     rng = np.random.Generator(np.random.SFC64(seed))
-    initial = _initial_states(starts, count, rng)
-    exponentials = rng.standard_exponential((count, len(plan.state_at) - 1))
-    return paths_from(plan, initial, exponentials, rng, redraw, room)
+    row, uncertain = starts
+    initial = row.repeat(count if uncertain else 1, axis=0)
+    for columns, weights in uncertain:
+        drawn = rng.choice(weights.size, count, p=weights.ravel())
+        initial[:, columns] = np.column_stack(np.unravel_index(drawn, weights.shape))
+    exponentials = rng.standard_exponential((count, len(tables.state_at) - 1))
+    return paths_from(tables, initial, exponentials, rng, redraw, capacity)
 
 
 def paths_from(
-    plan: KernelTables, initial: Array, exponentials: Array, rng: Any, redraw: bool, room: int
+    tables: KernelTables, initial: Array, exponentials: Array, rng: Any, redraw: bool, capacity: int
 ) -> tuple[Paths | None, int]:
-    """The paths from given states and first exponentials, if there is room; and the rings taken."""
+    """The paths from given states and first exponentials, if they fit; and the rings taken."""
     from markovcredit.simulation import kernel
 
     clocks = exponentials.shape[1]
-    vectors, sums = (
-        np.zeros((4, padded(clocks))),
-        np.zeros((4, max(len(plan.survivors) + LANES, padded(clocks)))),
-    )
+    vectors = np.zeros((4, padded(clocks)))
+    sums = np.zeros((4, max(len(tables.multiplicity) + LANES, padded(clocks))))
     vectors[0], sums[PRODUCT] = np.inf, 1.0
     work = (np.zeros(clocks, np.int64), sums, *vectors)
-    out = tuple(np.empty(room, kind) for kind in (np.int32, float, np.int32, np.int32))
+    out = tuple(np.empty(capacity, kind) for kind in (np.int32, float, np.int32, np.int32))
     opening = (np.zeros(clocks, np.int64), sums.copy(), np.zeros(clocks))
     status, used, rings, now = kernel.run_paths(
-        plan, initial, exponentials, rng, redraw, work, opening, out
+        tables, initial, exponentials, rng, redraw, work, opening, out
     )
     if status == kernel.UNBOUNDED:
         raise InputError(
@@ -216,7 +204,7 @@ def paths_from(
 
 
 def _start(compiled: CompiledModel) -> tuple[Array, list[tuple[list[int], Array]]]:
-    """The states that are certain, as one row; and the columns and law of each other group."""
+    """The states that are certain, as one row; and the other groups' columns and distributions."""
     row, uncertain = np.zeros((1, len(compiled.names)), dtype=np.int32), []
     number = {name: i for i, name in enumerate(compiled.names)}
     for table in compiled.start:
@@ -225,12 +213,3 @@ def _start(compiled: CompiledModel) -> tuple[Array, list[tuple[list[int], Array]
         if len(support) > 1:
             uncertain.append((columns, table.values))
     return row, uncertain
-
-
-def _initial_states(starts: Any, count: int, rng: Any) -> Array:
-    row, uncertain = starts
-    states: Array = row.repeat(count if uncertain else 1, axis=0)
-    for columns, law in uncertain:
-        drawn = rng.choice(law.size, count, p=law.ravel())
-        states[:, columns] = np.column_stack(np.unravel_index(drawn, law.shape))
-    return states

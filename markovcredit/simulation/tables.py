@@ -1,8 +1,9 @@
-"""A form as the flat arrays that the simulator's kernel reads.
+"""A compiled model as the flat arrays that the simulator's kernel reads.
 
-Each component and each shock has a clock. Plain firms come first, so that their clocks and their
-moves share numbers and one contiguous loop serves them. Time is cut into cells, in each of which
-the rates are constant; or, for functions of time, are bounds under which the kernel thins.
+Each component and each shock has an exponential clock. Two-state firms come first, so that their
+clocks and their transitions share numbers and one contiguous loop serves them. Time is cut into
+cells, in each of which the rates are constant; or, for functions of time, are bounds under which
+the kernel thins.
 """
 
 from collections import defaultdict
@@ -28,34 +29,37 @@ ADD, MULTIPLY, SWAP = range(3)
 _KINDS = {"add": ADD, "multiply": MULTIPLY, "swap": SWAP}
 _THINNING_CELLS = 16
 
+_Curves = dict[int, chebyshev.ChebyshevSeries]
+
 
 class KernelTables(NamedTuple):
     """Arrays named ``*_at`` say where each item's run begins in another array."""
 
     dates: Array
     order: Array
-    """The component, in the form, of each clock that has one."""
+    """The component, in the compiled model, of each clock that has one."""
     firms: int
     state_at: Array
     """By clock: where its local states begin among all."""
-    move_at: Array
-    """By local state: where the moves out of it begin among all."""
+    transition_at: Array
+    """By local state: where the transitions out of it begin among all."""
     destination: Array
-    survivors: Array
+    multiplicity: Array
+    """By transition: how many names of a pool can make it."""
     default_state: Array
     member_at: Array
     members: Array
     own_at: Array
-    """By move: where its own rate is among the amounts, before a rule's offset."""
+    """By transition: where its own rate is among the amounts, before a rule's offset."""
     rule_at: Array
     rules: Array
     """Rows of (source, stride)."""
     amounts: Array
-    """By cell: every rate of the form."""
+    """By cell: every rate of the compiled model."""
     span: Array
-    """By source: the first move that it changes, the end of them, and its place in `tables`."""
-    tables: Array
-    """By cell and channel: what each state of each source does to the moves in its span."""
+    """By source: the first transition that it changes, their end, and its place in `impacts`."""
+    impacts: Array
+    """By cell and channel: what each state of each source does to the transitions in its span."""
     idle: Array
     """By cell and local state: whether that is nothing."""
     channels: Array
@@ -92,9 +96,8 @@ def _is_firm(component: Component) -> bool:
 
 
 def _clocks(compiled: CompiledModel, order: list[int]) -> list[Component]:
-    return [compiled.components[i] for i in order] + [
-        killing_component(s.rate) for s in compiled.shocks
-    ]
+    shocks = [killing_component(shock.rate) for shock in compiled.shocks]
+    return [compiled.components[i] for i in order] + shocks
 
 
 def _amounts(clocks: list[Component]) -> list[Array]:
@@ -105,13 +108,12 @@ def _amounts(clocks: list[Component]) -> list[Array]:
 
 def kernel_tables(compiled: CompiledModel, start: float, horizon: float) -> KernelTables:
     """The arrays for paths of `compiled` from `start` to `horizon`."""
-    order = sorted(
-        range(len(compiled.components)), key=lambda i: not _is_firm(compiled.components[i])
-    )
+    firms = list(map(_is_firm, compiled.components))
+    order = sorted(range(len(firms)), key=lambda i: not firms[i])
     clocks = _clocks(compiled, order)
     number = {c.name: i for i, c in enumerate(clocks[: len(order)])}
     dates, cells, curve_at, pieces = _cells(compiled, order, start, horizon)
-    first_move = _offsets([len(c.origin) for c in clocks])
+    offsets = _offsets([len(c.origin) for c in clocks])
     places = iter(_offsets([len(x) for x in _amounts(clocks)]).tolist())
     own_at, rules, effects, flags, used = [], [], [], [], 0
     for c in clocks:
@@ -119,17 +121,16 @@ def kernel_tables(compiled: CompiledModel, start: float, horizon: float) -> Kern
         strides = np.cumprod(c.base_rates.values.shape[:0:-1])[::-1]
         rules += [(number[name], stride) for name, stride in zip(c.base_rates.sources, strides)]
         for e in c.effects:
-            effects.append(
-                (_KINDS[e.kind], number[e.source], used, used + len(e.multiplicity), next(places))
-            )
+            mask_at = used + len(e.multiplicity)
+            effects.append((_KINDS[e.kind], number[e.source], used, mask_at, next(places)))
             flags += [e.multiplicity, e.move_mask]
-            used += len(e.multiplicity) + len(e.move_mask)
+            used = mask_at + len(e.move_mask)
     state_at = _offsets([c.size for c in clocks])
     leaving = [np.bincount(c.origin, minlength=c.size) for c in clocks]
     return KernelTables(
         dates,
         np.array(order, dtype=np.int64),
-        sum(map(_is_firm, compiled.components)),
+        sum(firms),
         state_at,
         _offsets(_joined(leaving)),
         _joined([c.destination for c in clocks]),
@@ -140,8 +141,8 @@ def kernel_tables(compiled: CompiledModel, start: float, horizon: float) -> Kern
         _joined(own_at),
         _offsets([len(c.base_rates.sources) for c in clocks]),
         np.array(rules, dtype=np.int64).reshape(-1, 2),
-        np.array([_joined(_amounts(_clocks(cell, order)), float) for cell in cells]),
-        *_tables([_clocks(cell, order) for cell in cells], number, first_move, state_at),
+        np.array([_joined(_amounts(cell), float) for cell in cells]),
+        *_impacts(cells, number, offsets, state_at),
         _offsets([len(c.effects) for c in clocks]),
         np.array(effects, dtype=np.int64).reshape(-1, 5),
         _joined(flags),
@@ -152,15 +153,14 @@ def kernel_tables(compiled: CompiledModel, start: float, horizon: float) -> Kern
 
 def _cells(
     compiled: CompiledModel, order: list[int], start: float, horizon: float
-) -> tuple[Array, list[CompiledModel], Array, Array]:
-    """The dates that cut time into cells, the numeric form in each, and the chebyshev."""
+) -> tuple[Array, list[list[Component]], Array, Array]:
+    """The dates that cut time into cells, the numeric clocks in each, `curve_at` and `pieces`."""
     schedule, dates, cells = JointSchedule(compiled), [start], []
     arrays = _amounts(_clocks(compiled, order)) if compiled.has_functions else []
     given = [rate for array in arrays for rate in array.tolist()]
     curve_at, pieces = [], [np.empty((0, 2 + chebyshev.TERMS))]
-    for begin, end in pairwise(
-        [start, *(t for t in compiled.breaks if start < t < horizon), horizon]
-    ):
+    breaks = [t for t in compiled.breaks if start < t < horizon]
+    for begin, end in pairwise([start, *breaks, horizon]):
         fitted = _curves(compiled, begin, end) if end > begin else {}
         runs = {}
         for key, curve in fitted.items():
@@ -170,16 +170,15 @@ def _cells(
         cuts = np.linspace(begin, end, 1 + (_THINNING_CELLS if fitted else 1)).tolist()
         for left, right in chebyshev.thinning_cells(list(fitted.values()), cuts):
             schedule.at(max(left, chebyshev.FIRST_INSTANT))
-            cells.append(compiled.map_rates(partial(_bound, fitted, left, right), float))
+            bounds = compiled.map_rates(partial(_bound, fitted, left, right), float)
+            cells.append(_clocks(bounds, order))
             dates.append(right)
             curve_at.append([runs.get(id(rate), (0, 0)) for rate in given])
     runs_by_cell = np.array(curve_at, dtype=np.int64).reshape(len(cells), len(given), 2)
     return np.array(dates), cells, runs_by_cell, np.concatenate(pieces)
 
 
-def _curves(
-    compiled: CompiledModel, begin: float, end: float
-) -> dict[int, chebyshev.ChebyshevSeries]:
+def _curves(compiled: CompiledModel, begin: float, end: float) -> _Curves:
     """A curve for each rate, by identity, that is a function of time in one step."""
     functions = {}
 
@@ -189,35 +188,27 @@ def _curves(
         return 0.0
 
     compiled.map_rates(note, float)
-    if not functions:
-        return {}
-    return dict(zip(functions, chebyshev.fit(list(functions.values()), begin, end)))
+    fitted = chebyshev.fit(list(functions.values()), begin, end) if functions else []
+    return dict(zip(functions, fitted))
 
 
-def _bound(
-    fitted: dict[int, chebyshev.ChebyshevSeries],
-    begin: float,
-    end: float,
-    rate: Any,
-    what: str,
-    signed: bool,
-) -> float:
+def _bound(fitted: _Curves, begin: float, end: float, rate: Any, what: str, signed: bool) -> float:
     if id(rate) in fitted:
         return fitted[id(rate)].bound(begin, end)
     return rates.value_at(rate, begin, what, signed=signed)
 
 
-def _tables(
-    cells: list[list[Component]], number: dict[Any, int], first_move: Array, state_at: Array
+def _impacts(
+    cells: list[list[Component]], number: dict[Any, int], offsets: Array, state_at: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """What each source does to the others' moves; and, last, what each does to its own."""
+    """What each source does to the others' transitions; and, last, what each does to its own."""
     count = len(cells[0])
-    span = np.tile([first_move[-1], 0, 0], (count + 1, 1))
-    span[-1, :2] = 0, first_move[-1]
+    span = np.tile([offsets[-1], 0, 0], (count + 1, 1))
+    span[-1, :2] = 0, offsets[-1]
     for target, c in enumerate(cells[0]):
         acting = [number[name] for name in {e.source for e in c.effects} - {c.name}]
-        span[acting, 0] = np.minimum(span[acting, 0], first_move[target])
-        span[acting, 1] = first_move[target + 1]
+        span[acting, 0] = np.minimum(span[acting, 0], offsets[target])
+        span[acting, 1] = offsets[target + 1]
     span[:, 0] = np.minimum(span[:, 0], span[:, 1])
     span[:, 1] = span[:, 0] + padded(span[:, 1] - span[:, 0])
     sizes, widths = np.append(np.diff(state_at), 1), span[:, 1] - span[:, 0]
@@ -232,19 +223,16 @@ def _tables(
     for table, quiet, clocks in zip(tables, idle, cells):
         for target, c in enumerate(clocks):
             groups = defaultdict(list)
-            for effect in c.effects:
-                groups[effect.kind, effect.source == c.name, len(effect.multiplicity)].append(
-                    effect
-                )
-            for (kind, own, _), effects in groups.items():
-                sources = np.array([count if own else number[e.source] for e in effects])[
-                    :, None, None
-                ]
-                moves = np.arange(len(c.origin))
-                states = c.origin[None] if own else np.arange(len(effects[0].multiplicity))[:, None]
-                column = places[sources] + first_move[target] - span[sources, 0] + moves
+            for e in c.effects:
+                groups[e.kind, e.source == c.name, len(e.multiplicity)].append(e)
+            for (kind, own, size), effects in groups.items():
+                numbers = [count if own else number[e.source] for e in effects]
+                sources = np.reshape(numbers, (-1, 1, 1))
+                transitions = np.arange(len(c.origin))
+                states = c.origin[None] if own else np.arange(size)[:, None]
+                column = places[sources] + offsets[target] - span[sources, 0] + transitions
                 at = column + (0 if own else states * widths[sources])
-                _enter(table, at, kind, *stacked_effects(effects, states, moves))
+                _enter(table, at, kind, *stacked_effects(effects, states, transitions))
         neutral = (table[:PRODUCT] == 0).all(axis=0) & (table[PRODUCT] == 1)
         for source in np.flatnonzero(widths[:-1]).tolist():
             rows = neutral[places[source] : places[source + 1]].reshape(sizes[source], -1)

@@ -5,7 +5,8 @@ known as a product of small factors, so a sum only needs trial division. A sum w
 would be longer than itself stays as it is, and becomes one more factor.
 
 Each factor carries its value at a fixed random point modulo a large prime, which shows whether
-such an unexpanded sum is zero (wrongly with a probability near 1e-36).
+such an unexpanded sum is zero (wrongly with a probability near 1e-36). That is the test of
+Schwartz (1980), "Fast probabilistic algorithms for verification of polynomial identities".
 """
 
 from __future__ import annotations
@@ -38,9 +39,8 @@ _MAX_SIZE = 100_000
 def polynomials(expressions: Sequence[Any]) -> tuple[Any, list[Polynomial]]:
     """A ring over the rationals that holds the expressions, and each of them in it."""
     terms, generators = parallel_dict_from_expr([*expressions, ROOT])
-    order = sorted(
-        range(len(generators)), key=lambda i: (generators[i] != ROOT, str(generators[i]))
-    )
+    keys = [(x != ROOT, str(x)) for x in generators]
+    order = sorted(range(len(keys)), key=keys.__getitem__)
     ring = PolyRing([generators[i] for i in order], sympy.QQ)
     return ring, [
         ring.from_dict({tuple(powers[i] for i in order): value for powers, value in term.items()})
@@ -52,24 +52,27 @@ def polynomials(expressions: Sequence[Any]) -> tuple[Any, list[Polynomial]]:
 class _Factor:
     """A polynomial, or a sum of coefficients that is left unexpanded."""
 
-    polynomial: Polynomial | None
+    polynomial: Polynomial  # None for an unexpanded sum
     summands: Sequence[Coefficient]
     residue: int
     size: int
 
+    def coefficient(self) -> Coefficient:
+        return Coefficient(ONE.number, {self: 1})
+
     @cached_property
-    def expression(self) -> Any:
+    def expression(self) -> sympy.Expr:
         if self.polynomial is not None:
             return self.polynomial.as_expr()
         return sympy.Add(*(summand.expression() for summand in self.summands))
 
     @cached_property
     def symbols(self) -> frozenset[int]:
-        return frozenset(i for i, degree in enumerate(self.polynomial.degrees()) if degree)  # type: ignore[union-attr]
+        return frozenset(i for i, degree in enumerate(self.polynomial.degrees()) if degree)
 
     @cached_property
     def degree(self) -> int:
-        return max(map(sum, self.polynomial))  # type: ignore[arg-type]
+        return max(map(sum, self.polynomial))
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,12 +112,12 @@ class Coefficient:
         """About how many terms it takes to print."""
         return 1 + sum(factor.size for factor in self.powers)
 
-    def factors(self) -> list[Any]:
+    def factors(self) -> list[sympy.Expr]:
         """Its factors in sympy. Multiplying two of them alone could distribute the number."""
         powers = (factor.expression**power for factor, power in self.powers.items())
         return [sympy.QQ.to_sympy(self.number), *powers]
 
-    def expression(self) -> Any:
+    def expression(self) -> sympy.Expr:
         """It in sympy."""
         return sympy.Mul(*self.factors())
 
@@ -146,24 +149,20 @@ class Algebra:
             self._known[primitive] = self._factored(primitive)
         return Coefficient(content, {}) * self._known[primitive]
 
-    def named(self, expression: Any) -> Coefficient:
+    def opaque(self, expression: Any) -> Coefficient:
         """An expression that is never opened up, and is taken to be unrelated to all else."""
         factor = _Factor(None, (), self._draws.randrange(1, _PRIME), 1)
-        factor.__dict__["expression"] = expression
-        return Coefficient(ONE.number, {factor: 1})
+        factor.expression = expression
+        return factor.coefficient()
 
     def _factored(self, polynomial: Polynomial) -> Coefficient:
         shared = tuple(map(min, zip(*polynomial)))
         whole = self._whole(polynomial)
-        if whole.degree == 1:
-            return Coefficient(ONE.number, {whole: 1})
-        if any(shared):
+        if whole.degree > 1 and any(shared):
             rest = polynomial.quo_term((shared, ONE.number))
             pieces = [(rest, 1), *zip(self.ring.gens, shared)]
-        else:
-            pieces = _factor_list(whole)
-        if pieces == [(polynomial, 1)]:
-            return Coefficient(ONE.number, {whole: 1})
+        elif not (pieces := _cheap_factors(whole)):
+            return whole.coefficient()
         return math.prod((self.of(piece) for piece, n in pieces for _ in range(n)), start=ONE)
 
     def _whole(self, polynomial: Polynomial) -> _Factor:
@@ -176,12 +175,11 @@ class Algebra:
     def total(self, terms: Iterable[Coefficient], modulus: Polynomial | None = None) -> Coefficient:
         """The sum of `terms`, in which `ROOT` is a root of `modulus` if one is given."""
         self.deadline.check()
-        alike: dict[frozenset[Any], Any] = {}
+        merged: dict[frozenset[Any], Coefficient] = {}
         for term in terms:
             key = frozenset(term.powers.items())
-            number = term.number + alike[key].number if key in alike else term.number
-            alike[key] = Coefficient(number, term.powers)
-        summands = [term for term in alike.values() if term]
+            merged[key] = Coefficient(term.number + merged.get(key, ZERO).number, term.powers)
+        summands = list(filter(None, merged.values()))
         if len(summands) < 2:
             return summands[0] if summands else ZERO
         residue = sum(term.residue for term in summands) % _PRIME
@@ -191,7 +189,7 @@ class Algebra:
         return _unexpanded(summands) if expanded is None else expanded
 
     def _expanded(self, terms: list[Coefficient], modulus: Polynomial | None) -> Coefficient | None:
-        common = _common(terms, min)
+        common = _common_factor(terms, min)
         rests = [term / common for term in terms]
         if any(factor.polynomial is None for rest in rests for factor in rest.powers):
             return None
@@ -202,7 +200,7 @@ class Algebra:
             product = self.ring.ground_new(rest.number)
             for factor, power in rest.powers.items():
                 self.deadline.check()
-                product *= factor.polynomial**power  # type: ignore[operator]
+                product *= factor.polynomial**power
             numerator += product
         if modulus is not None:
             numerator = numerator.rem(modulus)
@@ -212,28 +210,27 @@ class Algebra:
                 if quotient is None:
                     break
                 numerator, power = quotient, power + 1
-                common *= Coefficient(ONE.number, {factor: 1})
+                common *= factor.coefficient()
         if modulus is None and len(numerator) > max(_SHORT_TERMS, sum(t.size for t in terms) // 2):
             return None
         return common * self.of(numerator)
 
 
-def _common(terms: list[Coefficient], choose: Any) -> Coefficient:
+def _common_factor(terms: list[Coefficient], choose: Any) -> Coefficient:
     factors = dict.fromkeys(factor for term in terms for factor in term.powers)
     powers = {f: choose([term.powers.get(f, 0) for term in terms]) for f in factors}
     return Coefficient(ONE.number, {factor: power for factor, power in powers.items() if power})
 
 
 def _unexpanded(terms: list[Coefficient]) -> Coefficient:
-    common = _common(
-        terms, lambda powers: min(powers, key=abs) if min(powers) * max(powers) > 0 else 0
-    )
+    # Only a power of the same sign in every term comes outside.
+    common = _common_factor(terms, lambda ns: min(ns, key=abs) if min(ns) * max(ns) > 0 else 0)
     rests = [term / common for term in terms]
     size = sum(rest.size for rest in rests)
     if size > _MAX_SIZE:
         raise no_closed_form(f"one coefficient has over {_MAX_SIZE:,} terms")
     factor = _Factor(None, rests, sum(rest.residue for rest in rests) % _PRIME, size)
-    return common * Coefficient(ONE.number, {factor: 1})
+    return common * factor.coefficient()
 
 
 def _expansion_size(term: Coefficient) -> int:
@@ -257,18 +254,17 @@ def _exact_quotient(numerator: Polynomial, divisor: Polynomial) -> Polynomial | 
     return quotient
 
 
-def _factor_list(whole: _Factor) -> list[tuple[Polynomial, int]]:
-    """The factors of a primitive polynomial with no monomial factor, or itself if costly."""
-    polynomial: Any = whole.polynomial
+def _cheap_factors(whole: _Factor) -> list[tuple[Polynomial, int]]:
+    """The factors of a primitive polynomial with no monomial factor; none if prime or costly."""
     # Linear in a symbol that only one term has: any factor would divide that monomial.
-    irreducible = any(sum(column) == 1 for column in zip(*polynomial))
+    irreducible = any(sum(column) == 1 for column in zip(*whole.polynomial))
     costly = whole.size > _FACTORED_TERMS or len(whole.symbols) > _FACTORED_SYMBOLS
     if irreducible or costly or whole.degree > _FACTORED_DEGREE or 0 in whole.symbols:
-        return [(polynomial, 1)]
-    constant, pieces = factor_list(polynomial)
+        return []
+    constant, pieces = factor_list(whole.polynomial)
     if len(pieces) == 1 and pieces[0][1] == 1:
-        return [(polynomial, 1)]
-    return [(polynomial.ring.ground_new(constant), 1), *pieces]
+        return []
+    return [(whole.polynomial.ring.ground_new(constant), 1), *pieces]
 
 
 def factor_list(polynomial: Polynomial) -> tuple[Any, list[tuple[Polynomial, int]]]:

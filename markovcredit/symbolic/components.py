@@ -1,11 +1,17 @@
-"""A strongly connected block of a matrix: its characteristic polynomial and adjugate."""
+"""A communicating class of a generator Q: its characteristic polynomial and adjugate.
+
+The Faddeev-LeVerrier recursion gives both, and divides only by whole numbers. From M_1 = I::
+
+    c_k = -trace(Q M_k) / k,    M_(k+1) = Q M_k + c_k I
+    det(xI - Q) = x^n + sum of c_k x^(n-k),    adj(xI - Q) = sum of M_k x^(n-k)
+"""
 
 from __future__ import annotations
 
 import random
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import sympy
 from sympy.polys.matrices import DomainMatrix
@@ -14,20 +20,16 @@ from markovcredit.errors import MethodError
 from markovcredit.symbolic.coefficients import Algebra, Polynomial, factor_list
 from markovcredit.symbolic.deadline import ALTERNATIVES, no_closed_form
 
-MAX_BLOCK = 24
-_MAX_TERMS = 400
-_FACTORED_SYMBOLS = 10
+Rows: TypeAlias = Mapping[Any, Mapping[Any, Any]]
+"""A sparse matrix. Entries in columns that have no row are ignored."""
+
+MAX_BLOCK, _MAX_TERMS, _FACTORED_SYMBOLS = 24, 400, 10
 
 
 class Block:
     """The states of one communicating class, and the matrix Q among them."""
 
-    def __init__(
-        self,
-        states: Sequence[Hashable],
-        rows: Mapping[Any, Mapping[Any, Polynomial]],
-        algebra: Algebra,
-    ) -> None:
+    def __init__(self, states: Sequence[Hashable], rows: Rows, algebra: Algebra) -> None:
         if len(states) > MAX_BLOCK:
             raise no_closed_form(f"{len(states)} states communicate, and the limit is {MAX_BLOCK}")
         self.states, self._algebra = states, algebra
@@ -89,7 +91,7 @@ class Block:
             f"are roots of a polynomial of degree {degree} with symbols in it; {ALTERNATIVES}"
         )
 
-    def discriminant(self, factor: Polynomial) -> Any:
+    def discriminant(self, factor: Polynomial) -> sympy.Expr:
         """The discriminant of a quadratic factor, as a paper would print it."""
         if len(self.states) == 2:
             (a, b), (c, d) = self.matrix

@@ -1,6 +1,6 @@
 """Formulas for default times and the number of defaults."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cache, partial
 from typing import Any
 
@@ -16,11 +16,11 @@ from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import independent_groups, submodel
 from markovcredit.symbolic import piecewise
 from markovcredit.symbolic.deadline import Deadline
-from markovcredit.symbolic.exponentials import ExponentialSum
 from markovcredit.symbolic.laplace import Weights
-from markovcredit.symbolic.piecewise import Ordering, as_time, by_cases
+from markovcredit.symbolic.piecewise import Ordering, Time, as_time, by_cases
 from markovcredit.symbolic.propagation import (
-    Law,
+    Formulas,
+    Keep,
     State,
     SymbolicPropagator,
     constants,
@@ -28,54 +28,52 @@ from markovcredit.symbolic.propagation import (
     starting_weights,
 )
 
+Row = dict[Any, Any]
+_Times = Mapping[Any, Time] | Iterable[Name] | Name | None
 
-def alive_share(compiled: CompiledModel, name: Name, state: State) -> Any:
+Event = Callable[[SymbolicPropagator, Name, float, State], Row]
+"""What is asked of a name at its time: the states that follow from one, and their weights."""
+
+
+def alive_share(compiled: CompiledModel, name: Name, state: State) -> sympy.Expr:
     """The chance that a given name of a component is alive in `state`."""
     component = compiled.by_name[name]
-    return 1 - sympy.Rational(
-        int(component.defaults[state[compiled.names.index(name)]]), component.n_obligors
-    )
+    defaults = int(component.defaults[state[compiled.names.index(name)]])
+    return 1 - sympy.Rational(defaults, component.n_obligors)
 
 
-def _surviving(
-    walk: SymbolicPropagator, name: Name, date: float, state: State
-) -> Mapping[Any, Any]:
-    return {state: alive_share(walk.compiled, name, state)}
+def _surviving(solver: SymbolicPropagator, name: Name, date: float, state: State) -> Row:
+    return {state: alive_share(solver.compiled, name, state)}
 
 
-def defaulting(
-    walk: SymbolicPropagator, name: Name, date: float, state: State
-) -> Mapping[Any, Any]:
+def defaulting(solver: SymbolicPropagator, name: Name, date: float, state: State) -> Row:
     """The states that the default of a given name leads to from `state`, and its rate to each."""
-    row = explore(walk.exact(date), [state], walk.deadline, depth=0)[state]
-    before = alive_share(walk.compiled, name, state)
-    return {j: rate * (before - alive_share(walk.compiled, name, j)) for j, rate in row.items()}
-
-
-Event = Callable[[SymbolicPropagator, Name, float, State], Mapping[Any, Any]]
+    row = explore(solver.exact(date), [state], solver.deadline, depth=0)[state]
+    before = alive_share(solver.compiled, name, state)
+    return {j: rate * (before - alive_share(solver.compiled, name, j)) for j, rate in row.items()}
 
 
 def _joint_part(
     compiled: CompiledModel, times: dict[Name, Any], start: Any, event: Event, deadline: Deadline
 ) -> Any:
-    walk, names = SymbolicPropagator(compiled, deadline), list(times)
+    solver, names = SymbolicPropagator(compiled, deadline), list(times)
 
     @cache
-    def alive(waiting: frozenset[Name]) -> Callable[[State], bool]:
+    def alive(waiting: frozenset[Name]) -> Keep:
         return lambda state: all(alive_share(compiled, name, state) for name in waiting)
 
     @cache
-    def weights(name: Name, date: float, last: bool) -> Callable[[State], Mapping[Any, Any]]:
-        moved = partial(event, walk, name, date)
-        return (lambda state: {None: sympy.Add(*moved(state).values())}) if last else moved
+    def weights(name: Name, date: float, last: bool) -> Weights:
+        outcomes = partial(event, solver, name, date)
+        return (lambda state: {0: sympy.Add(*outcomes(state).values())}) if last else outcomes
 
-    def formula(plan: Ordering) -> Any:
-        law, waiting = constants(starting_weights(compiled)), frozenset(names)
-        for number, stretches in plan:
+    def formula(ordering: Ordering) -> Any:
+        vector, waiting = constants(starting_weights(compiled)), frozenset(names)
+        for number, stretches in ordering:
             read = weights(names[number], stretches[-1][0], len(waiting) == 1)
-            (law,) = walk.carry([law], stretches, alive(waiting), read)
+            (vector,) = solver.carry([vector], stretches, alive(waiting), read)
             waiting -= {names[number]}
-        return law.get(None, ExponentialSum()).expression(deadline)
+        return solver.column(vector, 1)[0]
 
     return by_cases(list(times.values()), start, compiled.breaks, deadline, formula)
 
@@ -97,7 +95,9 @@ def _times_by_name(compiled: CompiledModel, times: Any) -> dict[Name, Any]:
     }
 
 
-def survival(model: Model | Chain, name: Hashable, t: Any = piecewise.t, *, start: Any = 0) -> Any:
+def survival(
+    model: Model | Chain, name: Hashable, t: Time = piecewise.t, *, start: Time = 0
+) -> sympy.Expr:
     """The formula for the probability that `name` is alive at `t`.
 
     Parameters
@@ -129,8 +129,8 @@ def survival(model: Model | Chain, name: Hashable, t: Any = piecewise.t, *, star
 
 
 def default_probability(
-    model: Model | Chain, name: Hashable, t: Any = piecewise.t, *, start: Any = 0
-) -> Any:
+    model: Model | Chain, name: Hashable, t: Time = piecewise.t, *, start: Time = 0
+) -> sympy.Expr:
     """The formula for the probability that `name` has defaulted by `t`.
 
     Parameters
@@ -148,7 +148,7 @@ def default_probability(
     return 1 - alive
 
 
-def joint_survival(model: Model, times: Any = None, *, start: Any = 0) -> Any:
+def joint_survival(model: Model, times: _Times = None, *, start: Time = 0) -> sympy.Expr:
     """The formula for the probability that each name is alive at its own time.
 
     Parameters
@@ -172,7 +172,7 @@ def joint_survival(model: Model, times: Any = None, *, start: Any = 0) -> Any:
     return _joint(compiled, _times_by_name(compiled, times), start, _surviving)
 
 
-def joint_density(model: Model, times: Any = None, *, start: Any = 0) -> Any:
+def joint_density(model: Model, times: _Times = None, *, start: Time = 0) -> sympy.Expr:
     """The formula for the density of the names' default times.
 
     Parameters
@@ -190,8 +190,8 @@ def joint_density(model: Model, times: Any = None, *, start: Any = 0) -> Any:
     return _joint(compiled, chosen, start, defaulting)
 
 
-def default_count(model: Model, t: Any = piecewise.t, *, start: Any = 0) -> Any:
-    """The formulas for the law of the number of defaults by `t`.
+def default_count(model: Model, t: Time = piecewise.t, *, start: Time = 0) -> sympy.Matrix:
+    """The formulas for the distribution of the number of defaults by `t`.
 
     Parameters
     ----------
@@ -211,42 +211,29 @@ def default_count(model: Model, t: Any = piecewise.t, *, start: Any = 0) -> Any:
     """
     compiled, deadline = as_compiled(model), Deadline()
     compiled = submodel(compiled, compiled.require_obligors())
-    walks = [
-        (SymbolicPropagator(part, deadline), partial(_counted, part))
-        for part in independent_groups(compiled)
-    ]
+    groups = [SymbolicPropagator(part, deadline) for part in independent_groups(compiled)]
+    counters = [partial(_n_defaults, group.compiled) for group in groups]
 
-    def formula(plan: Ordering) -> Any:
-        laws = [
-            walk.carry([constants(starting_weights(walk.compiled))], plan[0][1], weights=count)[0]
-            for walk, count in walks
-        ]
-        total = laws[0]
-        for law in laws[1:]:
-            total = walks[0][0].combine(total, partial(_shifted, law))
-        counts = range(1 + sum(component.n_obligors for component in compiled.components))
-        return sympy.Matrix([total.get(k, ExponentialSum()).expression(deadline) for k in counts])
+    def formula(ordering: Ordering) -> sympy.Matrix:
+        # The counts of independent groups add, so their distributions are convolved.
+        total, *others = (group.from_start(ordering, n) for group, n in zip(groups, counters))
+        for other in others:
+            total = groups[0].combine(total, partial(_shifted, other))
+        return groups[0].column(total, 1 + sum(c.n_obligors for c in compiled.components))
 
     return by_cases([as_time(t)], start, compiled.breaks, deadline, formula)
 
 
-def _counted(compiled: CompiledModel, state: State) -> dict[Hashable, int]:
+def _n_defaults(compiled: CompiledModel, state: State) -> dict[Hashable, int]:
     return {sum(int(c.defaults[i]) for c, i in zip(compiled.components, state)): 1}
 
 
-def _shifted(law: Law, count: int) -> Law:
-    return {count + more: formula for more, formula in law.items()}
+def _shifted(vector: Formulas, count: int) -> Formulas:
+    return {count + more: formula for more, formula in vector.items()}
 
 
-def expectations(compiled: CompiledModel, weights: Weights, count: int, t: Any, start: Any) -> Any:
+def expectations(
+    compiled: CompiledModel, weights: Weights, count: int, t: Time, start: Time
+) -> sympy.Matrix:
     """A column of formulas: the mean at `t` of what `weights` gives outputs 0 to `count` - 1."""
-    deadline = Deadline()
-    walk = SymbolicPropagator(compiled, deadline)
-
-    def formula(plan: Ordering) -> Any:
-        (law,) = walk.carry([constants(starting_weights(compiled))], plan[0][1], weights=weights)
-        return sympy.Matrix(
-            [law.get(k, ExponentialSum()).expression(deadline) for k in range(count)]
-        )
-
-    return by_cases([as_time(t)], start, compiled.breaks, deadline, formula)
+    return SymbolicPropagator(compiled, Deadline()).expectations(weights, count, t, start)

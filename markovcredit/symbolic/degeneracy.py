@@ -7,7 +7,7 @@ import sympy
 from markovcredit.errors import InputError
 
 
-def conditions(formula: Any) -> list[Any]:
+def conditions(formula: Any) -> list[sympy.Ne]:
     """What must hold for no denominator of a formula to vanish.
 
     Where one fails, put the equality into the model with `Model.subs` and ask again.

@@ -135,10 +135,6 @@ class ExponentialSum:
         """A formula that does not depend on time."""
         return cls([(sympy.S.Zero, sympy.S.One, [sympy.sympify(value)])])
 
-    def extend(self, terms: Iterable[Term]) -> None:
-        """Add terms in place."""
-        self.terms.extend(terms)
-
     def times(self, other: ExponentialSum, deadline: Deadline) -> Iterator[Term]:
         """The terms of a product."""
         for exponent, function, factors in self.terms:
@@ -165,7 +161,7 @@ class ExponentialSum:
                 terms.append((shortest, function, factors))
         return ExponentialSum(terms)
 
-    def expression(self, deadline: Deadline) -> Any:
+    def expression(self, deadline: Deadline) -> sympy.Expr:
         """It in sympy."""
         groups: dict[Any, list[list[Any]]] = defaultdict(list)
         for exponent, function, factors in self.terms:

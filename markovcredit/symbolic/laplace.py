@@ -19,12 +19,9 @@ import networkx as nx
 import sympy
 
 from markovcredit.symbolic.coefficients import Algebra, Coefficient, Polynomial, polynomials
-from markovcredit.symbolic.components import Block
+from markovcredit.symbolic.components import Block, Rows
 from markovcredit.symbolic.deadline import Deadline
 from markovcredit.symbolic.exponentials import ExponentialSum, Roots
-
-Rows: TypeAlias = Mapping[Any, Mapping[Any, Any]]
-"""A sparse matrix of sympy expressions. Entries in columns that have no row are ignored."""
 
 Series: TypeAlias = dict[int, Coefficient]
 Weights: TypeAlias = Callable[[Any], Mapping[Hashable, Any]]
@@ -41,16 +38,14 @@ class System:
 
     def __init__(self, rows: Rows, deadline: Deadline, weights: Weights = itself) -> None:
         outputs = {i: {k: w for k, w in weights(i).items() if w != 0} for i in rows}
-        graph = nx.DiGraph()
+        graph: nx.DiGraph = nx.DiGraph()
         graph.add_nodes_from(rows)
         graph.add_edges_from((i, j) for i in rows for j in rows[i] if j != i and j in rows)
         read = [i for i in rows if outputs[i]]
         useful = {i for layer in nx.bfs_layers(graph.reverse(copy=False), read) for i in layer}
         graph.remove_nodes_from(rows.keys() - useful)
         entries = {i: {j: x for j, x in rows[i].items() if j in useful} for i in graph}
-        distinct = list(
-            {x: 0 for table in (entries, outputs) for i in graph for x in table[i].values()}
-        )
+        distinct = {x: 0 for table in (entries, outputs) for i in graph for x in table[i].values()}
         ring, converted = polynomials(list(map(sympy.sympify, distinct)))
         known = dict(zip(distinct, converted))
         self.algebra = Algebra(ring, deadline)
@@ -91,7 +86,7 @@ class System:
             for key, series in pole.principal_parts(start).items():
                 self.algebra.deadline.check()
                 powers = {-1 - n: c for n, c in series.items()}
-                results[key].extend(pole.roots.terms(powers, time))
+                results[key].terms += pole.roots.terms(powers, time)
         return dict(results)
 
 
@@ -105,11 +100,13 @@ class Pole:
         self.multiplicity = sum(each.factors.get(factor, 0) for each in system.blocks)
         self._taylor: dict[Polynomial, list[Coefficient]] = {}
         # How many more times a path on from each state can be divided by x - r.
-        self._from: dict[Any, int] = {}
+        self._poles_ahead: dict[Any, int] = {}
         for each in reversed(system.blocks):
-            ahead = (self._from[j] for i in each.states for j, _ in system.onward[i])
+            ahead = (self._poles_ahead[j] for i in each.states for j, _ in system.onward[i])
             later = max(ahead, default=0)
-            self._from.update(dict.fromkeys(each.states, later + each.factors.get(factor, 0)))
+            self._poles_ahead.update(
+                dict.fromkeys(each.states, later + each.factors.get(factor, 0))
+            )
 
     def total(self, terms: Iterable[Coefficient]) -> Coefficient:
         """A sum of coefficients that may hold the root."""
@@ -121,16 +118,16 @@ class Pole:
         inflow: dict[Any, dict[int, list[Coefficient]]] = defaultdict(lambda: defaultdict(list))
         read: dict[Any, dict[int, list[Coefficient]]] = defaultdict(lambda: defaultdict(list))
         for state, weight in start.items():
-            if self._from.get(state):
+            if self._poles_ahead.get(state):
                 inflow[state][0].append(Coefficient(sympy.QQ.convert(weight), {}))
         for block in system.blocks:
             entering = [self._summed(inflow.pop(i, {})) for i in block.states]
             if not any(entering):
                 continue
-            for i, series in zip(block.states, self._through(block, entering)):
+            for i, series in zip(block.states, self._times_resolvent(block, entering)):
                 for power, coefficient in series.items():
                     for j, rate in system.onward[i]:
-                        if power < self._from[j]:
+                        if power < self._poles_ahead[j]:
                             inflow[j][power].append(coefficient * rate)
                     for key, weight in system.outputs[i].items() if power < 0 else ():
                         read[key][power].append(coefficient * system.algebra.of(weight))
@@ -139,15 +136,15 @@ class Pole:
     def _summed(self, terms: Mapping[int, list[Coefficient]]) -> Series:
         return {power: total for power in sorted(terms) if (total := self.total(terms[power]))}
 
-    def _through(self, block: Block, entering: list[Series]) -> list[Series]:
+    def _times_resolvent(self, block: Block, entering: list[Series]) -> list[Series]:
         """The inflow times the block's own resolvent, to the order that later poles need."""
         assert block.inverse is not None
-        limit, results = self._from[block.states[0]], []
+        limit, results = self._poles_ahead[block.states[0]], []
         for column in zip(*block.inverse[0]):
             terms = defaultdict(list)
             for series, entry in zip(entering, column):
                 for power, coefficient in series.items():
-                    for k, derivative in enumerate(self._expansion(entry, limit - power)):
+                    for k, derivative in enumerate(self._taylor_at_root(entry, limit - power)):
                         terms[power + k].append(coefficient * derivative)
             result, top = self._summed(terms), limit
             for factor, multiplicity in block.factors.items():
@@ -161,7 +158,7 @@ class Pole:
         if not series:
             return series
         shift, lowest = int(factor == self.factor), min(series)
-        leading, *rest = self._expansion(factor, limit - lowest + shift)[shift:]
+        leading, *rest = self._taylor_at_root(factor, limit - lowest + shift)[shift:]
         quotient: Series = {}
         for power in range(lowest, limit):
             carried = [
@@ -171,7 +168,7 @@ class Pole:
                 quotient[power] = total / leading
         return {power - shift: coefficient for power, coefficient in quotient.items()}
 
-    def _expansion(self, polynomial: Polynomial, count: int) -> list[Coefficient]:
+    def _taylor_at_root(self, polynomial: Polynomial, count: int) -> list[Coefficient]:
         """The first Taylor coefficients of a polynomial in x, at the root."""
         known = self._taylor.setdefault(polynomial, [])
         while len(known) < min(count, polynomial.degree() + 1):

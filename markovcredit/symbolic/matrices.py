@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import sympy
@@ -21,7 +22,7 @@ from markovcredit.symbolic import piecewise, spectral
 from markovcredit.symbolic.deadline import Deadline, no_closed_form
 from markovcredit.symbolic.defaults import alive_share
 from markovcredit.symbolic.laplace import System
-from markovcredit.symbolic.piecewise import Ordering, as_time, by_cases
+from markovcredit.symbolic.piecewise import Ordering, Time, as_time, by_cases
 from markovcredit.symbolic.propagation import (
     State,
     SymbolicPropagator,
@@ -48,38 +49,31 @@ def _matrix(states: Sequence[State], rows: Sequence[Any], convert: Callable[[Any
     return sympy.Matrix(sympy.SparseMatrix(len(states), len(states), entries))
 
 
-def _joined(
-    compiled: CompiledModel,
-    parts: list[CompiledModel],
-    matrices: Sequence[Any],
-    deadline: Deadline,
-    join: Any = sympy.Mul,
-) -> Any:
-    """The Kronecker product of the parts' matrices, in the form's state order."""
+def _kronecker(
+    whole: CompiledModel, parts: list[CompiledModel], matrices: Any, deadline: Deadline, join: Any
+) -> sympy.Matrix:
+    """The parts' Kronecker product in state order; with `sympy.Add`, the sum of diagonal ones."""
     if len(parts) == 1:
         return matrices[0]
     entries: dict[tuple[int, int], list[Any]] = {(0, 0): []}
     for part, matrix in zip(parts, matrices):
-        strides = [compiled.strides[name] for name in part.names]
-        offset = (all_states(part) @ strides).tolist()
-        cells = (
-            matrix.todok()
-            if join is sympy.Mul
-            else {(i, i): x for i, x in enumerate(matrix.diagonal())}
-        )
+        offset = (all_states(part) @ [whole.strides[name] for name in part.names]).tolist()
+        cells = matrix.todok()
+        if join is sympy.Add:
+            cells = {(i, i): x for i, x in enumerate(matrix.diagonal())}
         entries = {
             (i + offset[a], j + offset[b]): [*factors, x]
             for (i, j), factors in entries.items()
             for (a, b), x in cells.items()
         }
-    joined = sympy.zeros(compiled.size)
+    joined = sympy.zeros(whole.size)
     for cell, factors in entries.items():
         deadline.check()
         joined[cell] = join(*factors)
     return joined
 
 
-def generator(chain_or_model: Chain | Model, t: Any = piecewise.t) -> Any:
+def generator(chain_or_model: Chain | Model, t: Time = piecewise.t) -> sympy.Matrix:
     """The generator in force at `t`, in state order.
 
     Parameters
@@ -102,16 +96,16 @@ def generator(chain_or_model: Chain | Model, t: Any = piecewise.t) -> Any:
     def dated(rate: Any) -> Any:
         return rate.xreplace({x: time for x in rate.free_symbols if x.name == rates.TIME_NAME})
 
-    def formula(plan: Ordering) -> Any:
-        rows = explore(compiled.exact_at(plan[0][1][-1][0]), states, deadline)
+    def formula(ordering: Ordering) -> Any:
+        rows = explore(compiled.exact_at(ordering[0][1][-1][0]), states, deadline)
         return _matrix(states, list(rows.values()), dated)
 
     return by_cases([time], 0, compiled.breaks, deadline, formula)
 
 
 def transition_matrix(
-    chain_or_model: Chain | Model, t: Any = piecewise.t, *, start: Any = 0
-) -> Any:
+    chain_or_model: Chain | Model, t: Time = piecewise.t, *, start: Time = 0
+) -> sympy.Matrix:
     """The formulas for P(start, t), in state order.
 
     Parameters
@@ -133,15 +127,17 @@ def transition_matrix(
     compiled, time, deadline = compile_chain_or_model(chain_or_model), as_time(t), Deadline()
     _states(compiled)
     parts = independent_groups(compiled)
-    walks = [SymbolicPropagator(part, deadline) for part in parts]
+    solvers = [SymbolicPropagator(part, deadline) for part in parts]
 
-    def solved(walk: SymbolicPropagator, plan: Ordering) -> Any:
-        states = _states(walk.compiled)
-        laws = walk.carry([constants({state: 1}) for state in states], plan[0][1])
-        return _matrix(states, laws, lambda formula: formula.expression(deadline))
+    def solved(solver: SymbolicPropagator, ordering: Ordering) -> Any:
+        states = _states(solver.compiled)
+        rows = solver.carry([constants({state: 1}) for state in states], ordering[0][1])
+        return _matrix(states, rows, lambda formula: formula.expression(deadline))
 
-    def formula(plan: Ordering) -> Any:
-        return _joined(compiled, parts, [solved(walk, plan) for walk in walks], deadline)
+    def formula(ordering: Ordering) -> Any:
+        return _kronecker(
+            compiled, parts, [solved(x, ordering) for x in solvers], deadline, sympy.Mul
+        )
 
     return by_cases([time], start, compiled.breaks, deadline, formula)
 
@@ -181,12 +177,11 @@ def eigendecomposition(chain_or_model: Chain | Model) -> Eigendecomposition:
     parts = independent_groups(compiled)
     pieces = zip(*(spectral.diagonalize(_system(part, deadline)) for part in parts))
     joins = (sympy.Mul, sympy.Add, sympy.Mul)
-    return Eigendecomposition(
-        *(_joined(compiled, parts, m, deadline, j) for m, j in zip(pieces, joins))
-    )
+    B, D, B_inv = (_kronecker(compiled, parts, m, deadline, j) for m, j in zip(pieces, joins))
+    return Eigendecomposition(B, D, B_inv)
 
 
-def resolvent(chain_or_model: Chain | Model, s: Any = piecewise.s) -> Any:
+def resolvent(chain_or_model: Chain | Model, s: sympy.Expr | float = piecewise.s) -> sympy.Matrix:
     """The Laplace transform of the transition matrix, (sI - Q)^-1.
 
     It needs no roots, so it exists where `transition_matrix` has no closed form.
@@ -214,20 +209,19 @@ def resolvent(chain_or_model: Chain | Model, s: Any = piecewise.s) -> Any:
         s = as_number(s, "s")
     if s == 0:
         raise InputError("the resolvent has a pole at s = 0; use another value, or a symbol")
-    if is_symbolic(s) and {str(x) for x in s.free_symbols} & set(map(str, compiled.parameters)):
+    point = rates.exact(s)
+    if set(map(str, point.free_symbols)) & set(map(str, compiled.parameters)):
         raise InputError(f"{s} is also a parameter of the model; pass another symbol as s")
     try:
-        return spectral.resolvent(_system(compiled, Deadline()), rates.exact(s))
+        return spectral.resolvent(_system(compiled, Deadline()), point)
     except TooLargeError:
-        matrix = generator(chain_or_model)
-        return sympy.Inverse(
-            sympy.ImmutableMatrix(rates.exact(s) * sympy.eye(matrix.rows) - matrix)
-        )
+        Q = generator(chain_or_model)
+        return sympy.Inverse(sympy.ImmutableMatrix(point * sympy.eye(Q.rows) - Q))
 
 
 def series(
-    chain_or_model: Chain | Model, order: int = 3, t: Any = piecewise.t, *, name: Hashable = None
-) -> Any:
+    chain_or_model: Chain | Model, order: int = 3, t: Time = piecewise.t, *, name: Hashable = None
+) -> sympy.Matrix | sympy.Expr:
     """The Taylor polynomial in `t` of the transition matrix, or of one name's survival.
 
     Parameters
@@ -250,22 +244,16 @@ def series(
     a**2*t**2/2 - a*t + 1
     """
     top, time, deadline = as_count(order, "the order", minimum=0), as_time(t), Deadline()
-    compiled, own = (
-        (compile_chain_or_model(chain_or_model), None)
-        if name is None
-        else single_name_submodel(chain_or_model, name)
-    )
-    require_constant(compiled, "a Taylor series")
-    if own is None:
+    if name is None:
+        compiled = compile_chain_or_model(chain_or_model)
+        require_constant(compiled, "a Taylor series")
         system, states = _system(compiled, deadline), _states(compiled)
-        return _matrix(
-            states, [_taylor(system, {state: 1}, top, time) for state in states], sympy.sympify
-        )
-    start = starting_weights(compiled)
-    rows = explore(
-        compiled.exact_at(0.0), start, deadline, lambda x: alive_share(compiled, own, x) > 0, top
-    )
-    system = System(rows, deadline, lambda state: {None: alive_share(compiled, own, state)})
+        return _matrix(states, [_taylor(system, {x: 1}, top, time) for x in states], sympy.sympify)
+    compiled, own = single_name_submodel(chain_or_model, name)
+    require_constant(compiled, "a Taylor series")
+    start, alive = starting_weights(compiled), partial(alive_share, compiled, own)
+    rows = explore(compiled.exact_at(0.0), start, deadline, lambda state: alive(state) > 0, top)
+    system = System(rows, deadline, lambda state: {None: alive(state)})
     return _taylor(system, start, top, time).get(None, sympy.S.Zero)
 
 
@@ -275,20 +263,18 @@ def _taylor(system: System, start: dict[State, Any], top: int, time: Any) -> dic
     terms = defaultdict(list)
     for k in range(top + 1):
         read: dict[Any, Any] = defaultdict(lambda: ring.zero)
-        moved: dict[Any, Any] = defaultdict(lambda: ring.zero)
+        following: dict[Any, Any] = defaultdict(lambda: ring.zero)
         for state, value in vector.items():
             deadline.check()
             if len(value) > _MAX_TERMS:
                 raise no_closed_form(f"the coefficient of order {k} has over {_MAX_TERMS:,} terms")
-            for table, row in (
-                (read, system.outputs[state]),
-                (moved, system.rows[state] if k < top else {}),
-            ):
-                for key, weight in row.items():
-                    table[key] += value * weight
+            for key, weight in system.outputs[state].items():
+                read[key] += value * weight
+            for entered, rate in system.rows[state].items() if k < top else ():
+                following[entered] += value * rate
         for key, value in read.items():
             deadline.check()
             factors = system.algebra.of(value / math.factorial(k)).factors()
             terms[key].append(sympy.Mul(*factors, time**k))
-        vector = moved
+        vector = following
     return {key: sympy.Add(*summands) for key, summands in terms.items()}

@@ -16,6 +16,9 @@ t = sympy.Symbol(rates.TIME_NAME)
 s = sympy.Symbol("s")
 """The variable of the Laplace transform."""
 
+Time: TypeAlias = sympy.Expr | float
+"""A time in years, as a number or an expression."""
+
 Stretch: TypeAlias = tuple[float, Any]
 """A date in the step whose rates hold, and for how long they do."""
 
@@ -23,15 +26,14 @@ Ordering: TypeAlias = list[tuple[int, list[Stretch]]]
 """For each time, earliest first: its number, and the stretches since the one before."""
 
 
-def as_time(value: Any, what: str = "a time") -> Any:
+def as_time(value: Any, what: str = "a time") -> sympy.Expr:
     """A time, exactly."""
-    if is_symbolic(value) and not value.is_number:
-        if value.is_negative:
-            raise InputError(f"{what} is {value}; it must not be negative")
-        return rates.exact(value)
     if is_collection(value):
         raise InputError(f"{what} must be one symbol or number; put others into the formula later")
-    as_number(value, what, minimum=0.0)
+    if not is_symbolic(value) or value.is_number:
+        as_number(value, what, minimum=0.0)
+    elif value.is_negative:
+        raise InputError(f"{what} is {value}; it must not be negative")
     return rates.exact(value)
 
 
@@ -52,9 +54,9 @@ def by_cases(
     date = float(begin) if breaks else 0.0
     dates = [date, *(b for b in breaks if b > date)]
     cases = []
-    for plan, condition in _plans(list(enumerate(times)), begin, dates, True):
+    for ordering, condition in _orderings(list(enumerate(times)), begin, dates, True):
         deadline.check()
-        cases.append((formula(plan), condition))
+        cases.append((formula(ordering), condition))
     cases[-1] = (cases[-1][0], True)
     if len(cases) == 1:
         return cases[0][0]
@@ -69,7 +71,7 @@ def _piecewise(cases: list[tuple[Any, Any]]) -> Any:
     return cases[-1][0] if same else sympy.Piecewise(*cases, evaluate=False)
 
 
-def _plans(
+def _orderings(
     waiting: list[tuple[int, Any]], now: Any, dates: list[float], condition: Any
 ) -> Iterator[tuple[Ordering, Any]]:
     """The cases in an order in which each need only rule out those after it."""
@@ -88,8 +90,8 @@ def _plans(
             inside = sympy.true if end is None else sympy.Lt(time, end)
             both = sympy.And(condition, first, inside)
             if both != sympy.false:
-                for plan, rest in _plans(others, time, dates[step:], both):
-                    yield [(number, [*passed, (date, time - since)]), *plan], rest
+                for ordering, rest in _orderings(others, time, dates[step:], both):
+                    yield [(number, [*passed, (date, time - since)]), *ordering], rest
             if inside == sympy.true:
                 break
             passed, since = [*passed, (date, end - since)], end

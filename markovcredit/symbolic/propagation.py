@@ -1,10 +1,15 @@
-"""Carrying a law of formulas through the states that a model can reach."""
+"""Carrying a distribution of formulas through the states that a model can reach.
+
+With stepwise rates, p(t) = p(0) exp(Q_1 d_1) ... exp(Q_n d_n), where the generator Q_k holds for
+d_k years. Each factor is solved exactly, on the reachable states alone.
+"""
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,13 +19,17 @@ from markovcredit import rates
 from markovcredit.errors import MethodError
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.transitions import at_least_zero, starting_states, steps
+from markovcredit.symbolic.components import Rows
 from markovcredit.symbolic.deadline import Deadline, no_closed_form
 from markovcredit.symbolic.exponentials import ExponentialSum
-from markovcredit.symbolic.laplace import Rows, System, Weights, itself
-from markovcredit.symbolic.piecewise import Stretch
+from markovcredit.symbolic.laplace import System, Weights, itself
+from markovcredit.symbolic.piecewise import Ordering, Stretch, Time, as_time, by_cases
 
 State: TypeAlias = tuple[int, ...]
-Law: TypeAlias = Mapping[Any, ExponentialSum]
+Formulas: TypeAlias = Mapping[Any, ExponentialSum]
+"""A row vector of formulas, by state or by output: usually a distribution."""
+
+Keep: TypeAlias = Callable[[State], bool]
 
 MAX_STATES = 1024
 
@@ -34,10 +43,10 @@ def explore(
     exact: CompiledModel,
     seeds: Iterable[State],
     deadline: Deadline,
-    keep: Callable[[State], bool] = anywhere,
+    keep: Keep = anywhere,
     depth: float = math.inf,
 ) -> dict[State, dict[State, Any]]:
-    """The generator's rows for the kept states within `depth` moves of `seeds`."""
+    """The generator's rows for the kept states within `depth` transitions of `seeds`."""
     rows: dict[State, dict[State, Any]] = {}
     frontier = list(filter(keep, seeds))
     while frontier and depth >= 0:
@@ -57,19 +66,8 @@ def explore(
     return dict(sorted(rows.items(), key=lambda item: item[0][::-1]))
 
 
-def constant_rates(compiled: CompiledModel, date: float) -> CompiledModel:
-    """The form with the expressions that hold at `date`, which must not vary with time."""
-    exact = compiled.exact_at(date)
-    if exact.has_functions:
-        raise MethodError(
-            "formulas need constant or stepwise rates, and one here is an expression in t; "
-            "use Steps, or the numeric questions"
-        )
-    return exact
-
-
 def starting_weights(compiled: CompiledModel) -> dict[State, Any]:
-    """The starting law, in rational numbers."""
+    """The initial distribution, in rational numbers."""
     if math.prod(np.count_nonzero(table.values) for table in compiled.start) > MAX_STATES:
         raise no_closed_form(f"the model may start in over {MAX_STATES:,} states")
     states, masses = starting_states(compiled)
@@ -79,13 +77,13 @@ def starting_weights(compiled: CompiledModel) -> dict[State, Any]:
     }
 
 
-def constants(weights: Mapping[Any, Any]) -> Law:
-    """Plain weights as a law of formulas."""
+def constants(weights: Mapping[Any, Any]) -> Formulas:
+    """Plain weights as a distribution of formulas."""
     return {state: ExponentialSum.constant(weight) for state, weight in weights.items()}
 
 
 class SymbolicPropagator:
-    """Solves one form for one question, sharing what its cases have in common."""
+    """Solves one compiled model for one question, sharing what its cases have in common."""
 
     def __init__(self, compiled: CompiledModel, deadline: Deadline) -> None:
         self.compiled, self.deadline = compiled, deadline
@@ -93,56 +91,76 @@ class SymbolicPropagator:
         self._systems: dict[Any, System] = {}
 
     def exact(self, date: float) -> CompiledModel:
-        """The form as it is at `date`."""
+        """The compiled model as it is at `date`."""
         if date not in self._exact:
-            self._exact[date] = constant_rates(self.compiled, date)
+            self._exact[date] = self.compiled.exact_at(date)
+        if self._exact[date].has_functions:
+            raise MethodError(
+                "formulas need constant or stepwise rates, and one here is an expression in t; "
+                "use Steps, or the numeric questions"
+            )
         return self._exact[date]
 
-    def rows(self, date: float, seeds: Iterable[State], keep: Callable[[State], bool]) -> Rows:
+    def rows(self, date: float, seeds: Iterable[State], keep: Keep) -> Rows:
         """The matrix to solve. A subclass may discount it, or add states that collect."""
         return explore(self.exact(date), seeds, self.deadline, keep)
 
     def carry(
         self,
-        laws: list[Law],
+        vectors: list[Formulas],
         stretches: list[Stretch],
-        keep: Callable[[State], bool] = anywhere,
+        keep: Keep = anywhere,
         weights: Weights = itself,
-    ) -> list[Law]:
-        """Each law after the stretches, along paths that stay in kept states, read by `weights`."""
+    ) -> list[Formulas]:
+        """Each distribution after the stretches, on paths within kept states, read by `weights`."""
         for number, (date, length) in enumerate(stretches, 1):
             read = weights if number == len(stretches) else itself
-            seeds = tuple({state: 0 for law in laws for state in law})
+            seeds = tuple({state: 0 for vector in vectors for state in vector})
             key = (date, seeds, keep, read)
             if key not in self._systems:
                 self._systems[key] = System(self.rows(date, seeds, keep), self.deadline, read)
-            solved: dict[Any, Law] = {}
-            laws = [self._apply(self._systems[key], law, length, solved) for law in laws]
-        return laws
+            vectors = self._apply(self._systems[key], vectors, length)
+        return vectors
 
-    def _apply(self, system: System, law: Law, length: Any, solved: dict[Any, Law]) -> Law:
-        if length == 0:
-            reads = {
-                i: {k: w.as_expr() for k, w in out.items()} for i, out in system.outputs.items()
-            }
-            return self.combine(law, lambda state: constants(reads.get(state, {})))
-        numbers = {state: _rational(formula) for state, formula in law.items()}
-        if None not in numbers.values():
+    def _apply(self, system: System, vectors: list[Formulas], length: Any) -> list[Formulas]:
+        @cache
+        def row(state: State) -> Formulas:
+            if length == 0:
+                return constants({k: w.as_expr() for k, w in system.outputs.get(state, {}).items()})
+            return system.solve({state: 1}, length)
+
+        def after(vector: Formulas) -> Formulas:
+            numbers = {state: _rational(formula) for state, formula in vector.items()}
+            if length == 0 or None in numbers.values():
+                return self.combine(vector, row)
             return system.solve(numbers, length)
 
-        def row(state: State) -> Law:
-            if state not in solved:
-                solved[state] = system.solve({state: 1}, length)
-            return solved[state]
+        return list(map(after, vectors))
 
-        return self.combine(law, row)
+    def from_start(self, ordering: Ordering, weights: Weights) -> Formulas:
+        """The outputs of `weights` at the one time of `ordering`, from the initial distribution."""
+        initial = constants(starting_weights(self.compiled))
+        return self.carry([initial], ordering[0][1], weights=weights)[0]
 
-    def combine(self, law: Law, row: Callable[[Any], Law]) -> Law:
-        """The product of a law and the matrix whose rows `row` gives."""
+    def column(self, outputs: Formulas, count: int) -> sympy.Matrix:
+        """Outputs 0 to `count` - 1, in sympy."""
+        formulas = (outputs.get(k, ExponentialSum()) for k in range(count))
+        return sympy.Matrix([formula.expression(self.deadline) for formula in formulas])
+
+    def expectations(self, weights: Weights, count: int, t: Time, start: Time) -> sympy.Matrix:
+        """A column: the mean at `t` of what `weights` gives outputs 0 to `count` - 1."""
+
+        def formula(ordering: Ordering) -> sympy.Matrix:
+            return self.column(self.from_start(ordering, weights), count)
+
+        return by_cases([as_time(t)], start, self.compiled.breaks, self.deadline, formula)
+
+    def combine(self, vector: Formulas, row: Callable[[Any], Formulas]) -> Formulas:
+        """The product of a distribution and the matrix whose rows `row` gives."""
         result: dict[Hashable, ExponentialSum] = defaultdict(ExponentialSum)
-        for state, formula in law.items():
+        for state, formula in vector.items():
             for key, onward in row(state).items():
-                result[key].extend(formula.times(onward, self.deadline))
+                result[key].terms += formula.times(onward, self.deadline)
         return {key: formula.collected(self.deadline) for key, formula in result.items()}
 
 

@@ -1,4 +1,8 @@
-"""Eigenvectors and the resolvent of a `System`."""
+"""Eigenvectors and the resolvent of a `System`.
+
+Where Q is diagonalizable, (xI - Q)^-1 is the sum over its eigenvalues r of P_r / (x - r), and the
+projector P_r is a sum of right eigenvectors times left ones. A pole of higher order is a defect.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -7,14 +11,14 @@ from typing import Any
 import sympy
 
 from markovcredit.errors import MethodError
-from markovcredit.symbolic.coefficients import ROOT, ZERO, Coefficient
+from markovcredit.symbolic.coefficients import ONE, ROOT, ZERO, Coefficient
 from markovcredit.symbolic.components import Block
 from markovcredit.symbolic.laplace import Pole, System
 
 Vector = dict[Any, Coefficient]
 
 
-def diagonalize(system: System) -> tuple[Any, Any, Any]:
+def diagonalize(system: System) -> tuple[sympy.Matrix, ...]:
     """B, D and the inverse of B. The residue at each pole is the projector on its eigenvectors."""
     states = list(system.rows)
     found = [
@@ -70,18 +74,18 @@ class Determinant(sympy.Determinant):
 
     def __new__(cls, matrix: Any) -> Any:
         """The value if there is no symbol left."""
-        return (
-            super().__new__(cls, matrix) if matrix.free_symbols else matrix.det(method="berkowitz")
-        )
+        if matrix.free_symbols:
+            return super().__new__(cls, matrix)
+        return matrix.det(method="berkowitz")
 
 
-def resolvent(system: System, s: Any) -> Any:
+def resolvent(system: System, s: sympy.Expr) -> sympy.Matrix:
     """(sI - Q)^-1, block by block."""
     algebra, states = system.algebra, list(system.rows)
     inverses = [_block_resolvent(system, block) for block in system.blocks]
     rows = []
     for start in states:
-        inflow, row = defaultdict(list, {start: [algebra.of(algebra.ring.one)]}), {}
+        inflow, row = defaultdict(list, {start: [ONE]}), {}
         for block, inverse in zip(system.blocks, inverses):
             entering = [algebra.total(inflow.pop(i, [])) for i in block.states]
             for j, column in zip(block.states, zip(*inverse)) if any(entering) else ():
@@ -98,14 +102,13 @@ def _block_resolvent(system: System, block: Block) -> list[list[Coefficient]]:
     if block.inverse is not None:
         adjugate, determinant = block.inverse
         return [[algebra.of(entry) / algebra.of(determinant) for entry in row] for row in adjugate]
-    matrix = ROOT * sympy.eye(len(places)) - sympy.Matrix(
-        [[x.as_expr() for x in row] for row in block.matrix]
-    )
-    whole = algebra.named(Determinant(matrix.as_immutable()))
+    Q = sympy.ImmutableMatrix([[x.as_expr() for x in row] for row in block.matrix])
+    matrix = ROOT * sympy.ImmutableMatrix.eye(Q.rows) - Q
+    whole = algebra.opaque(Determinant(matrix))
 
     def entry(i: int, j: int) -> Coefficient:
         algebra.deadline.check()
-        minor = algebra.named(Determinant(matrix.minor_submatrix(j, i).as_immutable())) / whole
+        minor = algebra.opaque(Determinant(matrix.minor_submatrix(j, i))) / whole
         return -minor if (i + j) % 2 else minor
 
     return [[entry(i, j) for j in places] for i in places]

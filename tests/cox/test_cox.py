@@ -46,7 +46,8 @@ def lemma_3(factor, t, weight):
     ],
 )
 @pytest.mark.parametrize(("t", "weight"), [(1e-4, 1), (0.3, 0), (5, 1), (2000, 0.5), (0.5, 1e4)])
-def test_the_transforms_match_lemma_3_at_high_precision(factor, t, weight):
+def test_the_transforms_match_their_closed_forms_at_high_precision(factor, t, weight):
+    """Lemma 3."""
     with mpmath.workdps(250):
         h, w, T = mpmath.mpf(10) ** -100, mpmath.mpf(weight), mpmath.mpf(t)
         P = lemma_3(factor, T, w)
@@ -68,10 +69,18 @@ def test_the_reference_table_in_closed_form_and_on_a_grid(eta):
     ]
     np.testing.assert_allclose(found, TABLE[eta], atol=5.1e-7, rtol=0)
     model = pair.to_model(40)
-    law = mc.distribution(model, 5).marginal("A", "B").to_numpy()
+    distribution = mc.distribution(model, 5).marginal("A", "B").to_numpy()
     value = pricing.guaranty_value(mc.GuaranteedDebt(["A", "B"], 5, [0.4, 0.3]), model, 0).value
     np.testing.assert_allclose(
-        [law[1] + law[3], law[2] + law[3], law[3], value], TABLE[eta], atol=1e-4, rtol=0
+        [
+            distribution[1] + distribution[3],
+            distribution[2] + distribution[3],
+            distribution[3],
+            value,
+        ],
+        TABLE[eta],
+        atol=1e-4,
+        rtol=0,
     )
 
 
@@ -82,7 +91,8 @@ def test_other_loadings():
 
 
 @pytest.mark.parametrize("eta", [0.3, 0.9 + 1e-9, 1 - 1e-13, 1, 1 + 1e-7, 1.2, 400])
-def test_the_odds_of_theorem_5_are_smooth_through_one(eta):
+def test_the_odds_are_smooth_through_eta_of_one(eta):
+    """Theorem 5."""
     with mpmath.workdps(100):
         near = mpmath.mpf(eta) + mpmath.mpf(10) ** -40
 
@@ -100,8 +110,8 @@ def test_the_odds_of_theorem_5_are_smooth_through_one(eta):
 def test_shifts_alone_are_the_four_state_chain():
     pair = cox.InteractingPair(cox.Intensity({}, 0.02), cox.Intensity({}, 0.03), 4, 5 / 3)
     expected = [0.778800783071, 0.067283657564, 0.111169040029, 0.042746519336]
-    for law in (pair.joint([5]).loc[5], mc.distribution(pair.to_model(), 5).values):
-        np.testing.assert_allclose(law, expected, atol=1e-12, rtol=0)
+    for distribution in (pair.joint([5]).loc[5], mc.distribution(pair.to_model(), 5).values):
+        np.testing.assert_allclose(distribution, expected, atol=1e-12, rtol=0)
 
 
 def test_the_break_even_eta():
@@ -189,7 +199,7 @@ def test_simulated_default_times():
         (lambda: mc.price(mc.CDS("A", 5, seller="B"), A, 0.03), "discretize"),
     ],
 )
-def test_bad_input_is_refused(ask, message):
+def test_bad_input_raises(ask, message):
     with pytest.raises(mc.InputError, match=message):
         ask()
 

@@ -40,7 +40,7 @@ def test_networkx_reads_the_file_back(tmp_path, ending):
     assert READERS[ending](path).edges["D, N, N", "D, D, N"]["rate"] == "a4 + a5"
 
 
-def test_states_that_print_alike_stay_apart(tmp_path):
+def test_states_that_print_the_same_stay_apart(tmp_path):
     graph.write(
         mc.Chain({(1, "1"): mc.Steps([1], [1, 2]), ("1", "\0"): lambda t: t}),
         tmp_path / "g.graphml",
@@ -88,7 +88,7 @@ def test_no_label_hides_another(jlt):
         assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
 
 
-def test_refusals_name_the_cure(tmp_path, monkeypatch):
+def test_errors_name_the_cure(tmp_path, monkeypatch):
     with pytest.raises(mc.InputError, match="did you mean '.graphml'"):
         graph.write(NUMERIC, tmp_path / "g.grapml")
     with pytest.raises(mc.TooLargeError, match="max_defaults"):

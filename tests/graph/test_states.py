@@ -16,8 +16,10 @@ def test_the_graph_is_the_generator_and_comes_back(seed):
     np.testing.assert_allclose(
         nx.to_numpy_array(found, weight="rate"), Q - np.diag(Q.diagonal()), atol=1e-14
     )
-    law = reference.start(model) @ reference.transition(model, 2)
-    for (_, data), state, mass in zip(found.nodes(data=True), reference.joint_states(model), law):
+    distribution = reference.start(model) @ reference.transition(model, 2)
+    for (_, data), state, mass in zip(
+        found.nodes(data=True), reference.joint_states(model), distribution
+    ):
         count = sum(
             reference.defaults_in(part, state[x]) for x, part in reference.entities(model).items()
         )
@@ -40,7 +42,7 @@ def test_a_default_state_that_is_not_last_comes_back():
     assert graph.from_networkx(graph.to_networkx(chain)) == chain
 
 
-def test_a_large_graph_is_refused_and_can_be_cut_down():
+def test_a_large_graph_raises_and_can_be_cut_down():
     model = mc.Model.from_matrix(0.01 * np.tri(60))
     with pytest.raises(mc.TooLargeError, match="max_defaults= or names="):
         graph.to_networkx(model)
@@ -78,6 +80,6 @@ def test_classes_and_primary_firms():
         (nx.DiGraph([(0, 1, {"rate": "a + b"})]), "a rate is"),
     ],
 )
-def test_a_bad_graph_is_refused(given, message):
+def test_a_bad_graph_raises(given, message):
     with pytest.raises(mc.InputError, match=message):
         graph.from_networkx(given)

@@ -78,7 +78,9 @@ def test_tail_integrals_and_their_inverses(process, expected):
     assert process.level(expected) == pytest.approx(-0.3, rel=1e-9)
 
 
-def test_8_14_16_and_18():
+def test_survival_integrates_the_tail_at_the_level():
+    """Equations (8), (14), (16) and (18)."""
+
     def survival(level):
         return mc.survival(levy.threshold_model({"A": (JUMPS, level)}, levy.Frank(1)), "A", 5)
 
@@ -111,29 +113,32 @@ def test_a_cds_curve_fixes_the_level():
         (levy.Clayton(1e6), 0.03),
     ],
 )
-def test_61_and_the_bounds_67_and_68(copula, expected):
+def test_the_first_to_default_spread_lies_between_its_bounds(copula, expected):
+    """Equation (61), and the bounds (67) and (68)."""
     assert first_to_default(with_tails([0.02, 0.03], copula)) == pytest.approx(expected, abs=1e-12)
 
 
 @pytest.mark.parametrize("eta", [1e-8, 1, 1e3, 1e5])
-def test_46_to_50(eta):
+def test_constant_levels_give_the_bivariate_exponential(eta):
+    """Equations (46) to (50)."""
     model, rho = with_tails([0.02, 0.03], levy.Frank(eta)), frank(eta, 0.02, 0.03)
-    law, expected = (
+    distribution, expected = (
         levy.BivariateExponential(0.02, 0.03, rho),
         math.exp(-0.02 * 4 - 0.03 * 2 + 2 * rho),
     )
     found = [
         mc.joint_survival(model, {"f0": 4, "f1": 2}),
-        law.survival(4, 2),
-        law.copula(math.exp(-0.08), math.exp(-0.06)),
-        mc.joint_survival(law.to_model(), {"A": 4, "B": 2}),
+        distribution.survival(4, 2),
+        distribution.copula(math.exp(-0.08), math.exp(-0.06)),
+        mc.joint_survival(distribution.to_model(), {"A": 4, "B": 2}),
     ]
     assert found == pytest.approx([expected] * 4, rel=1e-13)
     assert mc.kth_default_probability(model, 1, 3) == pytest.approx(-math.expm1(-3 * (0.05 - rho)))
     assert model.to_chain().generator.iloc[0, 3] == pytest.approx(rho, rel=1e-13, abs=0)
 
 
-def test_44_45_and_54():
+def test_joint_survival_under_levels_that_vary_with_time():
+    """Equations (44), (45) and (54)."""
     levels = mc.Steps([1], [-0.5, -0.3]), mc.Steps([2], [-0.4, lambda t: -0.2 * t])
     model = levy.threshold_model({"A": (JUMPS, levels[0]), "B": (JUMPS, levels[1])}, levy.Frank(20))
 
@@ -150,21 +155,23 @@ def test_44_45_and_54():
         assert mc.joint_survival(model, {"A": s, "B": t}) == pytest.approx(expected, rel=1e-10)
 
 
-def test_propositions_2_2_and_4_1():
+def test_levels_driven_by_a_factor_give_a_cox_process():
+    """Propositions 2.2 and 4.1."""
     economy = mc.Factor("e", mc.Chain({("up", "down"): 0.3, ("down", "up"): 0.6}), "up")
     firms = {"A": (JUMPS, {economy: {"up": -0.6, "down": -0.2}}), "B": (JUMPS, -0.4)}
     model = pickle.loads(pickle.dumps(levy.threshold_model(firms, levy.Frank(20))))
     Q, a, b = economy.chain.generator.to_numpy(), np.array([stable(0.6), stable(0.2)]), stable(0.4)
-    law = expm(5 * (Q - np.diag(a)))[0]
+    distribution = expm(5 * (Q - np.diag(a)))[0]
     assert (mc.survival(model, "A", 5), mc.hazard_rate(model, "A", 5)) == pytest.approx(
-        (law.sum(), law @ a / law.sum())
+        (distribution.sum(), distribution @ a / distribution.sum())
     )
     either = a + b - [frank(20, x, b) for x in a]
     expected = (expm(2 * (Q - np.diag(either))) @ expm(3 * (Q - np.diag(a))))[0].sum()
     assert mc.joint_survival(model, {"A": 5, "B": 2}) == pytest.approx(expected, rel=1e-12)
 
 
-def test_76():
+def test_three_names_follow_inclusion_and_exclusion():
+    """Equation (76)."""
     tails = [0.02, 0.03, 0.05]
     expected = (
         sum(tails) - sum(frank(30, *pair) for pair in combinations(tails, 2)) + frank(30, *tails)
@@ -193,7 +200,8 @@ def test_contagion_can_be_added():
 
 
 @pytest.mark.parametrize(("offset", "covered"), [(0, 3), (2, 4), (5, 5), (-1, 4), (-4, 5)])
-def test_proposition_3_8(offset, covered):
+def test_offset_waits_share_only_their_overlap(offset, covered):
+    """Proposition 3.8."""
     expected = math.exp(-0.01 * 2 - 0.02 * 3 - 0.01 * covered)
     assert levy.BivariateExponential(0.02, 0.03, 0.01).survival(2, 3, offset) == pytest.approx(
         expected
@@ -213,12 +221,12 @@ def test_proposition_3_8(offset, covered):
         (lambda: levy.BivariateExponential(0.02, 0.03, 0.025), "rho"),
     ],
 )
-def test_bad_input_is_refused(ask, message):
+def test_bad_input_raises(ask, message):
     with pytest.raises(mc.InputError, match=message):
         ask()
 
 
-def test_an_intensity_out_of_reach_is_refused_with_the_true_limit():
+def test_an_intensity_out_of_reach_raises_with_the_true_limit():
     with pytest.raises(mc.InputError, match="must be positive"):
         JUMPS.level(0)
     with pytest.raises(mc.InputError, match=r"up to 0\.6 "):
@@ -226,7 +234,7 @@ def test_an_intensity_out_of_reach_is_refused_with_the_true_limit():
 
 
 @pytest.mark.parametrize("theta", [0.01, 2, 60])
-def test_moving_levels_give_every_subset_its_rate(theta):
+def test_varying_levels_give_every_subset_its_rate(theta):
     levels = {i: (JUMPS, lambda t, i=i: -0.5 - 0.2 * i - 0.01 * t) for i in range(5)}
     model = levy.threshold_model(levels, levy.Clayton(theta))
     for part in model.parts:
@@ -244,7 +252,7 @@ def test_moving_levels_give_every_subset_its_rate(theta):
         assert rate(3) == pytest.approx(float(expected), rel=1e-12, abs=1e-100)
 
 
-def test_a_simulation_reads_moving_levels_once_for_all_the_shocks():
+def test_a_simulation_reads_varying_levels_once_for_all_the_shocks():
     times = []
 
     def level(t):

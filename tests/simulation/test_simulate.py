@@ -1,4 +1,3 @@
-import io
 import math
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
@@ -18,22 +17,22 @@ from markovcredit.simulation.tables import kernel_tables
 from tests.support import reference
 
 
-def assert_same_law(paths, model, law, t):
+def assert_same_law(paths, model, distribution, t):
     number = {tuple(state.values()): i for i, state in enumerate(reference.joint_states(model))}
-    seen = np.zeros(len(law))
+    seen = np.zeros(len(distribution))
     for state, count in paths.states(t).value_counts().items():
         seen[number[state]] = count
-    assert not seen[law < 1e-14].any()
+    assert not seen[distribution < 1e-14].any()
     tails = np.minimum(
-        stats.binom.cdf(seen, paths.paths, law.clip(0, 1)),
-        stats.binom.sf(seen - 1, paths.paths, law.clip(0, 1)),
+        stats.binom.cdf(seen, paths.paths, distribution.clip(0, 1)),
+        stats.binom.sf(seen - 1, paths.paths, distribution.clip(0, 1)),
     )
     assert tails.min() > 1e-6
 
 
 @pytest.mark.parametrize("method", ["auto", "jumps"])
 @given(reference.seeds)
-def test_paths_have_the_obvious_law(method, seed):
+def test_paths_have_the_reference_distribution(method, seed):
     model = reference.random_model(seed)
     paths = mc.simulate(model, 4, 20_000, seed=seed, method=method, start=0.5)
     assert_same_law(paths, model, reference.start(model) @ reference.transition(model, 3, 0.5), 3)
@@ -73,8 +72,8 @@ def test_a_zero_multiplier_that_comes_and_goes():
 def test_liangs_two_firm_default_times_from_the_same_exponentials(looping):
     rng = np.random.default_rng(0)
     E = rng.standard_exponential((500, 2))
-    plan = kernel_tables(looping._compiled, 0.0, 1e5)
-    paths, _ = paths_from(plan, np.zeros((500, 2), np.int32), E, rng, False, 10**6)
+    tables = kernel_tables(looping._compiled, 0.0, 1e5)
+    paths, _ = paths_from(tables, np.zeros((500, 2), np.int32), E, rng, False, 10**6)
     found = np.empty((500, 2))
     found[paths.path, paths.component] = paths.time
     first, second = E[:, 0] / 0.02, E[:, 1] / 0.03
@@ -133,16 +132,6 @@ def test_one_seed_gives_the_same_paths_on_any_executor():
             assert mc.simulate(model, 3, 40_000, seed=9, executor=executor).events.equals(expected)
 
 
-@pytest.mark.parametrize("terminal", [True, False])
-def test_progress_shows_only_on_a_terminal(looping, monkeypatch, terminal):
-    screen = io.StringIO()
-    screen.isatty = lambda: terminal
-    monkeypatch.setattr("sys.stderr", screen)
-    monkeypatch.setattr(progress, "_DELAY", 0)
-    mc.simulate(looping, 1, 10, seed=0)
-    assert ("simulating [###" in screen.getvalue()) == terminal
-
-
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
@@ -154,12 +143,19 @@ def test_progress_shows_only_on_a_terminal(looping, monkeypatch, terminal):
         ((1, 10**13), {}, "GiB"),
     ],
 )
-def test_a_bad_run_is_refused(looping, arguments, options, message):
+def test_a_bad_run_raises(looping, arguments, options, message):
     with pytest.raises(mc.MarkovCreditError, match=message):
         mc.simulate(looping, *arguments, **options)
 
 
-def test_a_chain_that_never_rests_is_refused():
+def test_a_run_that_would_take_too_long_is_named_in_the_error():
+    cycle = mc.Chain({("up", "down"): 1e4, ("down", "up"): 1e4})
+    model = mc.Model([mc.Factor("economy", cycle, "up"), mc.Firm("A", 0.02)])
+    with pytest.raises(mc.TooLargeError, match="simulating 10,000,000 paths"):
+        mc.simulate(model, 5, 10**7)
+
+
+def test_a_chain_that_never_rests_raises():
     model = mc.Model([mc.RatedFirm("A", mc.Chain({(0, 1): 1e9, (1, 0): 1e9}), 0)])
     with pytest.raises(mc.TooLargeError, match="jumps"):
         mc.simulate(model, 5, 10)
@@ -184,7 +180,7 @@ def test_a_rate_with_a_spike(rate, integral):
         assert test.pvalue > 1e-4
 
 
-def test_a_rate_with_no_integral_is_refused():
+def test_a_rate_with_no_integral_raises():
     with pytest.raises(mc.MethodError, match="grows too fast near t = 0"):
         mc.simulate(mc.Model([mc.Firm("A", lambda t: 0.1 / t)]), 5, 10)
 
@@ -193,7 +189,7 @@ def test_an_interruption_does_not_wait_for_running_chunks(looping, monkeypatch):
     started, release, ended, real = Event(), Event(), Event(), runner._run_chunk
 
     def slow(*arguments):
-        if arguments[4].spawn_key[1]:
+        if arguments[2].spawn_key[1]:
             started.set()
             release.wait(20)
             ended.set()

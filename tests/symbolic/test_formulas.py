@@ -185,7 +185,7 @@ def test_without_a_closed_form_there_are_the_resolvent_and_the_series(grades):
     assert found == pytest.approx(1 - expected[1, -1])
 
 
-def test_what_is_too_large_is_refused(jlt, monkeypatch):
+def test_what_is_too_large_raises(jlt, monkeypatch):
     linked = mc.Model([*(mc.RatedFirm(x, jlt, "A") for x in "xy"), mc.Contagion("x", "y", add=1)])
     for ask in (
         lambda: symbolic.survival(linked, "y"),
@@ -211,12 +211,12 @@ def test_what_is_too_large_is_refused(jlt, monkeypatch):
         (mc.Steps([1], [a, b]), {"start": b}, "must be a number"),
     ],
 )
-def test_a_bad_question_is_refused(rate, options, message):
+def test_a_bad_question_raises(rate, options, message):
     with pytest.raises(mc.MarkovCreditError, match=message):
         symbolic.survival(mc.Model([mc.Firm("A", rate)]), "A", **options)
 
 
-def test_fractions_stay_exact_and_namesakes_are_refused():
+def test_fractions_stay_exact_and_namesakes_raise():
     assert symbolic.survival(mc.Model([mc.Firm("A", Fraction(1, 3))]), "A") == sympy.exp(-t / 3)
     with pytest.raises(mc.InputError, match="both called a"):
         mc.Model([mc.Firm("A", a), mc.Firm("B", sympy.Symbol("a", positive=True))])

@@ -41,7 +41,8 @@ def liang_10(U):
     return (b2 * exp(-(b1 + a1) * U) - a1 * exp(-(b1 + b2) * U)) / (b2 - a1)
 
 
-def test_liang_9_10_and_the_limit():
+def test_survival_under_looping_default_and_its_limit():
+    """Liang, equations (9) and (10)."""
     nine = (a2 * exp(-(a1 + b1) * T) - b1 * exp(-(a1 + a2) * T)) / (a2 - b1)
     assert_identical(symbolic.survival(MODEL, "A", T), nine)
     assert_identical(symbolic.survival(MODEL, "B", T), liang_10(T))
@@ -50,7 +51,8 @@ def test_liang_9_10_and_the_limit():
     )
 
 
-def test_liang_11_and_12():
+def test_joint_survival_and_density_under_looping_default():
+    """Liang, equations (11) and (12)."""
     U = T + gap
     assert_identical(
         symbolic.joint_survival(MODEL, {"A": T, "B": U}), exp(-(a1 + b1) * T) * liang_10(gap)
@@ -65,7 +67,8 @@ def test_liang_11_and_12():
     assert_identical(symbolic.joint_density(MODEL, {"A": U, "B": T}), b_first)
 
 
-def test_bielecki_rutkowski_proposition_1_1():
+def test_survival_of_a_secondary_firm():
+    """Bielecki and Rutkowski, Proposition 1.1."""
     l1, l2, alpha = sympy.symbols("lambda1 lambda2 alpha2")
     model = mc.Model([mc.Firm("1", l1), mc.Firm("2", l2), mc.Contagion("1", "2", add=alpha - l2)])
     u = T - t

@@ -1,10 +1,12 @@
 """Valuing contracts in formulas. Importing this module loads sympy.
 
-Discounting takes the rate off the generator's diagonal. What is paid at a rate, or on moves, flows
-into one more state that only collects, so the symbolic solver does the integral too.
+With a short rate r and a column c of payment rates, a leg is worth the integral of
+p(0) exp((Q - rI) u) c over u. That is an entry of the exponential of [[Q - rI, c], [0, 0]], so one
+more state, which only accumulates, lets the symbolic solver do the integral too (Van Loan, 1978,
+"Computing integrals involving the matrix exponential").
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import Any
 
@@ -17,20 +19,18 @@ from markovcredit.pricing.cashflows import Contract, Flow
 from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.results import Legs
 from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.symbolic.components import Rows
 from markovcredit.symbolic.deadline import Deadline
-from markovcredit.symbolic.exponentials import ExponentialSum
-from markovcredit.symbolic.laplace import Rows
-from markovcredit.symbolic.piecewise import Ordering, as_time, by_cases
-from markovcredit.symbolic.propagation import State, SymbolicPropagator, constants, starting_weights
+from markovcredit.symbolic.propagation import Keep, State, SymbolicPropagator
 
-_PURSE = "purse"
+_ACCUMULATOR = "accumulator"
 
 
-def _meant(value: Any) -> Any:
+def _rationalized(value: Any) -> Any:
     """A result of float arithmetic, such as 1 - 0.7 or 1 / 3, as the fraction that it is near."""
     value = value.item() if hasattr(value, "item") else value
     if is_symbolic(value):
-        return value.xreplace({x: _meant(float(x)) for x in value.atoms(sympy.Float)})
+        return value.xreplace({x: _rationalized(float(x)) for x in value.atoms(sympy.Float)})
     near = Fraction(float(value)).limit_denominator(10**7)
     return sympy.Rational(near) if abs(near - value) <= 1e-15 * abs(value) else rates.exact(value)
 
@@ -40,41 +40,30 @@ class _DiscountedPropagator(SymbolicPropagator):
         super().__init__(compiled, deadline)
         self._rate, self._flow = rate, flow
 
-    def _named(self, state: State) -> dict[Any, int]:
+    def _by_name(self, state: State) -> dict[Any, int]:
         return dict(zip(self.compiled.names, state))
 
-    def rows(self, date: float, seeds: Iterable[State], keep: Callable[[State], bool]) -> Rows:
-        rows: dict[Any, Any] = {_PURSE: {}}
-        amount = self._flow.amount
-        for state, row in (
-            super().rows(date, [x for x in seeds if isinstance(x, tuple)], keep).items()
-        ):
-            paid = 0
+    def rows(self, date: float, seeds: Iterable[State], keep: Keep) -> Rows:
+        rows: dict[Any, Any] = {_ACCUMULATOR: {}}
+        amount, states = self._flow.amount, [x for x in seeds if isinstance(x, tuple)]
+        for state, row in super().rows(date, states, keep).items():
+            here, paid = self._by_name(state), sympy.S.Zero
             if self._flow.kind == "rate":
-                paid = _meant(amount.at(self._named(state)))
+                paid = _rationalized(amount.at(here))
             elif self._flow.kind == "move":
-                moves = ((self._named(j), rate) for j, rate in row.items() if j != state)
-                paid = sum(
-                    rate * _meant(amount.between(self._named(state), j)) for j, rate in moves
-                )
-            rows[state] = {**row, state: row[state] - self._rate, _PURSE: sympy.sympify(paid)}
+                for j in row.keys() - {state}:
+                    paid += row[j] * _rationalized(amount.between(here, self._by_name(j)))
+            rows[state] = {**row, state: row[state] - self._rate, _ACCUMULATOR: paid}
         return rows
 
     def _weights(self, state: Any) -> dict[Any, Any]:
-        if self._flow.kind != "date" or state == _PURSE:
-            return {None: int(state == _PURSE)}
-        return {None: _meant(self._flow.amount.at(self._named(state)))}
+        if self._flow.kind != "date" or state == _ACCUMULATOR:
+            return {0: int(state == _ACCUMULATOR)}
+        return {0: _rationalized(self._flow.amount.at(self._by_name(state)))}
 
-    def value(self, date: Any) -> Any:
+    def value(self, date: Any) -> sympy.Expr:
         """What a unit of the flow is worth: on `date`, or summed until then."""
-
-        def formula(plan: Ordering) -> Any:
-            (law,) = self.carry(
-                [constants(starting_weights(self.compiled))], plan[0][1], weights=self._weights
-            )
-            return law.get(None, ExponentialSum()).expression(self.deadline)
-
-        return by_cases([as_time(date)], 0, self.compiled.breaks, self.deadline, formula)
+        return self.expectations(self._weights, 1, date, 0)[0]
 
 
 def value_legs(compiled: CompiledModel, contract: Contract, discount: Discount) -> Legs:
@@ -88,14 +77,12 @@ def value_legs(compiled: CompiledModel, contract: Contract, discount: Discount) 
             "symbols values with model.subs"
         )
     deadline = Deadline()
-    walks: dict[Any, _DiscountedPropagator] = {}
+    solvers: dict[Any, _DiscountedPropagator] = {}
 
     def value(flow: Flow) -> Any:
-        key = (flow.kind, id(flow.amount))
-        walk = walks.setdefault(
-            key, _DiscountedPropagator(compiled, deadline, rates.exact(rate), flow)
-        )
-        earlier = 0 if flow.kind == "date" or flow.begin == 0 else walk.value(flow.begin)
-        return _meant(flow.scale) * (walk.value(flow.end) - earlier)
+        fresh = _DiscountedPropagator(compiled, deadline, rates.exact(rate), flow)
+        solver = solvers.setdefault((flow.kind, id(flow.amount)), fresh)
+        earlier = 0 if flow.kind == "date" or flow.begin == 0 else solver.value(flow.begin)
+        return _rationalized(flow.scale) * (solver.value(flow.end) - earlier)
 
     return Legs({name: sympy.Add(*map(value, flows)) for name, flows in contract.legs.items()})
