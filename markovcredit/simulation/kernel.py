@@ -70,10 +70,8 @@ def _rule_offset(tables: KernelTables, states: Array, clock: int) -> int:
 
 @inlined
 def _rate(sums: Array, own: float, transition: Any) -> Any:
-    total, factor = (
-        own * (1 - sums[SWAPS, transition]) + sums[ADDED, transition],
-        sums[PRODUCT, transition],
-    )
+    total = own * (1 - sums[SWAPS, transition]) + sums[ADDED, transition]
+    factor = sums[PRODUCT, transition]
     return total * factor if (total > 0) & (sums[ZEROS, transition] == 0) else 0.0
 
 
@@ -95,11 +93,8 @@ def _pick(
 
 @inlined
 def _amount(tables: KernelTables, cell: int, place: int, t: float) -> Any:
-    first, last, pieces = (
-        tables.curve_at[cell, place, 0],
-        tables.curve_at[cell, place, 1],
-        tables.pieces,
-    )
+    first, last = tables.curve_at[cell, place, 0], tables.curve_at[cell, place, 1]
+    pieces = tables.pieces
     if first == last:
         return tables.amounts[cell, place]
     while last - first > 1:
@@ -223,9 +218,8 @@ def run_paths(
                 if used + components > len(times) or rings > 8 * len(times):
                     return FULL, used, rings, now
                 if clock >= tables.firms:
-                    transition, bound, _ = _pick(
-                        tables, sums, states, cell, clock, rng.random() * bound
-                    )
+                    level = rng.random() * bound
+                    transition, bound, _ = _pick(tables, sums, states, cell, clock, level)
                 if len(tables.pieces):
                     rate = _true_rate(tables, states, cell, clock, transition, now)
                     if rate > bound * (1 + 1e-9) + 1e-15 or rate < -1e-9:
@@ -238,10 +232,10 @@ def run_paths(
                 if shock >= 0:
                     first, last = tables.member_at[shock], tables.member_at[shock + 1]
                 for k in range(first, last):
-                    name = tables.members[k] if shock >= 0 else clock
-                    state = (
-                        tables.default_state[name] if shock >= 0 else tables.destination[transition]
-                    )
+                    if shock >= 0:
+                        name, state = tables.members[k], tables.default_state[tables.members[k]]
+                    else:
+                        name, state = clock, tables.destination[transition]
                     if state != states[name]:
                         _apply_effects(tables, sums, cell, name, states[name], -1.0)
                         _apply_effects(tables, sums, cell, name, state, 1.0)

@@ -18,15 +18,7 @@ from markovcredit.symbolic import piecewise
 from markovcredit.symbolic.deadline import Deadline
 from markovcredit.symbolic.laplace import Weights
 from markovcredit.symbolic.piecewise import Ordering, Time, as_time, by_cases
-from markovcredit.symbolic.propagation import (
-    Formulas,
-    Keep,
-    State,
-    SymbolicPropagator,
-    constants,
-    explore,
-    starting_weights,
-)
+from markovcredit.symbolic.propagation import Formulas, Keep, State, SymbolicPropagator, explore
 
 Row = dict[Any, Any]
 _Times = Mapping[Any, Time] | Iterable[Name] | Name | None
@@ -68,7 +60,7 @@ def _joint_part(
         return (lambda state: {0: sympy.Add(*outcomes(state).values())}) if last else outcomes
 
     def formula(ordering: Ordering) -> Any:
-        vector, waiting = constants(starting_weights(compiled)), frozenset(names)
+        vector, waiting = solver.initial(), frozenset(names)
         for number, stretches in ordering:
             read = weights(names[number], stretches[-1][0], len(waiting) == 1)
             (vector,) = solver.carry([vector], stretches, alive(waiting), read)

@@ -137,10 +137,13 @@ class SymbolicPropagator:
 
         return list(map(after, vectors))
 
+    def initial(self) -> Formulas:
+        """The initial distribution."""
+        return constants(starting_weights(self.compiled))
+
     def from_start(self, ordering: Ordering, weights: Weights) -> Formulas:
         """The outputs of `weights` at the one time of `ordering`, from the initial distribution."""
-        initial = constants(starting_weights(self.compiled))
-        return self.carry([initial], ordering[0][1], weights=weights)[0]
+        return self.carry([self.initial()], ordering[0][1], weights=weights)[0]
 
     def column(self, outputs: Formulas, count: int) -> sympy.Matrix:
         """Outputs 0 to `count` - 1, in sympy."""
