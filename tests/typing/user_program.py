@@ -12,7 +12,9 @@ import pandas as pd
 
 import markovcredit as mc
 from markovcredit import results
-from markovcredit.typing import Instrument, Part, Rate
+from markovcredit.model.entities import Part
+from markovcredit.pricing.instruments.base import Instrument
+from markovcredit.rates import Rate
 
 rates: list[Rate] = [0.02, 1, Fraction(1, 50), mc.Steps([1], [0.01, 0.02]), math.sqrt]
 parts: list[Part] = [mc.Firm("A", 0.02), mc.Firm("B", lambda t: 0.01 * t)]
