@@ -28,7 +28,3 @@ class SolverOptions(TypedDict, total=False):
 
     start: float
     method: Method
-
-
-Names: TypeAlias = Name | Iterable[Name]
-"""One name or several."""

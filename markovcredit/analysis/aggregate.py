@@ -69,7 +69,7 @@ def default_count(
     method: Method = "auto",
     tolerance: float | None = None,
 ) -> Node[pd.Series[float] | pd.DataFrame]:
-    """The law of the number of names in default at `t`.
+    """The distribution of the number of names in default at `t`.
 
     Parameters
     ----------
@@ -183,7 +183,7 @@ def amounts_by_name(
 ) -> dict[Name, Any]:
     """One amount for all `names`, one for each in order, or ``{name: amount}`` for some."""
     if isinstance(given, Mapping | pd.Series):
-        amounts = dict(given.items())
+        amounts: dict[Any, Any] = dict(given.items())
         chosen_obligors(compiled, list(amounts))
     elif is_collection(given):
         values = as_tuple(given, what)
@@ -216,7 +216,7 @@ def loss_distribution(
     method: Method = "auto",
     tolerance: float | None = None,
 ) -> Node[LossDistribution | LossDistributions]:
-    """The exact law of the portfolio's loss by `t`.
+    """The exact distribution of the portfolio's loss by `t`.
 
     Parameters
     ----------
@@ -239,8 +239,8 @@ def loss_distribution(
     Examples
     --------
     >>> model = Model.from_matrix([[0.02, 0.05], [0.08, 0.03]], ["A", "B"])
-    >>> law = loss_distribution(model, 5, {"A": 60, "B": 40})
-    >>> law.value_at_risk(0.95), round(law.expected_shortfall(0.95), 2)
+    >>> found = loss_distribution(model, 5, {"A": 60, "B": 40})
+    >>> found.value_at_risk(0.95), round(found.expected_shortfall(0.95), 2)
     (60.0, 94.2)
     """
     compiled, times = as_compiled(model), TimeGrid.read(t, start)

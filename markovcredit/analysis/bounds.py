@@ -45,11 +45,11 @@ class Copied:
         return float(self.attrs["error_bound"])
 
 
-class BoundedSeries(Copied, pd.Series):
+class BoundedSeries(Copied, pd.Series):  # type: ignore[misc]
     """A Series with an `error_bound`."""
 
 
-class BoundedFrame(Copied, pd.DataFrame):
+class BoundedFrame(Copied, pd.DataFrame):  # type: ignore[misc]
     """A DataFrame with an `error_bound`."""
 
 

@@ -41,7 +41,7 @@ class Distribution:
     _times: TimeGrid
 
     def marginal(self, *names: Names) -> pd.Series[float] | pd.DataFrame:
-        """The law of some of the model's components.
+        """The distribution of some of the model's components.
 
         Parameters
         ----------
@@ -96,7 +96,7 @@ class Distribution:
 def distribution(
     model: Model, t: float | Times, *, start: float = 0.0, method: Method = "auto"
 ) -> Node[Distribution]:
-    """The law of the joint state at `t`.
+    """The distribution of the joint state at `t`.
 
     Parameters
     ----------
@@ -114,10 +114,10 @@ def distribution(
     Examples
     --------
     >>> model = Model.from_matrix([[0.02, 0.05], [0.08, 0.03]], ["A", "B"])
-    >>> law = distribution(model, 5)
-    >>> law.values.round(4)
+    >>> found = distribution(model, 5)
+    >>> found.values.round(4)
     array([0.7788, 0.0673, 0.1112, 0.0427])
-    >>> print(law.marginal("A")["D"].round(4))
+    >>> print(found.marginal("A")["D"].round(4))
     0.11
     """
     compiled, times = as_compiled(model), TimeGrid.read(t, start)

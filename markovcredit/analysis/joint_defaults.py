@@ -141,7 +141,7 @@ def joint_density(
 
 
 def require_density(compiled: CompiledModel, events: list[tuple[Name, Any]]) -> None:
-    """Refuse equal default times for names that one shock can take together."""
+    """Raise for equal default times for names that one shock can take together."""
     for (first, t), (second, u) in combinations(events, 2):
         if t == u and any({first, second} <= set(shock.members) for shock in compiled.shocks):
             raise InputError(

@@ -137,7 +137,7 @@ def plan_matrices(compiled: CompiledModel, times: TimeGrid, method: str) -> Node
 def eigendecomposition(chain_or_model: Chain | Model | Steps) -> Node[Eigendecomposition]:
     """The generator as Q = B D B_inv, so that P(t) = B exp(D t) B_inv.
 
-    Where every move goes forward in the state order, as in a model of defaults alone, D follows
+    Where all transitions go forward in the state order, as with defaults alone, D follows
     that order and B has a unit diagonal. Otherwise the eigenvalues ascend by real part.
 
     Parameters
@@ -175,7 +175,7 @@ def eigendecomposition(chain_or_model: Chain | Model | Steps) -> Node[Eigendecom
 
 
 def require_constant(compiled: CompiledModel, what: str) -> None:
-    """Refuse rates that change over time."""
+    """Raise for rates that change over time."""
     if compiled.breaks or compiled.has_functions:
         raise InputError(
             f"{what} needs constant rates, and these change over time; chain.at(t), or "

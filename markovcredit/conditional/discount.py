@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, overload
+from typing import Any, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ import pandas as pd
 from markovcredit import rates
 from markovcredit._lib.public import public
 from markovcredit._lib.time_grid import TimeGrid
-from markovcredit._lib.typing import Array, Method, Name, Names, Times
+from markovcredit._lib.typing import Array, Method, Name, Names, SolverOptions, Times
 from markovcredit._lib.validation import as_amount, is_collection, is_number, is_symbolic
 from markovcredit.conditional.expectation import expectation, needs_formulas
 from markovcredit.errors import InputError, TooLargeError, listed, unknown
@@ -54,7 +54,7 @@ class StateRate:
 def _clocks(
     compiled: CompiledModel, positions: Mapping[Name, int | None], *, defaults_only: bool
 ) -> tuple[Component, ...]:
-    """Clocks for the first move of some names, each from a position or else from where it is."""
+    """Killing at the first move of some names, each from a position or else from where it is."""
     held = {name: at for name, at in positions.items() if at is not None}
     moves = []
     for component in map(compiled.component, positions):
@@ -98,7 +98,7 @@ def intensity(model: Model, names: Any) -> StateRate:
 
 
 def default_killing(compiled: CompiledModel, *names: Name) -> tuple[Component, ...]:
-    """Clocks that together stop at the intensity of the first default among `names`."""
+    """Terms that together kill at the intensity of the first default among `names`."""
     alive = {
         c.name: int(c.defaults.argmin()) if c.size == 2 else None
         for c in map(compiled.obligor, names)
@@ -182,7 +182,7 @@ def by_state(component: Component, amounts: Any, what: str) -> list[Any]:
 def discount_killing(
     compiled: CompiledModel, rate: Any, depends_on: Sequence[Name]
 ) -> Iterator[tuple[Component, float]]:
-    """Clocks for a rate of discount, each with the constant that lifts it to zero or more."""
+    """The terms of a rate of discount, each with the constant that lifts it to zero or more."""
     if isinstance(rate, StateRate):
         if any(compiled.component(name).states != states for name, states in rate._states.items()):
             raise InputError(f"{rate} comes from a model with other states than this one's")
@@ -246,11 +246,23 @@ def payoff_table(compiled: CompiledModel, payoff: Any, depends_on: Sequence[Name
 
 @overload
 def expected_discount(
-    model: Model, rate: Any, t: float, payoff: Any = 1, **options: Any
+    model: Model,
+    rate: Any,
+    t: float,
+    payoff: Any = 1,
+    *,
+    depends_on: Names | None = None,
+    **options: Unpack[SolverOptions],
 ) -> float: ...
 @overload
 def expected_discount(
-    model: Model, rate: Any, t: Times, payoff: Any = 1, **options: Any
+    model: Model,
+    rate: Any,
+    t: Times,
+    payoff: Any = 1,
+    *,
+    depends_on: Names | None = None,
+    **options: Unpack[SolverOptions],
 ) -> pd.Series[float]: ...
 @planned
 def expected_discount(

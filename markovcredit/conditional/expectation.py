@@ -21,7 +21,7 @@ from markovcredit.statespace.observables import marginal
 
 
 def needs_formulas(compiled: CompiledModel, *values: Any) -> bool:
-    """Whether there is a symbol in the form or among `values`."""
+    """Whether there is a symbol in the model or among `values`."""
     return bool(compiled.parameters) or any(is_symbolic(x) and not x.is_number for x in values)
 
 
@@ -35,9 +35,9 @@ def expectation(
     *,
     exact: bool,
 ) -> Node[Array]:
-    """The law of `names` at each time, times `weights` if those are given: a row for each time.
+    """The distribution of `names` at each time, times `weights` if given: a row for each.
 
-    The law is flat, with the first of `names` varying fastest. Formulas are for one time.
+    The distribution is flat, with the first of `names` varying fastest. Formulas are for one time.
     """
     if not exact:
 

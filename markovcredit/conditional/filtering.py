@@ -59,7 +59,7 @@ def observe(
     alive : list of names, optional
         Those seen not to default by `t`; for a pool, none of its names.
     paths : dict, optional
-        ``{name: [(time, state), ...]}`` for those whose every move is seen. An empty list says
+        ``{name: [(time, state), ...]}`` for those watched in full. An empty list says
         that it did not move, and an event at time 0 says where it started.
     method : {"auto", "expm", "eigen", "uniformization"}
 
@@ -139,7 +139,7 @@ def _impossible(changes: Mapping[Name, int], time: Any) -> InputError:
 
 
 class _Filter:
-    """The law of the hidden components of one independent part, up to a constant."""
+    """The distribution of the hidden components of one independent part, up to a constant."""
 
     def __init__(
         self,
@@ -165,7 +165,9 @@ class _Filter:
         prior = np.ones(self._hidden.shape, dtype=object if self._exact else float)
         for mass in (table.at(states) for table in self._compiled.start):
             prior = prior * (np.frompyfunc(rates.exact, 1, 1)(mass) if self._exact else mass)
-        return self._consistent(prior, {**self._held, **dict.fromkeys(self._defaulted, 0)}, 0)
+        return self._consistent(
+            np.ravel(prior), {**self._held, **dict.fromkeys(self._defaulted, 0)}, 0
+        )
 
     def waits(self, end: float) -> Iterator[Node[Array]]:
         """A plan for each stretch between the events seen."""
@@ -201,13 +203,13 @@ class _Filter:
         sizes = self._compiled.by_name
         tables = [Table((x,), np.eye(1, sizes[x].size, at)[0]) for x, at in self._held.items()]
         if self._hidden.components:
-            law = self._mass / self._mass.sum()
-            tables.append(Table(self._hidden.names, law.reshape(self._hidden.shape).T))
+            mass = self._mass / self._mass.sum()
+            tables.append(Table(self._hidden.names, mass.reshape(self._hidden.shape).T))
         return tables
 
-    def _consistent(self, law: Array, changes: Mapping[Name, int], time: Any) -> Array:
-        """The part of a law in which rated names have defaulted as was seen."""
-        grid = law.reshape(self._hidden.shape)
+    def _consistent(self, mass: Array, changes: Mapping[Name, int], time: Any) -> Array:
+        """The part of a distribution in which rated names have defaulted as was seen."""
+        grid = mass.reshape(self._hidden.shape)
         for name, defaulted in self._defaulted.items():
             agrees = self._compiled.by_name[name].defaults == defaulted
             grid = grid * self._hidden.along(name, agrees.astype(int))
@@ -241,21 +243,21 @@ class _Filter:
             return
         held, start = self._held, self._mass if self._exact else self._mass / self._mass.sum()
         table = Table(self._hidden.names, start.reshape(self._hidden.shape).T)
-        law = self._plan_wait(held, (table,), begin, end).run()[0, : self._hidden.size]
-        if not self._exact and self._total(law) < _SMALL_MASS and halvings < _MAX_HALVINGS:
+        mass = self._plan_wait(held, (table,), begin, end).run()[0, : self._hidden.size]
+        if not self._exact and self._total(mass) < _SMALL_MASS and halvings < _MAX_HALVINGS:
             self._wait(begin, (begin + end) / 2, halvings + 1)
             self._wait((begin + end) / 2, end, halvings + 1)
         else:
-            self._mass = self._consistent(law, {**held, **dict.fromkeys(self._defaulted, 0)}, end)
+            self._mass = self._consistent(mass, {**held, **dict.fromkeys(self._defaulted, 0)}, end)
 
-    def _total(self, law: Array) -> float:
+    def _total(self, mass: Array) -> float:
         try:
-            return float(self._consistent(law, {}, None).sum())
+            return float(self._consistent(mass, {}, None).sum())
         except InputError:
             return 0.0
 
     def _jump(self, time: Any, changes: dict[Name, int]) -> None:
-        """Weigh the law by the rate of each move that would look as `changes` did."""
+        """Weigh each state by the rate of each transition that would look as `changes` did."""
         changes = {x: at for x, at in changes.items() if self._held.get(x) != at}
         if not changes:
             return
@@ -273,7 +275,7 @@ class _Filter:
         self._held |= {x: at for x, at in changes.items() if x in self._held}
         self._count_defaults(changes)
         movers = [compiled.by_name[name] for name in changes] if len(changes) == 1 else []
-        law = np.zeros_like(self._mass)
+        mass = np.zeros_like(self._mass)
         for step in [
             *shock_steps(compiled, states),
             *(s for c in movers for s in component_steps(compiled, c, states)),
@@ -290,6 +292,6 @@ class _Filter:
                 if self._exact
                 else np.maximum(step.rates, 0)
             )
-            np.add.at(law, index[match], (self._mass[support[step.rows]] * flow)[match])
-        law = self._consistent(law, changes, time)
-        self._mass = law if self._exact else law / law.sum()
+            np.add.at(mass, index[match], (self._mass[support[step.rows]] * flow)[match])
+        mass = self._consistent(mass, changes, time)
+        self._mass = mass if self._exact else mass / mass.sum()

@@ -52,7 +52,9 @@ def _positions(
 ) -> dict[Name, int]:
     if not isinstance(given, Mapping | pd.Series):
         raise InputError(f"give the others' states as {{name: state}}, not {given!r}")
-    positions = {other: compiled.component(other).position(state) for other, state in given.items()}
+    positions: dict[Any, int] = {
+        other: compiled.component(other).position(state) for other, state in given.items()
+    }
     if missing := [other for other in needed if other != name and other not in positions]:
         raise InputError(f"{name!r} depends on {listed(missing)}; add the state of each to given")
     return positions
@@ -118,7 +120,7 @@ def transition_matrix(
     start: Any = 0.0,
     method: Method = "auto",
 ) -> Node[pd.DataFrame]:
-    """The law of the state of `name` at `t`, given its own and the others' states at `start`.
+    """The distribution of `name` at `t`, given its own and the others' states at `start`.
 
     The others move on meanwhile. These are the matrices of sections 2.2.1 and 2.2.2.
 

@@ -12,7 +12,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -149,7 +149,7 @@ def contagion(
         str(symbol)
         for amount in amounts
         for x in (amount.values() if isinstance(amount, Mapping) else [amount])
-        for symbol in rates.parameters_of(x)
+        for symbol in rates.parameters_of(cast(Any, x))
     }
     guess = np.clip([1.0 if x in multipliers else (jumps + 1) / years for x in names], low, high)
 

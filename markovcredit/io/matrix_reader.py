@@ -283,7 +283,7 @@ def _frame(
     if rowless not in ([], rated[-1:], [DEFAULT]):
         raise InputError(f"the columns {listed(rowless)} have no rows; only default may lack one")
     if states is None:
-        rated = order_grades(rated)
+        rated = order_grades(rated, rated=True)
     frame = frame.reindex(
         index=rated, columns=rated + [WITHDRAWN] * (len(rated) < len(columns)), fill_value=0.0
     )

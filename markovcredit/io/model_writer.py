@@ -17,7 +17,7 @@ from markovcredit.model.chain import Chain
 from markovcredit.model.dependence import Rule
 from markovcredit.model.entities import Part
 from markovcredit.model.model import Model, as_compiled
-from markovcredit.rates import Rate, Steps
+from markovcredit.rates import Steps
 from markovcredit.statespace.initial import describe_start
 
 _SHORT_ARRAY = 84
@@ -119,7 +119,7 @@ def _named(chain: Chain | Steps, chains: dict[Chain, str]) -> Any:
     return chains.setdefault(chain, f"chain{len(chains) + 1}")
 
 
-def _rate(rate: Rate, what: str) -> Any:
+def _rate(rate: Any, what: str) -> Any:
     if isinstance(rate, Steps):
         return {"breaks": rate.breaks, "values": [_rate(step, what) for step in rate.values]}
     if rates.is_function(rate):

@@ -167,7 +167,7 @@ class _Draft:
 
     def _group(self, moves: Any) -> list[Transition]:
         if not isinstance(moves, str):
-            return list(self._checked({(self.position(moves[0]), self.position(moves[1])): None}))
+            return list(self._checked({(self.position(moves[0]), self.position(moves[1])): 0}))
         if self.chain is None:
             return [(k, k + 1) for k in range(len(self.states) - 1)]
         if moves == "downgrades":
@@ -210,7 +210,7 @@ class _Draft:
             return self.chain_transitions(given, what)
         size = len(self.states) - 1
         if isinstance(self.entity, Pool) and is_collection(given):
-            steps = Pool(self.entity.name, size, given).intensity
+            steps: Any = Pool(self.entity.name, size, given).intensity
         else:
             steps = [rates.as_rate(given, what)] * size
         return {(k, k + 1): rate for k, rate in enumerate(steps)}
@@ -283,14 +283,15 @@ class _Draft:
 
 
 def _shock_rates(shock: Shock, drafts: _Drafts) -> Table:
+    given: Any = shock.rate
     if shock.given is None:
-        return Table((), rate_array([shock.rate]))
+        return Table((), rate_array([given]))
     several = isinstance(shock.given, tuple)
     factors = [drafts[name] for name in (shock.given if several else [shock.given])]
     if not all(isinstance(factor.entity, Factor) for factor in factors):
         raise InputError(f"given= of a shock must name factors, and {shock.given!r} does not")
     values = np.full([*(len(factor.states) for factor in factors), 1], 0.0, dtype=object)
-    for key, rate in shock.rate.items():
+    for key, rate in given.items():
         if several and not (isinstance(key, tuple) and len(key) == len(factors)):
             raise InputError(f"the key {key!r} must have a state for each of {shock.given}")
         values[(*map(_Draft.position, factors, key if several else [key]), 0)] = rate

@@ -1,6 +1,6 @@
 """The one description of a contract that every way of pricing reads.
 
-A leg is a list of flows: an amount paid at a rate while in a state, on a move, or on a date.
+A leg is a list of flows: an amount paid at a rate while in a state, on a transition, or on a date.
 """
 
 from __future__ import annotations
@@ -63,7 +63,7 @@ Amount = Table | ByTotal
 
 @dataclass(frozen=True, eq=False)
 class Increase:
-    """Pays, on any move, what that adds to a level. It needs no rates, only the law."""
+    """Pays, on any move, what that adds to a level. It needs no rates, only the distribution."""
 
     level: Amount
 
@@ -73,13 +73,13 @@ class Increase:
         return self.level.sources
 
     def between(self, before: States, after: States) -> Any:
-        """The amount paid on the given moves."""
+        """The amount paid on the given transitions."""
         return self.level.at(after) - self.level.at(before)
 
 
 @dataclass(frozen=True, eq=False)
 class Transfer:
-    """Pays any function of the states before and after a move of `sources`."""
+    """Pays any function of the states before and after a transition of `sources`."""
 
     sources: tuple[Name, ...]
     between: Callable[[States, States], Any]
@@ -96,7 +96,7 @@ class Flow:
     end: Any
     scale: Any = 1
     accrues: bool = False
-    """Whether a payment on a move is multiplied by the time since `begin`."""
+    """Whether a payment on a transition is multiplied by the time since `begin`."""
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Contract:
     """Legs by name, and the two ways in which a contract can bear on the model."""
 
     legs: Mapping[Any, Sequence[Flow]]
-    limit: StoppingRule | None = None
+    stopping: StoppingRule | None = None
     """Where it ends. Its other amounts than its protection are 1 until then."""
     payoffs: Mapping[Name, Any] | None = None
     """Its protection: the mean of these, over the names that end it."""

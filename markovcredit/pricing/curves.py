@@ -106,7 +106,7 @@ class Discount:
     """A curve, and killing components whose rates add to its short rate."""
 
     curve: Curve
-    clocks: tuple[Component, ...] = ()
+    killing: tuple[Component, ...] = ()
 
     @classmethod
     def read(cls, given: Any, compiled: CompiledModel) -> Discount:

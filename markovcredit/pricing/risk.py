@@ -232,7 +232,7 @@ def jump_to_default(instrument: Instrument, model: Any, discount: Any, name: Nam
     if contract.market_recovery is not None and contract.market_recovery[0] == name:
         lost = before if len(rows) == 1 else price(instrument, started(now), discount)
         paid += contract.market_recovery[1] * lost.value
-    if contract.limit is not None and not np.any(contract.limit.holds(then)):
+    if contract.stopping is not None and not np.any(contract.stopping.holds(then)):
         return float(paid - before.value - getattr(instrument, "upfront", 0))
     after = price(instrument, started(then), discount)
     return float(paid + after.value - before.value)

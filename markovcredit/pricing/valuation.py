@@ -131,7 +131,7 @@ def _plan_legs(instruments: list[Any], model: Any, given: Any, method: str) -> N
             raise InputError("an instrument that is priced on paths cannot have symbols in it")
         return monte_carlo.plan_legs(contracts, model, discount, method)
     apart: dict[int, Node[list[Legs]]] = {}
-    rate = [name for killing in discount.clocks for name in killing.sources]
+    rate = [name for killing in discount.killing for name in killing.sources]
     for i, (instrument, contract) in enumerate(zip(instruments, contracts)):
         part = submodel(compiled, needed_names(compiled, [contract], discount))
         symbols = rates.parameters_of(discount.curve.short_rate)

@@ -142,7 +142,7 @@ def _fewest_states(
 
 
 def _leaks(enumerated: EnumeratedChain, t: float, spent: Array, floor: float) -> list[Moves]:
-    """The moves to unlisted states, with the probability that takes each in place of its rate."""
+    """The transitions that leave the chain, each with its probability in place of its rate."""
     found = []
     with np.errstate(divide="ignore"):
         for moves, _ in enumerated.moves(enumerated.numeric(t)):

@@ -100,7 +100,7 @@ def _amounts(clocks: list[Component]) -> list[Array]:
 
 def kernel_tables(compiled: CompiledModel, start: float, horizon: float) -> KernelTables:
     """The arrays for paths of `compiled` from `start` to `horizon`."""
-    firms = list(map(_is_firm, compiled.components))
+    firms = [c.is_two_state for c in compiled.components]
     order = sorted(range(len(firms)), key=lambda i: not firms[i])
     clocks = _clocks(compiled, order)
     number = {c.name: i for i, c in enumerate(clocks[: len(order)])}

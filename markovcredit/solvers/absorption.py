@@ -23,7 +23,7 @@ _MAX_SWEEPS = 5000
 
 
 def total_reward(edges: Edges, vector: Array, reward: Array) -> float:
-    """The expected integral of `reward` over all time, from the law `vector`.
+    """The expected integral of `reward` over all time, from the distribution `vector`.
 
     A state without reward must lead to no state with it.
     """
@@ -65,7 +65,7 @@ def _by_factoring(rates: sparse.csr_array, leak: Array, vector: Array) -> Array 
     classes = connected_components(sparse.csr_matrix(rates), connection="strong")[1]
     if not 1 < np.bincount(classes).max() <= _DENSE_STATES or rates.nnz > _FACTORED_ENTRIES:
         return None
-    # SciPy numbers the classes in the order of the moves, so the factors barely fill in.
+    # SciPy numbers the classes in the order of the transitions, so the factors barely fill in.
     order = np.argsort(classes, kind="stable")
     matrix = (sparse.diags_array(rates.sum(axis=1) + leak) - rates).tocsr()[order][:, order]
     spent = np.empty(len(leak))

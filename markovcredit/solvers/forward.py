@@ -46,7 +46,7 @@ class Evolution:
 
 
 def check_method(method: str) -> None:
-    """Refuse a method that does not exist."""
+    """Raise for a method that does not exist."""
     require_known("method", method, METHODS)
 
 

@@ -1,4 +1,4 @@
-"""A form as the bands of the matrix-free operator.
+"""A model as the bands of the matrix-free operator.
 
 The first few components make up the place within a block, and the rest the block. Contagion adds
 and multiplies source by source, so a rate splits into a table by place and a table by block. A
@@ -106,7 +106,7 @@ class _Tiling:
                 entered = rows + distance * self._blocks.strides[name]
                 yield Band(rows, entered, 0, scale, slope, level, weight, table[rows])
                 continue
-            # Moves of one length leave different places, so they can share a band.
+            # Transitions of one length leave different places, so they can share a band.
             rows, here = np.arange(self._blocks.size), self._place[name] == origin
             scale, slope = self._by_block(component, move, unsplit, rows)
             shift = int(distance * self._places.strides[name])

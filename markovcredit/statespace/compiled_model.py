@@ -1,4 +1,4 @@
-"""The compiled form of a model: its components, shocks and starting law.
+"""The compiled model of a model: its components, shocks and starting distribution.
 
 Arrays over joint states have the first component varying fastest, so that as a C-ordered grid
 the first component is the last axis.
@@ -33,7 +33,7 @@ def _struck(sizes: tuple[int, ...], ends: tuple[int | None, ...]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class CompiledModel:
-    """A compiled model. Its starting law is the product of the tables in `start`."""
+    """A compiled model. Its starting distribution is the product of the tables in `start`."""
 
     components: tuple[Component, ...]
     shocks: tuple[CompiledShock, ...]
@@ -136,7 +136,7 @@ class CompiledModel:
         return (_struck if self.size <= 4096 else _struck.__wrapped__)(self.shape[::-1], ends)
 
     def convert(self, function: Convert, *, keeps_numbers: bool = False) -> CompiledModel:
-        """The form with its rates rewritten, as by `Component.convert`."""
+        """The model with its rates rewritten, as by `Component.convert`."""
         shocks = tuple(shock.convert(function) for shock in self.shocks)
         return CompiledModel(
             tuple(c.convert(function, keeps_numbers=keeps_numbers) for c in self.components),
@@ -163,7 +163,7 @@ class CompiledModel:
 
     @cached_property
     def parameters(self) -> tuple[Any, ...]:
-        """The symbols in its rates and its starting law, by name."""
+        """The symbols in its rates and its starting distribution, by name."""
         symbols = set().union(*map(rates.parameters_of, self._open_rates))
         for table in self.start:
             if table.values.dtype == object:
@@ -180,7 +180,7 @@ class CompiledModel:
         return any(rates.is_function(rates.step_at(rate, t)) for rate in self._open_rates)
 
     def require_numbers(self) -> None:
-        """Refuse a form that still has symbols."""
+        """Raise for a model that still has symbols."""
         if self.parameters:
             raise InputError(
                 f"a numeric answer needs a value for each symbol, and none is given for "
@@ -188,7 +188,7 @@ class CompiledModel:
             )
 
     def map_rates(self, function: Callable[[Rate, str, bool], Any], dtype: type) -> CompiledModel:
-        """The form with `function` applied to each rate that is not already of `dtype`."""
+        """The model with `function` applied to each rate that is not already of `dtype`."""
         if dtype is float and not self._open_rates:
             return self
         known: dict[tuple[Any, bool], Any] = {}
@@ -207,14 +207,14 @@ class CompiledModel:
         return self.convert(convert, keeps_numbers=dtype is float)
 
     def at(self, t: float) -> CompiledModel:
-        """The form with the numbers in force at time `t` as its rates."""
+        """The model with the numbers in force at time `t` as its rates."""
         self.require_numbers()
         return self.map_rates(
             lambda rate, what, signed: rates.value_at(rate, t, what, signed=signed), float
         )
 
     def exact_at(self, t: float) -> CompiledModel:
-        """The form with the sympy expressions that hold at time `t` as its rates."""
+        """The model with the sympy expressions that hold at time `t` as its rates."""
 
         def expression(rate: Rate, what: str, _: bool) -> Any:
             rate = rates.step_at(rate, t)

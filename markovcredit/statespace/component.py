@@ -1,11 +1,11 @@
 """The pieces of a compiled model: components with their moves, and shocks.
 
-The rate of a component's move, given the states of the others, is::
+The rate of a component's transition, given the states of the others, is::
 
-    count x (own x (1 - number of active swaps) + active swaps + active adds) x active multipliers
+    multiplicity x (base x (1 - active swaps' count) + active swaps and adds) x active multipliers
 
-`count` is a pool's number of survivors, and 1 otherwise. `own` is a table over the states of a
-rule's sources. `Component` holds the one implementation of this, for floats and for sympy.
+`multiplicity` is a pool's number of survivors, and 1 otherwise. `base_rates` is a table over the
+states of a rule's sources. `Component` holds the one implementation of this, for floats and sympy.
 """
 
 from __future__ import annotations
@@ -61,16 +61,16 @@ class Table:
 
 @dataclass(frozen=True, eq=False)
 class Effect:
-    """What one source does to a component's moves."""
+    """What one source does to a component's transitions."""
 
     kind: Literal["add", "multiply", "swap"]
     source: Name
     multiplicity: Array
     """How many times it acts, in each state of the source."""
     move_mask: Array
-    """Which moves it changes."""
+    """Which transitions it changes."""
     amounts: Array
-    """One for each move if it is a swap; otherwise one for each state of the source."""
+    """One for each transition if it is a swap; otherwise one for each state of the source."""
 
     def at(self, states: States, moves: Any) -> tuple[Any, Any]:
         """How many times it acts on `moves`, and by what amount."""
@@ -93,7 +93,7 @@ def stacked_effects(effects: Sequence[Effect], states: Array, moves: Array) -> t
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """A firm, pool or factor: a few local states and the moves between them."""
+    """A firm, pool or factor: a few local states and the transitions between them."""
 
     name: Name
     states: tuple[Hashable, ...]
@@ -137,7 +137,7 @@ class Component:
 
     @property
     def defaulting(self) -> Array:
-        """Which of its moves are defaults."""
+        """Which of its transitions are defaults."""
         return np.asarray(self.defaults[self.destination] > self.defaults[self.origin])
 
     @cached_property
@@ -151,7 +151,7 @@ class Component:
     def source_tables(self) -> Iterator[tuple[list[Name], Array, Array, Array]]:
         """For sources of one size: their names, and their swaps, adds and multipliers.
 
-        Those are by source, its state and move. The component's own state is the move's origin.
+        Those are by source, state and transition. A component's own state is the origin.
         """
         groups: dict[int, dict[str, list[Effect]]] = {}
         for effect in self.effects:
@@ -176,7 +176,7 @@ class Component:
 
     @cached_property
     def rate_bounds(self) -> tuple[Array, Array]:
-        """For each move: a bound below on its sum before multipliers, and above on its rate."""
+        """For each transition: a floor on its sum before multipliers, and a cap on its rate."""
         moves = np.arange(len(self.origin))
         own = self.base_rates.values.reshape(
             math.prod(self.base_rates.values.shape[:-1]), len(moves)

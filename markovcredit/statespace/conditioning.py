@@ -35,7 +35,7 @@ def fix_sources(component: Component, positions: Mapping[Name, int]) -> Componen
 
 
 def fix_states(compiled: CompiledModel, positions: Mapping[Name, int]) -> CompiledModel:
-    """The form without the components at `positions`, which stay there. Shocks lose members."""
+    """The model without the components at `positions`, which stay there. Shocks lose members."""
     kept = [c for c in compiled.components if c.name not in positions]
     names = {c.name for c in kept}
     shocks = [replace(s.among(names), rate=s.rate.holding(positions)) for s in compiled.shocks]
@@ -47,7 +47,7 @@ def fix_states(compiled: CompiledModel, positions: Mapping[Name, int]) -> Compil
 
 
 def condition_on(compiled: CompiledModel, positions: Mapping[Name, int]) -> CompiledModel:
-    """`holding`, with the others' starting law conditioned on those positions."""
+    """`holding`, with the others' starting distribution conditioned on those positions."""
     tables = (table.holding(positions) for table in compiled.start)
     start = tuple(Table(t.sources, t.values / t.values.sum()) for t in tables if t.sources)
     return fix_states(replace(compiled, start=start), positions)

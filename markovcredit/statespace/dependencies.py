@@ -44,19 +44,19 @@ def submodel(compiled: CompiledModel, names: Iterable[Name]) -> CompiledModel:
 
 
 def absorbed_components(compiled: CompiledModel) -> dict[Name, Array]:
-    """The components that cannot leave the states in which they may start, with their laws."""
+    """The components that cannot leave their starting states, with their distributions."""
     found, hit = {}, {name for shock in compiled.shocks for name in shock.members}
     for table in compiled.start:
         for axis, component in enumerate(map(compiled.component, table.sources)):
-            law = np.moveaxis(table.values, axis, 0).reshape(component.size, -1).sum(axis=1)
-            exposed = component.name in hit and np.delete(law, component.default_state or 0).any()
-            if not exposed and not law[component.origin].any():
-                found[component.name] = law
+            mass = np.moveaxis(table.values, axis, 0).reshape(component.size, -1).sum(axis=1)
+            exposed = component.name in hit and np.delete(mass, component.default_state or 0).any()
+            if not exposed and not mass[component.origin].any():
+                found[component.name] = mass
     return found
 
 
 def marginal_start(compiled: CompiledModel, kept: set[Name]) -> tuple[Table, ...]:
-    """The starting law of the components in `kept`."""
+    """The starting distribution of the components in `kept`."""
     tables = []
     for table in compiled.start:
         sources = tuple(name for name in table.sources if name in kept)

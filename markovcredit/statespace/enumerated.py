@@ -1,4 +1,4 @@
-"""A chain on listed joint states only, with two sinks for whatever leaves them.
+"""A chain on enumerated joint states only, with two sinks for whatever leaves them.
 
 A state is a row of local positions. It is found again by a 64-bit sum of random numbers, one for
 each position; two among a million states share a sum with probability 3e-8.
@@ -56,12 +56,12 @@ NEVER_STOP = StoppingRule({}, math.inf)
 
 
 def count_starts(compiled: CompiledModel) -> int:
-    """In how many joint states a form may start."""
+    """In how many joint states a model may start."""
     return math.prod(int(np.count_nonzero(table.values)) for table in compiled.start)
 
 
 class Moves(NamedTuple):
-    """Moves out of listed states. A mover is a component's number, or a shock's after those."""
+    """Transitions out of some states. A mover is a component's number, or a shock's after those."""
 
     rows: Array
     movers: Array
@@ -158,7 +158,7 @@ class EnumeratedChain:
         return np.where(self._sorted[at] == keys, self._order[at], self.size + LOST)
 
     def start_vector(self) -> Array:
-        """The starting law."""
+        """The starting distribution."""
         vector = np.zeros(self.size)
         vector[: len(self._start[0])], vector[STOPPED] = self._start
         return vector
@@ -207,7 +207,7 @@ class EnumeratedChain:
         return tuple(np.array(ends).T)  # type: ignore[return-value]
 
     def moves(self, numeric: CompiledModel | None, first: int = 0) -> Iterator[tuple[Moves, Any]]:
-        """In batches: the moves that stay short of the limit, from the `first` state on.
+        """In batches: the transitions that stay short of the limit, from the `first` state on.
 
         Given a `numeric` form they have rates, and come with rows, and for each the flow to the
         limit: plain, times its payoff, and by the last component alone.
@@ -304,7 +304,7 @@ class EnumeratedChain:
         return kept, (rows, np.add.reduceat((moves.rates[:, None] * paid)[~short], starts))
 
     def numeric(self, t: float) -> CompiledModel:
-        """The form with the rates in force at `t`."""
+        """The model with the rates in force at `t`."""
         return self._joint.at(t).compiled
 
     def at(self, t: float) -> EnumeratedGenerator:

@@ -36,7 +36,7 @@ SMALLER = (
 
 
 def component_edges(compiled: CompiledModel, component: Component) -> tuple[Array, Array, Array]:
-    """Where each of a component's moves leaves and enters, and its rate, in every joint state."""
+    """The origin, destination and rate of each of a component's transitions, in every joint state."""
     name, stride = component.name, compiled.strides[component.name]
     moves = compiled.along(name, np.arange(len(component.origin)))
     states = {**compiled.grid(), name: component.origin[moves]}
@@ -61,7 +61,7 @@ def count_entries(compiled: CompiledModel) -> int:
 
 
 class JointGenerator:
-    """The generator of a form whose rates are numbers."""
+    """The generator of a model whose rates are numbers."""
 
     def __init__(self, compiled: CompiledModel) -> None:
         self.compiled, self.size, self.entries = compiled, compiled.size, count_entries(compiled)
@@ -134,7 +134,7 @@ class JointGenerator:
 
 
 def finite(rate: float) -> float:
-    """Refuse a rate that has overflowed."""
+    """Raise for a rate that has overflowed."""
     if not np.isfinite(rate):
         raise InputError("contagion makes a rate overflow to infinity; use smaller multipliers")
     return rate

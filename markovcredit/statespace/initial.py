@@ -1,4 +1,4 @@
-"""The law that a model starts from."""
+"""The distribution that a model starts from."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -20,7 +20,7 @@ _SUM_TOLERANCE = 1e-8
 
 
 def start_vector(compiled: CompiledModel) -> Array:
-    """The starting law over the joint states."""
+    """The starting distribution over the joint states."""
     index, mass = np.zeros(1, dtype=np.int64), np.ones(1)
     for table in compiled.start:
         support = np.nonzero(table.values)
@@ -33,7 +33,7 @@ def start_vector(compiled: CompiledModel) -> Array:
 
 
 def with_start(compiled: CompiledModel, tables: list[Table]) -> CompiledModel:
-    """The form with the components of `tables` started from them, independently of the rest."""
+    """The model with the components of `tables` started from them, independently of the rest."""
     named = [name for table in tables for name in table.sources]
     if len(set(named)) < len(named):
         raise InputError(f"a name is repeated among the starting states: {listed(named)}")
@@ -43,13 +43,13 @@ def with_start(compiled: CompiledModel, tables: list[Table]) -> CompiledModel:
 
 
 def read_start(compiled: CompiledModel, given: Any) -> list[Table]:
-    """Tables for states by name, laws by name or by group, or one law over the joint states."""
+    """Tables from states by name, or from distributions by name, by group or over joint states."""
     if hasattr(given, "_start_table"):
         return read_start(compiled, given._start_table(compiled))
     if isinstance(given, Table):
         return [given]
     if isinstance(given, Mapping):
-        return [_table(compiled, key, law) for key, law in given.items()]
+        return [_table(compiled, key, distribution) for key, distribution in given.items()]
     if isinstance(given, pd.Series) and all(name in compiled.by_name for name in given.index.names):
         names = tuple(given.index.names)
         return [_table(compiled, names if given.index.nlevels > 1 else names[0], given)]
@@ -65,13 +65,17 @@ def read_start(compiled: CompiledModel, given: Any) -> list[Table]:
     )
 
 
-def _table(compiled: CompiledModel, key: Any, law: Any) -> Table:
+def _table(compiled: CompiledModel, key: Any, distribution: Any) -> Table:
     grouped = isinstance(key, tuple)
     components = [compiled.component(name) for name in (key if grouped else [key])]
     shape = [component.size for component in components]
     require_memory(8 * np.prod(shape, dtype=float), f"a starting law of {key!r}", "split it up")
     values = np.zeros(shape)
-    for state, mass in law.items() if isinstance(law, Mapping | pd.Series) else [(law, 1.0)]:
+    for state, mass in (
+        distribution.items()
+        if isinstance(distribution, Mapping | pd.Series)
+        else [(distribution, 1.0)]
+    ):
         what = f"the starting probability of {state!r} for {key!r}"
         at = _positions(components, state if grouped else (state,))
         values[at] += as_number(mass, what, minimum=0.0)
@@ -97,22 +101,22 @@ def _normalised(names: tuple[Any, ...], values: Array) -> Table:
 
 
 def with_values(table: Table, values: Mapping[str, Any]) -> Table:
-    """A starting law whose probabilities may be formulas, with values for their symbols."""
+    """A starting distribution that may hold formulas, with values for their symbols."""
     if table.values.dtype != object:
         return table
     masses = []
     for mass in map(rates.exact, table.values.flat):
         given = {x: rates.exact(values[x.name]) for x in mass.free_symbols if x.name in values}
         masses.append(mass.xreplace(given))
-    law = np.array(masses, dtype=object).reshape(table.values.shape)
+    distribution = np.array(masses, dtype=object).reshape(table.values.shape)
     if not all(mass.is_number for mass in masses):
-        return Table(table.sources, law)
+        return Table(table.sources, distribution)
     if not all(mass.evalf().is_real for mass in masses):
         raise InputError(
             "at these values the formula for the starting law divides by zero; give the values "
             "first, and observe after"
         )
-    return _normalised(table.sources, law.astype(float))
+    return _normalised(table.sources, distribution.astype(float))
 
 
 def describe_start(compiled: CompiledModel, table: Table) -> dict[tuple[Any, ...], Any]:

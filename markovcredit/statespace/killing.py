@@ -1,8 +1,7 @@
-"""Forms made from other forms: with some states held fixed, or with a discount.
+"""Discounting as killing.
 
-A discount is one more two-state component, the `KILLING`, which stops at the rate of discount. The
-expectation of exp(-integral of the rate) x a payoff is then that of the payoff while the clock
-still runs, so every solver handles it unchanged.
+E[exp(-integral of r) f(X_t)] = E[f(X_t); not killed by t], where the chain is killed at the rate r.
+So a discount is one more two-state component, `KILLING`, and every solver handles it unchanged.
 """
 
 from collections.abc import Collection, Sequence
@@ -24,7 +23,7 @@ KILLING = ""
 def killing_component(
     own: Table, count: Array | None = None, effects: Sequence[Effect] = ()
 ) -> Component:
-    """A clock that stops at the sum of the rates along the last axis of `own`."""
+    """Killing at the sum of the rates along the last axis of `own`."""
     origin = np.zeros(own.values.shape[-1], dtype=np.int64)
     count = origin + 1 if count is None else count
     states, defaults = ("running", "stopped"), np.zeros(2, dtype=int)
@@ -32,12 +31,12 @@ def killing_component(
 
 
 def constant_killing(rate: Rate) -> Component:
-    """A clock that stops at a rate which depends on no state."""
+    """Killing at a rate which depends on no state."""
     return killing_component(Table((), rate_array([rate])))
 
 
 def exit_killing(component: Component, chosen: Array, position: int | None = None) -> Component:
-    """A clock that stops at the rate of a component's chosen moves.
+    """Killing at the rate of a component's chosen transitions.
 
     They are those out of the state that it is in; or, if a position is given, out of that one.
     """
@@ -66,7 +65,7 @@ def exit_killing(component: Component, chosen: Array, position: int | None = Non
 
 
 def scale_rates(compiled: CompiledModel, name: Name, chosen: Array, factor: Rate) -> CompiledModel:
-    """The form with the chosen moves of one component at `factor` times their rates."""
+    """The model with the chosen transitions of one component at `factor` times their rates."""
     component = compiled.by_name[name]
     always, amounts = np.ones(component.size, dtype=int), rate_array([factor] * component.size)
     effect = Effect("multiply", name, always, chosen.astype(int), amounts)
@@ -77,7 +76,7 @@ def scale_rates(compiled: CompiledModel, name: Name, chosen: Array, factor: Rate
 
 
 def summed_killing(clocks: Sequence[Component]) -> Component:
-    """A clock that stops at the sum of the rates of `clocks`."""
+    """Killing at the sum of the rates of `clocks`."""
     sizes = {x: n for c in clocks for x, n in zip(c.base_rates.sources, c.base_rates.values.shape)}
     moves = sum(len(c.origin) for c in clocks)
     cells = np.prod(list(sizes.values()), dtype=float) * moves
@@ -106,7 +105,7 @@ def summed_killing(clocks: Sequence[Component]) -> Component:
 
 
 def with_killing(compiled: CompiledModel, clocks: Collection[Component]) -> CompiledModel:
-    """The form with one last component, which runs at first and stops at the sum of the rates."""
+    """The model with one last component, which runs at first and stops at the sum of the rates."""
     total = summed_killing([constant_killing(0.0), *clocks])
     running = Table((KILLING,), np.array([1.0, 0.0]))
     return CompiledModel((*compiled.components, total), compiled.shocks, (*compiled.start, running))

@@ -1,8 +1,8 @@
 """Making sure that no rate which a model can reach is negative.
 
-Bounds on each move settle nearly every model at once. Where they allow a negative rate, a search
+Bounds on each rate settle nearly every model at once. Where they allow a negative rate, a search
 from the starting states decides. A rate that is not known yet (a symbol, or a function of time)
-is NaN here: its move counts as possible, and its sign is checked once it has a value.
+is NaN here: its transition counts as possible, and its sign is checked once it has a value.
 """
 
 import math
@@ -21,7 +21,7 @@ from markovcredit.statespace.transitions import component_steps, starting_states
 
 
 class SignCheck:
-    """Refuses a form, now or once its rates have values, if it can reach a negative rate."""
+    """Raises for a model, now or once its rates have values, if it can reach a negative rate."""
 
     def __init__(self, compiled: CompiledModel) -> None:
         self._compiled = compiled
@@ -32,7 +32,7 @@ class SignCheck:
             self.check(piece, t)
 
     def check(self, numeric: CompiledModel, t: float) -> None:
-        """Check the form as it is at time `t`."""
+        """Check the model as it is at time `t`."""
         for component in numeric.components:
             if component.may_cancel and (component.rate_bounds[0] < 0).any():
                 self._search(submodel(numeric, [component.name]), component, t)

@@ -1,4 +1,4 @@
-"""What questions read from a law over joint states. No weight here is negative."""
+"""What questions read from a distribution over joint states. No weight here is negative."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -18,7 +18,7 @@ _ONE_HALF = 2**14
 
 
 def marginal(compiled: CompiledModel, values: Array, names: Sequence[Name]) -> Array:
-    """The law of `names`, flat with the first of them varying fastest, along the last axis."""
+    """The distribution of `names`, flat with the first varying fastest, along the last axis."""
     lead, kept = values.shape[:-1], []
     # One axis at a time from the slowest: contiguous work, and a sum as accurate as a tree's.
     for component in reversed(compiled.components):
@@ -53,7 +53,7 @@ def flow_bytes(compiled: CompiledModel, names: Iterable[Name]) -> int:
 
 
 def default_edges(compiled: CompiledModel, name: Name) -> Iterator[tuple[Array, Array, Array]]:
-    """The joint moves of a numeric form, at the rates at which they make a given name default."""
+    """A numeric model's transitions, at the rates at which they make a given name default."""
     component = compiled.by_name[name]
     shocks = [shock_edges(compiled, shock) for shock in compiled.shocks if name in shock.members]
     for origin, destination, rate in [component_edges(compiled, component), *shocks]:
@@ -65,16 +65,16 @@ def default_edges(compiled: CompiledModel, name: Name) -> Iterator[tuple[Array, 
 
 
 def default_rate(compiled: CompiledModel, name: Name) -> Array:
-    """In each joint state of a numeric form: the rate at which a given name defaults."""
+    """In each joint state of a numeric model: the rate at which a given name defaults."""
     edges = default_edges(compiled, name)
     return np.sum([np.bincount(origin, rate, compiled.size) for origin, _, rate in edges], axis=0)
 
 
 class SumObservable:
-    """Reads the law of a sum over components, such as the number of defaults or the loss.
+    """Reads the distribution of a sum over components, such as the number of defaults or the loss.
 
     The states are cut into two halves, each with its own few totals, so that no array as long as
-    the law is built.
+    the distribution is built.
     """
 
     def __init__(self, compiled: CompiledModel, amounts: Mapping[Name, Array]) -> None:
@@ -112,8 +112,8 @@ class SumObservable:
             flat = values.reshape(-1, values.shape[-1])
             return np.asarray(self._whole @ flat.T).T.reshape(*values.shape[:-1], -1)
         tables = values.reshape(-1, high.shape[1], low.shape[1])
-        laws = [np.bincount(cells, (low @ (high @ t).T).ravel()) for t in tables]
-        return np.array(laws).reshape(*values.shape[:-1], -1)
+        masses = [np.bincount(cells, (low @ (high @ t).T).ravel()) for t in tables]
+        return np.array(masses).reshape(*values.shape[:-1], -1)
 
 
 def distinct_totals(totals: Array) -> tuple[Array, Array]:
@@ -150,9 +150,9 @@ def summing(rows: Array) -> Any:
 def pair_tables(compiled: CompiledModel, names: Sequence[Name], values: Array) -> Array:
     """For each pair of `names`: the two-by-two distribution of being alive or in default."""
     place = {name: i for i, name in enumerate(compiled.obligors)}
-    laws = values.reshape(-1, compiled.size)
-    cells = np.zeros((len(laws), len(place), len(place), 2, 2))
-    for depth, grid in _peeled(compiled, laws, len(compiled.components)):
+    masses = values.reshape(-1, compiled.size)
+    cells = np.zeros((len(masses), len(place), len(place), 2, 2))
+    for depth, grid in _peeled(compiled, masses, len(compiled.components)):
         outer = compiled.components[depth]
         if not outer.n_obligors:
             continue
@@ -171,16 +171,16 @@ def pair_tables(compiled: CompiledModel, names: Sequence[Name], values: Array) -
     return cells.reshape(*values.shape[:-1], *cells.shape[1:])
 
 
-def _peeled(compiled: CompiledModel, laws: Array, count: int) -> Iterator[tuple[int, Array]]:
-    """From the last of the first `count` components down: the law of it and those before it."""
+def _peeled(compiled: CompiledModel, masses: Array, count: int) -> Iterator[tuple[int, Array]]:
+    """For each of the first `count` components, last first: the marginal of those up to it."""
     for depth in reversed(range(count)):
-        grid = laws.reshape(*laws.shape[:-1], compiled.components[depth].size, -1)
+        grid = masses.reshape(*masses.shape[:-1], compiled.components[depth].size, -1)
         yield depth, grid
-        laws = grid.sum(axis=-2)
+        masses = grid.sum(axis=-2)
 
 
 def _same_pool(weights: Array, names: int) -> Array:
-    """For each local state: the two-by-two law of two names drawn without replacement."""
+    """For each local state: the two-by-two distribution of two names drawn without replacement."""
     if names == 1:
         return weights[:, :, None] * np.eye(2)
     counts = np.rint(weights * names)

@@ -1,4 +1,8 @@
-"""Alike names as one component, whose state is the number of them in each of their own states."""
+"""Exchangeable names as one component, whose state is their occupancy vector.
+
+That is n = (n_1, ..., n_K), the number of them in each of their own K states. It goes to
+n - e_i + e_j at the rate n_i q_ij(n), and there are C(N + K - 1, N) such vectors for N names.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -109,13 +113,13 @@ def _group(member: Component, counts: Array, mutual: Sequence[Effect]) -> Compon
     )
 
 
-def occupancy_distribution(laws: Sequence[Array]) -> Array:
-    """The law of the spread of independent names, from that of each."""
-    counts = np.zeros((1, len(laws[0])), dtype=np.int64)
-    mass: Array = np.ones(1)
-    for law in laws:
-        steps = np.eye(len(law), dtype=np.int64)[law > 0]
-        counts = (counts[:, None] + steps).reshape(-1, len(law))
+def occupancy_distribution(starts: Sequence[Array]) -> Array:
+    """The distribution of the occupancy vector of independent names, from that of each."""
+    grades = len(starts[0])
+    counts, mass = np.zeros((1, grades), dtype=np.int64), np.ones(1)
+    for start in starts:
+        steps = np.eye(grades, dtype=np.int64)[start > 0]
+        counts = (counts[:, None] + steps).reshape(-1, grades)
         _, first, same = np.unique(occupancy_index(counts), return_index=True, return_inverse=True)
-        counts, mass = counts[first], np.bincount(same, np.outer(mass, law[law > 0]).ravel())
-    return np.bincount(occupancy_index(counts), mass, n_occupancies(len(laws), len(laws[0])))
+        counts, mass = counts[first], np.bincount(same, np.outer(mass, start[start > 0]).ravel())
+    return np.bincount(occupancy_index(counts), mass, n_occupancies(len(starts), grades))

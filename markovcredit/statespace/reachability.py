@@ -16,7 +16,7 @@ _SEARCH_CELLS = 2 * 10**7
 
 
 def known_pieces(compiled: CompiledModel) -> list[tuple[float, CompiledModel]]:
-    """When each step begins, and the form in it with NaN for the rates that are not known yet."""
+    """When each step begins, and the model in it with NaN for the rates that are not known yet."""
 
     def known(t: float, rate: rates.Rate, *_: object) -> float:
         rate = rates.step_at(rate, t)

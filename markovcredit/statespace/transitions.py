@@ -1,4 +1,4 @@
-"""The moves out of listed joint states, with no state space built.
+"""The transitions out of enumerated joint states, with no state space built.
 
 Here a joint state is a row of local positions, one for each component.
 """
@@ -14,7 +14,7 @@ from markovcredit.statespace.component import Component
 
 
 class Step(NamedTuple):
-    """Moves of one component, or one shock, out of some of the listed states."""
+    """Transitions of one component, or one shock, out of some of the enumerated states."""
 
     rows: Array
     entered: Array
@@ -34,7 +34,7 @@ def component_steps(compiled: CompiledModel, component: Component, states: Array
 
 
 def steps(compiled: CompiledModel, states: Array) -> Iterator[Step]:
-    """Every move out of `states`."""
+    """Every transition out of `states`."""
     for component in compiled.components:
         yield from component_steps(compiled, component, states)
     yield from shock_steps(compiled, states)
@@ -54,7 +54,7 @@ def shock_steps(compiled: CompiledModel, states: Array) -> Iterator[Step]:
 
 
 def starting_states(compiled: CompiledModel) -> tuple[Array, list[Array]]:
-    """The states that the form may start in, and their probabilities under each starting table."""
+    """The states that the model may start in, and their probabilities under each starting table."""
     states, masses = np.zeros((1, len(compiled.names)), dtype=np.int32), []
     for table in compiled.start:
         support = np.argwhere(table.values != 0)

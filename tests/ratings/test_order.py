@@ -11,7 +11,6 @@ SCALES = [
     list(mc.scales.S_AND_P),
     list(mc.scales.MOODYS),
     ["AAA", "A", "BB", "CCC/C", "D"],
-    ["A", "B", "C", "D"],
 ]
 
 
@@ -51,7 +50,6 @@ def test_tables_histories_and_downgrades_agree(scale, data):
 @pytest.mark.parametrize(
     "labels",
     [
-        ["C", "B", "A"],
         ["2B", "3A", "1C"],
         ["strong", "fair", "D"],
         ["BB", "AA", "watch", "D"],
@@ -63,6 +61,13 @@ def test_labels_on_no_scale_keep_their_order(labels):
     assert order_grades(labels) == labels
     assert list(mc.read_matrix(given).index) == labels
     assert list(mc.estimate.from_matrix(given, method="jlt").chain.states) == labels
+
+
+def test_bare_letters_are_grades_in_a_rating_file_and_anybodys_labels_in_code():
+    labels = ["C", "B", "A", "D"]
+    assert list(mc.read_matrix(table(labels)).index) == ["A", "B", "C", "D"]
+    assert list(mc.estimate.from_matrix(table(labels), method="jlt").chain.states) == labels
+    assert with_downgrades(labels).n_states == 8
 
 
 def test_default_and_withdrawal_come_last_and_ties_stay():

@@ -1,12 +1,12 @@
 """The two ways in which one name's spread is quoted."""
 
-from typing import Any
+from typing import Any, cast
 
 from markovcredit._lib.validation import as_number, require_known
 from markovcredit.errors import InputError
 from markovcredit.pricing.instruments.bonds import ZeroBond
 from markovcredit.pricing.instruments.cds import CDS
-from markovcredit.pricing.results import BondPrice, SwapPrice
+from markovcredit.pricing.results import BondPrice, Price, SwapPrice
 
 
 def quoted_by(
@@ -19,9 +19,9 @@ def quoted_by(
     return ZeroBond(name, maturity, recovery)
 
 
-def spread_of(price: BondPrice | SwapPrice) -> Any:
+def spread_of(price: Price) -> float:
     """A swap's par spread, or a bond's yield spread."""
-    return price.par_spread if isinstance(price, SwapPrice) else price.yield_spread
+    return price.par_spread if isinstance(price, SwapPrice) else cast(BondPrice, price).yield_spread
 
 
 def require_loss(recovery: Any, of: Any) -> None:

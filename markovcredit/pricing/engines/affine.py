@@ -47,11 +47,11 @@ def _legs(contract: Contract, intensity: Intensity, given: Intensity) -> Legs:
             exponent(x, times, given) for x in (risky[:1], risky)
         )
         discount, alive = np.exp(-safe), np.exp(-total)
-        law = np.column_stack([alive, discount * -np.expm1(safe - total)])
+        mass = np.column_stack([alive, discount * -np.expm1(safe - total)])
         by_rate = np.column_stack(
             [alive * alive_forward, discount * forward - alive * alive_forward]
         )
-        return law @ weights, by_rate @ weights
+        return mass @ weights, by_rate @ weights
 
     end = float(max(flow.end for flow in flows))
     require_hazard([(1.0, intensity)], end, intensity)

@@ -29,7 +29,7 @@ _LAST_PASS: WeakKeyDictionary[CompiledModel, tuple[Hashable, Array]] = WeakKeyDi
 
 
 def flux(compiled: CompiledModel, transfer: Transfer) -> Array:
-    """In each joint state of a numeric form: the rate at which a transfer is paid."""
+    """In each joint state of a numeric model: the rate at which a transfer is paid."""
     total, grid = np.zeros(compiled.shape), compiled.grid()
     for component in map(compiled.component, transfer.sources):
         if len(component.origin):
@@ -51,7 +51,7 @@ def flux(compiled: CompiledModel, transfer: Transfer) -> Array:
 
 
 class JointMeans:
-    """Reads, for each amount, the law of the little that it depends on; or else its mean."""
+    """Reads, for each amount, the distribution of what it depends on; or else its mean."""
 
     def __init__(
         self,
@@ -67,7 +67,7 @@ class JointMeans:
             discount,
             method,
         )
-        self._killed = with_killing(compiled, discount.clocks) if discount.clocks else compiled
+        self._killed = with_killing(compiled, discount.killing) if discount.killing else compiled
         self.schedule = JointSchedule(self._killed)
         self._signals: dict[Hashable, tuple[Observable, Any]] = {}
         self._given = amounts
@@ -119,7 +119,7 @@ class JointMeans:
         }
 
     def _read_at(self, t: float) -> Observable:
-        compiled, timed = self._compiled, self._direct or self._discount.clocks
+        compiled, timed = self._compiled, self._direct or self._discount.killing
         now = self.schedule.at(t).compiled if timed else compiled
         plain = CompiledModel(now.components[: len(compiled.components)], now.shocks, ())
         weights = [
@@ -127,10 +127,10 @@ class JointMeans:
         ]
 
         def read(values: Array) -> Array:
-            laws = [signal(values) for signal, _ in self._signals.values()]
-            return np.concatenate([*laws, *((values @ w)[..., None] for w in weights)], axis=-1)
+            masses = [signal(values) for signal, _ in self._signals.values()]
+            return np.concatenate([*masses, *((values @ w)[..., None] for w in weights)], axis=-1)
 
-        if not self._discount.clocks:
+        if not self._discount.killing:
             return read
         clock = now.by_name[KILLING]
         rate = sum(clock.rates(compiled.grid(), move) for move in range(len(clock.origin)))
@@ -140,7 +140,7 @@ class JointMeans:
         )
 
     def _readings(self, times: Array) -> Array:
-        timed = bool(self._direct or self._discount.clocks)
+        timed = bool(self._direct or self._discount.killing)
         key = (tuple(self._signals), times.tobytes(), self._method)
         reusable = not timed and not self._compiled.has_functions and self._method == "auto"
         last = _LAST_PASS.get(self._whole)
@@ -158,12 +158,12 @@ class JointMeans:
 
     def expect(self, times: Array) -> tuple[Array, Array]:
         """E[D x] and E[r D x] at each time, for each amount x."""
-        readings = self._readings(times).reshape(len(times), 2 if self._discount.clocks else 1, -1)
+        readings = self._readings(times).reshape(len(times), 2 if self._discount.killing else 1, -1)
         sizes = [size for _, size in self._signals.values()]
-        laws = dict(zip(self._signals, np.split(readings, np.cumsum(sizes, dtype=int), axis=-1)))
+        masses = dict(zip(self._signals, np.split(readings, np.cumsum(sizes, dtype=int), axis=-1)))
         direct = iter(np.moveaxis(readings[..., sum(sizes) :], -1, 0))
         columns = [
-            next(direct) if key is None else laws[key] @ self._values(x, key)
+            next(direct) if key is None else masses[key] @ self._values(x, key)
             for x, key in self._amounts
         ]
         means = np.stack(columns, axis=-1)

@@ -29,12 +29,12 @@ Expect = Callable[[Array], tuple[Array, Array]]
 
 
 def read_amount(flow: Flow) -> Any:
-    """What has to be known of the law, for one flow."""
+    """What has to be known of the distribution, for one flow."""
     return flow.amount.level if isinstance(flow.amount, Increase) else flow.amount
 
 
 def distinct_amounts(flows: Sequence[Flow]) -> list[Any]:
-    """What has to be known of the law, for all the flows."""
+    """What has to be known of the distribution, for all the flows."""
     return list({id(amount): amount for amount in map(read_amount, flows)}.values())
 
 
@@ -77,7 +77,7 @@ def flow_values(
 ) -> list[float]:
     """The present value of each flow.
 
-    `decay` gives the rate at which the expectations fall, apart from the moves of the schedule,
+    `decay` gives the rate at which the expectations fall, apart from the schedule's own,
     and `breaks` are where it steps.
     """
     dates = {0.0, *(date for flow in flows for date in (flow.begin, flow.end))}

@@ -51,7 +51,7 @@ def plan_legs(
     passes: dict[Hashable, tuple[CompiledModel, list[int]]] = {}
     for i, contract in enumerate(contracts):
         own, names = adapted(model, contract), needed_names(model, [contract], discount)
-        kind = bool(contract.limit), frozenset(type(flow.amount) for flow in contract.flows())
+        kind = bool(contract.stopping), frozenset(type(flow.amount) for flow in contract.flows())
         passes.setdefault((own, shared_pass(own, names, kind)), (own, []))[1].append(i)
     children, order = [], [i for _, members in passes.values() for i in members]
     for own, members in passes.values():
@@ -96,10 +96,10 @@ class _FlowValues(Question):
     def restatements(self, compiled: CompiledModel, plan: Planner) -> Iterator[Node[list[float]]]:
         amounts, limits = (
             distinct_amounts(self._flows),
-            [x.limit for x in self.contracts if x.limit],
+            [x.stopping for x in self.contracts if x.stopping],
         )
         all_end = len(limits) == len(self.contracts)
-        if not self.discount.clocks and all(isinstance(x, ByTotal) for x in amounts):
+        if not self.discount.killing and all(isinstance(x, ByTotal) for x in amounts):
             cap = int(max(x.bound for x in limits)) if all_end else None
             sums = {x.key: Sum(x.by_state, self.times, self.method, cap) for x in amounts}
             plans = {key: plan(compiled, question) for key, question in sums.items()}
@@ -125,8 +125,8 @@ class _FlowValues(Question):
     ) -> Node[list[float]]:
         """Protection is the payoff when a contract ends, and every other amount is 1 until then."""
         discount, payoff = self.discount, Transfer((), lambda before, after: 0)
-        if discount.clocks:
-            compiled = with_killing(compiled, discount.clocks)
+        if discount.killing:
+            compiled = with_killing(compiled, discount.killing)
             rule = replace(rule, counts={**rule.counts, KILLING: np.array([0, int(rule.bound)])})
         flows = [
             Flow("move", payoff, x.begin, x.end) if x in contract.legs["protection"] else x
@@ -145,7 +145,7 @@ class _FlowValues(Question):
                 grid, read = TimeGrid(times, 0.0), TimeDependentObservable(read_at)
                 found = evolve(stopped, stopped.start_vector(), grid, self.method, read).values
                 return discounted(
-                    found[:, :2], found[:, 2:] * bool(discount.clocks), times, discount
+                    found[:, :2], found[:, 2:] * bool(discount.killing), times, discount
                 )
 
             return present_values(flows, [waiting, payoff], expect, stopped, discount)

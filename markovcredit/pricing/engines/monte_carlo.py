@@ -58,7 +58,7 @@ class _Discounted:
         self._before, self._after = (
             dict(zip(compiled.names, x.T)) for x in (stays.states, stays.entered)
         )
-        terms = [(clock, 1.0) for clock in discount.clocks]
+        terms = [(clock, 1.0) for clock in discount.killing]
         if contract.market_recovery is not None:
             # A survivor's payments, grown at this rate, are worth what the recovery adds.
             name, recovery = contract.market_recovery
@@ -82,8 +82,8 @@ class _Discounted:
             self._steps.append((date, until, rate))
         self._opening = self._earlier(self._accumulated(stays.end, slice(None)))
         self._live = np.ones(len(stays.path), dtype=bool)
-        if contract.limit is not None:
-            ended = ~contract.limit.holds(self._before)
+        if contract.stopping is not None:
+            ended = ~contract.stopping.holds(self._before)
             self._live = self._earlier(1.0 * ended) + ended == 0
         self._amounts: dict[int, Array] = {}
 

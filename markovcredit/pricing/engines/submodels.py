@@ -14,7 +14,7 @@ from markovcredit.statespace.killing import scale_rates
 
 
 def adapted(compiled: CompiledModel, contract: Contract) -> CompiledModel:
-    """The form on which a contract's legs are plain expectations; the same one, for most."""
+    """The model on which a contract's legs are plain expectations; the same one, for most."""
     if contract.market_recovery is not None:
         # To get back a share of the value is as good as defaulting that much less often.
         name, recovery = contract.market_recovery
@@ -24,7 +24,7 @@ def adapted(compiled: CompiledModel, contract: Contract) -> CompiledModel:
             s.convert(lambda x, *_: rarer(x)) if name in s.members else s for s in compiled.shocks
         ]
         compiled = replace(compiled, shocks=tuple(shocks))
-    for name, counts in contract.limit.counts.items() if contract.limit else ():
+    for name, counts in contract.stopping.counts.items() if contract.stopping else ():
         # A contract that has ended stays so, though the name may move back.
         back = counts[compiled.by_name[name].destination] < counts[compiled.by_name[name].origin]
         compiled = scale_rates(compiled, name, back, 0.0) if back.any() else compiled
@@ -36,5 +36,5 @@ def needed_names(
 ) -> set[Name]:
     """The names that the contracts and the discount read."""
     names = {name for contract in contracts for name in contract.names}
-    names |= {name for clock in discount.clocks for name in clock.sources}
+    names |= {name for clock in discount.killing for name in clock.sources}
     return names or {compiled.names[0]}

@@ -78,7 +78,7 @@ def plan_legs(
 def _legs(compiled: CompiledModel, contract: Contract, discount: Discount) -> Legs:
     """A formula for each leg."""
     rate = discount.curve.short_rate
-    if discount.clocks or isinstance(rate, rates.Steps) or rates.is_function(rate):
+    if discount.killing or isinstance(rate, rates.Steps) or rates.is_function(rate):
         raise MethodError("a formula needs a flat rate of discount; or give the symbols values")
     if any(flow.accrues for flow in contract.flows()):
         raise MethodError(
