@@ -36,7 +36,7 @@ SMALLER = (
 
 
 def component_edges(compiled: CompiledModel, component: Component) -> tuple[Array, Array, Array]:
-    """The origin, destination and rate of each of a component's transitions, in every joint state."""
+    """The origin, destination and rate of a component's transitions, in every joint state."""
     name, stride = component.name, compiled.strides[component.name]
     moves = compiled.along(name, np.arange(len(component.origin)))
     states = {**compiled.grid(), name: component.origin[moves]}

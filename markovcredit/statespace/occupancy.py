@@ -116,7 +116,8 @@ def _group(member: Component, counts: Array, mutual: Sequence[Effect]) -> Compon
 def occupancy_distribution(starts: Sequence[Array]) -> Array:
     """The distribution of the occupancy vector of independent names, from that of each."""
     grades = len(starts[0])
-    counts, mass = np.zeros((1, grades), dtype=np.int64), np.ones(1)
+    counts = np.zeros((1, grades), dtype=np.int64)
+    mass: Array = np.ones(1)
     for start in starts:
         steps = np.eye(grades, dtype=np.int64)[start > 0]
         counts = (counts[:, None] + steps).reshape(-1, grades)

@@ -1,4 +1,4 @@
-"""A job is judged once and whole, so that `explain` and the call agree, before anything is solved."""
+"""A job is judged once and whole, before any solve, so that `explain` and the call agree."""
 
 import copy
 import pickle
