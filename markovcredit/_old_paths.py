@@ -37,7 +37,12 @@ _CLASSES = {"Form": "CompiledModel", "JointDefault": "CompiledShock", "Times": "
 _RATES = {"Together": "SharedRates", "Restart": "TimeShift"}
 _RATES |= {"_Then": "_AffineRate", "_Later": "_ShiftedRate"}
 _FIELDS = {
-    "Component": {"names": "n_obligors", "own": "base_rates", "count": "multiplicity"},
+    "Component": {
+        "names": "n_obligors",
+        "own": "base_rates",
+        "count": "multiplicity",
+        "effects": "links",
+    },
     "Effect": {"times": "multiplicity", "chosen": "move_mask"},
     "CompiledModel": {},
     "Distribution": {"_form": "_compiled"},
@@ -47,6 +52,7 @@ _FIELDS = {
 
 
 def _find(module: str, name: str) -> Any:
+    module = "statespace.effects" if name == "Effect" else module
     found = getattr(import_module(f"markovcredit.{module}".rstrip(".")), _CLASSES.get(name, name))
     if getattr(found, "__name__", "") not in _FIELDS:
         return found

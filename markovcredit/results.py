@@ -16,6 +16,7 @@ from markovcredit.estimate.embedding import Diagnosis
 from markovcredit.estimate.matrix import MatrixFit
 from markovcredit.estimate.nonparametric import ProbabilityFit
 from markovcredit.estimate.results import LikelihoodFit
+from markovcredit.portfolio.measures import PortfolioRisk
 from markovcredit.pricing.calibration.matching import Calibration
 from markovcredit.pricing.results import BondPrice, Price, SwapPrice
 from markovcredit.simulation.results import Estimate, Simulation
@@ -35,6 +36,7 @@ __all__ = [
     "MatrixFit",
     "ModelFit",
     "Plan",
+    "PortfolioRisk",
     "Price",
     "ProbabilityFit",
     "RatioTest",

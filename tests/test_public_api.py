@@ -186,3 +186,10 @@ def test_a_bad_argument_raises_in_our_own_words(name):
             except Exception as error:
                 stray.append(f"{key}={junk!r:.20}: {error!r:.100}")
     assert not stray, "\n".join(stray)
+
+
+def test_every_annotation_can_be_evaluated():
+    # Those of plots name matplotlib, which is an extra.
+    for name, value in public():
+        if (inspect.isfunction(value) or inspect.isclass(value)) and not name.startswith("plot."):
+            assert isinstance(typing.get_type_hints(value), dict)

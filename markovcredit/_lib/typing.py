@@ -1,20 +1,26 @@
 """Type aliases that every layer shares."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, Any, Literal, SupportsFloat, TypeAlias, TypedDict
 
+import pandas as pd
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
     import sympy
+
+    FloatSeries: TypeAlias = pd.Series[float]
+    Scalar: TypeAlias = float | sympy.Expr
+    """A number, or a formula for one."""
+else:
+    # So that typing.get_type_hints works, and loads no sympy.
+    FloatSeries, Scalar = pd.Series, SupportsFloat
 
 Array: TypeAlias = NDArray[Any]
 
 Name: TypeAlias = str | int
 Names: TypeAlias = Name | Iterable[Name]
 
-Scalar: TypeAlias = "float | sympy.Expr"
-"""A number, or a formula for one."""
 
 Times: TypeAlias = Iterable[float]
 """Several times, in years: a list, a range, an array, an Index or a Series."""

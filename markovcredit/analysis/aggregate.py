@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from markovcredit._lib.time_grid import TimeGrid, probability
-from markovcredit._lib.typing import Array, Method, Name, Names, SolverOptions, Times
-from markovcredit._lib.validation import as_count, as_number, as_tuple, is_collection
+from markovcredit._lib.typing import Array, FloatSeries, Method, Name, Names, SolverOptions, Times
+from markovcredit._lib.validation import as_count
 from markovcredit.analysis.bounds import BoundedFloat, BoundedOptions, as_tolerance, with_bound
+from markovcredit.analysis.loss_table import amounts_by_name
 from markovcredit.analysis.losses import LossDistribution, LossDistributions
 from markovcredit.errors import InputError
 from markovcredit.model.entities import as_names
@@ -54,7 +55,7 @@ def _plan_sum(
 @overload
 def default_count(
     model: Model, t: float, names: Names | None = None, **options: Unpack[BoundedOptions]
-) -> pd.Series[float]: ...
+) -> FloatSeries: ...
 @overload
 def default_count(
     model: Model, t: Times, names: Names | None = None, **options: Unpack[BoundedOptions]
@@ -68,7 +69,7 @@ def default_count(
     start: float = 0.0,
     method: Method = "auto",
     tolerance: float | None = None,
-) -> Node[pd.Series[float] | pd.DataFrame]:
+) -> Node[FloatSeries | pd.DataFrame]:
     """The distribution of the number of names in default at `t`.
 
     Parameters
@@ -131,7 +132,7 @@ def kth_default_probability(
 @overload
 def kth_default_probability(
     model: Model, k: int, t: Times, names: Names | None = None, **options: Unpack[BoundedOptions]
-) -> pd.Series[float]: ...
+) -> FloatSeries: ...
 @planned
 def kth_default_probability(
     model: Model,
@@ -142,7 +143,7 @@ def kth_default_probability(
     start: float = 0.0,
     method: Method = "auto",
     tolerance: float | None = None,
-) -> Node[float | pd.Series[float]]:
+) -> Node[float | FloatSeries]:
     """The probability of `k` or more defaults by `t`.
 
     Parameters
@@ -176,26 +177,6 @@ def kth_default_probability(
         return times.numbers(probability(values[:, outcomes >= rank].sum(axis=1)), "probability")
 
     return _plan_sum(compiled, dict.fromkeys(chosen, 1), times, method, tolerance, label, rank)
-
-
-def amounts_by_name(
-    given: Any, names: tuple[Name, ...], compiled: CompiledModel, what: str, check: Any = as_number
-) -> dict[Name, Any]:
-    """One amount for all `names`, one for each in order, or ``{name: amount}`` for some."""
-    if isinstance(given, Mapping | pd.Series):
-        amounts: dict[Any, Any] = dict(given.items())
-        chosen_obligors(compiled, list(amounts))
-    elif is_collection(given):
-        values = as_tuple(given, what)
-        if len(values) != len(names):
-            raise InputError(
-                f"{len(values)} values of the {what} were given for {len(names)} firms and pools; "
-                "give one each, or {name: amount}"
-            )
-        amounts = dict(zip(names, values))
-    else:
-        amounts = dict.fromkeys(names, given)
-    return {name: check(x, f"the {what} of {name!r}") for name, x in amounts.items()}
 
 
 @overload

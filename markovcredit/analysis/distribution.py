@@ -11,7 +11,7 @@ import pandas as pd
 from markovcredit._lib.limits import require_memory
 from markovcredit._lib.public import public
 from markovcredit._lib.time_grid import TimeGrid, probability
-from markovcredit._lib.typing import Array, Method, Names, Times
+from markovcredit._lib.typing import Array, FloatSeries, Method, Names, Times
 from markovcredit.errors import InputError
 from markovcredit.model.entities import as_names
 from markovcredit.model.joint_chain import state_index
@@ -40,7 +40,7 @@ class Distribution:
     _compiled: CompiledModel
     _times: TimeGrid
 
-    def marginal(self, *names: Names) -> pd.Series[float] | pd.DataFrame:
+    def marginal(self, *names: Names) -> FloatSeries | pd.DataFrame:
         """The distribution of some of the model's components.
 
         Parameters
@@ -60,7 +60,7 @@ class Distribution:
             outcomes = outcomes.rename(chosen[0])
         return self._times.distributions(np.minimum(values, 1.0), outcomes)
 
-    def to_series(self) -> pd.Series[float] | pd.DataFrame:
+    def to_series(self) -> FloatSeries | pd.DataFrame:
         """The probabilities labelled by joint state; for several times, a DataFrame by time."""
         size = 2 * self.values.nbytes + 2 * self._compiled.size * len(self._compiled.names)
         require_memory(

@@ -86,7 +86,7 @@ def explain(question: Callable[..., object], /, *arguments: Any, **options: Any)
     >>> model = mc.Model([*firms, mc.Contagion(names, names, add=0.001)])
     >>> explain(mc.default_count, model, 5)
     Plan:
-    - count 100 exchangeable names, such as 'F0'
+    - count 100 alike names, such as 'F0'
     - solve 101 states by uniformization, in 0 MiB
     """
     make_plan = getattr(question, "_plan", None)

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from markovcredit._lib.time_grid import TimeGrid, times_by_name
-from markovcredit._lib.typing import Array, Method, Name, Times
+from markovcredit._lib.typing import Array, FloatSeries, Method, Name, Times
 from markovcredit._lib.validation import require_flags
 from markovcredit.errors import InputError
 from markovcredit.model.model import Model, as_compiled
@@ -76,7 +76,7 @@ def _plan_times(model: Model, times: Any, start: Any, method: str, density: bool
 @planned
 def joint_survival(
     model: Model,
-    times: Mapping[Any, float] | pd.Series[float],
+    times: Mapping[Any, float] | FloatSeries,
     *,
     start: float = 0.0,
     method: Method = "auto",
@@ -107,7 +107,7 @@ def joint_survival(
 @planned
 def joint_density(
     model: Model,
-    times: Mapping[Any, float] | pd.Series[float],
+    times: Mapping[Any, float] | FloatSeries,
     *,
     start: float = 0.0,
     method: Method = "auto",

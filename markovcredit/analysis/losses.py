@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from markovcredit._lib.public import public
+from markovcredit._lib.typing import Array, FloatSeries
 from markovcredit._lib.validation import as_level
 from markovcredit.analysis.bounds import BoundedFrame, BoundedSeries
 from markovcredit.errors import MethodError
@@ -41,13 +42,18 @@ class LossDistribution(BoundedSeries):
 class LossDistributions(BoundedFrame):
     """A DataFrame of probabilities by time and loss, as `loss_distribution` returns it."""
 
-    def value_at_risk(self, level: float) -> pd.Series[float]:
+    def value_at_risk(self, level: float) -> FloatSeries:
         """The value at risk at each time."""
         return self.apply(lambda row: _tail(row, level, self.attrs)[0], axis=1)
 
-    def expected_shortfall(self, level: float) -> pd.Series[float]:
+    def expected_shortfall(self, level: float) -> FloatSeries:
         """The expected shortfall at each time."""
         return self.apply(lambda row: _tail(row, level, self.attrs)[1], axis=1)
+
+
+def exceedance(mass: Array) -> Array:
+    """The probability of more than each outcome, summed from the far end."""
+    return np.append(np.cumsum(mass[:0:-1])[::-1], 0.0)
 
 
 def _tail(given: pd.Series, level: float, attrs: Mapping[Any, Any]) -> tuple[float, float]:
@@ -57,6 +63,6 @@ def _tail(given: pd.Series, level: float, attrs: Mapping[Any, Any]) -> tuple[flo
             f"the {lost:.3g} that tolerance= left out lies in the tail; for a level of {level:g}, "
             f"use a tolerance of {allowed:.1g} or less"
         )
-    beyond = np.append(np.cumsum(mass[:0:-1])[::-1], 0.0)
+    beyond = exceedance(mass)
     at_risk = losses[np.argmax(beyond <= (1 - level) * (1 + 1e-12))]
     return at_risk, at_risk + np.maximum(losses - at_risk, 0) @ mass / (1 - level)

@@ -14,12 +14,11 @@ from functools import partial
 from typing import Any, Unpack, overload
 
 import numpy as np
-import pandas as pd
 
 from markovcredit._lib.cost import Cost, require_affordable
 from markovcredit._lib.limits import count_text
 from markovcredit._lib.time_grid import TimeGrid, probability
-from markovcredit._lib.typing import Array, Method, Name, SolverOptions, Times
+from markovcredit._lib.typing import Array, FloatSeries, Method, Name, SolverOptions, Times
 from markovcredit._lib.validation import require_known
 from markovcredit.analysis.bounds import BoundedFloat, BoundedOptions, as_tolerance, with_bound
 from markovcredit.errors import InputError, MethodError
@@ -108,7 +107,7 @@ def survival(
 @overload
 def survival(
     model: Model | Chain | Steps, name: Hashable, t: Times, **options: Unpack[BoundedOptions]
-) -> pd.Series[float]: ...
+) -> FloatSeries: ...
 @planned
 def survival(
     model: Model | Chain | Steps,
@@ -118,7 +117,7 @@ def survival(
     start: float = 0.0,
     method: Method = "auto",
     tolerance: float | None = None,
-) -> Node[float | pd.Series[float]]:
+) -> Node[float | FloatSeries]:
     """The probability that `name` is alive at `t`.
 
     Parameters
@@ -164,7 +163,7 @@ def default_probability(
 @overload
 def default_probability(
     model: Model | Chain | Steps, name: Hashable, t: Times, **options: Unpack[BoundedOptions]
-) -> pd.Series[float]: ...
+) -> FloatSeries: ...
 @planned
 def default_probability(
     model: Model | Chain | Steps,
@@ -174,7 +173,7 @@ def default_probability(
     start: float = 0.0,
     method: Method = "auto",
     tolerance: float | None = None,
-) -> Node[float | pd.Series[float]]:
+) -> Node[float | FloatSeries]:
     """The probability that `name` has defaulted by `t`, accurate however small.
 
     Parameters
@@ -202,7 +201,7 @@ def hazard_rate(
 @overload
 def hazard_rate(
     model: Model | Chain | Steps, name: Hashable, t: Times, **options: Unpack[SolverOptions]
-) -> pd.Series[float]: ...
+) -> FloatSeries: ...
 @planned
 def hazard_rate(
     model: Model | Chain | Steps,
@@ -211,7 +210,7 @@ def hazard_rate(
     *,
     start: float = 0.0,
     method: Method = "auto",
-) -> Node[float | pd.Series[float]]:
+) -> Node[float | FloatSeries]:
     """The rate at which `name` defaults at `t`, given only that it is alive then.
 
     At a break of a stepwise rate, it is the rate just after.

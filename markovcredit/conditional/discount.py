@@ -15,12 +15,11 @@ from itertools import product
 from typing import Any, Unpack, overload
 
 import numpy as np
-import pandas as pd
 
 from markovcredit import rates
 from markovcredit._lib.public import public
 from markovcredit._lib.time_grid import TimeGrid
-from markovcredit._lib.typing import Array, Method, Name, Names, SolverOptions, Times
+from markovcredit._lib.typing import Array, FloatSeries, Method, Name, Names, SolverOptions, Times
 from markovcredit._lib.validation import as_amount, is_collection, is_number, is_symbolic
 from markovcredit.conditional.expectation import expectation, needs_formulas
 from markovcredit.errors import InputError, TooLargeError, listed, unknown
@@ -263,7 +262,7 @@ def expected_discount(
     *,
     depends_on: Names | None = None,
     **options: Unpack[SolverOptions],
-) -> pd.Series[float]: ...
+) -> FloatSeries: ...
 @planned
 def expected_discount(
     model: Model,
@@ -274,7 +273,7 @@ def expected_discount(
     depends_on: Names | None = None,
     start: Any = 0.0,
     method: Method = "auto",
-) -> Node[float | pd.Series[float]]:
+) -> Node[float | FloatSeries]:
     """E[exp(-integral of `rate` from `start` to `t`) x `payoff` at `t`].
 
     Only the names that the rate and the payoff read, and what influences those, are solved.

@@ -100,7 +100,7 @@ def observe(
 
     def restarted(_: Any) -> Model:
         start = [table for each in filters for table in each.run(now)]
-        return model._with_parts((x._map_rates(rates.TimeShift(now)) for x in model.parts), start)
+        return model._map_rates(rates.TimeShift(now), start)
 
     # Each wait starts from the answer of the last, so these plans are costed and then made anew.
     return Node([] if exact else [x for each in filters for x in each.waits(now)], restarted)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from markovcredit import rates
-from markovcredit._lib.typing import Array, Name, Names, Scalar
+from markovcredit._lib.typing import Array, FloatSeries, Name, Names, Scalar
 from markovcredit._lib.validation import is_collection
 from markovcredit.analysis.likelihood import stay_terms
 from markovcredit.conditional.expectation import needs_formulas
@@ -61,7 +61,7 @@ def decouple(model: Model, primary: Any) -> Model:
     }
     pools = {part.name for part in model.parts if isinstance(part, Pool)}
     for pool in (x.name for x in model.parts if isinstance(x, Pool) and x.rating is not None):
-        if frozen.keys() & {pool, *compiled.sources[pool]}:
+        if frozen.keys() & {pool, *compiled.sources(pool)}:
             raise InputError(
                 f"contagion from or to the rated pool {pool!r} cannot be frozen; list its "
                 "names as RatedFirms"
@@ -179,7 +179,7 @@ def survival_measure(model: Model, names: Names) -> Model:
 @overload
 def likelihood_ratio(
     model: Model, reference: Model, path: Simulation, t: float | None = ..., *, start: float = ...
-) -> "pd.Series[float]": ...
+) -> FloatSeries: ...
 @overload
 def likelihood_ratio(
     model: Model, reference: Model, path: _Path, t: Scalar, *, start: Scalar = ...

@@ -22,7 +22,7 @@ import pandas as pd
 from markovcredit import rates
 from markovcredit._lib.cost import Cost
 from markovcredit._lib.time_grid import TimeGrid, probability
-from markovcredit._lib.typing import Array, Method, Name, SolverOptions, Times
+from markovcredit._lib.typing import Array, FloatSeries, Method, Name, SolverOptions, Times
 from markovcredit._lib.validation import is_symbolic, require_flags
 from markovcredit.analysis.transition import plan_matrices
 from markovcredit.conditional.expectation import expectation, needs_formulas
@@ -101,7 +101,7 @@ def generator(model: Model, name: Name, given: Mapping[Name, Any], t: Any = 0.0)
     chain = _chain_given(
         compiled,
         name,
-        _positions(compiled, name, given, compiled.sources[compiled.component(name).name]),
+        _positions(compiled, name, given, compiled.sources(compiled.component(name).name)),
     )
     if needs_formulas(compiled, t):
         from markovcredit import symbolic
@@ -207,9 +207,9 @@ def path_matrix(
     if is_before(end, begin):
         raise InputError(f"the time {end} is before start={begin}")
     component, events = compiled.component(name), read_path(compiled, path)
-    stays = one_path(compiled, events, begin, end, compiled.sources[name]).stays(begin, end)
+    stays = one_path(compiled, events, begin, end, compiled.sources(name)).stays(begin, end)
     pieces = [
-        (_chain_given(compiled, name, dict(zip(compiled.sources[name], states))), since, until)
+        (_chain_given(compiled, name, dict(zip(compiled.sources(name), states))), since, until)
         for states, since, until in zip(
             stays.states.tolist(), stays.begin.tolist(), stays.end.tolist()
         )
@@ -255,7 +255,7 @@ def _formula_along(pieces: list[tuple[Chain, Any, Any]], inverse: bool) -> Any:
 @overload
 def default_probability(
     model: Model, name: Name, t: float, **options: Unpack[SolverOptions]
-) -> pd.Series[float]: ...
+) -> FloatSeries: ...
 @overload
 def default_probability(
     model: Model, name: Name, t: Times, **options: Unpack[SolverOptions]
@@ -263,7 +263,7 @@ def default_probability(
 @planned
 def default_probability(
     model: Model, name: Name, t: float | Times, *, start: float = 0.0, method: Method = "auto"
-) -> Node[pd.Series[float] | pd.DataFrame]:
+) -> Node[FloatSeries | pd.DataFrame]:
     """The probability that `name` defaults by `t`, given each state at `start`.
 
     Parameters

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -169,6 +169,9 @@ def conversion_hint(value: Any) -> str:
     return "wrap a generator in Chain(...), or fit probabilities with estimate.from_matrix(P).chain"
 
 
+_LAST_STEPS: list[tuple[Any, Chain]] = [(None, cast(Chain, None))]
+
+
 def as_chain(value: Any, what: str) -> Chain:
     """A `Chain`, or `Steps` of chains as one chain with stepwise rates."""
     if isinstance(value, Chain):
@@ -178,6 +181,13 @@ def as_chain(value: Any, what: str) -> Chain:
             f"{what} must be a Chain or Steps of chains, not {type(value).__name__}; "
             f"{conversion_hint(value)}"
         )
+    # Every firm of a book may ask this of the same Steps.
+    if (last := _LAST_STEPS[0])[0] is not value:
+        last = _LAST_STEPS[0] = value, _stepwise(value, what)
+    return last[1]
+
+
+def _stepwise(value: Steps[Any], what: str) -> Chain:
     chains = [as_chain(step, what) for step in value.values]
     steps = [aligned(chain, chains[0].states, what).rates for chain in chains]
     transitions = {

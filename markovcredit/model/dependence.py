@@ -13,7 +13,7 @@ from markovcredit import rates
 from markovcredit._lib.public import public
 from markovcredit._lib.typing import Name
 from markovcredit._lib.validation import as_tuple, is_collection, require_distinct, require_known
-from markovcredit.errors import InputError
+from markovcredit.errors import InputError, listed
 from markovcredit.model.chain import Chain, as_chain
 from markovcredit.model.entities import Amounts, Part, RateMap, as_name, as_names, mapped_rates
 from markovcredit.rates import Rate, Steps
@@ -91,7 +91,7 @@ class Contagion(Part):
 
     @property
     def _title(self) -> str:
-        return f"the contagion from {self.source!r} to {self.target!r}"
+        return f"the contagion from {_shown(self.source)} to {_shown(self.target)}"
 
     def _pairs(self, pools: Container[Name]) -> list[tuple[Name, Name]]:
         """Each source and target on which it acts."""
@@ -145,7 +145,7 @@ class Shock(Part):
 
     def __post_init__(self) -> None:
         names = as_names(self.names, "a Shock")
-        what = f"the rate of the shock to {names}"
+        what = f"the rate of the shock to {_shown(names)}"
         if isinstance(self.rate, Mapping) != (self.given is not None):
             raise InputError(f"{what} is by state if, and only if, given= names a factor")
         if not isinstance(self.rate, Mapping):
@@ -200,3 +200,7 @@ class _MappedRule:
 
     def __call__(self, states: dict[Name, Hashable]) -> Any:
         return mapped_rates(self.rule(states), self.function)
+
+
+def _shown(names: Any) -> str:
+    return f"({listed(names)})" if isinstance(names, tuple) and len(names) > 1 else repr(names)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,7 @@ from markovcredit.errors import InputError, nearest, unknown
 from markovcredit.model.chain import Chain, as_chain, conversion_hint
 from markovcredit.model.compiler import compile_parts
 from markovcredit.model.dependence import Contagion
-from markovcredit.model.entities import Firm, Part, Pool, RatedFirm, as_names
+from markovcredit.model.entities import Firm, Part, Pool, RatedFirm, RateMap, as_names, mapped_rates
 from markovcredit.model.generator_input import read_square
 from markovcredit.model.joint_chain import joint_chain
 from markovcredit.model.summary import overview
@@ -98,6 +98,18 @@ class Model(Displayed):
         """A model of other parts on the same states, from the same start unless one is given."""
         start = self._start if start is None else start
         return object.__new__(Model)._assemble(tuple(parts), start)
+
+    def _map_rates(self, function: RateMap, start: Sequence[Table]) -> Model:
+        """The model with its rates rewritten. A chain that firms share is rewritten once."""
+        shared = {id(x.chain): x.chain for x in self.parts if isinstance(x, RatedFirm)}
+        chains = {key: mapped_rates(chain, function) for key, chain in shared.items()}
+        parts = (
+            replace(x, chain=chains[id(x.chain)])
+            if isinstance(x, RatedFirm)
+            else x._map_rates(function)
+            for x in self.parts
+        )
+        return self._with_parts(parts, start)
 
     @classmethod
     def from_matrix(cls, A: Any, names: Iterable[Name] | None = None) -> Model:
@@ -183,7 +195,7 @@ class Model(Displayed):
                 raise unknown("parameter", str(key), missed or known)
         substitution = rates.Substitution(given)
         start = [with_values(table, given) for table in self._start]
-        return self._with_parts((part._map_rates(substitution) for part in self.parts), start)
+        return self._map_rates(substitution, start)
 
     def starting_at(self, start: Any) -> Model:
         """The model started from other states, or from a distribution.

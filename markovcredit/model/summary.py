@@ -9,8 +9,8 @@ from markovcredit import rates
 from markovcredit._lib.display import MAX_ROWS, Panel, joined
 from markovcredit._lib.limits import count_text
 from markovcredit.model.chain import Chain, as_chain
-from markovcredit.model.compiler import Entity
 from markovcredit.model.dependence import Contagion, Rule, Shock
+from markovcredit.model.drafts import Entity
 from markovcredit.model.entities import Factor, Firm, Part, Pool, RatedFirm
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import marginal_start

@@ -13,7 +13,7 @@ import pandas as pd
 from markovcredit import rates
 from markovcredit._lib.public import public
 from markovcredit._lib.time_grid import TimeGrid
-from markovcredit._lib.typing import Array, Times
+from markovcredit._lib.typing import Array, FloatSeries, Times
 from markovcredit._lib.validation import as_number, is_collection, is_number
 from markovcredit.conditional.discount import discount_killing
 from markovcredit.errors import DataWarning, InputError
@@ -78,8 +78,8 @@ class Curve:
     @overload
     def discount_factor(self, t: float) -> float: ...
     @overload
-    def discount_factor(self, t: Times) -> pd.Series[float]: ...
-    def discount_factor(self, t: float | Times) -> float | pd.Series[float]:
+    def discount_factor(self, t: Times) -> FloatSeries: ...
+    def discount_factor(self, t: float | Times) -> float | FloatSeries:
         """The value of 1 paid at `t`: a float, or a Series by time."""
         times = TimeGrid.read(t, 0.0)
         return times.numbers(np.exp(-self._integral(times.values)), "discount factor")

@@ -259,7 +259,7 @@ def _posterior_given_default(
 
 def _updated_by_default(compiled: CompiledModel, name: Name) -> tuple[Name, ...]:
     """The names whose starting distribution a default of `name` can change."""
-    read = {name, *compiled.sources[name]}
+    read = {name, *compiled.sources(name)}
     read.update(x for shock in compiled.shocks if name in shock.members for x in shock.members)
     return tuple(
         x

@@ -108,7 +108,7 @@ def _grow(enumerated: EnumeratedChain, grid: TimeGrid, tolerance: float, most: f
 
 
 def _may_slow(component: Component) -> bool:
-    factors = (e.amounts[e.multiplicity > 0] for e in component.effects if e.kind == "multiply")
+    factors = (e.amounts[e.multiplicity > 0] for e in component.links if e.kind == "multiply")
     return bool(
         component.base_rates.sources or component.may_cancel or any((x < 1).any() for x in factors)
     )

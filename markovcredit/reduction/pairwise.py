@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from markovcredit._lib.cost import require_affordable
 from markovcredit._lib.limits import require_time
 from markovcredit._lib.typing import Array, Name
 from markovcredit.reduction.lumping import array_key, exchangeable_classes, lumped
@@ -15,6 +16,7 @@ from markovcredit.reduction.plan import Node
 from markovcredit.reduction.questions import Pairs, Planner, Question
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import ancestors, count_states, submodel
+from markovcredit.statespace.generator import joint_memory
 
 _MAX_PAIRS = 300
 _SECONDS_A_STATE, _SECONDS_A_SOLVE = 1.5e-7, 2e-3
@@ -50,7 +52,11 @@ def cover_pairs(compiled: CompiledModel, question: Question, plan: Planner) -> N
     """Solve submodels, as few as is cheap, such that each pair lies within one."""
     if not isinstance(question, Pairs):
         return None
-    needs = [frozenset(ancestors(compiled, [name])) for name in question.names]
+    needs = []
+    for name in question.names:
+        needs.append(frozenset(ancestors(compiled, [name])))
+        require_affordable([joint_memory(compiled.axes(needs[-1]))])
+    _require_solves(math.comb(len(set(needs)), 2), 0)
     wanted = dict.fromkeys(a | b for a, b in combinations(needs, 2)) or needs
     chosen: list[frozenset[Name]] = []
     holding: dict[Name, set[int]] = {name: set() for name in compiled.names}
@@ -61,12 +67,7 @@ def cover_pairs(compiled: CompiledModel, question: Question, plan: Planner) -> N
             chosen.append(names)
     if len(chosen) == 1:
         return None
-    # Judged before the submodels are planned, of which there may be millions.
-    states = min(sum(count_states(compiled, names) for names in chosen), 10**30)
-    seconds = _SECONDS_A_STATE * states + _SECONDS_A_SOLVE * len(chosen)
-    require_time(
-        seconds, f"solving {len(chosen):,} groups of names", "ask about fewer, or simulate"
-    )
+    _require_solves(len(chosen), sum(count_states(compiled, names) for names in chosen))
     parts = [submodel(compiled, names) for names in chosen]
 
     def combine(answers: Iterator[Array]) -> Array:
@@ -76,6 +77,12 @@ def cover_pairs(compiled: CompiledModel, question: Question, plan: Planner) -> N
         return tables
 
     return Node([question.of(part.obligors).solve(part) for part in parts], combine)
+
+
+def _require_solves(count: int, states: int) -> None:
+    """Judge submodels before they are planned, since there may be millions."""
+    seconds = _SECONDS_A_STATE * min(states, 10**30) + _SECONDS_A_SOLVE * count
+    require_time(seconds, f"solving {count:,} groups of names", "ask about fewer, or simulate")
 
 
 def _blank(question: Question) -> tuple[Array, Callable[[Any], Array]]:

@@ -43,6 +43,14 @@ class Node(Generic[T]):
         require_affordable(cost for node in self.walk() for cost in node.costs())
         return self.run()
 
+    def is_within(self, seconds: float) -> bool:
+        """Whether the whole plan is expected to take no longer. One too large for memory raises."""
+        for cost in (cost for node in self.walk() for cost in node.costs()):
+            require_affordable([cost])
+            if (seconds := seconds - cost.seconds) < 0:
+                return False
+        return True
+
     def then(self, label: Callable[[T], U]) -> Node[U]:
         """The plan whose answer is `label` of this one's."""
         return Node([self], lambda answers: label(next(answers)))

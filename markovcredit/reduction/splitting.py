@@ -6,10 +6,8 @@ transform, whose error is absolute. Joint probabilities of independent names are
 """
 
 import math
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from fractions import Fraction
 from functools import partial, reduce
 from typing import Any
 
@@ -17,12 +15,11 @@ import numpy as np
 
 from markovcredit._lib.cost import Cost, require_affordable
 from markovcredit._lib.typing import Array
+from markovcredit.reduction.outcomes import COUNTLESS, count_outcomes
 from markovcredit.reduction.plan import Node
 from markovcredit.reduction.questions import Pairs, Planner, Product, Question, Sum, SumDistribution
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import independent_groups
-
-_COUNTLESS = 10**15
 
 
 def split(compiled: CompiledModel, question: Question, plan: Planner) -> Node[Any] | None:
@@ -65,42 +62,11 @@ def _independent_pairs(places: list[Array], answers: Iterator[Array]) -> Array:
 
 
 def _convolution_cost(question: Sum, terms: list[Sum]) -> Cost:
-    most, times = _count_outcomes(question), len(question.times.values)
+    most, times = count_outcomes(question), len(question.times.values)
     so_far, cells = 1, []
-    for count in sorted(map(_count_outcomes, terms), reverse=True):
+    for count in sorted(map(count_outcomes, terms), reverse=True):
         cells.append(so_far * count)
         so_far = min(so_far * count, most)
-    task = f"a sum with {f'{most:,}' if most < _COUNTLESS else 'over 10^15'} outcomes"
+    task = f"a sum with {f'{most:,}' if most < COUNTLESS else 'over 10^15'} outcomes"
     seconds, memory = sum(cells) * (1e-7 + 1e-8 * times), max(cells) * (512 + 24 * times)
     return Cost(task, "round the losses, or simulate", seconds, memory)
-
-
-def _count_outcomes(question: Sum) -> int:
-    """A bound on the distinct values of a sum: its combinations, or the points of its lattice."""
-    terms = Counter(tuple(np.unique(x - x.min())[1:].tolist()) for x in question.names.values())
-    if question.cap or terms.total() == 1:
-        return question.cap + 1 if question.cap else 1 + len(next(iter(terms)))
-    terms.pop((), None)
-    unit = np.median([x[0] for x in terms] or 1)
-    ratios = [
-        ([Fraction(x / unit).limit_denominator(10**7) for x in term], n)
-        for term, n in terms.items()
-    ]
-    # Amounts near one another, such as 1001 and 1002, are a count and a sum of small offsets.
-    least = min((term[0] for term, _ in ratios), default=0)
-    offsets = [([x - least for x in term], n) for term, n in ratios]
-    return min(_lattice_bound(ratios), (terms.total() + 1) * _lattice_bound(offsets), _COUNTLESS)
-
-
-def _lattice_bound(terms: list[tuple[list[Fraction], int]]) -> int:
-    """For n copies each of 0 or one of some values. Simple ones go first, to keep a coarse step."""
-    count, span, step = 1, Fraction(0), Fraction(0)
-    for values, n in sorted(terms, key=lambda term: max(x.denominator for x in term[0])):
-        span += n * values[-1]
-        for x in values:
-            common = math.gcd(step.numerator * x.denominator, x.numerator * step.denominator)
-            step = Fraction(common, step.denominator * x.denominator)
-        count = min(count * math.comb(n + len(values), n), 1 + int(span / (step or 1)))
-        if count >= _COUNTLESS:
-            break
-    return count

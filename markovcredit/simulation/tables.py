@@ -19,7 +19,8 @@ from markovcredit._lib.typing import Array
 from markovcredit.simulation import chebyshev
 from markovcredit.solvers.matrix_free.tables import LANES
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.component import Component, stacked_effects
+from markovcredit.statespace.component import Component
+from markovcredit.statespace.effects import stacked_effects
 from markovcredit.statespace.generator import JointSchedule
 from markovcredit.statespace.killing import killing_component
 

@@ -7,9 +7,10 @@ the first component is the last axis.
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from markovcredit._lib.validation import is_symbolic, require_known
 from markovcredit.errors import InputError, listed
 from markovcredit.rates import Rate
 from markovcredit.statespace.component import CompiledShock, Component, Convert, Table
+from markovcredit.statespace.effects import Group
 
 
 @lru_cache(maxsize=1024)
@@ -44,12 +46,12 @@ class CompiledModel:
         """The components, by name."""
         return {component.name: component for component in self.components}
 
-    @property
+    @cached_property
     def names(self) -> tuple[Name, ...]:
         """The components' names, in state order."""
         return tuple(self.by_name)
 
-    @property
+    @cached_property
     def obligors(self) -> tuple[Name, ...]:
         """The names of the components that are firms or pools."""
         return tuple(component.name for component in self.components if component.n_obligors)
@@ -57,7 +59,7 @@ class CompiledModel:
     @cached_property
     def size(self) -> int:
         """The number of joint states."""
-        return math.prod(component.size for component in self.components)
+        return math.prod(size**n for size, n in Counter(c.size for c in self.components).items())
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -74,13 +76,21 @@ class CompiledModel:
         return strides
 
     @cached_property
-    def sources(self) -> dict[Name, tuple[Name, ...]]:
-        """For each component: the others on which its rates, and those of its shocks, depend."""
-        found = {component.name: dict.fromkeys(component.sources) for component in self.components}
+    def parents(self) -> dict[Name, list[Name | Group]]:
+        """For each component: the names and groups that its rates, or those of its shocks, read."""
+        found = {
+            c.name: [*c.base_rates.sources, *(x.source for x in c.links if x.source != c.name)]
+            for c in self.components
+        }
         for shock in (shock for shock in self.shocks if shock.rate.sources):
             for name in shock.members:
-                found[name].update(dict.fromkeys(shock.rate.sources))
-        return {name: tuple(sources) for name, sources in found.items()}
+                found[name] += shock.rate.sources
+        return found
+
+    def sources(self, name: Name) -> tuple[Name, ...]:
+        """The other components on which the rates of one, and those of its shocks, depend."""
+        single = (x for x in self.parents[name] if not isinstance(x, Group) and x != name)
+        return tuple(dict.fromkeys([*self.by_name[name].sources, *single]))
 
     def component(self, name: Any) -> Component:
         """The component called `name`, or an error that suggests one."""
@@ -138,22 +148,21 @@ class CompiledModel:
     def convert(self, function: Convert, *, keeps_numbers: bool = False) -> CompiledModel:
         """The model with its rates rewritten, as by `Component.convert`."""
         shocks = tuple(shock.convert(function) for shock in self.shocks)
-        return CompiledModel(
-            tuple(c.convert(function, keeps_numbers=keeps_numbers) for c in self.components),
-            shocks,
-            self.start,
+        convert = partial(
+            Component.convert, function=function, keeps_numbers=keeps_numbers, known={}
         )
+        return CompiledModel(tuple(map(convert, self.components)), shocks, self.start)
 
     def _rate_arrays(self) -> Iterator[Array]:
         for component in self.components:
             yield component.base_rates.values
-            yield from (effect.amounts for effect in component.effects)
+            yield from (effect.amounts for effect in component.links)
         yield from (shock.rate.values for shock in self.shocks)
 
     @cached_property
     def _open_rates(self) -> list[Rate]:
         """The distinct rates that are held as objects."""
-        arrays = (array for array in self._rate_arrays() if array.dtype == object)
+        arrays = {id(x): x for x in self._rate_arrays() if x.dtype == object}.values()
         return list({id(rate): rate for array in arrays for rate in array.flat}.values())
 
     @cached_property

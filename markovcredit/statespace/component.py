@@ -1,4 +1,4 @@
-"""The pieces of a compiled model: components with their moves, and shocks.
+"""The pieces of a compiled model: components with their transitions, and shocks.
 
 The rate of a component's transition, given the states of the others, is::
 
@@ -14,7 +14,7 @@ import math
 from collections.abc import Callable, Collection, Container, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from markovcredit._lib.typing import Array, Name
 from markovcredit._lib.validation import require_known
 from markovcredit.errors import listed
 from markovcredit.rates import Rate
+from markovcredit.statespace.effects import Effect, Group, stacked_effects
 
 States: TypeAlias = Mapping[Name, Any]
 """Positions of local states, by name, as integers or as arrays that broadcast together."""
@@ -60,38 +61,6 @@ class Table:
 
 
 @dataclass(frozen=True, eq=False)
-class Effect:
-    """What one source does to a component's transitions."""
-
-    kind: Literal["add", "multiply", "swap"]
-    source: Name
-    multiplicity: Array
-    """How many times it acts, in each state of the source."""
-    move_mask: Array
-    """Which transitions it changes."""
-    amounts: Array
-    """One for each transition if it is a swap; otherwise one for each state of the source."""
-
-    def at(self, states: States, moves: Any) -> tuple[Any, Any]:
-        """How many times it acts on `moves`, and by what amount."""
-        state = states[self.source]
-        return (
-            self.multiplicity[state] * self.move_mask[moves],
-            self.amounts[moves if self.kind == "swap" else state],
-        )
-
-
-def stacked_effects(effects: Sequence[Effect], states: Array, moves: Array) -> tuple[Array, Array]:
-    """`Effect.at` for many effects of one kind and one size of source, along a new first axis."""
-    times, chosen, amounts = (
-        np.array([getattr(effect, field) for effect in effects])
-        for field in ("multiplicity", "move_mask", "amounts")
-    )
-    by_move = effects[0].kind == "swap"
-    return times[:, states] * chosen[:, None, moves], amounts[:, moves[None] if by_move else states]
-
-
-@dataclass(frozen=True, eq=False)
 class Component:
     """A firm, pool or factor: a few local states and the transitions between them."""
 
@@ -105,7 +74,24 @@ class Component:
     destination: Array
     multiplicity: Array
     base_rates: Table
-    effects: tuple[Effect, ...] = ()
+    links: tuple[Effect, ...] = ()
+    """Its effects as they were described: one for a whole group of sources."""
+
+    @cached_property
+    def effects(self) -> tuple[Any, ...]:
+        """An `Effect` for each single source. In a large model, read `links` instead."""
+        groups = [link.source for link in self.links if isinstance(link.source, Group)]
+        if not groups:
+            return self.links
+        found = (
+            effect
+            for link in self.links
+            for effect in link.by_member
+            if effect is link or effect.source != self.name
+        )
+        # In state order, a sum over the grid grows by one axis at a time.
+        order: Any = groups[0].order
+        return tuple(sorted(found, key=lambda effect: order.get(effect.source, -1)))
 
     @property
     def size(self) -> int:
@@ -145,28 +131,30 @@ class Component:
         """Whether some term of a rate is subtracted. The rates must be numbers."""
         return any(
             effect.kind == "swap" or (effect.kind == "add" and (effect.amounts < 0).any())
-            for effect in self.effects
+            for effect in self.links
         )
 
-    def source_tables(self) -> Iterator[tuple[list[Name], Array, Array, Array]]:
+    def source_tables(
+        self, effects: Sequence[Effect]
+    ) -> Iterator[tuple[list[Any], Array, Array, Array]]:
         """For sources of one size: their names, and their swaps, adds and multipliers.
 
         Those are by source, state and transition. A component's own state is the origin.
         """
         groups: dict[int, dict[str, list[Effect]]] = {}
-        for effect in self.effects:
+        for effect in effects:
             size = 0 if effect.source == self.name else len(effect.multiplicity)
             groups.setdefault(size, {}).setdefault(effect.kind, []).append(effect)
         moves = np.arange(len(self.origin))
         for size, kinds in groups.items():
-            names = list(dict.fromkeys(e.source for effects in kinds.values() for e in effects))
+            names = list(dict.fromkeys(e.source for alike in kinds.values() for e in alike))
             states = np.arange(size)[:, None] if size else self.origin[None]
             place = {name: i for i, name in enumerate(names)}
             swaps, added, factor = np.zeros((3, len(names), len(states), len(moves)))
             factor += 1
-            for kind, effects in kinds.items():
-                times, amounts = stacked_effects(effects, states, moves)
-                rows = [place[effect.source] for effect in effects]
+            for kind, alike in kinds.items():
+                times, amounts = stacked_effects(alike, states, moves)
+                rows = [place[effect.source] for effect in alike]
                 if kind == "multiply":
                     np.multiply.at(factor, rows, amounts**times)
                 else:
@@ -177,21 +165,28 @@ class Component:
     @cached_property
     def rate_bounds(self) -> tuple[Array, Array]:
         """For each transition: a floor on its sum before multipliers, and a cap on its rate."""
-        moves = np.arange(len(self.origin))
-        own = self.base_rates.values.reshape(
-            math.prod(self.base_rates.values.shape[:-1]), len(moves)
-        )
-        extremes = np.array([own.min(axis=0), own.max(axis=0)])[:, None]
+        return self.bounds_under(self.effects)
+
+    def bounds_under(self, effects: Sequence[Effect]) -> tuple[Array, Array]:
+        """`rate_bounds` from `effects`; or, quicker and perhaps looser, from `links`."""
+        base = self.base_rates.values
+        base = base.reshape(math.prod(base.shape[:-1]), len(self.origin))
+        extremes = np.array([base.min(axis=0), base.max(axis=0)])[:, None]
         low = high = extremes[:, 0]
         gross, multiplier = extremes[1, 0], 1.0
-        for _, swaps, added, factor in self.source_tables():
-            change = added - swaps * extremes[:, None]
+        for sources, swaps, added, factor in self.source_tables(effects):
+            count = np.array([[self._count(source)] for source in sources])
+            change = (added - swaps * extremes[:, None]) * count[..., None]
             low, high = low + change.min(axis=2).sum(axis=1), high + change.max(axis=2).sum(axis=1)
             gross = gross + np.abs(change).max(axis=(0, 2)).sum(axis=0)
-            multiplier = multiplier * factor.max(axis=1).prod(axis=0)
-        return low.min(axis=0) + _ROUNDING * gross, self.multiplicity * high.max(
-            axis=0
-        ) * multiplier
+            with np.errstate(over="ignore"):
+                multiplier = multiplier * (factor.max(axis=1) ** count).prod(axis=0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            cap = self.multiplicity * high.max(axis=0) * multiplier
+        return low.min(axis=0) + _ROUNDING * gross, cap
+
+    def _count(self, source: Name | Group) -> int:
+        return len(source.names) - (self.name in source.members) if isinstance(source, Group) else 1
 
     def leaving(self, positions: Array) -> tuple[Array, Array]:
         """Every transition out of each of `positions`: the index of its position, and its own."""
@@ -251,34 +246,39 @@ class Component:
 
     @cached_property
     def _unsigned(self) -> Component:
-        effects = tuple(replace(effect, amounts=np.abs(effect.amounts)) for effect in self.effects)
-        return replace(self, effects=effects)
+        links = tuple(replace(link, amounts=np.abs(link.amounts)) for link in self.links)
+        return replace(self, links=links)
 
     @cached_property
     def _effects_are_numbers(self) -> bool:
-        return all(effect.amounts.dtype == float for effect in self.effects)
+        return all(effect.amounts.dtype == float for effect in self.links)
 
-    def convert(self, function: Convert, *, keeps_numbers: bool = False) -> Component:
-        """The component with its rates rewritten, by a function that perhaps `keeps_numbers`."""
-        own = Table(
-            self.base_rates.sources,
-            function(self.base_rates.values, f"a rate of {self.name!r}", False),
-        )
+    def convert(
+        self, function: Convert, *, keeps_numbers: bool = False, known: dict[int, Any] | None = None
+    ) -> Component:
+        """The component with its rates rewritten, by a function that perhaps `keeps_numbers`.
+
+        `known` has, by identity, the tables already rewritten: those that were shared stay so.
+        """
+        known, base, links = {} if known is None else known, self.base_rates, self.links
+        if id(base) not in known:
+            values = function(base.values, f"a rate of {self.name!r}", False)
+            known[id(base)] = base if values is base.values else Table(base.sources, values)
         if keeps_numbers and self._effects_are_numbers:
-            if own.values is self.base_rates.values:
+            if known[id(base)] is base:
                 return self
-            # A function of time asks at every instant, and the effects may be thousands.
-            changed = replace(self, base_rates=own)
-            vars(changed).update(may_cancel=self.may_cancel, sources=self.sources)
+            # A function of time asks at every instant, and the links may be thousands.
+            changed = replace(self, base_rates=known[id(base)])
+            vars(changed)["may_cancel"] = self.may_cancel
             return changed
-        effects = []
-        for effect in self.effects:
-            what = f"the contagion from {effect.source!r} to {self.name!r}"
-            amounts = function(effect.amounts, what, effect.kind == "add")
-            effects.append(
-                effect if amounts is effect.amounts else replace(effect, amounts=amounts)
-            )
-        return replace(self, base_rates=own, effects=tuple(effects))
+        if id(links) not in known:
+            known[id(links)] = tuple(self._converted(link, function) for link in links)
+        return replace(self, base_rates=known[id(base)], links=known[id(links)])
+
+    def _converted(self, link: Effect, function: Convert) -> Effect:
+        what = f"the contagion from {link.source!r} to {self.name!r}"
+        amounts = function(link.amounts, what, link.kind == "add")
+        return link if amounts is link.amounts else replace(link, amounts=amounts)
 
 
 @dataclass(frozen=True, eq=False)

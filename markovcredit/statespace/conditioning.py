@@ -2,52 +2,54 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from markovcredit._lib.typing import Name
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.component import Component, Effect, Table
+from markovcredit.statespace.component import Component, Table
 from markovcredit.statespace.dependencies import marginal_start
+from markovcredit.statespace.effects import Effect, Group, singled_out
 
 
-def fix_sources(component: Component, positions: Mapping[Name, int]) -> Component:
+def fix_sources(
+    component: Component, positions: Mapping[Any, int], rests: dict[Group, Any] | None = None
+) -> Component:
     """The component as it moves while some of its sources stay at the given positions."""
-    effects = []
-    for effect in component.effects:
-        if (position := positions.get(effect.source)) is None:
-            effects.append(effect)
-        elif effect.multiplicity[position]:
+    links = []
+    for link in singled_out(
+        component.links, positions.keys(), component.name, {} if rests is None else rests
+    ):
+        if (position := positions.get(link.source)) is None:
+            links.append(link)
+        elif link.multiplicity[position]:
             held = np.full(component.size, position)
-            amounts = effect.amounts if effect.kind == "swap" else effect.amounts[held]
-            effects.append(
-                Effect(
-                    effect.kind,
-                    component.name,
-                    effect.multiplicity[held],
-                    effect.move_mask,
-                    amounts,
-                )
+            amounts = link.amounts if link.kind == "swap" else link.amounts[held]
+            links.append(
+                Effect(link.kind, component.name, link.multiplicity[held], link.move_mask, amounts)
             )
+    base = component.base_rates
     return replace(
-        component, base_rates=component.base_rates.holding(positions), effects=tuple(effects)
+        component, base_rates=base.holding(positions) if base.sources else base, links=tuple(links)
     )
 
 
 def fix_states(compiled: CompiledModel, positions: Mapping[Name, int]) -> CompiledModel:
     """The model without the components at `positions`, which stay there. Shocks lose members."""
     kept = [c for c in compiled.components if c.name not in positions]
-    names = {c.name for c in kept}
+    names, fixed = {c.name for c in kept}, partial(fix_sources, positions=positions, rests={})
     shocks = [replace(s.among(names), rate=s.rate.holding(positions)) for s in compiled.shocks]
     return CompiledModel(
-        tuple(fix_sources(c, positions) for c in kept),
+        tuple(map(fixed, kept)),
         tuple(shock for shock in shocks if shock.members),
         marginal_start(compiled, names),
     )
 
 
 def condition_on(compiled: CompiledModel, positions: Mapping[Name, int]) -> CompiledModel:
-    """`holding`, with the others' starting distribution conditioned on those positions."""
+    """`fix_states`, with the others' starting distribution conditioned on those positions."""
     tables = (table.holding(positions) for table in compiled.start)
     start = tuple(Table(t.sources, t.values / t.values.sum()) for t in tables if t.sources)
     return fix_states(replace(compiled, start=start), positions)

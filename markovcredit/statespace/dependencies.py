@@ -10,17 +10,18 @@ import numpy as np
 from markovcredit._lib.typing import Array, Name
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table
+from markovcredit.statespace.effects import Group
 
 
 def ancestors(compiled: CompiledModel, names: Iterable[Name]) -> set[Name]:
     """The components named, and all that can influence them."""
-    found, waiting = set(), list(names)
+    found: set[Any] = set()
+    waiting: list[Any] = list(names)
     while waiting:
-        name = waiting.pop()
-        if name not in found:
+        if (name := waiting.pop()) not in found:
             found.add(name)
-            waiting.extend(compiled.sources[name])
-    return found
+            waiting += name.names if isinstance(name, Group) else compiled.parents[name]
+    return {name for name in found if not isinstance(name, Group)}
 
 
 def count_states(compiled: CompiledModel, names: Iterable[Name]) -> int:
@@ -45,12 +46,20 @@ def submodel(compiled: CompiledModel, names: Iterable[Name]) -> CompiledModel:
 
 def absorbed_components(compiled: CompiledModel) -> dict[Name, Array]:
     """The components that cannot leave their starting states, with their distributions."""
-    found, hit = {}, {name for shock in compiled.shocks for name in shock.members}
+    hit = {name for shock in compiled.shocks for name in shock.members}
+    found, moving = {}, set()
     for table in compiled.start:
-        for axis, component in enumerate(map(compiled.component, table.sources)):
+        for axis, component in enumerate(map(compiled.by_name.__getitem__, table.sources)):
+            # Most components share these arrays with another, and have its answer.
+            key = id(table.values), axis, id(component.origin)
+            if key in moving:
+                continue
             mass = np.moveaxis(table.values, axis, 0).reshape(component.size, -1).sum(axis=1)
-            exposed = component.name in hit and np.delete(mass, component.default_state or 0).any()
-            if not exposed and not mass[component.origin].any():
+            if mass[component.origin].any():
+                moving.add(key)
+            elif (
+                component.name not in hit or not np.delete(mass, component.default_state or 0).any()
+            ):
                 found[component.name] = mass
     return found
 
@@ -68,8 +77,9 @@ def marginal_start(compiled: CompiledModel, kept: set[Name]) -> tuple[Table, ...
 
 def independent_groups(compiled: CompiledModel) -> list[CompiledModel]:
     """The model as groups that no contagion, shock or starting distribution ties together."""
-    group = {name: [name] for name in compiled.names}
-    ties = [(name, *sources) for name, sources in compiled.sources.items()]
+    ties: list[Any] = [(name, *parents) for name, parents in compiled.parents.items()]
+    group: dict[Any, list[Any]] = {name: [name] for tie in ties for name in tie}
+    ties += [(x, *x.names) for x in group if isinstance(x, Group)]
     ties += [shock.members for shock in compiled.shocks]
     for first, *others in ties + [table.sources for table in compiled.start]:
         for other in others:

@@ -71,7 +71,7 @@ class Moves(NamedTuple):
 
 
 def _is_plain(component: Component) -> bool:
-    swapped = any(effect.kind == "swap" for effect in component.effects)
+    swapped = any(effect.kind == "swap" for effect in component.links)
     return component.is_two_state and not swapped
 
 
@@ -83,10 +83,10 @@ class _PlainRates:
             [compiled.components[i] for i in plain],
             dict(zip(compiled.names, offsets.tolist())),
         )
-        self._effects = [firm.effects for firm in firms]
+        self._effects = [firm.links for firm in firms]
         self._added, self._logs = np.zeros((2, offsets[-1], len(firms)))
         for column, firm in enumerate(firms):
-            for names, _, added, factor in firm.source_tables():
+            for names, _, added, factor in firm.source_tables(firm.effects):
                 rows = np.add.outer([first[name] for name in names], np.arange(added.shape[1]))
                 self._added[rows, column] = added[..., 0]
                 self._logs[rows, column] = np.log(factor[..., 0])
@@ -97,7 +97,7 @@ class _PlainRates:
         self._signed, self._scaled = self._added.min(initial=0) < 0, self._logs.any()
 
     def serves(self, firms: list[Component]) -> bool:
-        return all(firm.effects is effects for firm, effects in zip(firms, self._effects))
+        return all(firm.links is effects for firm, effects in zip(firms, self._effects))
 
     def __call__(self, own: Array, cells: Array) -> Array:
         acting = self._acts[cells]

@@ -13,8 +13,9 @@ from markovcredit._lib.limits import require_memory
 from markovcredit._lib.typing import Array, Name
 from markovcredit.rates import Rate
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.component import Component, Effect, Table, rate_array
+from markovcredit.statespace.component import Component, Table, rate_array
 from markovcredit.statespace.conditioning import fix_sources
+from markovcredit.statespace.effects import Effect
 
 KILLING = ""
 """No part may have an empty name, so this one is free."""
@@ -69,7 +70,7 @@ def scale_rates(compiled: CompiledModel, name: Name, chosen: Array, factor: Rate
     component = compiled.by_name[name]
     always, amounts = np.ones(component.size, dtype=int), rate_array([factor] * component.size)
     effect = Effect("multiply", name, always, chosen.astype(int), amounts)
-    changed = replace(component, effects=(*component.effects, effect))
+    changed = replace(component, links=(*component.links, effect))
     return replace(
         compiled, components=tuple(changed if c is component else c for c in compiled.components)
     )

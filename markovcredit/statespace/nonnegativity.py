@@ -7,7 +7,7 @@ is NaN here: its transition counts as possible, and its sign is checked once it 
 
 import math
 from functools import cached_property
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -16,8 +16,11 @@ from markovcredit.errors import InputError
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component
 from markovcredit.statespace.dependencies import submodel
+from markovcredit.statespace.effects import Group
 from markovcredit.statespace.reachability import known_pieces, reachable, successors
 from markovcredit.statespace.transitions import component_steps, starting_states
+
+_SHOWN = 12
 
 
 class SignCheck:
@@ -33,9 +36,15 @@ class SignCheck:
 
     def check(self, numeric: CompiledModel, t: float) -> None:
         """Check the model as it is at time `t`."""
-        for component in numeric.components:
-            if component.may_cancel and (component.rate_bounds[0] < 0).any():
-                self._search(submodel(numeric, [component.name]), component, t)
+        safe = set()
+        for c in numeric.components:
+            # Components that share their tables have the same bounds, but for a group's self.
+            groups = (x.source for x in c.links if isinstance(x.source, Group))
+            key = id(c.base_rates), id(c.links), *(c.name in group.members for group in groups)
+            if key in safe or not c.may_cancel or not (c.bounds_under(c.links)[0] < 0).any():
+                safe.add(key)
+            elif (c.rate_bounds[0] < 0).any():
+                self._search(submodel(numeric, [c.name]), c, t)
 
     @cached_property
     def _pieces(self) -> list[tuple[float, CompiledModel]]:
@@ -70,7 +79,11 @@ class SignCheck:
             for c, i in zip(compiled.components, left)
             if c.name in component.sources
         }
-        given = f" when {others}" if others else ""
+        if len(others) > _SHOWN:
+            first = dict(zip(compiled.names, starting_states(compiled)[0][0]))
+            others = {x: y for x, y in others.items() if y != compiled.by_name[x].states[first[x]]}
+        shown = dict(islice(others.items(), _SHOWN))
+        given = f" when {shown}" * bool(others) + " and so on" * (len(others) > _SHOWN)
         timed = f" at t = {t:g}" if self._compiled.breaks or self._compiled.has_functions else ""
         return InputError(
             f"contagion makes the rate of {component.name!r} from {origin!r} to {destination!r} "

@@ -116,12 +116,19 @@ class SumObservable:
         return np.array(masses).reshape(*values.shape[:-1], -1)
 
 
+def is_new_total(totals: Array) -> Array:
+    """Which of some sorted totals differ from the one before by more than rounding."""
+    return np.asarray(
+        np.diff(totals, prepend=-np.inf) > 10.0 ** (1 - _DIGITS) * np.abs(totals).max()
+    )
+
+
 def distinct_totals(totals: Array) -> tuple[Array, Array]:
     """The distinct totals, and the place of each among them. 0.1 + 0.2 and 0.3 are the same."""
     distinct, places = np.unique(totals, return_inverse=True)
     if totals.dtype != float:
         return distinct, places
-    new = np.diff(distinct, prepend=-np.inf) > 10.0 ** (1 - _DIGITS) * np.abs(distinct).max()
+    new = is_new_total(distinct)
     return distinct[new], (np.cumsum(new) - 1)[places]
 
 

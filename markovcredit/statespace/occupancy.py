@@ -7,11 +7,13 @@ n - e_i + e_j at the rate n_i q_ij(n), and there are C(N + K - 1, N) such vector
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from markovcredit._lib.typing import Array
-from markovcredit.statespace.component import Component, Effect, Table, runs
+from markovcredit.statespace.component import Component, Table, runs
+from markovcredit.statespace.effects import Effect, Group, singled_out
 
 MAX_OCCUPANCIES = 10**6
 
@@ -70,13 +72,15 @@ def counted(
             return [effect]
         return [_acting(effect, counts @ n, effect.move_mask, x) for n, x in _alike_states(effect)]
 
+    def changed(c: Component) -> Component:
+        links = singled_out(c.links, {name}, c.name, rests)
+        if not any(link.source == name for link in links):
+            return c if links == c.links else replace(c, links=links)
+        return replace(c, links=tuple(x for link in links for x in felt(link)))
+
+    rests: dict[Group, Any] = {}
     return tuple(
-        _group(member, counts, mutual)
-        if c.name == name
-        else replace(c, effects=tuple(x for effect in c.effects for x in felt(effect)))
-        if name in c.sources
-        else c
-        for c in components
+        _group(member, counts, mutual) if c.name == name else changed(c) for c in components
     )
 
 
@@ -85,7 +89,10 @@ def _group(member: Component, counts: Array, mutual: Sequence[Effect]) -> Compon
     left, change = member.origin[moves], np.eye(member.size, dtype=np.int32)
     entered = counts.astype(np.int32)[rows] - change[left] + change[member.destination[moves]]
     effects = []
-    for among, given in ((False, member.effects), (True, mutual)):
+    for among, given in (
+        (False, singled_out(member.links, {member.name}, member.name, {})),
+        (True, mutual),
+    ):
         for effect in given:
             amounts = effect.amounts[moves] if effect.kind == "swap" else effect.amounts
             spread = replace(effect, move_mask=effect.move_mask[moves], amounts=amounts)
@@ -109,7 +116,7 @@ def _group(member: Component, counts: Array, mutual: Sequence[Effect]) -> Compon
         destination=occupancy_index(entered),
         multiplicity=counts[rows, left] * member.multiplicity[moves],
         base_rates=Table(member.base_rates.sources, member.base_rates.values[..., moves]),
-        effects=tuple(effects),
+        links=tuple(effects),
     )
 
 

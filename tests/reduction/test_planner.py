@@ -80,7 +80,14 @@ def test_too_many_distinct_losses_raise_before_any_solve(names, unsolved):
 
 @pytest.mark.parametrize(
     "losses",
-    [np.arange(1, 61), np.pi * np.arange(1, 61), [*range(1, 60), np.e], 1e6 + np.arange(60)],
+    [
+        np.arange(1, 61),
+        np.pi * np.arange(1, 61),
+        [*range(1, 60), np.e],
+        1e6 + np.arange(60),
+        [1e6 * (1 + i % 3) + i for i in range(60)],
+        [2**0.5 * (1 + i % 5) + 3**0.5 * (i % 7) for i in range(60)],
+    ],
 )
 def test_losses_on_a_lattice_stay_affordable(losses):
     found = mc.loss_distribution(independent([0.02] * 60), 1, losses)

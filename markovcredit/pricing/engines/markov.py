@@ -41,8 +41,6 @@ from markovcredit.statespace.generator import JointSchedule
 from markovcredit.statespace.killing import KILLING, with_killing
 from markovcredit.statespace.observables import round_totals
 
-# The last pass over each model. Tranches or baskets that are priced in turn need the same one.
-
 
 def plan_legs(
     contracts: Sequence[Contract], model: CompiledModel, discount: Discount, method: str

@@ -9,7 +9,7 @@ import pandas as pd
 from markovcredit import rates
 from markovcredit._lib.typing import Name, Scalar
 from markovcredit._lib.validation import as_amount, as_number, is_collection, is_number, is_symbolic
-from markovcredit.analysis.aggregate import amounts_by_name
+from markovcredit.analysis.loss_table import amounts_by_name
 from markovcredit.errors import InputError, listed
 from markovcredit.model.entities import Amounts, as_names
 from markovcredit.pricing.cashflows import Contract

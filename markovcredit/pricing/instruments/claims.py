@@ -9,7 +9,7 @@ import numpy as np
 from markovcredit._lib.public import public
 from markovcredit._lib.typing import Name, Names, Scalar
 from markovcredit._lib.validation import as_amount, is_collection, is_symbolic
-from markovcredit.analysis.aggregate import amounts_by_name
+from markovcredit.analysis.loss_table import amounts_by_name
 from markovcredit.conditional.discount import payoff_table, tabulate
 from markovcredit.errors import InputError
 from markovcredit.model.entities import as_names

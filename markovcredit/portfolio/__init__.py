@@ -1,0 +1,5 @@
+"""The credit risk of a book of obligors: its value at risk, expected shortfall and their causes."""
+
+from markovcredit.portfolio.measures import risk
+
+__all__ = ["risk"]

@@ -1,0 +1,169 @@
+"""`risk`: a portfolio's expected loss, value at risk, expected shortfall and contributions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import pandas as pd
+
+from markovcredit._lib.display import Displayed, Panel
+from markovcredit._lib.public import public
+from markovcredit._lib.typing import Name
+from markovcredit._lib.validation import as_count, as_level, as_number, require_known
+from markovcredit.analysis.loss_table import read_losses
+from markovcredit.errors import InputError, MethodError, TooLargeError
+from markovcredit.model.model import Model, as_compiled
+from markovcredit.portfolio.conditional import plan_conditional
+from markovcredit.portfolio.engine import Engine, Job
+from markovcredit.portfolio.exact import plan_exact
+from markovcredit.portfolio.simulation import plan_simulation
+from markovcredit.reduction.plan import Node, planned
+from markovcredit.simulation.results import Estimate
+from markovcredit.statespace.dependencies import submodel
+
+_METHODS = ("auto", "exact", "conditional", "simulation")
+# What "auto" gives an exact answer, whose contributions take a solve for each name.
+_EXACT_SECONDS = 60.0
+
+
+@public("results")
+@dataclass(frozen=True, repr=False, eq=False)
+class PortfolioRisk(Displayed):
+    """The risk of a portfolio's loss, as `portfolio.risk` returns it.
+
+    Attributes
+    ----------
+    method : {"exact", "conditional", "simulation"}
+        How it was found.
+    """
+
+    method: str
+    _names: tuple[Name, ...]
+    _engine: Engine
+
+    @property
+    def expected_loss(self) -> Estimate:
+        """The mean loss."""
+        return self._engine.expected_loss()
+
+    def value_at_risk(self, level: float) -> Estimate:
+        """The smallest loss that is exceeded with probability at most ``1 - level``."""
+        return self._engine.value_at_risk(as_level(level))
+
+    def expected_shortfall(self, level: float) -> Estimate:
+        """The mean loss over the worst ``1 - level`` of outcomes."""
+        return self._engine.expected_shortfall(as_level(level))
+
+    def contributions(self, level: float) -> pd.DataFrame:
+        """Each name's mean loss over the worst ``1 - level`` of outcomes.
+
+        Parameters
+        ----------
+        level : float
+            Such as 0.999.
+
+        Returns
+        -------
+        DataFrame
+            By name: ``value`` and ``standard_error``. The values add up to the expected shortfall.
+        """
+        columns = dict(zip(Estimate._fields, self._engine.contributions(as_level(level))))
+        return pd.DataFrame(columns, pd.Index(self._names, name="name", tupleize_cols=False))
+
+    def _table(self, levels: Iterable[float] = (0.99, 0.999)) -> pd.DataFrame:
+        rows = {"expected loss": self.expected_loss}
+        for level in levels:
+            rows[f"{100 * level:.10g}% VaR"] = self.value_at_risk(level)
+            rows[f"{100 * level:.10g}% ES"] = self.expected_shortfall(level)
+        return pd.DataFrame(list(rows.values()), list(rows))
+
+    def __repr__(self) -> str:
+        return f"<PortfolioRisk of {len(self._names):,} names, by method={self.method!r}>"
+
+    def _panels(self) -> list[Panel]:
+        return [Panel.of(f"Portfolio risk, by method={self.method!r}", self._table([]), 6)]
+
+
+@planned
+def risk(
+    model: Model,
+    t: float,
+    losses: Any,
+    *,
+    method: Literal["auto", "exact", "conditional", "simulation"] = "auto",
+    paths: int | None = None,
+    seed: Any = 0,
+    executor: Executor | None = None,
+) -> Node[PortfolioRisk]:
+    """The expected loss, value at risk (VaR) and expected shortfall (ES) of a portfolio.
+
+    Parameters
+    ----------
+    model : Model
+    t : float
+        The horizon, in years.
+    losses : DataFrame, dict, sequence or float
+        A book, with ``exposure``, ``lgd`` and perhaps ``lgd_sd``, which makes the LGD a beta
+        variable. Or by name: the loss at default, or ``{state: loss}`` for migration losses too.
+    method : {"auto", "exact", "conditional", "simulation"}
+        ``"conditional"`` integrates over the paths of the few factors or large firms given which
+        the rest are independent. ``"auto"`` takes the first of the three that is quick.
+    paths : int, optional
+        How many paths to simulate, or to integrate over.
+    seed : int, SeedSequence or Generator, default 0
+        One seed gives the same answer whatever the threads or workers.
+    executor : concurrent.futures.Executor, optional
+        Runs the chunks of paths, in place of a thread for each core. It is left open.
+
+    Returns
+    -------
+    PortfolioRisk
+        Each figure is an `Estimate`: a value, and its standard error.
+
+    Examples
+    --------
+    >>> model = Model.from_matrix([[0.02, 0.05], [0.08, 0.03]], ["A", "B"])
+    >>> found = risk(model, 5, {"A": 60, "B": 40})
+    >>> found.value_at_risk(0.95)
+    Estimate(value=60.0, standard_error=0.0)
+    >>> found.contributions(0.95).round(2)
+          value  standard_error
+    name
+    A      60.0             0.0
+    B      34.2             0.0
+    """
+    compiled, table = as_compiled(model), read_losses(model, losses)
+    compiled.require_numbers()
+    require_known("method", method, _METHODS)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
+    count = None if paths is None else as_count(paths, "the number of paths", minimum=2)
+    horizon = as_number(t, "the horizon", minimum=0.0)
+    job = Job(submodel(compiled, table.by_state), horizon, table, count, seed, executor)
+    chosen, node = _choose(job) if method == "auto" else (method, _ENGINES[method](job))
+    return node.then(partial(PortfolioRisk, chosen, tuple(table.by_state)))
+
+
+_ENGINES: dict[str, Callable[[Job], Node[Engine]]] = {
+    "exact": plan_exact,
+    "conditional": plan_conditional,
+    "simulation": plan_simulation,
+}
+
+
+def _choose(job: Job) -> tuple[str, Node[Engine]]:
+    """The most accurate method that is quick. One that does not apply raises as it is planned."""
+    for method, seconds in (
+        ("exact", _EXACT_SECONDS / len(job.losses.by_state)),
+        ("conditional", 60),
+    ):
+        with suppress(MethodError, TooLargeError):
+            node = _ENGINES[method](job)
+            if node.is_within(seconds):
+                return method, node
+    return "simulation", plan_simulation(job)

@@ -1,0 +1,10 @@
+"""To come."""
+
+from markovcredit.errors import MethodError
+from markovcredit.portfolio.engine import Engine, Job
+from markovcredit.reduction.plan import Node
+
+
+def plan_simulation(job: Job) -> Node[Engine]:
+    """The plan."""
+    raise MethodError("not built")

@@ -1,0 +1,65 @@
+"""Exact risk measures and contributions, against enumeration of the joint states."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+
+import markovcredit as mc
+from tests.reduction.test_reductions import alike
+from tests.support import reference
+
+
+def worst_outcomes(model, losses, t, level):
+    """The value at risk, and each name's mean loss over the worst outcomes, by sorting them."""
+    mass = reference.start(model) @ reference.transition(model, t)
+    own = np.array(
+        [[losses[x].get(s[x], 0) for x in losses] for s in reference.joint_states(model)]
+    )
+    total = own.sum(axis=1).round(9)
+    at_risk = min(x for x in total if mass[total > x].sum() <= 1 - level)
+    share = (1 - level - mass[total > at_risk].sum()) / mass[total == at_risk].sum()
+    weights = mass * ((total > at_risk) + share * (total == at_risk))
+    return at_risk, weights @ own / (1 - level), mass @ total
+
+
+@given(reference.seeds)
+def test_migration_losses_and_their_contributions_match_enumeration(seed):
+    model, rng = reference.random_model(seed), np.random.default_rng(seed)
+    losses, given = {}, {}
+    for name in reference.obligors(model):
+        part = reference.entities(model)[name]
+        states = reference.local_states(part)
+        given[name] = losses[name] = dict(zip(states, rng.integers(-3, 9, len(states)) / 10))
+        if isinstance(part, mc.Pool):
+            given[name], losses[name] = {"D": 0.3}, {k: 0.3 * k for k in states}
+    at_risk, shares, mean = worst_outcomes(model, losses, 2, 0.9)
+    found = mc.portfolio.risk(model, 2, given)
+    assert found.method == "exact"
+    assert found.expected_loss == pytest.approx((mean, 0))
+    assert found.value_at_risk(0.9) == pytest.approx((at_risk, 0))
+    assert found.expected_shortfall(0.9) == pytest.approx((shares.sum(), 0))
+    assert found.contributions(0.9)["value"].tolist() == pytest.approx(shares)
+
+
+def test_exchangeable_names_contribute_equally():
+    found = mc.portfolio.risk(alike(100), 5, 2.5)
+    assert found.method == "exact"
+    shares = found.contributions(0.99)["value"]
+    assert shares.tolist() == pytest.approx([found.expected_shortfall(0.99).value / 100] * 100)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"exposure": [1, -2]}, "exposure of 'B' is -2"),
+        ({"exposure": [1, np.nan]}, "exposure of 'B' is nan"),
+        ({"lgd": [45, 0.4]}, "lgd of 'A' is 45"),
+        ({"lgd": ["0.4", 0.4]}, "lgd of 'A' must be"),
+        ({"lgd_sd": [0.1, 0.5]}, "lgd_sd of 'B' is 0.5"),
+    ],
+)
+def test_a_bad_book_names_its_row(looping, change, message):
+    book = pd.DataFrame({"exposure": 1.0, "lgd": 0.4} | change, ["A", "B"])
+    with pytest.raises(mc.InputError, match=message):
+        mc.portfolio.risk(looping, 1, book)
