@@ -189,7 +189,7 @@ def test_a_bad_argument_raises_in_our_own_words(name):
 
 
 def test_every_annotation_can_be_evaluated():
-    # Those of plots name matplotlib, which is an extra.
+    # Those of plots name matplotlib, which is an extra; and results inherit pandas' own.
     for name, value in public():
-        if (inspect.isfunction(value) or inspect.isclass(value)) and not name.startswith("plot."):
+        if name in CALLS and not name.startswith("plot."):
             assert isinstance(typing.get_type_hints(value), dict)

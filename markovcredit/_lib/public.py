@@ -1,5 +1,6 @@
 """Giving a class its public path, so that its pickles survive a transition of its file."""
 
+import inspect
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -10,6 +11,8 @@ def public(submodule: str = "") -> Callable[[_Class], _Class]:
     """Mark a class as exported by ``markovcredit``, or by one of its submodules."""
 
     def mark(cls: _Class) -> _Class:
+        # Annotations that are text could not be evaluated in the public module.
+        cls.__annotations__ = inspect.get_annotations(cls, eval_str=True)
         cls.__module__ = f"markovcredit.{submodule}".rstrip(".")
         return cls
 

@@ -18,7 +18,7 @@ from markovcredit.model.chain import Chain, as_chain
 from markovcredit.model.entities import Amounts, Part, RateMap, as_name, as_names, mapped_rates
 from markovcredit.rates import Rate, Steps
 
-RateByState: TypeAlias = "Rate | Mapping[Any, Rate] | pd.Series"
+RateByState: TypeAlias = Rate | Mapping[Any, Rate] | pd.Series
 
 MOVE_GROUPS = ("default", "downgrades", "all")
 
