@@ -70,6 +70,7 @@ if TYPE_CHECKING:
     from markovcredit.io.matrix_reader import read_matrix
     from markovcredit.io.model_reader import read_model
     from markovcredit.io.model_writer import write_model
+    from markovcredit.io.portfolio_reader import read_portfolio
     from markovcredit.pricing.curves import Curve
     from markovcredit.pricing.instruments.baskets import FirstToJump, KthToDefault
     from markovcredit.pricing.instruments.bonds import CouponBond, GuaranteedDebt, ZeroBond
@@ -88,6 +89,7 @@ _LATER = {
     "io.matrix_reader": ["read_matrix"],
     "io.model_reader": ["read_model"],
     "io.model_writer": ["write_model"],
+    "io.portfolio_reader": ["read_portfolio"],
     "pricing.instruments.baskets": ["FirstToJump", "KthToDefault"],
     "pricing.instruments.tranches": ["Index", "Tranche"],
     "pricing.instruments.bonds": ["CouponBond", "GuaranteedDebt", "ZeroBond"],
@@ -149,6 +151,7 @@ __all__ = [
     "read_histories",
     "read_matrix",
     "read_model",
+    "read_portfolio",
     "results",
     "scales",
     "simulate",

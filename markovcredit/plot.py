@@ -14,24 +14,35 @@ import pandas as pd
 from markovcredit._lib.display import cell_text
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array, Times
-from markovcredit._lib.validation import as_number, is_collection, require_extra
+from markovcredit._lib.validation import as_count, as_level, as_number, is_collection, require_extra
 from markovcredit.analysis import aggregate
 from markovcredit.analysis.single_name import default_probability
 from markovcredit.analysis.transition import transition_matrix
 from markovcredit.errors import InputError, TooLargeError
 from markovcredit.model.chain import Chain, as_chain
 from markovcredit.model.model import Model, compile_chain_or_model
+from markovcredit.portfolio.measures import PortfolioRisk
 from markovcredit.pricing.calibration.quotes import quoted_by, spread_of
 from markovcredit.pricing.valuation import price
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["default_curves", "loss_distribution", "migration_heatmap", "spread_curves"]
+__all__ = [
+    "contributions",
+    "default_curves",
+    "loss_distribution",
+    "loss_tail",
+    "migration_heatmap",
+    "spread_curves",
+]
 
 _POINTS, _MATURITIES, _BARS = 101, 20, 150
 _NAMED_CURVES, _MAX_STATES, _NUMBERED_STATES = 24, 64, 12
 _FAINTEST, _THINNEST_TAIL = 1e-5, 1e-5
+_TAIL_POINTS, _LABEL_LETTERS = 2000, 32
+# Blue and vermilion stay apart under every common kind of colour blindness.
+_BLUE, _VERMILION, _INK = "#0072B2", "#D55E00", "#333333"
 
 
 def default_curves(
@@ -201,6 +212,111 @@ def loss_distribution(
     lowest = max(mass[mass > 0].min(), thinnest / 10) / 2
     ax.set(xlabel=f"Loss by year {t:g}", ylabel="Probability", ylim=(lowest, 8 * mass.max()))
     return ax
+
+
+def loss_tail(risk: PortfolioRisk, level: float = 0.999, *, ax: Axes | None = None) -> Axes:
+    """Draw the probability that each loss is exceeded, with the VaR and expected shortfall.
+
+    The scale is logarithmic, and ends at about a hundredth of ``1 - level``.
+
+    Parameters
+    ----------
+    risk : PortfolioRisk
+        As `portfolio.risk` returns.
+    level : float, default 0.999
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    _require_axes(ax)
+    _require_risk(risk)
+    level = as_level(level)
+    at_risk, shortfall = risk.value_at_risk(level).value, risk.expected_shortfall(level).value
+    losses, beyond = risk._engine.tail()
+    floor = (1 - level) / 100
+    end = max(np.count_nonzero(beyond >= floor), np.searchsorted(losses, shortfall)) + 1
+    losses, beyond = losses[:end], beyond[:end].clip(floor / 10)
+    # Keep the first loss in each thin band of probability, which is all that the eye can see.
+    bands = np.floor(np.log(beyond) / np.log(floor) * _TAIL_POINTS)
+    kept = np.append(True, bands[1:] != bands[:-1])
+    kept[-1] = True
+    ax = _axes(ax)
+    ax.step(np.append(losses[0], losses[kept]), np.append(1, beyond[kept]), _BLUE, where="post")
+    ax.axhline(1 - level, color=_INK, linewidth=0.6, alpha=0.5)
+    ax.set(xlabel="Loss", ylabel="Probability of a greater loss", yscale="log", ylim=(floor, 1.2))
+    # The labels stand above the frame and face away from each other, so they cover nothing.
+    marks = ("VaR", at_risk, _INK, "--", "right", -3), ("ES", shortfall, _VERMILION, "-", "left", 3)
+    for name, loss, colour, line, side, shift in marks:
+        ax.axvline(loss, color=colour, linestyle=line, linewidth=1.2)
+        text, above = f"{100 * level:.10g}% {name}\n{_amount(loss)}", ax.get_xaxis_transform()
+        ax.annotate(
+            text, (loss, 1), (shift, 3), above, "offset points", color=colour, ha=side, va="bottom"
+        )
+    ax.yaxis.set_major_formatter(_percent)
+    _restrain(ax)
+    return ax
+
+
+def contributions(
+    risk: PortfolioRisk, level: float = 0.999, *, top: int = 15, ax: Axes | None = None
+) -> Axes:
+    """Draw the largest contributions to the expected shortfall, with bars of two standard errors.
+
+    Parameters
+    ----------
+    risk : PortfolioRisk
+        As `portfolio.risk` returns.
+    level : float, default 0.999
+    top : int, default 15
+        How many names to draw, up to 150.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    _require_axes(ax)
+    _require_risk(risk)
+    if (count := min(as_count(top, "top"), len(risk._names))) > _BARS:
+        raise TooLargeError(f"a chart holds {_BARS} names, not {count:,}; lower top=")
+    table = risk.contributions(level)
+    shown = table.sort_values("value", ascending=False, kind="stable").iloc[:count]
+    errors = 2 * shown["standard_error"] if shown["standard_error"].any() else None
+    ax = _axes(ax)
+    ax.barh(range(count), shown["value"], 0.7, xerr=errors, color=_BLUE, ecolor=_INK, capsize=2)
+    names = (
+        x if len(x) <= _LABEL_LETTERS else x[:_LABEL_LETTERS] + "..." for x in map(str, shown.index)
+    )
+    ax.set_yticks(range(count), list(map(_label, names)), fontsize=min(10, 250 / count))
+    ax.tick_params(axis="y", length=0)
+    label = f"Contribution to the {100 * as_level(level):.10g}% ES"
+    ax.set(xlabel=label + ", \N{PLUS-MINUS SIGN} 2 standard errors" * (errors is not None))
+    ax.set_ylim(count - 0.4, -0.6)
+    if count < len(table) and (total := table["value"].sum()) > 0:
+        ax.set_title(
+            f"{count} of {len(table):,} names: {shown['value'].sum() / total:.0%} of the ES"
+        )
+    _restrain(ax)
+    return ax
+
+
+def _require_risk(risk: Any) -> None:
+    if not isinstance(risk, PortfolioRisk):
+        raise InputError(f"this draws what portfolio.risk returns, not {type(risk).__name__}")
+
+
+def _amount(value: float, _: Any = None) -> str:
+    for size, suffix in ((1e9, "bn"), (1e6, "m"), (1e4, "k")):
+        if abs(value) >= size:
+            return f"{value / (1e3 if suffix == 'k' else size):.4g}{suffix}"
+    return f"{value:.4g}"
+
+
+def _restrain(ax: Axes) -> None:
+    ax.xaxis.set_major_formatter(_amount)
+    ax.spines[["top", "right"]].set_visible(False)
 
 
 def _require_axes(ax: Any) -> None:

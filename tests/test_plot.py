@@ -75,3 +75,23 @@ def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"markovcredit\[plot\]"):
         mc.plot.default_curves(FIRMS, 5)
+
+
+def _two_firms():
+    """Independent losses of 40 and 60, with probabilities 0.2 and 0.1."""
+    model = mc.Model([mc.Firm("$a$", -np.log(0.8)), mc.Firm("b", -np.log(0.9))])
+    return mc.portfolio.risk(model, 1, [40, 60])
+
+
+def test_the_loss_tail_marks_var_and_es(ax):
+    curve, _, at_risk, shortfall = mc.plot.loss_tail(_two_firms(), 0.95, ax=ax).lines
+    assert curve.get_xdata().tolist() == [0, 0, 40, 60, 100]
+    assert curve.get_ydata()[:4] == pytest.approx([1, 0.28, 0.1, 0.02])
+    assert (at_risk.get_xdata()[0], shortfall.get_xdata()[0]) == pytest.approx((60, 76))
+    assert [text.get_text() for text in ax.texts] == ["95% VaR\n60", "95% ES\n76"]
+
+
+def test_contributions_are_drawn_largest_first(ax):
+    mc.plot.contributions(_two_firms(), 0.95, ax=ax)
+    assert [bar.get_width() for bar in ax.patches] == pytest.approx([60, 16])
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["b", r"\$a\$"]

@@ -15,15 +15,20 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--set", action="append", default=[], metavar="NAME=RATE", help=advice)
 
 
-def load_model(options: argparse.Namespace, *, keep_symbols: bool = False) -> Model:
-    """The model that the options name."""
+def parameters_given(options: argparse.Namespace) -> dict[str, str]:
+    """The values after ``--set``."""
     values = {}
     for setting in options.set:
         name, equals, value = setting.partition("=")
         if not equals:
             raise InputError(f"--set {setting} has no value; write --set NAME=RATE")
         values[name.strip()] = value
-    return read_model(options.file, parameters=values, keep_symbols=keep_symbols)
+    return values
+
+
+def load_model(options: argparse.Namespace, *, keep_symbols: bool = False) -> Model:
+    """The model that the options name."""
+    return read_model(options.file, parameters=parameters_given(options), keep_symbols=keep_symbols)
 
 
 def require_values(model: Model) -> None:

@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from decimal import Decimal
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -27,8 +28,13 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith(b"PK\x03\x04")
 
 
-def sheets(data: bytes, sheet: str | int | None) -> dict[str, list[Row]]:
-    """The rows of the sheet chosen, or of every sheet that has any."""
+def sheets(
+    data: bytes, sheet: str | int | None, *, percent_signs: bool = False
+) -> dict[str, list[Row]]:
+    """The rows of the sheet chosen, or of every sheet that has any.
+
+    With `percent_signs`, a number that the sheet shows as a percentage is that text, unrounded.
+    """
     require_extra("openpyxl", "excel", "reading an .xlsx file")
     import openpyxl
 
@@ -39,9 +45,9 @@ def sheets(data: bytes, sheet: str | int | None) -> dict[str, list[Row]]:
             found: dict[str, list[Row]] = {}
             for page in book.worksheets:
                 page.reset_dimensions()
-                found[page.title] = [
-                    [cell(value) for value in row] for row in page.iter_rows(values_only=True)
-                ]
+                rows: Any = page.iter_rows(values_only=not percent_signs)
+                read = _as_shown if percent_signs else cell
+                found[page.title] = [list(map(read, row)) for row in rows]
     except Exception as error:  # openpyxl has no exception of its own for a damaged file
         raise InputError(f"the workbook cannot be read ({error}); save it again") from error
     if sheet is None:
@@ -54,6 +60,16 @@ def sheets(data: bytes, sheet: str | int | None) -> dict[str, list[Row]]:
     if title not in found:
         raise unknown("sheet", sheet, found)
     return {str(title): found[str(title)]}
+
+
+def _as_shown(box: Any) -> Any:
+    if type(box.value) not in (int, float) or "%" not in box.number_format:
+        return cell(box.value)
+    # A quoted or escaped sign is only an ornament, and does not multiply by 100.
+    power = 2 * ("%" in re.sub(r'"[^"]*"|\\.', "", box.number_format))
+    # With an exponent, no digits can be taken for thousands, whatever the other cells' mark.
+    _, digits, exponent = (shown := Decimal(repr(box.value)).scaleb(power)).as_tuple()
+    return f"{'-' * (shown < 0)}{''.join(map(str, digits))}e{exponent}%".replace("e0%", "%")
 
 
 def text_of(data: bytes, encoding: str | None, notes: dict[str, Any]) -> str:
@@ -73,6 +89,8 @@ def cell(value: Any) -> Any:
     """A cell without padding, or the wrapping by which a spreadsheet marks text. Empty is ""."""
     if not isinstance(value, str):
         return "" if value is None or value is pd.NA or value != value else value
+    if '"' not in value and "'" not in value:
+        return " ".join(value.split()) if value.isascii() and value.isprintable() else tidy(value)
     return tidy(re.sub(r"""^\s*(?:="(.*)"|"(.*)"|'(.*))\s*$""", r"\1\2\3", value))
 
 
@@ -115,6 +133,8 @@ _NUMBERS = {
     for mark, other in (".,", ",.")
 }
 
+_PLAIN = {mark: str.maketrans(mark, ".", f"{other} '\u2019") for mark, other in (".,", ",.")}
+
 
 def number(value: Any, decimal: str) -> float | None:
     """A cell's number, as written: without regard to a percent sign. A dash is zero."""
@@ -124,8 +144,8 @@ def number(value: Any, decimal: str) -> float | None:
         )
     if value in ("-", "--", "-%", "---"):
         return 0.0
-    match, other = _NUMBERS[decimal].fullmatch(value), "," if decimal == "." else "."
-    return float(re.sub(rf"[{other} '\u2019]", "", match[1]).replace(",", ".")) if match else None
+    match = _NUMBERS[decimal].fullmatch(value)
+    return float(match[1].translate(_PLAIN[decimal])) if match else None
 
 
 def is_numeric(value: Any) -> bool:

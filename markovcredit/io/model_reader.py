@@ -15,15 +15,20 @@ from markovcredit import datasets, rates
 from markovcredit._lib import files
 from markovcredit._lib.validation import as_tuple, by_symbol, require_flags, require_known
 from markovcredit.errors import InputError, located, unknown
+from markovcredit.io.book_headings import ROLES
+from markovcredit.io.book_selection import SELECTING_KEYS, Selector
 from markovcredit.io.model_format import AMOUNT_KEYS, FORMAT, KINDS, is_parameter_name
+from markovcredit.io.portfolio_reader import read_portfolio
 from markovcredit.model.chain import Chain
-from markovcredit.model.entities import Part, Pool
+from markovcredit.model.entities import Firm, Part, Pool, RatedFirm
 from markovcredit.model.model import Model
 from markovcredit.rates import Rate, Steps
 
 _MAX_BYTES = 2**28
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)\s*(bps?|%|)", re.IGNORECASE)
 _UNITS = {"": 1, "%": 100, "bp": 10_000, "bps": 10_000}
+_SECTIONS = ("parameters", "chain", "portfolio", "part", "start")
+_PORTFOLIO_KEYS = ("chain", *ROLES, "units", "decimal", "scale", "sheet", "encoding")
 _STEP_KEYS = ("breaks", "values")
 _CHAIN_SOURCES = ("rates", "generator", "matrix", "dataset", "file")
 
@@ -54,11 +59,19 @@ def read_model(
     write_model
     """
     require_flags(keep_symbols=keep_symbols)
+    return read_model_and_book(path, parameters, keep_symbols)[0]
+
+
+def read_model_and_book(
+    path: files.PathLike, parameters: Any, keep_symbols: bool = False
+) -> tuple[Model, pd.DataFrame | None]:
+    """A file's model, and the book of its ``[portfolio]`` table if it has one."""
     overrides = by_symbol({} if parameters is None else parameters, "parameters=")
     document = _document(path)
     with located(str(path)):
         try:
-            return _Reader(document, files.as_path(path).parent, overrides, keep_symbols).model()
+            reader = _Reader(document, files.as_path(path).parent, overrides, keep_symbols)
+            return reader.model(), reader.book
         except RecursionError as error:
             raise InputError("its tables are nested too deeply") from error
 
@@ -156,11 +169,15 @@ class _Reader:
         self._folder = folder
         for key in document.keys() & KINDS.keys():
             raise InputError(f'unknown key {key!r}; write [[part]], and kind = "{key}" under it')
-        if "chain" in document and "part" not in document:
+        if "chain" in document and not document.keys() & {"part", "portfolio"}:
             raise InputError(
                 'it has a chain but no [[part]]; a model file takes it as file = "..."'
             )
-        self._document = _table(document, ["format", "part"], ["parameters", "chain", "start"])
+        required = ["format"] if "portfolio" in document else ["format", "part"]
+        self._document = _table(document, required, _SECTIONS)
+        self.book: pd.DataFrame | None = None
+        self._selector: Selector | None = None
+        self._stepped_chains: dict[str, Steps] = {}
         self._used: set[str] = set()
         with located("[parameters]"):
             self._declared = _table(document.get("parameters", {}))
@@ -176,10 +193,13 @@ class _Reader:
                 self._chains[name] = self._chain(table)
 
     def model(self) -> Model:
-        parts = []
+        parts: list[Part] = []
+        if "portfolio" in self._document:
+            with located("[portfolio]"):
+                parts += self._portfolio(self._document["portfolio"])
         for number, table in enumerate(self._tables("part"), 1):
             with located(f"part {number}"):
-                parts.append(self._part(table))
+                parts += map(self._part, self._expanded(table))
         for name in self._overrides.keys() - self._used - self._declared.keys():
             raise unknown("parameter", name, sorted(self._used))
         for name in self._declared.keys() - self._used:
@@ -189,6 +209,28 @@ class _Reader:
         with located("[[start]]"):
             start = _keyed(map(self._start, self._tables("start")), "the starting states")
             return model.starting_at(start) if start else model
+
+    def _portfolio(self, table: Any) -> list[Firm | RatedFirm]:
+        from markovcredit.portfolio.book import firms
+
+        options = dict(_table(table, ["file"], _PORTFOLIO_KEYS))
+        chain = self._named_chain(options.pop("chain")) if "chain" in options else None
+        self.book = read_portfolio(self._folder / files.as_path(options.pop("file")), **options)
+        found = firms(self.book, chain)
+        self._selector = Selector(self.book, found)
+        return found
+
+    def _expanded(self, table: Any) -> Iterable[Any]:
+        """A part's table, with names in place of its selections of rows."""
+        keys = SELECTING_KEYS.get(str(_table(table).get("kind")), ())
+        selecting = [key for key in keys if isinstance(table.get(key), dict)]
+        if not selecting:
+            if keys and "each" in table:
+                raise InputError(f"each needs rows to divide; write {keys[-1]} = {{}} for all")
+            return [table]
+        if self._selector is None:
+            raise InputError(f"{selecting[0]} chooses rows, but the file has no [portfolio]")
+        return self._selector.expanded(table, selecting)
 
     def _tables(self, key: str) -> list[Any]:
         tables = self._document.get(key, [])
@@ -230,7 +272,10 @@ class _Reader:
 
     def _named_chain(self, value: Any) -> Chain | Steps:
         if isinstance(value, dict):
-            return _steps(value, self._named_chain)
+            # Firms share their compiled tables only if they share the one object.
+            if (key := repr(value)) not in self._stepped_chains:
+                self._stepped_chains[key] = _steps(value, self._named_chain)
+            return self._stepped_chains[key]
         require_known("chain", value, self._chains)
         return self._chains[value]
 

@@ -19,6 +19,8 @@ from markovcredit.rates import Rate, Steps
 
 RateMap: TypeAlias = Callable[[Rate], Rate]
 
+_PRINTED_ITEMS = 30
+
 
 class Amounts(Mapping[Hashable, Any]):
     """A read-only mapping from a source's states to amounts."""
@@ -60,6 +62,10 @@ class Part:
             value = getattr(self, field.name)
             if isinstance(value, Chain):
                 text = f"<Chain of {len(value.states)} states>"
+            elif isinstance(value, tuple) and len(value) > _PRINTED_ITEMS:
+                text = f"[{', '.join(map(repr, value[:3]))}, ... and {len(value) - 3:,} more]"
+            elif isinstance(value, Steps) and "\n" in repr(value):  # chains that print as tables
+                text = f"<Steps of {len(value.values)} chains>"
             else:
                 text = repr(list(value) if isinstance(value, tuple) else value)
             if field.default is MISSING:

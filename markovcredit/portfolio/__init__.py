@@ -1,5 +1,6 @@
 """The credit risk of a book of obligors: its value at risk, expected shortfall and their causes."""
 
+from markovcredit.portfolio.book import firms
 from markovcredit.portfolio.measures import risk
 
-__all__ = ["risk"]
+__all__ = ["firms", "risk"]

@@ -18,6 +18,7 @@ _NOTCHES = {"+": -1, "1": -1, "high": -1, "": 0, "2": 0, "-": 1, "3": 1, "low": 
 _GRADE = re.compile(r"([abc]+)(high|low|[-+123]?)(?:(?:/|-|to)([abc]+)|andbelow|orbelow)?")
 _DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\u00ad\x1a"))
+_TIDIED = _DASHES | _INVISIBLE
 # A watch or an outlook, or a mark for a structured, unsolicited or provisional rating.
 _MARKS = re.compile(
     r"^\(p\)|/?\*.*$|/?\(?(watch|rw[npe]|sf\b|stable|negative|positive).*$|(?<=[abc123+-])(u|pi)$"
@@ -26,7 +27,7 @@ _MARKS = re.compile(
 
 def tidy(text: str) -> str:
     """Text without the differences that nobody means: width, kind of dash, and padding."""
-    return " ".join(unicodedata.normalize("NFKC", text).translate(_DASHES | _INVISIBLE).split())
+    return " ".join(unicodedata.normalize("NFKC", text).translate(_TIDIED).split())
 
 
 def label_key(label: Hashable) -> str:
@@ -57,6 +58,18 @@ def _rank(text: str) -> int | None:
 def rank(label: Hashable) -> int | None:
     """A number that grows down any agency's scale; None for a label that is on none."""
     return _rank(label_key(label))
+
+
+def ranks(label: Hashable) -> range:
+    """The ranks that a label spans: one, unless it is such as CCC/C, or Baa with no notch."""
+    key, first = label_key(label), rank(label)
+    if first is None or not (match := _GRADE.fullmatch(key)):
+        return range(0)
+    last = _rank("c" if key.endswith("below") else match[3] or "")
+    if last is not None:
+        return range(first - (not match[2]), last + 1)
+    whole_letter = key in ("baa", "ba", "caa") or tidy(str(label)) == "Aa"
+    return range(first - whole_letter, first + whole_letter + 1)
 
 
 def is_moodys(label: Hashable) -> bool:

@@ -16,6 +16,8 @@ ACTIONS = pd.DataFrame(
     [(i, t + i / 8, x) for i in range(8) for t, x in enumerate("ABAB"[i % 2 :] + "DB"[i % 3 > 0])],
     columns=["id", "time", "rating"],
 )
+BOOK = pd.DataFrame({"rating": ["A", "B"], "exposure": [6, 4], "lgd": 0.5}, ["A", "B"])
+RISK = mc.portfolio.risk(MODEL, 1, BOOK)
 CIR = mc.cox.CIR(0.03, 0.5, 0.05, 0.5)
 INTENSITY = mc.cox.Intensity({CIR: 1})
 PROCESS = mc.levy.Stable(1.5, 0.01)
@@ -61,6 +63,7 @@ CALLS = {
     "read_histories": (ACTIONS,),
     "read_matrix": (TABLE,),
     "read_model": ("model.toml",),
+    "read_portfolio": (BOOK,),
     "simulate": (MODEL, 1, 10),
     "survival": (CHAIN, "A", 1),
     "transition_matrices": (CHAIN, [1]),
@@ -116,10 +119,13 @@ CALLS = {
     "levy.TemperedStable": (0.5, 0.01, 1),
     "levy.VarianceGamma": (0.2, 0.3, -0.1),
     "levy.threshold_model": ({"A": (PROCESS, -0.5), "B": (PROCESS, -0.4)},),
+    "plot.contributions": (RISK, {"ax": Figure().subplots()}),
     "plot.default_curves": (CHAIN, [1], AXES),
     "plot.loss_distribution": (MODEL, 1, AXES),
+    "plot.loss_tail": (RISK, {"ax": Figure().subplots()}),
     "plot.migration_heatmap": (CHAIN, AXES),
     "plot.spread_curves": (CHAIN, [1], AXES),
+    "portfolio.firms": (BOOK, CHAIN),
     "portfolio.risk": (MODEL, 1, 1),
     "pricing.Claim": ([mc.pricing.OnDate(1, 1)],),
     "pricing.OnDate": (1, 1),

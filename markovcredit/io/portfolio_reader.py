@@ -1,0 +1,321 @@
+"""Reading a portfolio file."""
+
+import re
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import count
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pandas import DataFrame
+
+from markovcredit._lib.typing import Array
+from markovcredit._lib.validation import (
+    as_number,
+    as_tuple,
+    is_number,
+    require_distinct,
+    require_known,
+)
+from markovcredit.errors import DataWarning, InputError, listed, located
+from markovcredit.io import cells
+from markovcredit.io.book_headings import ROLES, Heading, find_roles, which
+from markovcredit.io.book_numbers import MISSING, POWERS, Numbers, complement
+from markovcredit.io.book_table import Table, read_table
+from markovcredit.io.history_columns import content
+from markovcredit.ratings.labels import is_default, is_withdrawn, rank, spellings
+from markovcredit.ratings.matching import matching_grade
+
+_SHARE_ROLES = ("pd", "lgd", "lgd_sd")
+_TOTAL = r"(?:grand |sub-? ?|portfolio )?totals?|sum|summe|gesamt(?:summe)?|totale|totaal|somme"
+_ONLY_TOTAL = re.compile(rf"(?:{_TOTAL})(?: portfolio| exposure)? ?:?", re.IGNORECASE)
+_HAS_TOTAL = re.compile(rf"\b(?:{_TOTAL})\b", re.IGNORECASE)
+_CODE = re.compile(r"0\d+|\d{16,}|\+\d+")
+_ROUNDING = 2e-3
+
+
+def read_portfolio(
+    path: cells.Source,
+    *,
+    name: str | Literal[False] | None = None,
+    rating: str | Literal[False] | None = None,
+    pd: str | Literal[False] | None = None,
+    exposure: str | None = None,
+    lgd: str | float | None = None,
+    lgd_sd: str | float | Literal[False] | None = None,
+    units: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+    scale: Sequence[Hashable] | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+) -> DataFrame:
+    """Read a book of obligors, one to a row.
+
+    Titles, totals and footnotes are left out. A column or a number that could be read in two ways
+    raises, with the option that settles it.
+
+    Parameters
+    ----------
+    path : str, path or DataFrame
+        CSV, TSV or other delimited text, or xlsx (with the ``excel`` extra).
+    name, rating, pd, exposure, lgd, lgd_sd : str, optional
+        The columns' headings. Left out, they are found by their usual ones, such as EAD. `lgd` and
+        `lgd_sd` may be one number for all. False means that there is no such column; for `name`,
+        the rows' numbers are then their names.
+    units : dict, optional
+        For ``"pd"``, ``"lgd"`` or ``"lgd_sd"``: whether numbers without a sign of their own are a
+        ``"fraction"``, ``"percent"`` or ``"bp"``.
+    decimal : {".", ","}, optional
+        For numbers such as 1.234, where no other in the file settles it.
+    scale : sequence, optional
+        The grades, if they are not an agency's.
+    sheet : str or int, optional
+    encoding : str, optional
+
+    Returns
+    -------
+    DataFrame
+        By name, as text: ``rating`` or the one-year ``pd`` or both, ``exposure`` in the file's own
+        unit, ``lgd``, perhaps ``lgd_sd``, and the other columns under their own headings. Shares
+        are fractions. In ``.attrs``, ``"roles"`` has each heading's role, ``"units"`` the units
+        that were read, and ``"notes"`` counts what was irregular.
+
+    Examples
+    --------
+    >>> given = DataFrame({"Obligor": ["007", "Acme"], "Rating": ["bbb-", "B+"],
+    ...                    "EAD": ["1.234.567,89", "2.000"], "LGD %": [45, 60]})
+    >>> read_portfolio(given)
+         rating    exposure   lgd
+    name
+    007    BBB-  1234567.89  0.45
+    Acme     B+     2000.00  0.60
+    """
+    given: dict[str, Any] = dict(zip(ROLES, (name, rating, pd, exposure, lgd, lgd_sd)))
+    _check_options(given, units, decimal)
+    grades = None if scale is None else as_tuple(scale, "scale")
+    require_distinct("in scale, the grade", grades or ())
+    notes: dict[str, Any] = {}
+    source = content(path)
+    with located("the DataFrame" if isinstance(path, DataFrame) else str(path)):
+        table = read_table(source, given, sheet, encoding, notes)
+        return _Reader(table, given, decimal, notes).book(units or {}, grades)
+
+
+def _check_options(given: dict[str, Any], units: Any, decimal: Any) -> None:
+    for role, value in given.items():
+        if role in ("lgd", "lgd_sd") and is_number(value):
+            given[role] = as_number(value, f"{role}=", minimum=0.0, maximum=1.0)
+        elif not isinstance(value, str | None) and (
+            value is not False or role in ("exposure", "lgd")
+        ):
+            raise InputError(f"{role}= takes the heading of a column, not {value!r}")
+    if not isinstance(units, Mapping | None):
+        raise InputError(f"units= takes a dict such as {{'pd': 'percent'}}, not {units!r}")
+    for role, unit in (units or {}).items():
+        require_known("column in units=:", role, _SHARE_ROLES)
+        require_known(f"unit for {role}:", unit, POWERS)
+    require_known("decimal mark", "." if decimal is None else decimal, (".", ","))
+
+
+def _is_missing(value: Any) -> bool:
+    return isinstance(value, str) and value.casefold() in MISSING
+
+
+def _text(value: Any) -> str:
+    return value if isinstance(value, str) else str(cells.label(value))
+
+
+class _Reader:
+    def __init__(
+        self, table: Table, given: dict[str, Any], decimal: str | None, notes: dict[str, Any]
+    ) -> None:
+        self._table, self._given, self._decimal, self._notes = table, given, decimal, notes
+        self._roles = find_roles(table.header, given)
+        spare = [j for j in range(len(table.header)) if j not in self._roles.values()]
+        if "name" not in self._roles and given["name"] is None and spare:
+            if table.header[spare[0]]:
+                among = [table.header[j] for j in spare]
+                raise which("name", among, ", or number the rows with name=False")
+            self._roles["name"] = spare[0]
+        self._numbers, self._mark = self._read_numbers()
+
+    def _cells(self, role: str) -> list[Any]:
+        absent = role not in self._roles
+        return [""] * len(self._table.lines) if absent else self._table.columns[self._roles[role]]
+
+    def _place(self, row: int, table: Table | None = None) -> str:
+        table = table or self._table
+        name = _text(table.columns[self._roles["name"]][row]) if "name" in self._roles else ""
+        return f"row {table.lines[row]}" + f" ({name!r})" * bool(name)
+
+    def _column(self, table: Table, j: int) -> Numbers:
+        place = partial(self._place, table=table)
+        return Numbers(table.header[j], table.columns[j], place, self._decimal)
+
+    def _read_numbers(self) -> tuple[dict[str, Numbers], str | None]:
+        """The columns of figures, less the rows of totals; and the decimal mark that they share."""
+        whole, suspects = self._table, self._possible_totals()
+        exposure = self._column(whole, self._roles["exposure"])
+        self._table = whole.without(set(suspects))
+        roles = [role for role in _SHARE_ROLES if role in self._roles]
+        numbers = {role: self._column(self._table, self._roles[role]) for role in roles}
+        marks = {x.mark for x in (exposure, *numbers.values())} - {None}
+        mark = marks.pop() if len(marks) == 1 else None
+        if not suspects:
+            return numbers | {"exposure": exposure}, mark
+        self._table = whole
+        if totals := self._totals(suspects, exposure.amounts(mark)[0]):
+            self._notes["rows of totals, left out"] = len(totals)
+        self._table = whole.without(totals)
+        if not self._table.lines:
+            raise InputError("it has a total, but no obligors")
+        for role in ["exposure", *roles * (len(totals) < len(suspects))]:
+            numbers[role] = self._column(self._table, self._roles[role])
+        return numbers, exposure.mark or mark
+
+    def _possible_totals(self) -> dict[int, str]:
+        """Rows with no grade that have no name or speak of a total, and their labels."""
+        found, columns = {}, self._table.columns
+        for row, (name, grade) in enumerate(zip(self._cells("name"), self._cells("rating"))):
+            if "rating" in self._roles and not _is_missing(grade) and name != "":
+                continue
+            if name == "":
+                texts = (x[row] for x in columns if isinstance(x[row], str))
+                label = next(filter(_HAS_TOTAL.search, texts), "")
+                if label or ("name" in self._roles and _is_missing(grade)):
+                    found[row] = label
+            elif _HAS_TOTAL.search(str(name)):
+                found[row] = name
+        return found
+
+    def _totals(self, suspects: dict[int, str], stated: Array) -> set[int]:
+        """Total is also the name of a firm, so the exposure has to bear the label out."""
+        amounts, pds = np.nan_to_num(stated), self._cells("pd")
+        unrisked = {row for row in suspects if _is_missing(pds[row])}
+        apart = {row for row in suspects if row in unrisked or _ONLY_TOTAL.fullmatch(suspects[row])}
+        amounts[list(apart)] = 0
+        above = np.concatenate([[0], np.cumsum(amounts)])
+        totals, start = set(), 0
+        for row, label in suspects.items():
+            sums = above[row] - above[start], above[row], above[-1] - amounts[row]
+            matches = np.isclose(sums, stated[row], _ROUNDING, 0).any()
+            named = bool(_ONLY_TOTAL.fullmatch(label))
+            if not (matches and (row in apart or row - start > 1)):
+                if not named:
+                    continue
+                if row not in unrisked:
+                    raise InputError(
+                        f"{self._place(row)} has a PD, and is not the sum of other rows; delete it "
+                        "if it is a total, or give the obligor its full name"
+                    )
+                if not np.isnan(stated[row]):
+                    warnings.warn(
+                        f"{self._place(row)} is left out as a total, but is not the sum of the "
+                        "other rows; check that none is missing",
+                        DataWarning,
+                        stacklevel=5,
+                    )
+            totals.add(row)
+            above[row + 1 :] -= amounts[row]
+            start = row + 1
+        return totals
+
+    def book(self, units: Mapping[str, str], scale: Sequence[Hashable] | None) -> DataFrame:
+        header, size, mark = self._table.header, len(self._table.lines), self._mark
+        names, found, read = self._names(), dict[str, Any](), dict[str, str]()
+        if "rating" in self._roles:
+            found["rating"] = self._ratings(scale)
+        for role in ROLES[2:]:
+            if role == "exposure":
+                found[role], read[role] = self._numbers[role].amounts(mark)
+            elif role in self._numbers:
+                found[role], read[role] = self._numbers[role].shares(role, mark, units.get(role))
+            elif isinstance(self._given[role], float):
+                found[role] = np.full(size, self._given[role])
+        self._require_complete(found)
+        if "lgd" in self._roles and Heading.read(header[self._roles["lgd"]]).is_recovery:
+            found["lgd"] = complement(found["lgd"])
+            self._notes["LGDs taken as one minus the recovery"] = size
+        roles = {header[j]: role for role, j in self._roles.items()}
+        for j in (j for j in range(len(header)) if j not in self._roles.values()):
+            heading = header[j] or f"column {j + 1}"
+            choices = (f"{heading} ({n})" if n > 1 else heading for n in count(1))
+            heading = next(x for x in choices if x not in found and x not in ROLES)
+            found[heading] = self._other(j, mark)
+            roles.setdefault(header[j] or heading, "other")
+            self._check_currency(j)
+        book = DataFrame(found, pd.Index(names, name="name"))
+        book.attrs = {"roles": roles, "units": read, "notes": self._notes}
+        return book
+
+    def _names(self) -> list[str]:
+        if "name" not in self._roles:
+            return list(map(str, self._table.lines))
+        names, seen = list(map(_text, self._cells("name"))), dict[str, int]()
+        for row, name in enumerate(names):
+            if not name:
+                raise InputError(f"{self._place(row)} has no name; give it one, or delete it")
+            if (first := seen.setdefault(name.casefold(), row)) != row:
+                raise InputError(
+                    f"{self._place(row)} repeats the name in row {self._table.lines[first]}; add "
+                    "up each obligor's exposures, or choose a column of distinct names with name="
+                )
+        return names
+
+    def _ratings(self, scale: Sequence[Hashable] | None) -> Array:
+        column = self._cells("rating")
+        labels = {x: cells.label(x) for x in dict.fromkeys(column)}
+        labels = {x: y for x, y in labels.items() if not _is_missing(x) and not is_withdrawn(x)}
+        spelt = spellings(labels.values())
+        # With no agency's grade among them, they are the bank's own, and its chain will judge them.
+        agency = any(rank(x) is not None for x in spelt)
+        for written, label in labels.items():
+            if scale is not None and not is_default(label):
+                with located(self._place(column.index(written))):
+                    spelt[label] = matching_grade(label, scale)
+            elif agency and rank(label) is None and not is_default(label):
+                raise InputError(
+                    f"{self._place(column.index(written))} has the unknown grade {written!r}; mend "
+                    "it, or list your own grades with scale="
+                )
+        return np.array([spelt[labels[x]] if x in labels else None for x in column], dtype=object)
+
+    def _require_complete(self, found: dict[str, Any]) -> None:
+        for role in ("exposure", "lgd"):
+            for row in np.flatnonzero(np.isnan(found[role]))[:1]:
+                raise InputError(f"{self._place(row)} has no {role}; fill it in, with 0 for none")
+        for row in np.flatnonzero(found["exposure"] < 0)[:1]:
+            raise self._numbers["exposure"].error(row, "and an exposure must not be negative")
+        if risks := [role for role in ("rating", "pd") if role in found]:
+            for row in np.flatnonzero(np.all([pd.isna(found[x]) for x in risks], axis=0))[:1]:
+                raise InputError(
+                    f"{self._place(row)} has no {' and no '.join(risks)}; an unrated obligor needs "
+                    "a grade or a PD"
+                )
+
+    def _other(self, j: int, mark: str | None) -> Any:
+        """Numbers if every cell is plainly one. Codes, such as 007, stay text."""
+        column = self._table.columns[j]
+        distinct = [x for x in dict.fromkeys(column) if not _is_missing(x)]
+        if distinct and not any(isinstance(x, str) and _CODE.fullmatch(x) for x in distinct):
+            with suppress(InputError):
+                values = self._column(self._table, j).plain(mark)
+                whole = ((values == values.round()) & (np.abs(values) < 2**53)).all()
+                return values.astype(np.int64) if whole else values
+        return [None if x == "" else x for x in column]
+
+    def _check_currency(self, j: int) -> None:
+        heading = self._table.header[self._roles["exposure"]]
+        if Heading.read(self._table.header[j]).key not in ("currency", "ccy"):
+            return
+        currencies = sorted({str(x).upper() for x in self._table.columns[j]} - {""})
+        if len(currencies) > 1 and not self._given["exposure"] and not Heading.read(heading).money:
+            warnings.warn(
+                f"the rows are in {listed(currencies)}, and their exposures will be added up as "
+                f"they are; if those are in one currency, confirm it with exposure={heading!r}",
+                DataWarning,
+                stacklevel=4,
+            )
