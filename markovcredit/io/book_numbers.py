@@ -164,7 +164,7 @@ class Numbers:
                 raise self.error(high, question)
             return stated
         if role == "pd":
-            if bare[high] > 1 or (signed and bare[low] < 1):
+            if bare[high] > 1 or signed:
                 raise self.error(high, question)
             if (live := bare[bare < 1]).size and np.median(live) > _LIKELY_PERCENT:
                 warnings.warn(

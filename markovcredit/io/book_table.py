@@ -6,6 +6,7 @@ import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice, zip_longest
+from statistics import median_low
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -16,8 +17,11 @@ from markovcredit.io.book_headings import Heading, likeness
 
 _HEAD_LINES, _HEAD_LETTERS = 60, 2**16
 _REMARK = re.compile(
-    r"[#*†]|\(?\d\) |[-=_ ]{3,}$|(sources?|notes?|generated|exported|printed|page|end of)\b", re.I
+    r"[#*†]|\(?\d\) |[-=_ ]+$|(sources?|notes?) ?\d* ?:|page \d|end of (report|file)|"
+    r"(generated|exported|printed)(:| on | by | at | from | \d)",
+    re.IGNORECASE,
 )
+_SPLIT_NUMBER = re.compile(r"(^|,)\D{0,4}\d{1,3},\d{3}(\.\d+)?(,|$)")
 
 _Lines: TypeAlias = list[tuple[int, cells.Row]]
 """Rows, each with the number of the line on which it begins."""
@@ -46,6 +50,7 @@ def read_table(
 ) -> Table:
     """The table in a DataFrame, or in the content of a file."""
     grids: dict[str, _Lines]
+    separator = None
     if isinstance(source, pd.DataFrame):
         frame = source.reset_index(allow_duplicates=True) if any(source.index.names) else source
         grids = {"": list(enumerate(cells.frame_rows(frame)))}
@@ -73,7 +78,20 @@ def read_table(
     top = found[titles[0]][1]
     if titled := sum(any(row) for _, row in grids[titles[0]][:top]):
         notes["lines above the headings, left out"] = titled
+    if separator == ",":
+        _require_whole_numbers(grids[titles[0]][top:])
     return _table(grids[titles[0]][top:], notes)
+
+
+def _require_whole_numbers(rows: _Lines) -> None:
+    """Unquoted, 1,234 is two cells, which an empty last column would hide."""
+    usual = max(len(rows[0][1]), median_low(len(row) for _, row in rows))
+    for line, row in rows:
+        if len(row) > usual and _SPLIT_NUMBER.search(",".join(row)):
+            raise InputError(
+                f"row {line} has cells beyond the last heading; put quotes round a number with "
+                "commas in it"
+            )
 
 
 def _records(text: str, separator: str) -> Iterator[tuple[int, cells.Row]]:
@@ -128,7 +146,7 @@ def _table(rows: _Lines, notes: dict[str, Any]) -> Table:
     last = max(i for i, count in enumerate(filled) if count > 2 or i == 0)
     apart = filled.index(0, last) if 0 in filled[last:] else len(body)
     for i, row in enumerate(body[1:], 1):
-        if not filled[i] or row == body[0]:
+        if row.count("-") == filled[i] or row == body[0]:
             dropped.add(i)
         elif (filled[i] < 3 or i == last) and _is_remark(row, i > last, i > apart):
             notes["remarks, left out"] = notes.get("remarks, left out", 0) + 1

@@ -31,10 +31,14 @@ from markovcredit.ratings.matching import matching_grade
 
 _SHARE_ROLES = ("pd", "lgd", "lgd_sd")
 _TOTAL = r"(?:grand |sub-? ?|portfolio )?totals?|sum|summe|gesamt(?:summe)?|totale|totaal|somme"
-_ONLY_TOTAL = re.compile(rf"(?:{_TOTAL})(?: portfolio| exposure)? ?:?", re.IGNORECASE)
+_AVERAGE = re.compile(r"(?:weighted )?(?:average|avg|mean)\.? ?:?", re.IGNORECASE)
+_ONLY_TOTAL = re.compile(
+    rf"(?:{_TOTAL}|portfolio|overall)(?: portfolio| exposure)? ?:?", re.IGNORECASE
+)
 _HAS_TOTAL = re.compile(rf"\b(?:{_TOTAL})\b", re.IGNORECASE)
+_SUMMARY = re.compile(rf"{_HAS_TOTAL.pattern}|^(?:portfolio|overall|{_AVERAGE.pattern})$", re.I)
 _CODE = re.compile(r"0\d+|\d{16,}|\+\d+")
-_ROUNDING = 2e-3
+_ROUNDING, _MANY_ROWS = 2e-3, 8
 
 
 def read_portfolio(
@@ -177,34 +181,36 @@ class _Reader:
         return numbers, exposure.mark or mark
 
     def _possible_totals(self) -> dict[int, str]:
-        """Rows with no grade that have no name or speak of a total, and their labels."""
+        """Rows that have no name or speak of a total, and their labels."""
         found, columns = {}, self._table.columns
         for row, (name, grade) in enumerate(zip(self._cells("name"), self._cells("rating"))):
-            if "rating" in self._roles and not _is_missing(grade) and name != "":
-                continue
             if name == "":
                 texts = (x[row] for x in columns if isinstance(x[row], str))
                 label = next(filter(_HAS_TOTAL.search, texts), "")
                 if label or ("name" in self._roles and _is_missing(grade)):
                     found[row] = label
-            elif _HAS_TOTAL.search(str(name)):
+            elif _SUMMARY.search(str(name)):
                 found[row] = name
         return found
 
     def _totals(self, suspects: dict[int, str], stated: Array) -> set[int]:
         """Total is also the name of a firm, so the exposure has to bear the label out."""
-        amounts, pds = np.nan_to_num(stated), self._cells("pd")
-        unrisked = {row for row in suspects if _is_missing(pds[row])}
-        apart = {row for row in suspects if row in unrisked or _ONLY_TOTAL.fullmatch(suspects[row])}
+        amounts, pds, grades = np.nan_to_num(stated), self._cells("pd"), self._cells("rating")
+        ungraded = {row for row in suspects if _is_missing(grades[row])}
+        unrisked = {row for row in ungraded if _is_missing(pds[row])}
+        totals = {row for row, label in suspects.items() if _AVERAGE.fullmatch(label)}
+        apart = totals | unrisked | {x for x in ungraded if _ONLY_TOTAL.fullmatch(suspects[x])}
         amounts[list(apart)] = 0
         above = np.concatenate([[0], np.cumsum(amounts)])
-        totals, start = set(), 0
+        start = 0
         for row, label in suspects.items():
+            named = bool(_ONLY_TOTAL.fullmatch(label))
+            if row in totals or not (named or row in ungraded):
+                continue
             sums = above[row] - above[start], above[row], above[-1] - amounts[row]
             matches = np.isclose(sums, stated[row], _ROUNDING, 0).any()
-            named = bool(_ONLY_TOTAL.fullmatch(label))
             if not (matches and (row in apart or row - start > 1)):
-                if not named:
+                if not named or row not in ungraded:
                     continue
                 if row not in unrisked:
                     raise InputError(
@@ -236,6 +242,14 @@ class _Reader:
             elif isinstance(self._given[role], float):
                 found[role] = np.full(size, self._given[role])
         self._require_complete(found)
+        *others, last = found["exposure"].tolist()
+        if size > _MANY_ROWS and last and np.isclose(sum(others), last, _ROUNDING / 100, 0):
+            warnings.warn(
+                f"{self._place(size - 1)} is kept as an obligor, but is the sum of the other rows; "
+                "delete it if it is a total",
+                DataWarning,
+                stacklevel=3,
+            )
         if "lgd" in self._roles and Heading.read(header[self._roles["lgd"]]).is_recovery:
             found["lgd"] = complement(found["lgd"])
             self._notes["LGDs taken as one minus the recovery"] = size

@@ -136,6 +136,7 @@ def test_what_is_ambiguous_is_asked(read, text, question, answer, column, values
         ("X,B,($1.5),0.5", "negative"),
         ("X,B,,0.5", "no exposure"),
         ("X", "no exposure"),
+        ("Page Industries,B", "no exposure"),
         ("X,B,1,-", "no lgd"),
         ("X,B,1,120%", "between 0 and 100%"),
         ("X,B,1,1.2", "unit is not plain"),
@@ -153,8 +154,15 @@ def test_a_bad_row_is_named(read, row, message):
         read(f"{HEAD}A,B,$2.5,0.5\n{row}\nZ,B,1,0.5\n")
 
 
+def test_an_unquoted_comma_does_not_hide_in_an_empty_column(read):
+    with pytest.raises(mc.InputError, match="row 2.*quotes"):
+        read("name,rating,lgd,exposure,note\nA,BB,0.45,1,234,\nB,B,0.4,5,\n")
+
+
 def test_a_firm_may_be_called_total(read):
     assert list(read(HEAD + "A,B,1,1\nTotal,AA,1,1\n").index) == ["A", "Total"]
+    graded = "Total Gas,B,1,1\n-,-,-,-\nB,B,2,1\nTotal,B,3,1\nAverage,B,1.5,1\n"
+    assert list(read(HEAD + graded).index) == ["Total Gas", "B"]
     rows = "A,0.01,1,1\nTotal SA,0.01,1,1\nB,0.01,3,1\n"
     assert list(read(PD_HEAD + rows + "Total,0.01,5,1").index) == ["A", "Total SA", "B"]
     with pytest.raises(mc.InputError, match="row 5.*full name"):
@@ -165,6 +173,7 @@ def test_a_firm_may_be_called_total(read):
     ("text", "message"),
     [
         (HEAD + "A,B,1,1\nTotal,,7,", "not the sum"),
+        (HEAD + "".join(f"{i},B,1,1\n" for i in range(9)) + "Yhteensä,B,9,1", "is the sum"),
         (PD_HEAD + "A,0.3,1,1\nB,0.8,1,1", "confirm the unit"),
         ("name,pd,ead,lgd,ccy\nA,0,1,1,EUR\nB,0,1,1,JPY", "one currency"),
     ],
