@@ -14,9 +14,9 @@ import pandas as pd
 
 from markovcredit._lib.time_grid import TimeGrid, probability
 from markovcredit._lib.typing import Array, FloatSeries, Method, Name, Names, SolverOptions, Times
-from markovcredit._lib.validation import as_count
+from markovcredit._lib.validation import as_count, as_number
 from markovcredit.analysis.bounds import BoundedFloat, BoundedOptions, as_tolerance, with_bound
-from markovcredit.analysis.loss_table import amounts_by_name
+from markovcredit.analysis.loss_table import read_losses
 from markovcredit.analysis.losses import LossDistribution, LossDistributions
 from markovcredit.errors import InputError
 from markovcredit.model.entities import as_names
@@ -35,17 +35,20 @@ def chosen_obligors(compiled: CompiledModel, names: Any) -> tuple[Name, ...]:
     return tuple(compiled.obligor(name).name for name in as_names(names, "names"))
 
 
+def _counts(compiled: CompiledModel, names: tuple[Name, ...]) -> dict[Name, Array]:
+    return {name: compiled.by_name[name].defaults for name in names}
+
+
 def _plan_sum(
     compiled: CompiledModel,
-    weights: Mapping[Name, Any],
+    amounts: Mapping[Name, Array],
     times: TimeGrid,
     method: str,
     tolerance: Any,
     label: Callable[[Array, Array], Any],
     cap: int | None = None,
 ) -> Node[Any]:
-    """Plan for a weighted sum of the numbers in default, and `label` its outcomes and values."""
-    amounts = {name: weight * compiled.by_name[name].defaults for name, weight in weights.items()}
+    """Plan for a sum of amounts by state, and `label` its outcomes and values."""
     question = Sum(amounts, times, method, cap, allowed := as_tolerance(tolerance))
     return plan(compiled, question).then(
         lambda x: with_bound(label(x.outcomes, probability(x.values)), x.lost, allowed)
@@ -104,7 +107,7 @@ def default_count(
         values[:, outcomes] = found
         return times.distributions(values, counts)
 
-    return _plan_sum(compiled, dict.fromkeys(chosen, 1), times, method, tolerance, label)
+    return _plan_sum(compiled, _counts(compiled, chosen), times, method, tolerance, label)
 
 
 def as_rank(k: Any, compiled: CompiledModel, names: tuple[Name, ...]) -> int:
@@ -176,16 +179,26 @@ def kth_default_probability(
     def label(outcomes: Array, values: Array) -> Any:
         return times.numbers(probability(values[:, outcomes >= rank].sum(axis=1)), "probability")
 
-    return _plan_sum(compiled, dict.fromkeys(chosen, 1), times, method, tolerance, label, rank)
+    return _plan_sum(compiled, _counts(compiled, chosen), times, method, tolerance, label, rank)
 
 
 @overload
 def loss_distribution(
-    model: Model, t: float, losses: Any, **options: Unpack[BoundedOptions]
+    model: Model,
+    t: float,
+    losses: Any,
+    *,
+    unit: float | None = None,
+    **options: Unpack[BoundedOptions],
 ) -> LossDistribution: ...
 @overload
 def loss_distribution(
-    model: Model, t: Times, losses: Any, **options: Unpack[BoundedOptions]
+    model: Model,
+    t: Times,
+    losses: Any,
+    *,
+    unit: float | None = None,
+    **options: Unpack[BoundedOptions],
 ) -> LossDistributions: ...
 @planned
 def loss_distribution(
@@ -196,6 +209,7 @@ def loss_distribution(
     start: float = 0.0,
     method: Method = "auto",
     tolerance: float | None = None,
+    unit: float | None = None,
 ) -> Node[LossDistribution | LossDistributions]:
     """The exact distribution of the portfolio's loss by `t`.
 
@@ -203,14 +217,19 @@ def loss_distribution(
     ----------
     model : Model
     t : float or sequence of float
-    losses : dict, sequence or float
-        What is lost when each name defaults; for a pool, each of its names. A name that a dict
-        leaves out costs nothing.
+    losses : DataFrame, dict, sequence or float
+        A book, with ``exposure`` and ``lgd``. Or what is lost when each name defaults; for a pool,
+        each of its names. In place of an amount, ``{state: amount}`` gives migration losses too.
+        A name or a state that is left out costs nothing.
     start : float, default 0
     method : {"auto", "expm", "eigen", "uniformization"}
     tolerance : float, optional
         Leave out unlikely states that carry at most this much. The answer then has an
         ``error_bound``, by which its probabilities together may be too low.
+    unit : float, optional
+        Round each name's loss to the nearest multiple of this (a tie to the even one), so that a
+        large book has few outcomes. The answer is exact for the rounded losses; one of under half
+        a unit counts as none.
 
     Returns
     -------
@@ -223,13 +242,23 @@ def loss_distribution(
     >>> found = loss_distribution(model, 5, {"A": 60, "B": 40})
     >>> found.value_at_risk(0.95), round(found.expected_shortfall(0.95), 2)
     (60.0, 94.2)
+    >>> loss_distribution(model, 5, {"A": 61.3, "B": 38.2}, unit=10).index.tolist()
+    [0.0, 40.0, 60.0, 100.0]
     """
     compiled, times = as_compiled(model), TimeGrid.read(t, start)
-    amounts = amounts_by_name(losses, compiled.require_obligors(), compiled, "loss")
+    step = None if unit is None else as_number(unit, "the unit")
+    if step is not None and step <= 0:
+        raise InputError(f"the unit is {step:g}; give the positive step of the lattice of losses")
+    table = read_losses(model, losses, step)
+    if table.beta:
+        raise InputError(
+            f"{next(iter(table.beta))!r} has an lgd_sd, with which the loss has no exact "
+            "distribution; use portfolio.risk, or drop that column"
+        )
 
     def label(outcomes: Array, values: Array) -> Any:
-        index = pd.Index(round_totals(outcomes), dtype=float, name="loss")
+        index = pd.Index(round_totals(outcomes * (step or 1)), dtype=float, name="loss")
         kind = LossDistribution if times.single else LossDistributions
         return kind(times.distributions(values, index))
 
-    return _plan_sum(compiled, amounts, times, method, tolerance, label)
+    return _plan_sum(compiled, table.by_state, times, method, tolerance, label)

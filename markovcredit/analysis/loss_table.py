@@ -20,6 +20,9 @@ from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component
 from markovcredit.statespace.occupancy import occupancy_vectors
 
+# Sums over a million names must fit in 64 bits.
+_MAX_UNITS = 2**42
+
 
 @dataclass(frozen=True, eq=False)
 class LossTable:
@@ -31,14 +34,15 @@ class LossTable:
     """(exposure, a, b) for a firm whose loss at default is exposure x an independent Beta(a, b)."""
 
 
-def read_losses(model: Model, losses: Any) -> LossTable:
+def read_losses(model: Model, losses: Any, unit: float | None = None) -> LossTable:
     """From a book; or one amount for all, one for each in order, or some by name.
 
-    An amount is the loss at a default, or ``{state: loss}``.
+    An amount is the loss at a default, or ``{state: loss}``. With a `unit`, each obligor's loss is
+    rounded to a whole number of those, and the table has that number.
     """
     compiled = as_compiled(model)
     if isinstance(losses, pd.DataFrame):
-        return _from_book(compiled, losses)
+        return _from_book(compiled, losses, unit)
     pools = {part.name: part for part in model.parts if isinstance(part, Pool)}
 
     def checked(amount: Any, what: str) -> Any:
@@ -47,13 +51,13 @@ def read_losses(model: Model, losses: Any) -> LossTable:
     given = amounts_by_name(losses, compiled.require_obligors(), compiled, "loss", checked)
     components = map(compiled.component, given)
     return LossTable(
-        {c.name: _by_state(c, given[c.name], pools.get(c.name)) for c in components}, {}
+        {c.name: _by_state(c, given[c.name], pools.get(c.name), unit) for c in components}, {}
     )
 
 
-def _by_state(component: Component, given: Any, pool: Pool | None) -> Array:
+def _by_state(component: Component, given: Any, pool: Pool | None, unit: float | None) -> Array:
     if isinstance(given, float):
-        return given * component.defaults
+        return np.asarray(_in_units(given, unit) * component.defaults)
     states: Sequence[Hashable] = component.states
     if pool is not None:
         # As for contagion, a pool's losses are written for one of its names.
@@ -64,12 +68,13 @@ def _by_state(component: Component, given: Any, pool: Pool | None) -> Array:
         values[states.index(state)] = as_number(
             amount, f"the loss of {component.name!r} in {state!r}"
         )
+    values = _in_units(values, unit)
     return (
         values if pool is None else np.asarray(occupancy_vectors(pool.size, len(states)) @ values)
     )
 
 
-def _from_book(compiled: CompiledModel, book: pd.DataFrame) -> LossTable:
+def _from_book(compiled: CompiledModel, book: pd.DataFrame, unit: float | None) -> LossTable:
     components = list(map(compiled.obligor, book_names(book)))
     exposure, lgd = book_column(book, "exposure"), book_column(book, "lgd", 1.0)
     deviation = book_column(book, "lgd_sd", 1.0, 0.0) if "lgd_sd" in book else 0 * lgd
@@ -85,7 +90,16 @@ def _from_book(compiled: CompiledModel, book: pd.DataFrame) -> LossTable:
             raise InputError(f"{name!r} is a pool, which takes no lgd_sd; list its names as firms")
         size = (most / deviation[i]) ** 2 - 1
         beta[name] = float(exposure[i]), float(mean * size), float((1 - mean) * size)
-    return LossTable({c.name: x * c.defaults for c, x in zip(components, exposure * lgd)}, beta)
+    amounts = _in_units(exposure * lgd, unit)
+    return LossTable({c.name: x * c.defaults for c, x in zip(components, amounts)}, beta)
+
+
+def _in_units(amounts: Any, unit: float | None) -> Any:
+    if unit is None:
+        return amounts
+    if (largest := np.abs(amounts).max()) > _MAX_UNITS * unit:
+        raise InputError(f"unit={unit:g} is too fine for a loss of {largest:g}; use a larger one")
+    return np.rint(amounts / unit).astype(np.int64)
 
 
 def amounts_by_name(

@@ -4,18 +4,24 @@ By total probability, P(S = s) = sum over z of P(Z = z) P(S = s | Z = z). Given 
 components may well be independent, as in a frailty or Bernoulli mixture model.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
+from markovcredit._lib.cost import require_affordable
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Name
+from markovcredit.reduction.common_shocks import without_timeless_shocks
+from markovcredit.reduction.convolution import mixture, nothing
 from markovcredit.reduction.plan import Node, solve
 from markovcredit.reduction.questions import Planner, Question, Sum, SumDistribution
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.conditioning import condition_on, fix_states
 from markovcredit.statespace.dependencies import absorbed_components, independent_groups
+
+_MAX_CASES, _MANY_NAMES = 256, 2000
 
 
 def hold(compiled: CompiledModel, question: Question, plan: Planner) -> Node[Any] | None:
@@ -36,13 +42,25 @@ def hold(compiled: CompiledModel, question: Question, plan: Planner) -> Node[Any
 
 def mix(compiled: CompiledModel, question: Question, plan: Planner) -> Node[Any] | None:
     """Solve for each state of a component that never moves, if that unties the others."""
-    if isinstance(question, Sum):
-        for name, start in absorbed_components(compiled).items():
-            if len(independent_groups(fix_states(compiled, {name: 0}))) > 1:
-                cases = [(start[i], {name: int(i)}) for i in np.flatnonzero(start)]
-                reduction = f"solve for each state of {name!r}, which never moves"
-                return _mixture(compiled, question, plan, cases, reduction)
-    return None
+    if not isinstance(question, Sum) or not (still := absorbed_components(compiled)):
+        return None
+    if not _unties(compiled, still):
+        return None
+    alone = (x for x in still if len(still) == 1 or _unties(compiled, [x]))
+    if (name := next(alone, None)) is None:
+        # Only together do they untie the others, so each is mixed over in turn.
+        if math.prod(int(np.count_nonzero(x)) for x in still.values()) > _MAX_CASES:
+            return None
+        name = next(iter(still))
+    cases = [(still[name][i], {name: int(i)}) for i in np.flatnonzero(still[name])]
+    reduction = f"solve for each state of {name!r}, which never moves"
+    return _mixture(compiled, question, plan, cases, reduction)
+
+
+def _unties(compiled: CompiledModel, names: Iterable[Name]) -> bool:
+    """Whether the others fall into independent groups, given these and the common shocks."""
+    calm, _ = without_timeless_shocks(fix_states(compiled, dict.fromkeys(names, 0)))
+    return len(independent_groups(calm)) > 1
 
 
 def _mixture(
@@ -59,17 +77,16 @@ def _mixture(
         part = condition_on(compiled, held)
         rest = question.within(part, cap=question.cap and max(question.cap - shift, 1))
         children.append(plan(part, rest) if rest.names else solve(_zero, rest.times, tuple, 1))
+        if len(children) == 1 < len(cases) and len(part.names) > _MANY_NAMES:
+            # Planning every case of a large book takes long, so the first is judged for all.
+            costs = (cost for node in children[0].walk() for cost in node.costs())
+            require_affordable(x._replace(seconds=x.seconds * len(cases)) for x in costs)
 
     def combine(answers: Iterator[SumDistribution]) -> SumDistribution:
-        weighted = [(mass, shift, x) for (mass, _), shift, x in zip(cases, shifts, answers)]
-        return question.gathered(
-            np.concatenate([x.outcomes + shift for _, shift, x in weighted]),
-            np.hstack([mass * x.values for mass, _, x in weighted]),
-            np.sum([mass * x.lost for mass, _, x in weighted], axis=0),
-        )
+        return mixture(question, zip((mass for mass, _ in cases), shifts, answers))
 
     return Node(children, combine, reduction)
 
 
 def _zero(times: TimeGrid) -> SumDistribution:
-    return SumDistribution(np.zeros(1, int), np.ones((len(times.values), 1)), 0 * times.values)
+    return nothing(len(times.values))

@@ -10,6 +10,7 @@ from typing import Any
 
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Name
+from markovcredit.reduction.common_shocks import mix_shocks
 from markovcredit.reduction.finite_state_projection import truncate
 from markovcredit.reduction.lumping import lump
 from markovcredit.reduction.mixing import hold, mix
@@ -37,6 +38,7 @@ def _restate(compiled: CompiledModel, question: Question, plan: Planner) -> Node
 REDUCTIONS = (
     hold,
     split,
+    mix_shocks,
     mix,
     lump,
     exchange_pairs,

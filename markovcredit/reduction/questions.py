@@ -21,10 +21,9 @@ from markovcredit.statespace.generator import JointSchedule, joint_memory
 from markovcredit.statespace.initial import start_vector
 from markovcredit.statespace.observables import (
     SumObservable,
-    distinct_totals,
     flow_bytes,
+    is_new_total,
     pair_tables,
-    summing,
 )
 
 Planner: TypeAlias = Callable[[CompiledModel, "Question"], Node[Any]]
@@ -104,8 +103,11 @@ class Sum(Question):
 
     def gathered(self, totals: Array, values: Array, lost: Array) -> SumDistribution:
         """An answer from the probabilities of totals that may repeat."""
-        outcomes, cells = distinct_totals(np.minimum(totals, self.cap) if self.cap else totals)
-        return SumDistribution(outcomes, (summing(cells) @ values.T).T, lost)
+        totals = np.minimum(totals, self.cap) if self.cap else totals
+        order = np.argsort(totals, kind="stable")
+        totals = totals[order]
+        firsts = np.flatnonzero(is_new_total(totals))
+        return SumDistribution(totals[firsts], np.add.reduceat(values[:, order], firsts, 1), lost)
 
     def solve(self, compiled: CompiledModel) -> Node[SumDistribution]:
         """Evolve the joint distribution, and read the sum from it."""

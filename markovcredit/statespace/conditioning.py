@@ -11,25 +11,24 @@ from markovcredit._lib.typing import Name
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component, Table
 from markovcredit.statespace.dependencies import marginal_start
-from markovcredit.statespace.effects import Effect, Group, singled_out
+from markovcredit.statespace.effects import Effect, singled_out
 
 
 def fix_sources(
-    component: Component, positions: Mapping[Any, int], rests: dict[Group, Any] | None = None
+    component: Component, positions: Mapping[Any, int], known: dict[Any, Any] | None = None
 ) -> Component:
     """The component as it moves while some of its sources stay at the given positions."""
-    links = []
-    for link in singled_out(
-        component.links, positions.keys(), component.name, {} if rests is None else rests
-    ):
+    links, known = [], {} if known is None else known
+    for link in singled_out(component.links, positions.keys(), component.name, known):
         if (position := positions.get(link.source)) is None:
             links.append(link)
         elif link.multiplicity[position]:
-            held = np.full(component.size, position)
-            amounts = link.amounts if link.kind == "swap" else link.amounts[held]
-            links.append(
-                Effect(link.kind, component.name, link.multiplicity[held], link.move_mask, amounts)
-            )
+            # Components that shared a link go on sharing its arrays.
+            if (key := (link, component.size)) not in known:
+                held = np.full(component.size, position)
+                amounts = link.amounts if link.kind == "swap" else link.amounts[held]
+                known[key] = link.multiplicity[held], link.move_mask, amounts
+            links.append(Effect(link.kind, component.name, *known[key]))
     base = component.base_rates
     return replace(
         component, base_rates=base.holding(positions) if base.sources else base, links=tuple(links)
@@ -39,7 +38,7 @@ def fix_sources(
 def fix_states(compiled: CompiledModel, positions: Mapping[Name, int]) -> CompiledModel:
     """The model without the components at `positions`, which stay there. Shocks lose members."""
     kept = [c for c in compiled.components if c.name not in positions]
-    names, fixed = {c.name for c in kept}, partial(fix_sources, positions=positions, rests={})
+    names, fixed = {c.name for c in kept}, partial(fix_sources, positions=positions, known={})
     shocks = [replace(s.among(names), rate=s.rate.holding(positions)) for s in compiled.shocks]
     return CompiledModel(
         tuple(map(fixed, kept)),

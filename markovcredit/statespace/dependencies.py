@@ -24,6 +24,18 @@ def ancestors(compiled: CompiledModel, names: Iterable[Name]) -> set[Name]:
     return {name for name in found if not isinstance(name, Group)}
 
 
+def children(compiled: CompiledModel) -> dict[Any, list[Any]]:
+    """For each component or group: the components that read it, and the groups that it is in."""
+    found: dict[Any, list[Any]] = defaultdict(list)
+    for name, parents in compiled.parents.items():
+        for parent in parents:
+            if isinstance(parent, Group) and parent not in found:
+                for member in parent.names:
+                    found[member].append(parent)
+            found[parent].append(name)
+    return found
+
+
 def count_states(compiled: CompiledModel, names: Iterable[Name]) -> int:
     """The number of joint states of the components named."""
     return math.prod(compiled.by_name[name].size for name in names)

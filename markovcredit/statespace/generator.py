@@ -31,7 +31,7 @@ _TINY_STATES = 256
 _SAMPLES = 256
 SMALLER = (
     "ask about fewer firms, count alike names in a Pool, or simulate; survival, counts and losses "
-    "also take tolerance="
+    "also take tolerance=, and portfolio.risk gives the loss of a large book"
 )
 
 

@@ -118,9 +118,10 @@ class SumObservable:
 
 def is_new_total(totals: Array) -> Array:
     """Which of some sorted totals differ from the one before by more than rounding."""
-    return np.asarray(
-        np.diff(totals, prepend=-np.inf) > 10.0 ** (1 - _DIGITS) * np.abs(totals).max()
-    )
+    largest = max(-totals[0], totals[-1]) if totals.dtype == float else 0
+    new = np.ones(len(totals), dtype=bool)
+    new[1:] = totals[1:] - totals[:-1] > 10.0 ** (1 - _DIGITS) * largest
+    return new
 
 
 def distinct_totals(totals: Array) -> tuple[Array, Array]:

@@ -149,7 +149,7 @@ def independent(rates, *more):
     return mc.Model([*(mc.Firm(i, rate) for i, rate in enumerate(rates)), *more])
 
 
-def test_independent_names_are_convolved_unless_a_shock_spans_them():
+def test_independent_names_are_convolved_even_under_a_shock():
     rates = np.linspace(0.01, 0.05, 200)
     found = mc.default_count(independent(rates), 5)
     expected = np.ones(1)
@@ -157,7 +157,7 @@ def test_independent_names_are_convolved_unless_a_shock_spans_them():
         expected = np.convolve(expected, [np.exp(-5 * rate), -np.expm1(-5 * rate)])
     reference.assert_relative(found, expected)
     spanned = independent(rates[:14], mc.Shock(list(range(14)), 0.01))
-    assert mc.explain(mc.default_count, spanned, 5).states == 2**14
+    assert mc.explain(mc.default_count, spanned, 5).states == 2
 
 
 def test_a_factor_that_never_moves_gives_a_mixture_unless_firms_move_it():
