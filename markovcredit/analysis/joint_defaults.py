@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from markovcredit._lib.limits import require_memory
 from markovcredit._lib.time_grid import TimeGrid, times_by_name
 from markovcredit._lib.typing import Array, FloatSeries, Method, Name, Times
 from markovcredit._lib.validation import require_flags
@@ -29,6 +30,8 @@ from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.generator import JointSchedule
 from markovcredit.statespace.initial import start_vector
 from markovcredit.statespace.observables import alive_share, default_edges, flow_bytes
+
+_BYTES_A_PAIR = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,6 +190,8 @@ def default_correlation(
     require_flags(within_pools=within_pools)
     times, compiled = TimeGrid.read(t, start), as_compiled(model)
     names = pd.Index(compiled.require_obligors(), tupleize_cols=False)
+    task, hint = f"the correlations of {len(names):,} names", "ask about a model of fewer"
+    require_memory(_BYTES_A_PAIR * len(names) ** 2 * len(times.values), task, hint)
     return plan(compiled, Pairs(compiled.obligors, times, method)).then(
         lambda tables: times.matrices(correlations_of(tables, within_pools=within_pools), names)
     )

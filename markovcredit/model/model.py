@@ -21,6 +21,7 @@ from markovcredit.model.dependence import Contagion
 from markovcredit.model.entities import Firm, Part, Pool, RatedFirm, RateMap, as_names, mapped_rates
 from markovcredit.model.generator_input import read_square
 from markovcredit.model.joint_chain import joint_chain
+from markovcredit.model.network import network_parts
 from markovcredit.model.summary import overview
 from markovcredit.rates import Rate, Steps
 from markovcredit.statespace.compiled_model import CompiledModel
@@ -29,6 +30,7 @@ from markovcredit.statespace.initial import describe_start, read_start, with_sta
 from markovcredit.statespace.nonnegativity import SignCheck
 
 if TYPE_CHECKING:
+    import networkx as nx
     import sympy
 
 _PRINTED_PARTS = 30
@@ -140,6 +142,31 @@ class Model(Displayed):
             [Firm(name, entries.get((i, i), 0.0)) for i, name in enumerate(firms)]
             + [Contagion(firms[j], firms[i], add=add) for (i, j), add in entries.items() if i != j]
         )
+
+    @classmethod
+    def from_network(cls, graph: nx.Graph[Any]) -> Model:
+        """Firms from the nodes of a networkx graph, and contagion from its edges.
+
+        Parameters
+        ----------
+        graph : networkx.Graph, DiGraph, MultiGraph or MultiDiGraph
+            Each node has an ``intensity``. Each edge has ``add``, ``multiply`` or both, which act
+            on its target once its source defaults, as in `Contagion`. An undirected edge acts both
+            ways, and parallel edges all act. Other attributes, such as ``weight``, play no part.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> graph = nx.DiGraph([("Maker", "Supplier", {"multiply": 3})])
+        >>> nx.set_node_attributes(graph, 0.02, "intensity")
+        >>> Model.from_network(graph).parts[1:]
+        (Firm('Supplier', 0.02), Contagion('Maker', 'Supplier', multiply=3.0))
+        """
+        return cls(network_parts(graph))
 
     @property
     def names(self) -> tuple[Name, ...]:

@@ -1,5 +1,6 @@
 """The credit risk of a book of obligors: its value at risk, expected shortfall and their causes."""
 
 from markovcredit.portfolio.measures import risk
+from markovcredit.portfolio.systemic import systemic_impact
 
-__all__ = ["risk"]
+__all__ = ["risk", "systemic_impact"]

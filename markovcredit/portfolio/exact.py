@@ -4,28 +4,40 @@ With v the value at risk at the level a, name i contributes
 
     (E[L_i; L > v] + b E[L_i; L = v]) / (1 - a),    b = (1 - a - P(L > v)) / P(L = v),
 
-to the expected shortfall: its Euler allocation, in which b splits the atom at v.
+to the expected shortfall: its Euler allocation, in which b splits the atom at v. For that,
+E[L_i; L = x] is found within the name's own group, and convolved with the loss of the other groups.
+Halving the list of n groups gives every such rest in n log n convolutions, with no division.
 
 Reference: Tasche (2002), Expected shortfall and beyond, Journal of Banking and Finance 26.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from markovcredit._lib.cost import require_affordable
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array, Name
 from markovcredit.analysis.losses import LossDistribution, exceedance
-from markovcredit.errors import MethodError
+from markovcredit.errors import MethodError, TooLargeError
 from markovcredit.portfolio.engine import Engine, Job
-from markovcredit.reduction.lumping import array_key, exchangeable_classes
-from markovcredit.reduction.plan import Node
+from markovcredit.reduction.convolution import Convolution, mixture, nothing
+from markovcredit.reduction.lumping import interchangeable
+from markovcredit.reduction.outcomes import lattice_step
+from markovcredit.reduction.plan import Node, known
 from markovcredit.reduction.planner import plan
 from markovcredit.reduction.questions import Sum, SumDistribution
+from markovcredit.reduction.terms import plan_terms
 from markovcredit.simulation.results import Estimate
 from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.dependencies import independent_groups, submodel
 from markovcredit.statespace.observables import round_totals
+
+_FEW_LOSSES = 32
 
 
 def plan_exact(job: Job) -> Node[Engine]:
@@ -57,33 +69,101 @@ class _Exact:
         return self._losses.index.to_numpy(), exceedance(self._losses.to_numpy())
 
     def contributions(self, level: float) -> tuple[Array, Array]:
-        compiled, amounts = self._compiled, self._question.names
-        starts = {x.sources[0]: array_key(x.values) for x in compiled.start}
-        marks = {name: (array_key(x), starts.get(name)) for name, x in amounts.items()}
-        first = {x: names[0] for names in exchangeable_classes(compiled, marks) for x in names}
-        solved = list(dict.fromkeys(first.get(name, name) for name in amounts))
-        plans = Node([self._plan_contribution(name, level) for name in solved], list)
-        found = dict(zip(solved, plans.answer()))
-        return np.array([found[first.get(name, name)] for name in amounts]), np.zeros(len(amounts))
+        question, amounts = self._question, self._question.names
+        first = {x: names[0] for x, names in interchangeable(self._compiled, amounts).items()}
+        solved = {x for x, own in amounts.items() if first[x] == x and np.ptp(own)}
+        groups = independent_groups(submodel(self._compiled, amounts))
+        wanted = [[x for x in group.names if x in solved] for group in groups]
+        plans = {
+            name: _plan_weighted(group, question.within(group), name)
+            for group, names in zip(groups, wanted)
+            for name in names
+            if len(group.names) > 1
+        }
+        needs_terms = len(groups) > 1 or len(groups[0].names) == 1
+        own = plan_terms(groups, question, plan) if needs_terms else known([])
+        terms, *found = Node([own, *plans.values()], list).answer()
+        weighted, convolution = dict(zip(plans, found)), Convolution(question)
+        losses, weights = self._tail_weights(level)
+        middles, shares = (losses[1:] + losses[:-1]) / 2, dict[Name, float]()
 
-    def _plan_contribution(self, name: Name, level: float) -> Node[float]:
-        """One more sum, in which a large step for each of its own losses tells them apart."""
+        def allocate(places: range, rest: SumDistribution) -> None:
+            """To some groups, given the loss of all the others."""
+            if len(places) > 1:
+                halves = places[: len(places) // 2], places[len(places) // 2 :]
+                for half, other in (halves, halves[::-1]):
+                    if any(wanted[i] for i in half):
+                        allocate(half, convolution([rest, *(terms[i] for i in other)]))
+                return
+            for name in wanted[places[0]]:
+                term = weighted.get(name) or _weighted_alone(terms[places[0]], amounts[name])
+                total = convolution([rest, term])
+                cells = np.searchsorted(middles, total.outcomes)
+                shares[name] = float((total.values[0] * weights[cells]).sum())
+
+        allocate(range(len(groups)), nothing(1))
+        values = [x.min() + np.ptp(x) * shares.get(first[name], 0.0) for name, x in amounts.items()]
+        return np.array(values, dtype=float), np.zeros(len(amounts))
+
+    def _tail_weights(self, level: float) -> tuple[Array, Array]:
+        """The losses, and the weight of each in the expected shortfall."""
         losses, beyond = self.tail()
         at = int(np.searchsorted(losses, self._losses.value_at_risk(level)))
         mass = self._losses.to_numpy()[at]
         weights = 1.0 * (np.arange(len(losses)) > at)
         weights[at] = (1 - level - beyond[at]) / mass if mass else 0.0
-        amounts = self._question.names
-        own, which = np.unique(amounts[name], return_inverse=True)
-        # A whole multiple of its own loss keeps the sum on whatever lattice it was on.
-        span = sum(np.ptp(x) for x in amounts.values())
-        step = np.ptp(own) * (2 + span // np.ptp(own)) if len(own) > 1 else 1.0 + 2 * span
-        lowest = sum(x.min() for x in amounts.values())
+        return losses, weights / (1 - level)
 
-        def share(found: SumDistribution) -> float:
-            index = ((found.outcomes - lowest + (step - span) / 2) // step).astype(int)
-            cells = np.searchsorted((losses[1:] + losses[:-1]) / 2, found.outcomes - index * step)
-            return float(found.values[0] @ (own[index] * weights[cells])) / (1 - level)
 
-        marked = replace(self._question, names={**amounts, name: amounts[name] + step * which})
-        return plan(self._compiled, marked).then(share)
+def _scaled(losses: Array, own: Array) -> Array:
+    """Losses as shares of the way from a name's least to its greatest, so that none is negative."""
+    return np.asarray(np.maximum(losses - own.min(), 0) / np.ptp(own))
+
+
+def _weighted_alone(term: SumDistribution, own: Array) -> SumDistribution:
+    return term._replace(values=term.values * _scaled(term.outcomes, own))
+
+
+def _plan_weighted(group: CompiledModel, question: Sum, name: Name) -> Node[SumDistribution]:
+    """The distribution of a group's loss, with each path weighted by one name's scaled loss."""
+    own = question.names[name]
+    at_once = partial(_plan_marked, group, question, name, _scaled(own, own))
+    if len(np.unique(own)) <= _FEW_LOSSES:
+        return at_once()
+
+    def by_digit() -> Node[SumDistribution]:
+        # A pool has so many losses that a sum for each of their binary digits may be quicker.
+        step = lattice_step(replace(question, names={name: own})) or np.ptp(own) / 2**44
+        units = np.rint((own - own.min()) / step).astype(np.int64)
+        digits = (units & 1 << k for k in range(int(units.max()).bit_length()))
+        plans = [_plan_marked(group, question, name, x / units.max()) for x in digits]
+        return Node(plans, lambda found: mixture(question, ((1.0, 0, x) for x in found)))
+
+    return min(at_once, by_digit, key=_seconds)()
+
+
+def _seconds(make_plan: Callable[[], Node[Any]]) -> float:
+    try:
+        require_affordable(costs := [x for node in make_plan().walk() for x in node.costs()])
+    except TooLargeError:
+        return math.inf
+    return sum(cost.seconds for cost in costs)
+
+
+def _plan_marked(
+    group: CompiledModel, question: Sum, name: Name, weights: Array
+) -> Node[SumDistribution]:
+    """One more sum, in which a large step for each of the name's `weights` tells them apart."""
+    amounts = question.names
+    distinct, which = np.unique(weights, return_inverse=True)
+    # A whole multiple of its own loss keeps the sum on whatever lattice it was on.
+    span, own = sum(np.ptp(x) for x in amounts.values()), np.ptp(amounts[name])
+    step, lowest = own * (2 + span // own), sum(x.min() for x in amounts.values())
+
+    def unmarked(found: SumDistribution) -> SumDistribution:
+        index = ((found.outcomes - lowest + (step - span) / 2) // step).astype(int)
+        totals = found.outcomes - index * step
+        return question.gathered(totals, found.values * distinct[index], found.lost)
+
+    marked = replace(question, names={**amounts, name: amounts[name] + step * which})
+    return plan(group, marked).then(unmarked)

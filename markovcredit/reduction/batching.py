@@ -4,10 +4,12 @@ from collections.abc import Collection, Hashable, Sequence
 
 from markovcredit._lib.typing import Name
 from markovcredit.reduction.lumping import exchangeable_classes
-from markovcredit.reduction.planner import is_small
+from markovcredit.reduction.planner import is_small, smallest_model
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import ancestors, count_states, submodel
 from markovcredit.statespace.generator import fits_in_memory
+
+_MANY_NAMES = 100
 
 
 def shared_pass(compiled: CompiledModel, names: Collection[Name], kind: Hashable) -> Hashable:
@@ -22,5 +24,14 @@ def shared_pass(compiled: CompiledModel, names: Collection[Name], kind: Hashable
 def cheaper_apart(compiled: CompiledModel, groups: Sequence[Collection[Name]]) -> bool:
     """Whether a question about each group of names needs fewer states than one about all."""
     whole = submodel(compiled, set().union(*groups))
-    apart = (count_states(whole, ancestors(whole, names)) for names in groups)
-    return not is_small(whole) and sum(apart) < whole.size
+    if is_small(whole):
+        return False
+    apart, judged = 0, False
+    for names in groups:
+        apart += count_states(whole, kept := ancestors(whole, names))
+        if not judged and len(kept) > _MANY_NAMES:
+            # If one group is hopeless then so is the whole, which is far quicker to plan.
+            if not fits_in_memory(smallest_model(whole, names)):
+                return False
+            judged = True
+    return apart < whole.size

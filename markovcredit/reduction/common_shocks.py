@@ -48,7 +48,7 @@ def without_timeless_shocks(compiled: CompiledModel) -> tuple[CompiledModel, lis
     """The model without the shocks whose times do not matter, and those shocks."""
     if not compiled.shocks:
         return compiled, []
-    feeling, timeless, kept = children(compiled), [], []
+    feeling, timeless, kept = children(compiled), list[CompiledShock](), list[CompiledShock]()
     for shock in compiled.shocks:
         reached = {x for name in shock.members for x in feeling[name]}
         reached |= {name for x in reached if isinstance(x, Group) for name in feeling[x]}

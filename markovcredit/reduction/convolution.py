@@ -59,7 +59,7 @@ class Convolution:
     def _on_lattice(self, terms: Sequence[SumDistribution]) -> SumDistribution:
         """`mass[k, t]` is the probability at time t that the terms so far add up to `low + k`."""
         step, cap = self._step, self._question.cap
-        ordered = sorted(terms, key=lambda x: _rank(*_extent(x), step))
+        ordered = sorted(terms, key=lambda x: _rank(_extent(x), step))
         mass, low = np.ones((1, len(terms[0].values))), 0
         for count, term in enumerate(ordered, 1):
             cells, values = np.rint(term.outcomes / step).astype(np.int64), term.values.T
@@ -72,10 +72,10 @@ class Convolution:
                 mass[cap - low] = mass[cap - low :].sum(axis=0)
                 mass = mass[: cap - low + 1]
             if len(mass) > _LONG and count % _TRIM_EVERY == 0:
-                mass *= (kept := mass >= _FLOOR)
-                kept = kept.any(axis=1)
-                low += (first := int(kept.argmax()))
-                mass = mass[first : len(mass) - int(kept[::-1].argmax())]
+                mass *= mass >= _FLOOR
+                left: Any = mass.any(axis=1)
+                low += (first := int(left.argmax()))
+                mass = mass[first : len(mass) - int(left[::-1].argmax())]
         cells = np.flatnonzero(mass.any(axis=1))
         lost = np.sum([term.lost for term in terms], axis=0)
         return SumDistribution((low + cells) * step, mass[cells].T, lost)
@@ -104,7 +104,7 @@ class Convolution:
     def effort(self, terms: Iterable[Extent]) -> tuple[Extent, float, float]:
         """The extent of the sum of `terms`, and at most the seconds and bytes that it takes."""
         total, seconds, memory, step, times = Extent(1, 0), 0.0, 0.0, self._step, self._times
-        for term in sorted(terms, key=lambda x: _rank(*x, step) if step else (-x.outcomes,)):
+        for term in sorted(terms, key=lambda x: _rank(x, step) if step else (-x.outcomes,)):
             if step:
                 cells = total.span / step + 1
                 passes = term.outcomes if total.span else 1
@@ -117,19 +117,19 @@ class Convolution:
             total = self.bounded(total.outcomes * term.outcomes, total.span + term.span)
         return total, seconds, memory
 
-    def cost(self, seconds: float, memory: float) -> Cost:
-        """The cost of the whole sum."""
+    def cost(self, seconds: float = 0.0, memory: float = 0.0) -> Cost:
+        """The cost of the whole sum, which is at least that of holding its distribution."""
         most = f"{self._most:,}" if self._most < COUNTLESS else "over 10^15"
-        return Cost(f"a sum with {most} outcomes", _HINT, seconds, memory)
+        return Cost(f"a sum with {most} outcomes", _HINT, seconds, max(memory, 16 * self._most))
 
 
 def _extent(term: SumDistribution) -> Extent:
     return Extent(len(term.outcomes), float(term.outcomes[-1] - term.outcomes[0]))
 
 
-def _rank(outcomes: int, span: float, step: float) -> tuple[float, ...]:
+def _rank(term: Extent, step: float) -> tuple[float, ...]:
     """Terms that lengthen the lattice least for their work go first, so it stays short longest."""
-    return (round(span / step) + 1) / outcomes, -outcomes
+    return (round(term.span / step) + 1) / term.outcomes, -term.outcomes
 
 
 def _convolved(mass: Array, cells: Array, values: Array) -> Array:
@@ -138,8 +138,9 @@ def _convolved(mass: Array, cells: Array, values: Array) -> Array:
     result = np.empty((size + cells[-1], mass.shape[1]))
     result[size:] = 0.0
     np.multiply(mass, values[0], out=result[:size])
-    if size == 1:
-        result[cells] = mass * values
+    if size == 1 and len(cells) > 2:
+        # Two totals that differ by rounding alone share a cell.
+        np.add.at(result, cells[1:], mass * values[1:])
         return result
     for cell, value in zip(cells[1:].tolist(), values[1:]):
         result[cell : cell + size] += mass * value

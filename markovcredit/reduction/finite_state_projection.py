@@ -26,6 +26,7 @@ from markovcredit.solvers.costs import forward_costs
 from markovcredit.solvers.forward import evolve
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component
+from markovcredit.statespace.effects import Group
 from markovcredit.statespace.enumerated import (
     LOST,
     NEVER_STOP,
@@ -36,7 +37,7 @@ from markovcredit.statespace.enumerated import (
 from markovcredit.statespace.generator import fits_in_memory
 
 _MAX_MOVES = 2**28
-_NODES = 4
+_NODES, _MANY_NAMES = 4, 300
 _BINS_A_NAT, _BINS = 4, 2048
 _HINT = "raise it, shorten the horizon, use portfolio.risk, or simulate"
 
@@ -48,15 +49,25 @@ def truncate(compiled: CompiledModel, question: Question, plan: Planner) -> Node
     rule = StoppingRule(question.names, question.cap) if question.cap else NEVER_STOP
     if stopped_work(compiled, rule) <= 2**22:
         return None
-    chain, fan_out = EnumeratedChain(compiled, rule), _fan_out(compiled)
+    fan_out = _fan_out(compiled)
     most = compiled.size // (4 * stopping.ENUMERATED_COST) if fits_in_memory(compiled) else math.inf
     begin, end = question.times.start, float(question.times.values.max())
     cuts = [begin, *(t for t in compiled.breaks if begin < t < end), end]
     nodes = np.concatenate([np.linspace(a, b, _NODES + 1)[1:] for a, b in pairwise(cuts)])
-    if math.isinf(most) and _fewest_states(chain, nodes, begin, tolerance) * fan_out > _MAX_MOVES:
-        raise TooLargeError(
-            f"tolerance={tolerance:g} needs over {_MAX_MOVES // fan_out:,} states; {_HINT}"
-        )
+
+    def require_few(hazards: Array) -> None:
+        fewest = min(_fewest_states(hazards, tolerance), rule.count_states(compiled))
+        if fewest * fan_out > _MAX_MOVES:
+            raise TooLargeError(
+                f"tolerance={tolerance:g} needs over {_MAX_MOVES // fan_out:,} states; {_HINT}"
+            )
+
+    if len(compiled.names) > _MANY_NAMES:
+        # The chain spells out every pair of names, so a large book is judged without it first.
+        require_few(_least_hazards(compiled, cuts))
+    chain = EnumeratedChain(compiled, rule)
+    if math.isinf(most):
+        require_few(_first_hazards(chain, nodes, begin))
 
     def solver(times: TimeGrid) -> SumDistribution:
         if _grow(chain, TimeGrid(nodes, begin), tolerance, most):
@@ -114,10 +125,30 @@ def _may_slow(component: Component) -> bool:
     )
 
 
-def _fewest_states(
-    enumerated: EnumeratedChain, nodes: Array, begin: float, tolerance: float
-) -> float:
-    """A quick, low guess: the likely sets of names to have moved, were no rate ever to rise."""
+def _least_hazards(compiled: CompiledModel, cuts: list[float]) -> Array:
+    """Each component's integrated rate of leaving its start, under its mildest contagion."""
+    starts = {x.sources[0]: x.values for x in compiled.start if len(x.sources) == 1}
+    hazards, floors = np.zeros(len(compiled.components)), dict[Any, Any]()
+    for begin, end in pairwise(cuts):
+        for i, c in enumerate(compiled.at((begin + end) / 2).components):
+            if c.name in starts and not c.base_rates.sources:
+                if c.links not in floors:
+                    floors[c.links] = _least_multiplier(c)
+                rates = c.multiplicity * c.base_rates.values * floors[c.links]
+                hazards[i] += (end - begin) * (rates @ starts[c.name][c.origin])
+    return hazards
+
+
+def _least_multiplier(component: Component) -> float:
+    least = 1.0 - component.may_cancel
+    for link in (x for x in component.links if x.kind == "multiply"):
+        count = len(link.source.names) if isinstance(link.source, Group) else 1
+        least *= (np.minimum(link.amounts, 1.0) ** link.multiplicity).min() ** count
+    return least
+
+
+def _first_hazards(enumerated: EnumeratedChain, nodes: Array, begin: float) -> Array:
+    """Each component's integrated rate while nothing has moved; none, if some rate may fall."""
     compiled, start, gaps = (
         enumerated.compiled,
         enumerated.start_vector(),
@@ -126,19 +157,24 @@ def _fewest_states(
     hazards = np.zeros(len(compiled.components) + len(compiled.shocks))
     for t, gap in zip(nodes - gaps / 2, gaps):
         if any(map(_may_slow, (numeric := enumerated.numeric(t)).components)):
-            return 0.0
+            return np.zeros(0)
         for moves, _ in enumerated.moves(numeric):
             np.add.at(hazards, moves.movers, gap * moves.rates * start[moves.rows])
+    return hazards[: len(compiled.components)]
+
+
+def _fewest_states(hazards: Array, tolerance: float) -> float:
+    """A quick, low guess: the likely sets of names to have moved, were no rate ever to rise."""
     # The sets are binned by how much less likely they are than the empty one.
     sets, mass = np.eye(1, _BINS).repeat(2, axis=0)
-    for hazard in hazards[: len(compiled.components)]:
+    for hazard in hazards.tolist():
         odds = math.expm1(min(hazard, math.log(2)))
         if odds > 0 and (shift := round(-_BINS_A_NAT * math.log(odds))) < _BINS:
             sets[shift:] = np.minimum(sets[shift:] + sets[: _BINS - shift], 1e200)
             mass[shift:] += odds * mass[: _BINS - shift]
             mass /= mass.sum()
     needed = np.cumsum(mass[::-1])[::-1] > tolerance
-    return min(float(sets[needed][:-1].sum()), enumerated.rule.count_states(compiled))
+    return float(sets[needed][:-1].sum())
 
 
 def _leaks(enumerated: EnumeratedChain, t: float, spent: Array, floor: float) -> list[Moves]:

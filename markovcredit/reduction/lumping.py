@@ -97,6 +97,16 @@ def exchangeable_classes(
     return [names for names in classes if len(names) > 1]
 
 
+def interchangeable(
+    compiled: CompiledModel, amounts: Mapping[Name, Array]
+) -> dict[Name, list[Name]]:
+    """For each name, those that are exchangeable with it and have its start and its `amounts`."""
+    starts = {x.sources[0]: array_key(x.values) for x in compiled.start}
+    marks = {x: (starts.get(x), x in amounts and array_key(amounts[x])) for x in compiled.names}
+    classes = {x: names for names in exchangeable_classes(compiled, marks) for x in names}
+    return {name: classes.get(name, [name]) for name in compiled.names}
+
+
 def _is_lumpable(member: Component, size: int) -> bool:
     states = n_occupancies(size, member.size)
     moves = n_occupancies(size - 1, member.size) * len(member.origin)

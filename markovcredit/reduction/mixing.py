@@ -14,7 +14,7 @@ from markovcredit._lib.cost import require_affordable
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Name
 from markovcredit.reduction.common_shocks import without_timeless_shocks
-from markovcredit.reduction.convolution import mixture, nothing
+from markovcredit.reduction.convolution import Convolution, mixture, nothing
 from markovcredit.reduction.plan import Node, solve
 from markovcredit.reduction.questions import Planner, Question, Sum, SumDistribution
 from markovcredit.statespace.compiled_model import CompiledModel
@@ -44,6 +44,9 @@ def mix(compiled: CompiledModel, question: Question, plan: Planner) -> Node[Any]
     """Solve for each state of a component that never moves, if that unties the others."""
     if not isinstance(question, Sum) or not (still := absorbed_components(compiled)):
         return None
+    if len(question.names) > _MANY_NAMES:
+        # It takes a while to condition a large book, and its outcomes are as many in every case.
+        require_affordable([Convolution(question).cost()])
     if not _unties(compiled, still):
         return None
     alone = (x for x in still if len(still) == 1 or _unties(compiled, [x]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -54,6 +54,14 @@ class Node(Generic[T]):
     def then(self, label: Callable[[T], U]) -> Node[U]:
         """The plan whose answer is `label` of this one's."""
         return Node([self], lambda answers: label(next(answers)))
+
+    def with_hint(self, hint: str) -> Node[T]:
+        """The same plan, with another cure to offer if it is too large."""
+        return replace(
+            self,
+            children=[child.with_hint(hint) for child in self.children],
+            costs=lambda: (cost._replace(hint=hint) for cost in self.costs()),
+        )
 
     def walk(self) -> Iterator[Node[Any]]:
         """The step itself, and all beneath it."""

@@ -52,6 +52,18 @@ class CompiledModel:
         return tuple(self.by_name)
 
     @cached_property
+    def places(self) -> dict[Name, tuple[int, int, list[int]]]:
+        """For each component: its number, that of its starting table, and those of its shocks."""
+        tables = {name: i for i, table in enumerate(self.start) for name in table.sources}
+        found: dict[Name, tuple[int, int, list[int]]] = {
+            name: (i, tables[name], []) for i, name in enumerate(self.names)
+        }
+        for i, shock in enumerate(self.shocks):
+            for name in shock.members:
+                found[name][2].append(i)
+        return found
+
+    @cached_property
     def obligors(self) -> tuple[Name, ...]:
         """The names of the components that are firms or pools."""
         return tuple(component.name for component in self.components if component.n_obligors)

@@ -49,6 +49,12 @@ def fix_states(compiled: CompiledModel, positions: Mapping[Name, int]) -> Compil
 
 def condition_on(compiled: CompiledModel, positions: Mapping[Name, int]) -> CompiledModel:
     """`fix_states`, with the others' starting distribution conditioned on those positions."""
-    tables = (table.holding(positions) for table in compiled.start)
-    start = tuple(Table(t.sources, t.values / t.values.sum()) for t in tables if t.sources)
+
+    def given(table: Table) -> Table:
+        if positions.keys().isdisjoint(table.sources):
+            return table
+        held = table.holding(positions)
+        return Table(held.sources, held.values / held.values.sum())
+
+    start = tuple(table for table in map(given, compiled.start) if table.sources)
     return fix_states(replace(compiled, start=start), positions)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,15 @@ def children(compiled: CompiledModel) -> dict[Any, list[Any]]:
     return found
 
 
+def descendants(children: Mapping[Any, list[Any]], name: Name) -> set[Name]:
+    """The other components that one can influence, given the `children` of each."""
+    found, waiting = {name}, [name]
+    while waiting:
+        waiting += (new := set(children.get(waiting.pop(), ())) - found)
+        found |= new
+    return {x for x in found if x != name and not isinstance(x, Group)}
+
+
 def count_states(compiled: CompiledModel, names: Iterable[Name]) -> int:
     """The number of joint states of the components named."""
     return math.prod(compiled.by_name[name].size for name in names)
@@ -49,10 +58,13 @@ def submodel(compiled: CompiledModel, names: Iterable[Name]) -> CompiledModel:
     kept = ancestors(compiled, names)
     if len(kept) == len(compiled.components):
         return compiled
+    # Only what is kept is looked at, since each name of a large model may be asked about in turn.
+    places, tables, shocks = zip(*map(compiled.places.__getitem__, kept)) if kept else ((), (), ())
+    start = tuple(compiled.start[i] for i in sorted(set(tables)))
     return CompiledModel(
-        tuple(component for component in compiled.components if component.name in kept),
-        tuple(x for shock in compiled.shocks if (x := shock.among(kept)).members),
-        marginal_start(compiled, kept),
+        tuple(compiled.components[i] for i in sorted(places)),
+        tuple(compiled.shocks[i].among(kept) for i in sorted(set().union(*shocks))),
+        marginal_start(CompiledModel((), (), start), kept),
     )
 
 
@@ -80,6 +92,9 @@ def marginal_start(compiled: CompiledModel, kept: set[Name]) -> tuple[Table, ...
     """The starting distribution of the components in `kept`."""
     tables = []
     for table in compiled.start:
+        if len(table.sources) == 1:
+            tables += [table] * (table.sources[0] in kept)
+            continue
         sources = tuple(name for name in table.sources if name in kept)
         dropped = tuple(axis for axis, name in enumerate(table.sources) if name not in kept)
         if sources:

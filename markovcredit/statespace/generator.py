@@ -28,7 +28,7 @@ from markovcredit.statespace.nonnegativity import SignCheck
 
 # So small a generator is built when it is costed, and kept for the solve.
 _TINY_STATES = 256
-_SAMPLES = 256
+_SAMPLES, _MANY_NAMES = 256, 300
 SMALLER = (
     "ask about fewer firms, count alike names in a Pool, or simulate; survival, counts and losses "
     "also take tolerance=, and portfolio.risk gives the loss of a large book"
@@ -70,9 +70,14 @@ class JointGenerator:
     def _own_exits(self) -> Array:
         """A bound on the exit rate of each component and shock."""
         exits = [shock.rate.values.max() for shock in self.compiled.shocks]
+        known, is_large = dict[Any, Any](), len(self.compiled.components) > _MANY_NAMES
         with np.errstate(over="ignore", invalid="ignore"):
             for c in self.compiled.components:
-                exits.append(np.bincount(c.origin, c.rate_bounds[1], c.size).max())
+                # Like firms share these, and in a large book their pairs are too many to list.
+                if (key := (id(c.links), id(c.base_rates), id(c.multiplicity))) not in known:
+                    _, cap = c.bounds_under(c.links) if is_large else c.rate_bounds
+                    known[key] = np.bincount(c.origin, cap, c.size).max()
+                exits.append(known[key])
         return np.nan_to_num(exits, nan=np.inf, posinf=np.inf)
 
     @property

@@ -123,9 +123,11 @@ def _group(member: Component, counts: Array, mutual: Sequence[Effect]) -> Compon
 def occupancy_distribution(starts: Sequence[Array]) -> Array:
     """The distribution of the occupancy vector of independent names, from that of each."""
     grades = len(starts[0])
-    counts = np.zeros((1, grades), dtype=np.int64)
+    table = np.array(starts)
+    is_sure = np.count_nonzero(table, axis=1) == 1
+    counts = np.count_nonzero(table[is_sure], axis=0)[None]
     mass: Array = np.ones(1)
-    for start in starts:
+    for start in table[~is_sure]:
         steps = np.eye(grades, dtype=np.int64)[start > 0]
         counts = (counts[:, None] + steps).reshape(-1, grades)
         _, first, same = np.unique(occupancy_index(counts), return_index=True, return_inverse=True)

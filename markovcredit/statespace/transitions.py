@@ -55,15 +55,15 @@ def shock_steps(compiled: CompiledModel, states: Array) -> Iterator[Step]:
 
 def starting_states(compiled: CompiledModel) -> tuple[Array, list[Array]]:
     """The states that the model may start in, and their probabilities under each starting table."""
-    states, masses = np.zeros((1, len(compiled.names)), dtype=np.int32), []
+    states = np.zeros((1, len(compiled.names)), dtype=np.int32)
+    column = {name: i for i, name in enumerate(compiled.names)}
     for table in compiled.start:
         support = np.argwhere(table.values != 0)
-        states = states.repeat(len(support), axis=0)
-        columns = [compiled.names.index(name) for name in table.sources]
+        states = states.repeat(len(support), axis=0) if len(support) != 1 else states
+        columns = [column[name] for name in table.sources]
         states[:, columns] = np.tile(support, (len(states) // len(support), 1))
-    for table in compiled.start:
-        masses.append(table.at(dict(zip(compiled.names, states.T))))
-    return states, masses
+    positions = dict(zip(compiled.names, states.T))
+    return states, [table.at(positions) for table in compiled.start]
 
 
 def all_states(compiled: CompiledModel) -> Array:

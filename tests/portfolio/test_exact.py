@@ -1,12 +1,15 @@
 """Exact risk measures and contributions, against enumeration of the joint states."""
 
+from itertools import count
+
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
+from scipy import stats
 
 import markovcredit as mc
-from tests.reduction.test_reductions import alike
+from tests.reduction.test_reductions import alike, independent
 from tests.support import reference
 
 
@@ -40,6 +43,36 @@ def test_migration_losses_and_their_contributions_match_enumeration(seed):
     assert found.value_at_risk(0.9) == pytest.approx((at_risk, 0))
     assert found.expected_shortfall(0.9) == pytest.approx((shares.sum(), 0))
     assert found.contributions(0.9)["value"].tolist() == pytest.approx(shares)
+
+
+@pytest.mark.parametrize("shocked", [False, True])
+@pytest.mark.parametrize("dear", [False, True])
+def test_pools_contribute_as_their_binomials_say(shocked, dear, monkeypatch):
+    if dear:
+        # The later of two plans is taken, which is that by binary digits.
+        ranks = count(0, -1)
+        monkeypatch.setattr("markovcredit.portfolio.exact._seconds", lambda _: next(ranks))
+    parts = [mc.Pool("p", 90, 0.1), mc.Pool("q", 70, 0.2), mc.Shock(["p", "q"], 0.004)]
+    found = mc.portfolio.risk(mc.Model(parts[: 2 + shocked]), 1, [0.3, 0.7])
+    p, q = np.meshgrid(np.arange(91), np.arange(71))
+    calm = np.exp(-0.004 * shocked)
+    mass = calm * stats.binom.pmf(p, 90, -np.expm1(-0.1)) * stats.binom.pmf(q, 70, -np.expm1(-0.2))
+    mass[-1, -1] += 1 - calm
+    total, at_risk = 3 * p + 7 * q, round(10 * found.value_at_risk(0.99).value)
+    share = (0.01 - mass[total > at_risk].sum()) / mass[total == at_risk].sum()
+    assert 0 <= share <= 1
+    weights = mass * ((total > at_risk) + share * (total == at_risk)) / 0.01
+    expected = [0.3 * (weights * p).sum(), 0.7 * (weights * q).sum()]
+    assert found.contributions(0.99)["value"].tolist() == pytest.approx(expected, rel=1e-10)
+
+
+def test_the_contributions_of_hundreds_of_names_add_up():
+    rng = np.random.default_rng(0)
+    found = mc.portfolio.risk(
+        independent(rng.uniform(0.001, 0.05, 300)), 1, rng.integers(50, size=300), method="exact"
+    )
+    total = found.contributions(0.999)["value"].sum()
+    assert total == pytest.approx(found.expected_shortfall(0.999).value, rel=1e-11)
 
 
 def test_exchangeable_names_contribute_equally():

@@ -2,6 +2,7 @@
 
 from functools import cache, reduce
 
+import networkx as nx
 import pandas as pd
 import sympy
 from matplotlib.figure import Figure
@@ -10,6 +11,8 @@ import markovcredit as mc
 
 CHAIN = mc.Chain({("A", "B"): 0.1, ("B", "A"): 0.05, ("B", "D"): 0.2, ("A", "D"): 0.01})
 MODEL = mc.Model.from_matrix([[0.02, 0.05], [0.08, 0.03]], ["A", "B"])
+NETWORK = nx.DiGraph([("A", "B", {"add": 0.05})])
+nx.set_node_attributes(NETWORK, 0.02, "intensity")
 SYMBOLIC = mc.Model([mc.Firm("A", sympy.Symbol("a"))])
 TABLE = pd.DataFrame([[90, 9, 1], [5, 85, 10], [0, 0, 100]], list("ABD"), list("ABD"))
 ACTIONS = pd.DataFrame(
@@ -38,6 +41,7 @@ CALLS = {
     "KthToDefault": (1, 1),
     "Model": (MODEL.parts,),
     "Model.from_matrix": ([[0.1]],),
+    "Model.from_network": (NETWORK,),
     "Pool": ("P", 2, 0.1),
     "RatedFirm": ("R", CHAIN, "A"),
     "Rule": ("A", ["B"], lambda states: 0.1),
@@ -121,6 +125,7 @@ CALLS = {
     "plot.migration_heatmap": (CHAIN, AXES),
     "plot.spread_curves": (CHAIN, [1], AXES),
     "portfolio.risk": (MODEL, 1, 1),
+    "portfolio.systemic_impact": (MODEL, 1, 1),
     "pricing.Claim": ([mc.pricing.OnDate(1, 1)],),
     "pricing.OnDate": (1, 1),
     "pricing.OnMove": ({"A": "D"}, 1),
