@@ -13,7 +13,7 @@ from tests.support import reference
 
 
 def by_enumeration(model, t, losses):
-    matrix, names = reference.transition(model, t), reference.obligors(model)
+    matrix, names = mc.transition_matrix(model, t).to_numpy(), reference.obligors(model)
     states, parts = reference.joint_states(model), reference.entities(model)
     own = {
         x: losses[x] * np.array([reference.defaults_in(parts[x], s[x]) for s in states])
