@@ -139,7 +139,7 @@ def _plan_weighted(group: CompiledModel, question: Sum, name: Name) -> Node[SumD
         plans = [_plan_marked(group, question, name, x / units.max()) for x in digits]
         return Node(plans, lambda found: mixture(question, ((1.0, 0, x) for x in found)))
 
-    return min(at_once, by_digit, key=_seconds)()
+    return at_once() if _seconds(at_once) <= _seconds(by_digit) else by_digit()
 
 
 def _seconds(make_plan: Callable[[], Node[Any]]) -> float:

@@ -56,7 +56,8 @@ def truncate(compiled: CompiledModel, question: Question, plan: Planner) -> Node
     nodes = np.concatenate([np.linspace(a, b, _NODES + 1)[1:] for a, b in pairwise(cuts)])
 
     def require_few(hazards: Array) -> None:
-        fewest = min(_fewest_states(hazards, tolerance), rule.count_states(compiled))
+        in_pools = (1 - tolerance) * _fewest_counts(compiled, hazards)
+        fewest = min(max(_fewest_states(hazards, tolerance), in_pools), rule.count_states(compiled))
         if fewest * fan_out > _MAX_MOVES:
             raise TooLargeError(
                 f"tolerance={tolerance:g} needs over {_MAX_MOVES // fan_out:,} states; {_HINT}"
@@ -161,6 +162,18 @@ def _first_hazards(enumerated: EnumeratedChain, nodes: Array, begin: float) -> A
         for moves, _ in enumerated.moves(numeric):
             np.add.at(hazards, moves.movers, gap * moves.rates * start[moves.rows])
     return hazards[: len(compiled.components)]
+
+
+def _fewest_counts(compiled: CompiledModel, hazards: Array) -> float:
+    """As low a guess for pools: a binomial probability is at most about 0.4 / its deviation."""
+    count = 1.0
+    for c, hazard in zip(compiled.components, hazards.tolist()):
+        rates, names = c.base_rates.values, c.n_obligors
+        is_plain_pool = 1 < names == len(c.origin) and not c.is_rated_pool
+        if is_plain_pool and rates.dtype == float and (np.diff(rates) >= 0).all():
+            alive = math.exp(-hazard / names)
+            count *= max(1.0, math.sqrt(names * alive * (1 - alive)) / 0.4)
+    return count
 
 
 def _fewest_states(hazards: Array, tolerance: float) -> float:

@@ -83,6 +83,12 @@ def test_a_random_lgd_has_no_exact_distribution(looping):
         mc.loss_distribution(looping, 1, book, unit=0.1)
 
 
+def test_a_hopeless_tolerance_on_pools_raises_before_any_solve():
+    pools = [mc.Pool(i, 1500, 0.03 + i / 100) for i in range(7)]
+    model = mc.Model([*pools, mc.Contagion(list(range(7)), list(range(7)), add=1e-6)])
+    assert "raise it" in mc.explain(mc.default_count, model, 1, tolerance=1e-3).refusal
+
+
 @pytest.mark.parametrize("tolerance", [None, 1e-3])
 def test_a_hopeless_book_points_to_risk(tolerance, monkeypatch):
     names = list(range(3000))
