@@ -2,5 +2,6 @@
 
 from markovcredit.portfolio.book import firms
 from markovcredit.portfolio.measures import risk
+from markovcredit.portfolio.systemic import systemic_impact
 
-__all__ = ["firms", "risk"]
+__all__ = ["firms", "risk", "systemic_impact"]
