@@ -83,7 +83,7 @@ def surface():
 
 
 def test_the_surface_is_as_pinned():
-    """A line may be added to the file. One that was released is never changed or removed."""
+    """A line may be added to the file. One that was released may only gain keywords."""
     assert list(surface()) == (ROOT / "tests" / "surface.txt").read_text().splitlines()
 
 

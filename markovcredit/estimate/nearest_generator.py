@@ -12,12 +12,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize, sparse
+from scipy import optimize, sparse
 
 from markovcredit._lib.typing import Array
 from markovcredit.errors import MethodError, TooLargeError
 from markovcredit.estimate.embedding import REPAIRS
 from markovcredit.estimate.generators import generator_of, generator_with, possible_transitions
+from markovcredit.solvers.expm import pade_exponential
 
 MAX_GRADES = 40
 
@@ -37,7 +38,7 @@ class Target:
 
     def gaps(self, generator: Array) -> tuple[Array, Array]:
         """How far each entry is off, and by how much each constraint is met."""
-        found = self.before @ linalg.expm(generator)
+        found = self.before @ pade_exponential(generator)
         return (found - self.matrix).ravel(), self.limits @ found[:, -1] - self.bounds
 
     def cost(self, generator: Array) -> float:
@@ -48,7 +49,7 @@ class Target:
 
 def _jacobian(generator: Array, before: Array, free: Array) -> Array:
     """``before @ exp(Q)`` differentiated by each free rate, indexed (from, to, rate)."""
-    powers = linalg.expm(generator * ((_NODES + 1) / 2)[:, None, None])
+    powers = pade_exponential(generator * ((_NODES + 1) / 2)[:, None, None])
     origin, destination = np.nonzero(free)
     left = (before @ powers)[:, :, origin] * _WEIGHTS[:, None, None] / 2
     right = powers[::-1, destination] - powers[::-1, origin]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from scipy import special
 
 from markovcredit._lib.display import Displayed, Panel
 from markovcredit._lib.public import public
@@ -15,6 +15,7 @@ from markovcredit._lib.validation import as_level
 from markovcredit.analysis.transition import transition_matrices
 from markovcredit.errors import InputError
 from markovcredit.model.chain import Chain
+from markovcredit.solvers.expm import pade_exponential
 
 _DRAWS = 2000
 
@@ -120,7 +121,7 @@ class LikelihoodFit(Fit):
         tables = []
         for time, matrix in zip(times.values, transition_matrices(self.chain, times.values)):
             lower, upper = (
-                np.quantile(linalg.expm(q * time)[:, alive, last], p, axis=0).clip(0, 1)
+                np.quantile(pade_exponential(q * time)[:, alive, last], p, axis=0).clip(0, 1)
                 for q, p in ((low, tail), (high, 1 - tail))
             )
             tables.append(interval_table(matrix[alive, last], lower, upper, grades))

@@ -25,6 +25,21 @@ _JUMPS_A_CALL = 15.0
 _HINT = "use method='auto'"
 
 
+def pade_exponential(matrices: Array) -> Array:
+    """SciPy's ``expm`` of each matrix, without its shortcut for triangular ones.
+
+    That divides by the difference of neighbouring diagonal entries, and has no correct digit where
+    they differ only by rounding, as equal exit rates may.
+    """
+    size = matrices.shape[-1]
+    if (np.tril(matrices, -1).any(axis=(-2, -1)) & np.triu(matrices, 1).any(axis=(-2, -1))).all():
+        return np.asarray(linalg.expm(matrices))
+    padded = np.zeros((*matrices.shape[:-2], size + 2, size + 2))
+    padded[..., :size, :size] = matrices
+    padded[..., -1, -2] = padded[..., -2, -1] = _EPS
+    return np.asarray(linalg.expm(padded))[..., :size, :size]
+
+
 def by_expm(generator: Generator, vector: Array, gaps: Array) -> tuple[Array, float]:
     """The vectors after each of `gaps`, and their absolute error."""
     error = _trusted_error(generator, gaps, 1.0, "expm")
@@ -32,7 +47,7 @@ def by_expm(generator: Generator, vector: Array, gaps: Array) -> tuple[Array, fl
         vectors = _by_action(generator, vector, gaps)
     else:
         matrix = generator.edges.generator()
-        vectors = np.array([vector @ linalg.expm(matrix * gap) for gap in gaps])
+        vectors = np.array([vector @ pade_exponential(matrix * gap) for gap in gaps])
     return _cleaned(vectors, generator, vector), error
 
 

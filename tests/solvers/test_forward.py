@@ -183,3 +183,9 @@ def test_a_small_question_loads_no_heavy_library():
         "print(sorted({'sympy', 'numba', 'networkx', 'matplotlib'} & sys.modules.keys()))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_expm_is_right_where_neighbouring_exit_rates_differ_by_rounding():
+    chain = mc.Chain({("A", "B"): 0.1 + 0.2, ("B", "C"): 0.3, ("C", "D"): 9.0})
+    found = mc.transition_matrix(chain, 7, method="expm").loc["A", "B"]
+    assert found == pytest.approx(2.1 * np.exp(-2.1), rel=1e-12)

@@ -5,7 +5,7 @@ from itertools import product
 import mpmath
 import numpy as np
 from hypothesis import strategies as st
-from scipy.linalg import expm
+from scipy.linalg import block_diag, expm
 
 import markovcredit as mc
 
@@ -142,7 +142,9 @@ def transition(model, end, begin=0.0):
     cuts = [begin, *(t for t in BREAKS if begin < t < end), end]
     matrix = np.eye(model.n_states)
     for i in range(len(cuts) - 1):
-        matrix = matrix @ expm(generator(model, cuts[i]) * (cuts[i + 1] - cuts[i]))
+        step = generator(model, cuts[i]) * (cuts[i + 1] - cuts[i])
+        # The extra block keeps SciPy off its shortcut for triangular matrices, which can cancel.
+        matrix = matrix @ expm(block_diag(step, [[0, 1e-16], [1e-16, 0]]))[:-2, :-2]
     return matrix
 
 
