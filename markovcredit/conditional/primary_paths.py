@@ -1,0 +1,308 @@
+"""Weighted paths of the primary components, as a quadrature rule for expectations over them.
+
+From a state with exit rate q and a time h to go, a path branches. With probability exp(-q h) it
+stays. Otherwise it jumps, at a time drawn from the truncated exponential: there is a branch for
+each rare transition, and one for a draw among the frequent ones. So each number of jumps, and each
+rare event, is a stratum with its own weight. A branch of probability p is followed with a chance of
+about p^(1/4), and weighted by the inverse of that, so the tree stays small but reaches far tails.
+
+Each tree grows from one scrambled Sobol point. Independent scramblings, the *replicates*, give the
+error of whatever is computed from the paths.
+
+Reference: Owen (1997), Scrambled net variance for integrals of smooth functions, Annals of
+Statistics 25.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from markovcredit._lib.typing import Array, Name
+from markovcredit.errors import MethodError
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.generator import finite
+from markovcredit.statespace.transitions import starting_states
+
+MAX_JUMPS, MAX_STARTS = 1500, 4096
+_SOBOL_STEPS = 24
+# A transition is frequent if it would be made this often over the whole horizon.
+_FREQUENT = 1.0
+# The chance of following a branch is p + boost x p^_POWER, for at most _SPARE more branches a root.
+_POWER, _BOOST, _SPARE = 0.25, 2.0, 3.0
+# A stratum with so many branches followed is given its exact weight.
+_WELL_SAMPLED = 16
+
+
+class Ends(NamedTuple):
+    """The paths that reach one date. The weights of each replicate add up to one."""
+
+    segment: Array
+    weight: Array
+    replicate: Array
+
+
+@dataclass(frozen=True, eq=False)
+class PathTree:
+    """Paths as a tree of segments, in each of which no primary component moves and no rate steps."""
+
+    names: tuple[Name, ...]
+    starts: Array
+    """When each period of constant rates begins."""
+    parent: Array
+    depth: Array
+    length: Array
+    period: Array
+    states: Array
+    """By segment: the position of each of `names`, and then whether each shock has struck."""
+    ends: list[Ends]
+    replicates: int
+    is_exact: bool
+    """Whether nothing moves, so that these are all the paths."""
+    _regimes: dict[tuple[Name, ...], tuple[Array, Array]] = field(default_factory=dict)
+
+    def regimes(self, sources: tuple[Name, ...]) -> tuple[Array, Array]:
+        """The distinct rows of (period, positions of `sources`), and the row of each segment."""
+        if sources not in self._regimes:
+            columns = [self.period, *(self.states[:, self.names.index(x)] for x in sources)]
+            code = np.zeros(len(self.period), dtype=np.int64)
+            for column in columns:
+                if code.max() > 2**40:
+                    code = np.unique(code, return_inverse=True)[1]
+                code = code * (int(column.max()) + 1) + column
+            _, first, which = np.unique(code, return_index=True, return_inverse=True)
+            self._regimes[sources] = np.column_stack([x[first] for x in columns]), which
+        return self._regimes[sources]
+
+
+class _Branches(NamedTuple):
+    """The paths that are being followed."""
+
+    root: Array
+    segment: Array
+    states: Array
+    time: Array
+    period: Array
+    probability: Array
+    """Of its branchings, given its draws."""
+    chance: Array
+    """That it was followed so far."""
+    weight: Array
+
+    def take(self, rows: Array) -> "_Branches":
+        return _Branches(*(column[rows] for column in self))
+
+
+class _Transitions:
+    """The primary chain. Each state's transitions fill a row of *slots*, with zero rates to spare."""
+
+    def __init__(self, primary: CompiledModel, starts: Array) -> None:
+        self._primary, self._periods = primary, [primary.at(t) for t in starts]
+        degrees = [np.bincount(c.origin, minlength=1).max() for c in primary.components]
+        self._first = np.cumsum([0, *degrees])
+        self.slots = int(self._first[-1]) + len(primary.shocks)
+        self._members = [[x for x in s.members if x in primary.by_name] for s in primary.shocks]
+
+    def rates(self, states: Array, period: Array) -> Array:
+        """By row and slot."""
+        names = self._primary.names
+        found = np.zeros((len(states), self.slots))
+        for number in np.unique(period):
+            rows, model = np.flatnonzero(period == number), self._periods[number]
+            for column, component in enumerate(model.components):
+                own, moves = component.leaving(states[rows, column])
+                given = {x: states[rows[own], names.index(x)] for x in component.sources}
+                slots = moves - np.searchsorted(component.origin, component.origin)[moves]
+                with np.errstate(over="ignore", invalid="ignore"):
+                    found[rows[own], self._first[column] + slots] = component.rates(given, moves)
+            for i, shock in enumerate(model.shocks):
+                given = {x: states[rows, names.index(x)] for x in shock.rate.sources}
+                found[rows, self._first[-1] + i] = shock.at(given) * (
+                    1 - states[rows, len(names) + i]
+                )
+        finite(float(found.sum()))
+        return found
+
+    def jump(self, states: Array, slots: Array) -> None:
+        """Make a transition in each row, in place; or none, where the slot is negative."""
+        primary = self._primary
+        for column, component in enumerate(primary.components):
+            own = slots - self._first[column]
+            rows = np.flatnonzero((own >= 0) & (slots < self._first[column + 1]))
+            moves = np.searchsorted(component.origin, states[rows, column]) + own[rows]
+            states[rows, column] = component.destination[moves]
+        for i, members in enumerate(self._members):
+            rows = np.flatnonzero(slots == self._first[-1] + i)
+            states[rows, len(primary.names) + i] = 1
+            for name in members:
+                states[rows, primary.names.index(name)] = primary.by_name[name].default_state
+
+
+class _Sampler:
+    """Grows all the trees together, by one branching a step."""
+
+    def __init__(self, roots: int, replicates: int, rng: np.random.Generator) -> None:
+        self.roots, self.replicates, self._rng = roots, replicates, rng
+        self._boost = _BOOST
+
+    def uniforms(self, branches: _Branches, step: int) -> Array:
+        """Three for each branch: for its time, for following its branches, and for its jump."""
+        if step >= _SOBOL_STEPS or self.roots == 1:
+            return self._rng.random((3, len(branches.root)))
+        if step == 0:
+            from scipy.stats import qmc
+
+            size, power = 3 * _SOBOL_STEPS, self.roots.bit_length() - 1
+            nets = (qmc.Sobol(size, seed=self._rng) for _ in range(self.replicates))
+            self._points = np.hstack([net.random_base2(power).T for net in nets])
+        # The first coordinates are the best, and step 0 only draws the start.
+        first = 3 * ((step - 1) % _SOBOL_STEPS)
+        return self._points[first : first + 3, branches.root]
+
+    def follow(
+        self, branches: _Branches, shares: Array, uniforms: Array
+    ) -> tuple[_Branches, Array]:
+        """Those followed of the branches with `shares`, by row and column; and their columns."""
+        rows, columns = np.nonzero(shares)
+        share, before = shares[rows, columns], branches.chance[rows]
+        probability = branches.probability[rows] * share
+        boosted = probability**_POWER
+        room = _SPARE * self.roots * self.replicates / max((boosted / before).sum(), 1e-300)
+        self._boost = min(self._boost, room)
+        ratio = np.minimum((probability + self._boost * boosted) / before, 1.0)
+        # Systematic sampling among siblings: where their chances add up to one, just one is kept.
+        passed = np.zeros(shares.shape)
+        passed[rows, columns] = ratio
+        kept = (passed.cumsum(axis=1)[rows, columns] + uniforms[rows]) % 1.0 < ratio
+        strata = branches.root[rows] // self.roots * shares.shape[1] + columns
+        weight = branches.weight[rows] * share
+        exact, expected = np.bincount(strata, weight), np.bincount(strata, ratio)
+        rows, strata, weight = rows[kept], strata[kept], weight[kept] / ratio[kept]
+        drawn = np.bincount(strata, weight, len(exact))
+        known = (expected >= _WELL_SAMPLED) & (drawn > 0)
+        weight *= np.divide(exact, drawn, out=np.ones(len(exact)), where=known)[strata]
+        followed = branches.take(rows)._replace(
+            probability=probability[kept], chance=(before * ratio)[kept], weight=weight
+        )
+        return followed, np.array([rows, columns[kept]])
+
+
+def sample_paths(
+    primary: CompiledModel,
+    dates: Sequence[float],
+    breaks: Sequence[float],
+    roots: int,
+    replicates: int,
+    rng: np.random.Generator,
+) -> PathTree:
+    """Paths to each of the increasing `dates`, from `roots` points (a power of two) a replicate.
+
+    `breaks` are the times at which any rate steps. If nothing can move, the rule is exact: it has
+    one replicate, and a path for each starting state.
+    """
+    stops = np.unique([*dates, *(t for t in breaks if 0 < t < dates[-1])])
+    starts = np.append(0.0, stops[:-1])
+    chain, (states, mass) = _Transitions(primary, starts), _starting_states(primary)
+    periods = (np.full(len(states), i) for i in range(len(starts)))
+    moves = dates[-1] > 0 and any(chain.rates(states, period).any() for period in periods)
+    sampler = _Sampler(roots, replicates, rng) if moves else _Sampler(1, 1, rng)
+    live = _first_branches(sampler, states, mass, moves)
+    segments, arrivals = [], []
+    for segment, arrived in _grow(chain, sampler, live, stops):
+        segments.append(segment)
+        arrivals.append((arrived.period, arrived.root, arrived.segment, arrived.weight))
+    period, root, last, weight = map(np.concatenate, zip(*arrivals))
+    ends = []
+    for number in np.searchsorted(stops, dates):
+        # In order of root, a path shares most of its segments with the one before it.
+        rows = np.flatnonzero(period == number + 1)
+        rows = rows[np.argsort(root[rows], kind="stable")]
+        replicate = root[rows] // sampler.roots
+        total = np.bincount(replicate, weight[rows])
+        ends.append(Ends(last[rows], weight[rows] / total[replicate], replicate))
+    parent, depth, length, period, states = map(np.concatenate, zip(*segments))
+    return PathTree(
+        primary.names,
+        starts,
+        parent,
+        depth,
+        length,
+        period,
+        states,
+        ends,
+        sampler.replicates,
+        not moves,
+    )
+
+
+def _starting_states(primary: CompiledModel) -> tuple[Array, Array]:
+    if (count := math.prod(int(np.count_nonzero(x.values)) for x in primary.start)) > MAX_STARTS:
+        raise MethodError(
+            f"method='conditional' takes at most {MAX_STARTS:,} starting states of the names that "
+            f"act on others or start jointly, and there are {count:,}; use method='simulation'"
+        )
+    states, masses = starting_states(primary) if primary.start else (np.zeros((1, 0)), [np.ones(1)])
+    struck = np.zeros((len(states), len(primary.shocks)))
+    kind = np.min_scalar_type(-max((c.size for c in primary.components), default=1) - 1)
+    return np.hstack([states, struck]).astype(kind), np.prod(masses, axis=0)
+
+
+def _first_branches(sampler: _Sampler, states: Array, mass: Array, moves: bool) -> _Branches:
+    count = sampler.roots * sampler.replicates
+    zeros, ones = np.zeros(count, dtype=np.int64), np.ones(count)
+    live = _Branches(np.arange(count), zeros - 1, states[zeros], 0 * ones, zeros, ones, ones, ones)
+    if not moves:
+        return live.take(zeros.repeat(len(mass)))._replace(states=states, weight=mass)
+    shares = np.broadcast_to(mass, (count, len(mass)))
+    live, (_, columns) = sampler.follow(live, shares, sampler.uniforms(live, 0)[0])
+    return live._replace(states=states[columns])
+
+
+def _grow(
+    chain: _Transitions, sampler: _Sampler, live: _Branches, stops: Array
+) -> Iterator[tuple[tuple[Array, ...], _Branches]]:
+    """Step by step: the new segments, and the branches that have come to the end of a period."""
+    count = 0
+    for depth in range(MAX_JUMPS + len(stops)):
+        for_time, for_following, for_jump = sampler.uniforms(live, depth + 1)
+        rates, left = chain.rates(live.states, live.period), stops[live.period] - live.time
+        exits = rates.sum(axis=1)
+        leaves, exits = -np.expm1(-exits * left), np.maximum(exits, 1e-300)
+        frequent = rates * (rates * stops[-1] >= _FREQUENT)
+        cumulative = np.column_stack([0 * left, frequent]).cumsum(axis=1)
+        drawn = (cumulative <= for_jump[:, None] * cumulative[:, -1:]).sum(axis=1) - 1
+        # Column 0 stays, column 1 makes the frequent jump that was drawn, and the rest are slots.
+        shares = np.column_stack([left, cumulative[:, -1], rates - frequent])
+        shares *= (leaves / exits)[:, None]
+        shares[:, 0] = np.exp(-exits * left)
+        wait = np.minimum(-np.log1p(-for_time * leaves) / exits, left)
+        if sampler.roots * sampler.replicates > 1:
+            after, (rows, columns) = sampler.follow(live, shares, for_following)
+        else:
+            after, rows = live.take(np.arange(len(left))), np.arange(len(left))
+            columns = 0 * rows
+        stays = columns == 0
+        # A branch's jumps all share one segment.
+        codes, which = np.unique(2 * rows + stays, return_inverse=True)
+        own = codes // 2
+        segment = (
+            live.segment[own],
+            np.full(len(own), depth, dtype=np.int32),
+            np.where(codes % 2, left[own], wait[own]),
+            live.period[own].astype(np.int32),
+            live.states[own],
+        )
+        chain.jump(after.states, np.where(columns == 1, drawn[rows], columns - 2))
+        stop = stops[after.period]
+        time = np.where(stays, stop, np.minimum(after.time + wait[rows], stop))
+        after = after._replace(segment=count + which, time=time, period=after.period + stays)
+        yield segment, after.take(np.flatnonzero(stays))
+        live, count = after.take(np.flatnonzero(after.period < len(stops))), count + len(own)
+        if not len(live.root):
+            return
+    raise MethodError(
+        f"method='conditional' follows at most {MAX_JUMPS:,} jumps of the factors and firms that "
+        "act on others, and these make more; use method='simulation'"
+    )
