@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from markovcredit._lib.typing import Array, Name
-from markovcredit.conditional.primary_paths import PathTree
+from markovcredit.conditional.primary_paths import PathTree, period_edges
 from markovcredit.reduction.lumping import array_key
 from markovcredit.reduction.primary import PrimarySet
 from markovcredit.statespace.compiled_model import CompiledModel
@@ -37,63 +37,92 @@ class Cohort:
     shocks: tuple[tuple[int, ...], ...]
     """The numbers of those that hit each class."""
 
-    def probabilities(self, tree: PathTree, ends: Array) -> Array:
-        """By path, state and class, where the segments `ends` end."""
-        from markovcredit.conditional.path_kernel import carry
-
-        first, (size, classes) = self.components[0], self.start.shape
+    def probabilities(self, tree: PathTree, ends: Array, cells: Array) -> Array:
+        """Where the segments `ends` end: by path, some cells of the table by state and class."""
+        first = self.components[0]
+        states, classes = np.divmod(cells, len(self.components))
         if first.name in tree.names:
-            position = tree.states[ends, tree.names.index(first.name)]
-            return 1.0 * (position[:, None, None] == np.arange(size)[:, None])
-        regime, steps, fastest = self._uniformized(tree)
-        depth, rows = int(tree.depth.max()) + 1, 1 if self._only_defaults else size
-        stack, found = np.zeros((depth + 1, rows, classes)), np.empty((len(ends), rows, classes))
-        stack[0] = 0.0 if self._only_defaults else self.start
-        segments = tree.parent, tree.depth, tree.length, regime
-        chain = first.origin.astype(np.int64), first.destination.astype(np.int64), steps, fastest
-        carry(segments, ends, chain, stack, np.full(depth, -1), np.empty((2, rows, classes)), found)
+            return np.asarray(
+                1.0 * (tree.states[ends, tree.names.index(first.name), None] == states)
+            )
+        found = self._carried(tree, ends)
         if self._only_defaults:
-            hazard, found = -found[:, 0], np.empty((len(ends), 2, classes))
-            found[:, 0] = self.start[0] * np.exp(hazard)
-            found[:, 1] = self.start[1] - self.start[0] * np.expm1(hazard)
+            hazard, alive = found.take(classes, axis=1), self.start[0, classes]
+            found = self.start[1, classes] - alive * np.expm1(-hazard)
+            found[:, states == 0] = (alive[states == 0]) * np.exp(-hazard[:, states == 0])
+        else:
+            found = found.take(cells, axis=1)
         flags = tree.states[ends, len(tree.names) :]
         for shocks in set(self.shocks) - {()}:
-            struck = np.flatnonzero(flags[:, shocks].any(axis=1))[:, None]
-            for c in (c for c, own in enumerate(self.shocks) if own == shocks):
-                found[struck, :, c] = np.arange(size) == self.components[c].default_state
+            hit = np.flatnonzero([self.shocks[c] == shocks for c in classes])
+            in_default = states[hit] == [self.components[c].default_state for c in classes[hit]]
+            found[np.ix_(flags[:, shocks].any(axis=1), hit)] = in_default
         return found
 
     def seconds(self, tree: PathTree) -> float:
         """About how long `probabilities` takes for all the paths of `tree`."""
         first, (size, classes) = self.components[0], self.start.shape
-        reading = 6e-9 * len(tree.ends[-1].segment) * size * classes
-        if first.name in tree.names or self._only_defaults:
-            return reading + 5e-10 * len(tree.length) * classes
-        regime, _, fastest = self._uniformized(tree)
-        jumps = tree.length * fastest[regime]
-        terms = float((5 + jumps + 9 * np.sqrt(jumps)).sum())
-        return reading + terms * (len(first.origin) + 2 * size) * (2e-9 + 2e-10 * classes)
+        reading = 3e-9 * len(tree.ends[-1].segment) * size * classes
+        if first.name in tree.names:
+            return reading
+        regimes = len(tree.regimes(first.sources)[0])
+        periods = len(period_edges(CompiledModel(self.components, (), ()), tree.end.max())) - 1
+        rating = (
+            periods * regimes * len(first.origin) * (1e-8 * classes + 2e-8 * len(first.sources))
+        )
+        pieces = len(tree.parent) + (periods - 1) * len(tree.ends[-1].segment)
+        if self._only_defaults:
+            return reading + rating + 5e-10 * pieces * classes
+        _, regime, rates = self._rates(tree)
+        jumps = (tree.end - tree.begin) * self._exits(rates).max(axis=(0, 2, 3))[regime]
+        terms = 5 * pieces + float((jumps + 10 * np.sqrt(jumps)).sum())
+        return reading + rating + terms * (2e-8 + 7e-10 * (len(first.origin) + size) * classes)
 
     @property
     def _only_defaults(self) -> bool:
         return self.components[0].size == 2 and self.components[0].origin.tolist() == [0]
 
-    def _uniformized(self, tree: PathTree) -> tuple[Array, Array, Array]:
-        """Each segment's regime; and by regime, the kernel's `step` and the largest exit rate."""
-        first = self.components[0]
-        regimes, regime = tree.regimes(first.sources)
-        rates = np.empty((len(regimes), len(first.origin), len(self.components)))
-        model = CompiledModel(self.components, (), ())
-        for period in np.unique(regimes[:, 0]):
-            rows = regimes[:, 0] == period
-            states = dict(zip(first.sources, regimes[rows, 1:].T[:, :, None, None]))
-            components = model.at(tree.starts[period]).components
-            rates[rows] = np.dstack(list(_class_rates(components, states, int(rows.sum()))))
+    def _carried(self, tree: PathTree, ends: Array) -> Array:
+        """By path: the probabilities by state and class; or, if they only default, the hazards."""
+        from markovcredit.conditional.path_kernel import carry
+
+        first, classes = self.components[0], len(self.components)
+        edges, regime, rates = self._rates(tree)
+        if self._only_defaults:
+            start, steps, fastest = np.zeros(classes), rates[:, :, 0], np.zeros((0, 0))
+        else:
+            start, exits = self.start.ravel(), self._exits(rates)
+            fastest = np.maximum(exits.max(axis=(2, 3)), 1e-300)
+            most = fastest[:, :, None, None]
+            steps = np.concatenate([rates, most - exits], axis=2) / most
+            steps = steps.reshape(*fastest.shape, -1)
+        origin, destination = (
+            np.add.outer(classes * x, np.arange(classes)).ravel().astype(np.uint32)
+            for x in (first.origin, first.destination)
+        )
+        depth, found = int(tree.depth.max()) + 1, np.empty((len(ends), len(start)))
+        segments = tree.parent, tree.depth, tree.begin, tree.end, regime
+        work = np.tile(start, (depth + 1, 1)), np.full(depth, -1), np.empty((2, len(start)))
+        carry(segments, ends, (edges, origin, destination, steps, fastest), *work, found)
+        return found
+
+    def _rates(self, tree: PathTree) -> tuple[Array, Array, Array]:
+        """The periods' edges; each segment's regime; rates by period, regime, transition, class."""
+        first, model = self.components[0], CompiledModel(self.components, (), ())
+        edges, (regimes, regime) = period_edges(model, tree.end.max()), tree.regimes(first.sources)
+        states = dict(zip(first.sources, regimes.T[:, :, None, None]))
+        rates = np.empty((len(edges) - 1, len(regimes), len(first.origin), len(self.components)))
+        for t, out in zip(edges, rates):
+            pieces = _class_rates(model.at(t).components, states, len(regimes))
+            np.concatenate(list(pieces), axis=2, out=out)
         finite(float(rates.sum()))
-        exits = np.zeros((len(regimes), *self.start.shape))
-        np.add.at(exits, (slice(None), first.origin), rates)
-        fastest = np.maximum(exits.max(axis=(1, 2), keepdims=True), 1e-300)
-        return regime, np.hstack([rates, fastest - exits]) / fastest, fastest.ravel()
+        return edges, regime, rates
+
+    def _exits(self, rates: Array) -> Array:
+        exits = np.zeros((*rates.shape[:2], *self.start.shape))
+        states, first = np.unique(self.components[0].origin, return_index=True)
+        exits[:, :, states] = np.add.reduceat(rates, first, axis=2)
+        return exits
 
 
 def _class_rates(

@@ -3,7 +3,8 @@
 Over a segment of length h, p becomes p exp(Qh) = sum over k of Poisson(k; r h) p (I + Q / r)^k,
 where r is the largest exit rate. No term is negative, so small probabilities are kept.
 
-Indices: `s` is a segment, `g` a regime, `m` a transition, `i` a local state and `c` a class.
+Indices: `s` is a segment; `n` is a period of constant rates, and `g` a regime within one; `i` is a
+state and `m` a transition, of any of the chains.
 """
 
 import math
@@ -20,48 +21,43 @@ def _evolve(
     vector: Array, jumps: float, origin: Array, destination: Array, step: Array, work: Array
 ) -> None:
     """`step` has the probability of each transition, and then of staying in each state."""
-    size, classes = vector.shape
     pieces = int(jumps / _MOST_JUMPS) + 1
-    mean, moves = jumps / pieces, len(origin)
+    mean, stay = jumps / pieces, step[len(origin) :]
+    old, new = work[0], work[1]
     for _ in range(pieces):
         weight, k = math.exp(-mean), 0
-        for i in range(size):
-            for c in range(classes):
-                work[0, i, c] = vector[i, c]
-                vector[i, c] *= weight
+        for i in range(len(vector)):
+            old[i] = vector[i]
+            vector[i] *= weight
         while k < mean or weight * mean > _NEGLIGIBLE:
-            old, new = work[k % 2], work[1 - k % 2]
             k += 1
             weight *= mean / k
-            for i in range(size):
-                for c in range(classes):
-                    new[i, c] = old[i, c] * step[moves + i, c]
-            for m in range(moves):
-                i, j = origin[m], destination[m]
-                for c in range(classes):
-                    new[j, c] += old[i, c] * step[m, c]
-            for i in range(size):
-                for c in range(classes):
-                    vector[i, c] += weight * new[i, c]
+            for i in range(len(vector)):
+                new[i] = old[i] * stay[i]
+            for m in range(len(origin)):
+                new[destination[m]] += old[origin[m]] * step[m]
+            for i in range(len(vector)):
+                vector[i] += weight * new[i]
+            old, new = new, old
 
 
 @jit
 def carry(
-    tree: tuple[Array, Array, Array, Array],
+    tree: tuple[Array, Array, Array, Array, Array],
     ends: Array,
-    chain: tuple[Array, Array, Array, Array],
+    chain: tuple[Array, Array, Array, Array, Array],
     stack: Array,
     held: Array,
     work: Array,
     out: Array,
 ) -> None:
-    """Fill `out[path, i, c]`. `stack[d + 1]` is the distribution after the segment `held[d]`.
+    """Fill `out[path, i]`. `stack[d + 1]` is the distribution after the segment `held[d]`.
 
-    With a single row `i`, it is the cumulative hazard of firms that only default.
+    With no `fastest` exit rates, `steps` are hazards, which are only integrated.
     """
-    parent, depth, length, regime = tree
-    origin, destination, steps, fastest = chain
-    _, size, classes = stack.shape
+    parent, depth, begin, end, regime = tree
+    edges, origin, destination, steps, fastest = chain
+    size = stack.shape[1]
     for path in range(len(ends)):
         s = ends[path]
         last = first = depth[s] + 1
@@ -69,15 +65,15 @@ def carry(
             first = depth[s]
             held[first], s = s, parent[s]
         for d in range(first, last):
-            g, h = regime[held[d]], length[held[d]]
-            if size == 1:
-                for c in range(classes):
-                    stack[d + 1, 0, c] = stack[d, 0, c] + h * fastest[g] * steps[g, 0, c]
-                continue
+            s, vector = held[d], stack[d + 1]
             for i in range(size):
-                for c in range(classes):
-                    stack[d + 1, i, c] = stack[d, i, c]
-            _evolve(stack[d + 1], h * fastest[g], origin, destination, steps[g], work)
+                vector[i] = stack[d, i]
+            for n in range(len(edges) - 1):
+                g, h = regime[s], min(end[s], edges[n + 1]) - max(begin[s], edges[n])
+                if h > 0 and len(fastest):
+                    _evolve(vector, h * fastest[n, g], origin, destination, steps[n, g], work)
+                elif h > 0:
+                    for i in range(size):
+                        vector[i] += h * steps[n, g, i]
         for i in range(size):
-            for c in range(classes):
-                out[path, i, c] = stack[last, i, c]
+            out[path, i] = stack[last, i]

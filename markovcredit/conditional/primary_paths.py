@@ -1,7 +1,7 @@
 """Weighted paths of the primary components, as a quadrature rule for expectations over them.
 
-From a state with exit rate q and a time h to go, a path branches. With probability exp(-q h) it
-stays. Otherwise it jumps, at a time drawn from the truncated exponential: there is a branch for
+With a cumulative exit rate H to go until the next date, a path branches. With probability exp(-H)
+it stays. Otherwise it jumps, at a time drawn given that it does: there is a branch for
 each rare transition, and one for a draw among the frequent ones. So each number of jumps, and each
 rare event, is a stratum with its own weight. A branch of probability p is followed with a chance of
 about p^(1/4), and weighted by the inverse of that, so the tree stays small but reaches far tails.
@@ -30,8 +30,8 @@ MAX_JUMPS, MAX_STARTS = 1500, 4096
 _SOBOL_STEPS = 24
 # A transition is frequent if it would be made this often over the whole horizon.
 _FREQUENT = 1.0
-# The chance of following a branch is p + boost x p^_POWER, for at most _SPARE more branches a root.
-_POWER, _BOOST, _SPARE = 0.25, 2.0, 3.0
+# A branch is followed with chance p + boost x p^_POWER. The boost falls to keep to _WIDTH a root.
+_POWER, _BOOST, _WIDTH = 0.25, 2.0, 4.0
 # A stratum with so many branches followed is given its exact weight.
 _WELL_SAMPLED = 16
 
@@ -46,15 +46,13 @@ class Ends(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PathTree:
-    """Paths as a tree of segments, in each of which no primary component moves and no rate steps."""
+    """Paths as a tree of segments, in each of which no primary component moves."""
 
     names: tuple[Name, ...]
-    starts: Array
-    """When each period of constant rates begins."""
     parent: Array
     depth: Array
-    length: Array
-    period: Array
+    begin: Array
+    end: Array
     states: Array
     """By segment: the position of each of `names`, and then whether each shock has struck."""
     ends: list[Ends]
@@ -64,16 +62,16 @@ class PathTree:
     _regimes: dict[tuple[Name, ...], tuple[Array, Array]] = field(default_factory=dict)
 
     def regimes(self, sources: tuple[Name, ...]) -> tuple[Array, Array]:
-        """The distinct rows of (period, positions of `sources`), and the row of each segment."""
+        """The distinct rows of the positions of `sources`, and the row of each segment."""
         if sources not in self._regimes:
-            columns = [self.period, *(self.states[:, self.names.index(x)] for x in sources)]
-            code = np.zeros(len(self.period), dtype=np.int64)
+            columns = [self.names.index(name) for name in sources]
+            code = np.zeros(len(self.parent), dtype=np.int64)
             for column in columns:
                 if code.max() > 2**40:
                     code = np.unique(code, return_inverse=True)[1]
-                code = code * (int(column.max()) + 1) + column
+                code = code * (int(self.states[:, column].max()) + 1) + self.states[:, column]
             _, first, which = np.unique(code, return_index=True, return_inverse=True)
-            self._regimes[sources] = np.column_stack([x[first] for x in columns]), which
+            self._regimes[sources] = self.states[np.ix_(first, columns)].astype(np.int64), which
         return self._regimes[sources]
 
 
@@ -84,7 +82,8 @@ class _Branches(NamedTuple):
     segment: Array
     states: Array
     time: Array
-    period: Array
+    date: Array
+    """The number of the next."""
     probability: Array
     """Of its branchings, given its draws."""
     chance: Array
@@ -95,11 +94,17 @@ class _Branches(NamedTuple):
         return _Branches(*(column[rows] for column in self))
 
 
-class _Transitions:
-    """The primary chain. Each state's transitions fill a row of *slots*, with zero rates to spare."""
+def period_edges(compiled: CompiledModel, horizon: float) -> Array:
+    """From 0 to the horizon, the times between which the rates are constant."""
+    return np.array([0.0, *(t for t in compiled.breaks if 0 < t < horizon), horizon])
 
-    def __init__(self, primary: CompiledModel, starts: Array) -> None:
-        self._primary, self._periods = primary, [primary.at(t) for t in starts]
+
+class _Transitions:
+    """The primary chain. A state's transitions fill a row of *slots*, padded with zeros."""
+
+    def __init__(self, primary: CompiledModel, horizon: float) -> None:
+        self._primary, self._edges = primary, period_edges(primary, horizon)
+        self._periods = [primary.at(t) for t in self._edges[:-1]]
         degrees = [np.bincount(c.origin, minlength=1).max() for c in primary.components]
         self._first = np.cumsum([0, *degrees])
         self.slots = int(self._first[-1]) + len(primary.shocks)
@@ -124,6 +129,25 @@ class _Transitions:
                 )
         finite(float(found.sum()))
         return found
+
+    def next_jump(
+        self, states: Array, begin: Array, end: Array, uniforms: Array
+    ) -> tuple[Array, Array, Array]:
+        """The cumulative exit rate to `end`; a jump's time, given one by then; and its rates."""
+        rows, count = np.arange(len(states)), len(self._periods)
+        exits, edges = (
+            np.empty((len(rows), count)),
+            np.clip(self._edges, begin[:, None], end[:, None]),
+        )
+        for number in range(count):
+            rates = self.rates(states, np.full(len(rows), number))
+            exits[:, number] = rates.sum(axis=1)
+        hazard = np.column_stack([0 * begin, exits * np.diff(edges)]).cumsum(axis=1)
+        drawn = -np.log1p(uniforms * np.expm1(-hazard[:, -1]))
+        period = np.minimum((hazard[:, 1:] <= drawn[:, None]).sum(axis=1), count - 1)
+        wait = (drawn - hazard[rows, period]) / np.maximum(exits[rows, period], 1e-300)
+        time = np.minimum(edges[rows, period] + wait, end)
+        return hazard[:, -1], time, rates if count == 1 else self.rates(states, period)
 
     def jump(self, states: Array, slots: Array) -> None:
         """Make a transition in each row, in place; or none, where the slot is negative."""
@@ -169,9 +193,11 @@ class _Sampler:
         share, before = shares[rows, columns], branches.chance[rows]
         probability = branches.probability[rows] * share
         boosted = probability**_POWER
-        room = _SPARE * self.roots * self.replicates / max((boosted / before).sum(), 1e-300)
-        self._boost = min(self._boost, room)
-        ratio = np.minimum((probability + self._boost * boosted) / before, 1.0)
+        while True:
+            ratio = np.minimum((probability + self._boost * boosted) / before, 1.0)
+            if ratio.sum() <= _WIDTH * self.roots * self.replicates or self._boost < 1e-9:
+                break
+            self._boost *= 0.8
         # Systematic sampling among siblings: where their chances add up to one, just one is kept.
         passed = np.zeros(shares.shape)
         passed[rows, columns] = ratio
@@ -192,48 +218,34 @@ class _Sampler:
 def sample_paths(
     primary: CompiledModel,
     dates: Sequence[float],
-    breaks: Sequence[float],
     roots: int,
     replicates: int,
     rng: np.random.Generator,
 ) -> PathTree:
     """Paths to each of the increasing `dates`, from `roots` points (a power of two) a replicate.
 
-    `breaks` are the times at which any rate steps. If nothing can move, the rule is exact: it has
-    one replicate, and a path for each starting state.
+    If nothing can move, the rule is exact: it has one replicate, and a path for each start.
     """
-    stops = np.unique([*dates, *(t for t in breaks if 0 < t < dates[-1])])
-    starts = np.append(0.0, stops[:-1])
-    chain, (states, mass) = _Transitions(primary, starts), _starting_states(primary)
-    periods = (np.full(len(states), i) for i in range(len(starts)))
-    moves = dates[-1] > 0 and any(chain.rates(states, period).any() for period in periods)
+    chain, (states, mass) = _Transitions(primary, dates[-1]), _starting_states(primary)
+    moves = bool(chain.next_jump(states, 0 * mass, 0 * mass + dates[-1], 0 * mass)[0].any())
     sampler = _Sampler(roots, replicates, rng) if moves else _Sampler(1, 1, rng)
     live = _first_branches(sampler, states, mass, moves)
     segments, arrivals = [], []
-    for segment, arrived in _grow(chain, sampler, live, stops):
+    for segment, arrived in _grow(chain, sampler, live, np.array(dates, dtype=float)):
         segments.append(segment)
-        arrivals.append((arrived.period, arrived.root, arrived.segment, arrived.weight))
-    period, root, last, weight = map(np.concatenate, zip(*arrivals))
+        arrivals.append((arrived.date, arrived.root, arrived.segment, arrived.weight))
+    next_date, root, last, weight = map(np.concatenate, zip(*arrivals))
     ends = []
-    for number in np.searchsorted(stops, dates):
+    for number in range(len(dates)):
         # In order of root, a path shares most of its segments with the one before it.
-        rows = np.flatnonzero(period == number + 1)
+        rows = np.flatnonzero(next_date == number + 1)
         rows = rows[np.argsort(root[rows], kind="stable")]
         replicate = root[rows] // sampler.roots
         total = np.bincount(replicate, weight[rows])
         ends.append(Ends(last[rows], weight[rows] / total[replicate], replicate))
-    parent, depth, length, period, states = map(np.concatenate, zip(*segments))
+    parent, depth, begin, end, states = map(np.concatenate, zip(*segments))
     return PathTree(
-        primary.names,
-        starts,
-        parent,
-        depth,
-        length,
-        period,
-        states,
-        ends,
-        sampler.replicates,
-        not moves,
+        primary.names, parent, depth, begin, end, states, ends, sampler.replicates, not moves
     )
 
 
@@ -261,45 +273,35 @@ def _first_branches(sampler: _Sampler, states: Array, mass: Array, moves: bool) 
 
 
 def _grow(
-    chain: _Transitions, sampler: _Sampler, live: _Branches, stops: Array
+    chain: _Transitions, sampler: _Sampler, live: _Branches, dates: Array
 ) -> Iterator[tuple[tuple[Array, ...], _Branches]]:
-    """Step by step: the new segments, and the branches that have come to the end of a period."""
+    """Step by step: the new segments, and the branches that have come to a date."""
     count = 0
-    for depth in range(MAX_JUMPS + len(stops)):
+    for depth in range(MAX_JUMPS + len(dates)):
         for_time, for_following, for_jump = sampler.uniforms(live, depth + 1)
-        rates, left = chain.rates(live.states, live.period), stops[live.period] - live.time
-        exits = rates.sum(axis=1)
-        leaves, exits = -np.expm1(-exits * left), np.maximum(exits, 1e-300)
-        frequent = rates * (rates * stops[-1] >= _FREQUENT)
-        cumulative = np.column_stack([0 * left, frequent]).cumsum(axis=1)
+        hazard, time, rates = chain.next_jump(live.states, live.time, dates[live.date], for_time)
+        frequent = rates * (rates * dates[-1] >= _FREQUENT)
+        cumulative = np.column_stack([0 * time, frequent]).cumsum(axis=1)
         drawn = (cumulative <= for_jump[:, None] * cumulative[:, -1:]).sum(axis=1) - 1
         # Column 0 stays, column 1 makes the frequent jump that was drawn, and the rest are slots.
-        shares = np.column_stack([left, cumulative[:, -1], rates - frequent])
-        shares *= (leaves / exits)[:, None]
-        shares[:, 0] = np.exp(-exits * left)
-        wait = np.minimum(-np.log1p(-for_time * leaves) / exits, left)
+        shares = np.column_stack([0 * time, cumulative[:, -1], rates - frequent])
+        shares *= (-np.expm1(-hazard) / np.maximum(rates.sum(axis=1), 1e-300))[:, None]
+        shares[:, 0] = np.exp(-hazard)
         if sampler.roots * sampler.replicates > 1:
             after, (rows, columns) = sampler.follow(live, shares, for_following)
         else:
-            after, rows = live.take(np.arange(len(left))), np.arange(len(left))
-            columns = 0 * rows
+            rows = np.arange(len(time))
+            after, columns = live.take(rows), 0 * rows
         stays = columns == 0
+        end = np.where(stays, dates[after.date], time[rows])
         # A branch's jumps all share one segment.
-        codes, which = np.unique(2 * rows + stays, return_inverse=True)
-        own = codes // 2
-        segment = (
-            live.segment[own],
-            np.full(len(own), depth, dtype=np.int32),
-            np.where(codes % 2, left[own], wait[own]),
-            live.period[own].astype(np.int32),
-            live.states[own],
-        )
+        _, first, which = np.unique(2 * rows + stays, return_index=True, return_inverse=True)
+        own, depths = rows[first], np.full(len(first), depth, dtype=np.int32)
+        segment = live.segment[own], depths, live.time[own], end[first], live.states[own]
         chain.jump(after.states, np.where(columns == 1, drawn[rows], columns - 2))
-        stop = stops[after.period]
-        time = np.where(stays, stop, np.minimum(after.time + wait[rows], stop))
-        after = after._replace(segment=count + which, time=time, period=after.period + stays)
+        after = after._replace(segment=count + which, time=end, date=after.date + stays)
         yield segment, after.take(np.flatnonzero(stays))
-        live, count = after.take(np.flatnonzero(after.period < len(stops))), count + len(own)
+        live, count = after.take(np.flatnonzero(after.date < len(dates))), count + len(own)
         if not len(live.root):
             return
     raise MethodError(

@@ -18,6 +18,7 @@ import numpy as np
 
 from markovcredit._lib.cost import Cost
 from markovcredit._lib.typing import Array
+from markovcredit.analysis.losses import exceedance
 from markovcredit.conditional.primary_paths import PathTree, sample_paths
 from markovcredit.errors import MethodError
 from markovcredit.portfolio.engine import Engine, Job
@@ -39,19 +40,25 @@ from markovcredit.statespace.compiled_model import CompiledModel
 
 _REPLICATES = 16
 # The roots of each replicate: in the pilot; at the least; and the range of the default.
-_PILOT_ROOTS, _FEWEST_ROOTS, _DEFAULT_ROOTS = 16, 8, (256, 2048)
+_PILOT_ROOTS, _FEWEST_ROOTS, _DEFAULT_ROOTS = 16, 8, (256, 8192)
+# Over so many jumps, Sobol points do no better than random ones, and the tail needs so many roots.
+_MANY_JUMPS, _RANDOM_ROOTS = 10, 2048
 _STRATA = 32, 256
-# The processor time that the defaults aim at, for the paths and for the transform.
-_PATH_SECONDS, _TRANSFORM_SECONDS = 1.5, 4.0
+# The processor time that the defaults aim at: for the first paths, for more, and for the transform.
+_FIRST_SECONDS, _PATH_SECONDS, _TRANSFORM_SECONDS = 1.0, 12.0, 4.0
+# More paths are drawn if the worst _TAIL of their mean losses has a relative error over _ERROR.
+_TAIL, _ERROR = 1e-3, 5e-4
 # With fewer frequencies than this, more of them are worth more than paths are.
 _SHARP = 2048
-# A figure that is blurred by a larger share of itself is found again, with large losses capped.
-_BLUR, _ZOOMS = 1e-4, 3
+# A figure that is blurred by a larger share of itself is found again, more sharply.
+_BLUR, _REFINEMENTS = 3e-4, 5
 
 
 @dataclass(frozen=True, eq=False)
 class _Sizes:
     roots: int
+    most_roots: int
+    """If the first are too few."""
     strata: int
     seconds: float
     """For the transform."""
@@ -67,7 +74,7 @@ def plan_conditional(job: Job) -> Node[Engine]:
         )
     terms, columns = loss_terms(split, job.losses)
     rng = np.random.default_rng(0)
-    pilot = sample_paths(split.primary, [job.t], job.compiled.breaks, _PILOT_ROOTS, 1, rng)
+    pilot = sample_paths(split.primary, [job.t], _PILOT_ROOTS, 1, rng)
     sizes, cost = _sized(job, split.primary, terms, columns, pilot)
     names = f"{len(split.primary.names)} primary names and {len(split.primary.shocks)} shocks"
     run = partial(_integrate, job, split.primary, terms, columns, sizes)
@@ -81,52 +88,73 @@ def _sized(
     rows, cells = len(terms.term) + 1, sum(len(x.cells) for x in columns)
     slots = sum(np.bincount(c.origin, minlength=1).max() for c in primary.components)
     slots += len(primary.shocks)
-    growing = len(pilot.length) * (3e-7 + 4e-8 * slots)
+    growing = len(pilot.parent) * (3e-7 + 4e-8 * slots * (1 + len(primary.breaks)))
     pilot_seconds = growing + sum(x.cohort.seconds(pilot) for x in columns)
     if job.paths is None:
-        affordable = _PATH_SECONDS / pilot_seconds * _PILOT_ROOTS / _REPLICATES
-        roots, effort = 2 ** int(math.log2(np.clip(affordable, *_DEFAULT_ROOTS))), 1.0
+        last, weight, _ = pilot.ends[0]
+        is_random = (pilot.depth[last] * weight).sum() > _MANY_JUMPS
+        least = _RANDOM_ROOTS if is_random else _DEFAULT_ROOTS[0]
+        a_second, effort = _PILOT_ROOTS / _REPLICATES / pilot_seconds, 1.0
+        roots = _power_of_two(np.clip(_FIRST_SECONDS * a_second, least, _RANDOM_ROOTS))
+        most = _power_of_two(np.clip(_PATH_SECONDS * a_second, least, _DEFAULT_ROOTS[1]))
     else:
-        roots = 2 ** math.ceil(math.log2(max(job.paths / _REPLICATES, _FEWEST_ROOTS)))
-        effort = max(roots / _DEFAULT_ROOTS[1], 1.0)
+        roots = most = 2 ** math.ceil(math.log2(max(job.paths / _REPLICATES, _FEWEST_ROOTS)))
+        effort = max(roots / _RANDOM_ROOTS, 1.0)
     strata = int(min(effort * np.clip(1.5e6 / rows, *_STRATA), roots))
-    scale, kept = roots * _REPLICATES / _PILOT_ROOTS, strata * _REPLICATES
+    scale, kept = most * _REPLICATES / _PILOT_ROOTS, strata * _REPLICATES
     if pilot.is_exact:
         scale, kept = 1, len(pilot.ends[0].segment)
-    sizes = _Sizes(roots, strata, effort * _TRANSFORM_SECONDS)
+    sizes = _Sizes(roots, most, strata, effort * _TRANSFORM_SECONDS)
     transform = max(sizes.seconds, SECONDS_A_PRODUCT * rows * kept * BLOCK * FEWEST_BLOCKS)
     widest = max((x.cohort.start.size for x in columns), default=0)
     by_path = 40 * widest + 80 * slots + 400
     by_segment = 100 + 2 * pilot.states[0].nbytes
-    memory = scale * (len(pilot.length) * by_segment + len(pilot.ends[0].segment) * by_path)
+    memory = scale * (len(pilot.parent) * by_segment + len(pilot.ends[0].segment) * by_path)
     return sizes, Cost(
-        f"integrating over {roots * _REPLICATES:,} paths of the primary names",
+        f"integrating over {most * _REPLICATES:,} paths of the primary names",
         "use fewer paths, or method='simulation'",
         scale * pilot_seconds + transform,
         memory + 24 * kept * (cells + 300) + 3000 * rows,
     )
 
 
+def _power_of_two(most: float) -> int:
+    return 1 << int(math.log2(most))
+
+
 def _integrate(
     job: Job, primary: CompiledModel, terms: LossTerms, columns: list[Columns], sizes: _Sizes
 ) -> Engine:
-    rng = np.random.default_rng(_entropy(job.seed))
-    tree = sample_paths(primary, [job.t], job.compiled.breaks, sizes.roots, _REPLICATES, rng)
-    means, segments, weights = _distinct_paths(tree, terms, columns, job.executor)
-    for strata in (sizes.strata, min(sizes.strata, _STRATA[0])):
-        thinned = (
-            weights if tree.is_exact else np.array([_thin(x, means, strata, rng) for x in weights])
-        )
+    rng, roots, strata = np.random.default_rng(_entropy(job.seed)), sizes.roots, sizes.strata
+    while True:
+        tree = sample_paths(primary, [job.t], roots, _REPLICATES, rng)
+        means, segments, weights = _distinct_paths(tree, terms, columns, job.executor)
+        shortage = (_tail_error(means, weights) / _ERROR) ** 2
+        if shortage <= 1 or 4 * roots > sizes.most_roots:
+            break
+        roots = min(_power_of_two(4 * shortage * roots), sizes.most_roots)
+    while True:
+        thinned = weights
+        if not tree.is_exact:
+            thinned = np.array([_thin(own, means, strata, rng) for own in weights])
         kept = np.flatnonzero(thinned.any(axis=0))
         parts = in_chunks(partial(_chances, tree, segments[kept]), columns, job.executor)
         chances = np.ascontiguousarray(np.hstack([np.zeros((len(kept), 0)), *parts]))
         mixture = Mixture(chances, means[kept], thinned[:, kept])
         transform = Transform.within(sizes.seconds, terms, mixture, math.inf)
         is_sharp = transform.frequencies >= _SHARP or not transform.lattice.step
-        if is_sharp or len(kept) <= _STRATA[0] * _REPLICATES:
+        if is_sharp or tree.is_exact or strata <= _STRATA[0]:
             break
+        strata = max(strata // 2, _STRATA[0])
     expected = terms.constant + (weights * means).sum(axis=1)
     return _Conditional(_estimate(expected), Inversion(transform, job.executor), sizes.seconds)
+
+
+def _tail_error(means: Array, weights: Array) -> float:
+    """The relative error of the mean over the worst paths."""
+    edge = means[np.argmax(exceedance(weights.mean(axis=0)) <= _TAIL)]
+    value, error = _estimate(edge + (weights * np.maximum(means - edge, 0)).sum(axis=1) / _TAIL)
+    return error / (max(abs(value), value - means[0]) or 1.0)
 
 
 def _chances(tree: PathTree, segments: Array, columns: Columns) -> Array:
@@ -141,7 +169,7 @@ def _project(tree: PathTree, chunk: tuple[Columns, Array]) -> Array:
 def _distinct_paths(
     tree: PathTree, terms: LossTerms, columns: list[Columns], executor: Executor | None
 ) -> tuple[Array, Array, Array]:
-    """The paths that differ for the loss, by increasing mean: that, their ends, and their weights."""
+    """The means, ends and weights of the paths that differ for the loss, by increasing mean."""
     totals = terms.by_column(terms.amount)
     # Paths with the same mean and the same random mix of probabilities have the same probabilities.
     directions = np.array([totals, np.random.default_rng(0).uniform(1, 2, len(totals))])
@@ -184,7 +212,7 @@ class _Conditional:
     def __init__(self, expected: Estimate, whole: Inversion, seconds: float) -> None:
         self._expected, self._whole, self._seconds = expected, whole, seconds
         self._terms, self._mixture = whole.transform.terms, whole.transform.mixture
-        self._capped: dict[float, Inversion] = {}
+        self._known: dict[tuple[float, bool], Inversion] = {}
 
     def expected_loss(self) -> Estimate:
         return self._expected
@@ -230,16 +258,22 @@ class _Conditional:
     def _inversion(self, level: float) -> Inversion:
         """One that is sharp at this level. Capping losses far above the VaR narrows the window."""
         found, terms = self._whole, self._terms
-        for _ in range(_ZOOMS):
+        for _ in range(_REFINEMENTS):
             value, error = found.value_at_risk(level)
             if max(found.blur(level)) <= _BLUR * abs(value):
                 break
-            reach = value - terms.lowest + 4 * error
-            cap = 2.0 ** math.ceil(math.log2(1.25 * reach))
-            if 2 * cap > min(found.transform.cap, terms.largest.max()):
+            reach, cap = value - terms.lowest + 4 * error, found.transform.cap
+            lower = 2.0 ** math.ceil(math.log2(1.25 * reach)) if reach > 0 else math.inf
+            if 2 * lower <= min(cap, terms.largest.max(initial=0.0)):
+                found = self._refined(lower, thrifty=True)
+            elif 2 * found.transform.spare > len(found.transform.live):
+                found = self._refined(cap, thrifty=False)
+            else:
                 break
-            if cap not in self._capped:
-                transform = Transform.within(self._seconds, terms, self._mixture, cap)
-                self._capped[cap] = Inversion(transform, None)
-            found = self._capped[cap]
         return found
+
+    def _refined(self, cap: float, *, thrifty: bool) -> Inversion:
+        if (cap, thrifty) not in self._known:
+            work = Transform.within(self._seconds, self._terms, self._mixture, cap, thrifty=thrifty)
+            self._known[cap, thrifty] = Inversion(work, None)
+        return self._known[cap, thrifty]

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -27,6 +28,7 @@ FEWEST_BLOCKS = 8
 # Filling a row's table takes as long as multiplying by it on so many paths.
 _TABLE_PATHS, _BETA_PATHS = 40, 200
 _BETA_CELLS = 2**23
+_USUAL_BLOCKS, _SPARE_SECONDS = 48, 0.05
 _SLICE_ROWS, _CHUNKS = 256, 16
 
 
@@ -68,22 +70,31 @@ class Transform:
     lattice: Lattice
     live: Array
     """By block of frequencies that is used, and by path: whether it is computed."""
+    spare: int
+    """How many more blocks there would have been time for."""
 
     @classmethod
-    def within(cls, seconds: float, terms: LossTerms, mixture: Mixture, cap: float) -> "Transform":
-        """On an exact lattice, or else with as many frequencies as there is time for."""
+    def within(
+        cls, seconds: float, terms: LossTerms, mixture: Mixture, cap: float, *, thrifty: bool = True
+    ) -> "Transform":
+        """On an exact lattice; or else with the frequencies that there is time for.
+
+        If `thrifty`, it stops at as many as are usually enough.
+        """
         overhead = _TABLE_PATHS + _BETA_PATHS * terms.is_random.any()
         each = SECONDS_A_PRODUCT * BLOCK * (len(terms.term) + 20)
         for lattice in lattices(terms, cap, mixture.chances, mixture.weights.mean(axis=0)):
             live = live_paths(terms, lattice, mixture.chances, mixture.means)
             spent = each * np.cumsum(live.sum(axis=1) + overhead * live.any(axis=1))
-            blocks = max(int((spent <= seconds).sum()), FEWEST_BLOCKS)
-            if blocks >= lattice.blocks:
+            most = max(int((spent <= seconds).sum()), FEWEST_BLOCKS)
+            if most >= lattice.blocks:
                 break
-        found = cls(terms, mixture, cap, lattice, live[:blocks])
-        while len(found.live) > FEWEST_BLOCKS and found._beta_cells() > _BETA_CELLS:
-            found = cls(terms, mixture, cap, lattice, live[: len(found.live) * 3 // 4])
-        return found
+        while most > FEWEST_BLOCKS and _beta_cells(terms, cap, lattice, live[:most]) > _BETA_CELLS:
+            most = most * 3 // 4
+        blocks = most
+        if thrifty and lattice.step:
+            blocks = min(most, int((spent <= spent[_USUAL_BLOCKS] + _SPARE_SECONDS).sum()))
+        return cls(terms, mixture, cap, lattice, live[:blocks], most - blocks)
 
     @property
     def frequencies(self) -> int:
@@ -103,7 +114,7 @@ class Transform:
     def row_means(self, tests: Array) -> Array:
         """E[g(L) x the row's share of its mean amount], by replicate, row and function g.
 
-        `tests` are by frequency and function: E[g(L)] is the real part of their sum with a spectrum.
+        `tests` are by frequency and function: E[g(L)] is the real part of tests x spectrum, summed.
         """
         chances, _, weights = self.mixture
         overall = (sparse.csr_array(weights) @ chances)[:, self.terms.column]
@@ -118,28 +129,17 @@ class Transform:
         blocks = np.flatnonzero(self.live.any(axis=1))
         return [blocks[i::_CHUNKS] for i in range(min(_CHUNKS, len(blocks)))]
 
-    def _beta_frequencies(self) -> tuple[float, int]:
-        """The lowest, and how many of its multiples are needed."""
-        count = BLOCK * (1 + int(np.flatnonzero(self.live.any(axis=1)).max(initial=0)))
-        return 2 * np.pi / (self.lattice.step * len(self.lattice.losses)), count
-
-    def _beta_cells(self) -> int:
-        if not self.terms.is_random.any():
-            return 0
-        lowest, count = self._beta_frequencies()
-        return count * int(needs_table(self.terms.beta[:, 0], self.cap, lowest * count).sum())
-
     def _betas(self, shift: int) -> BetaTransforms | None:
         if not self.terms.is_random.any():
             return None
         beta = self.terms.beta + np.array([0, shift, 0])
-        return BetaTransforms(beta, self.cap, *self._beta_frequencies())
+        return BetaTransforms(beta, self.cap, *_needed_frequencies(self.lattice, self.live))
 
     def _slices(self) -> Iterator[tuple[slice, tuple[Array, Array, Array]]]:
         """Runs of terms whose tables fit in the cache: their rows, and the kernel's `terms`."""
         terms, first_row = self.terms, self.terms.first_row
         edges = [*np.unique(terms.term[::_SLICE_ROWS]), len(terms.count)]
-        for i, j in zip(edges, edges[1:]):
+        for i, j in pairwise(edges):
             rows = slice(first_row[i], first_row[j])
             yield rows, (first_row[i : j + 1] - rows.start, terms.count[i:j], terms.column[rows])
 
@@ -207,3 +207,17 @@ class Transform:
 
 def _multiples(block: int) -> Array:
     return np.arange(block * BLOCK + 1, (block + 1) * BLOCK + 1)
+
+
+def _needed_frequencies(lattice: Lattice, live: Array) -> tuple[float, int]:
+    """The lowest, and how many of its multiples are computed."""
+    count = BLOCK * (1 + int(np.flatnonzero(live.any(axis=1)).max(initial=0)))
+    return 2 * np.pi / (lattice.step * len(lattice.losses)), count
+
+
+def _beta_cells(terms: LossTerms, cap: float, lattice: Lattice, live: Array) -> int:
+    """The size of the table of beta transforms."""
+    if not terms.is_random.any():
+        return 0
+    lowest, count = _needed_frequencies(lattice, live)
+    return count * int(needs_table(terms.beta[:, 0], cap, lowest * count).sum())

@@ -48,6 +48,18 @@ def _times(product: Array, other: Array) -> None:
         product[0, k], product[1, k] = x * a - y * b, x * b + y * a
 
 
+@inlined
+def _square(own: Array) -> None:
+    for k in range(own.shape[1]):
+        x, y = own[0, k], own[1, k]
+        own[0, k], own[1, k] = x * x - y * y, 2 * x * y
+
+
+@inlined
+def _simple(table: Array, r: int, k: int, p: float) -> complex:
+    return complex(1.0 + p * table[r, 0, k], _NUDGE + p * table[r, 1, k])
+
+
 @jit
 def multiply(
     terms: tuple[Array, Array, Array],
@@ -59,24 +71,30 @@ def multiply(
 ) -> None:
     """Multiply `products[i]` by the terms' transforms on the path `paths[i]`."""
     first_row, count, column = terms
+    # Where each term is one name with one row, four are taken at a time.
+    simple = 0
+    while simple < len(count) and count[simple] == 1 and first_row[simple + 1] == simple + 1:
+        simple += 1
+    simple -= simple % 4
     for i in range(len(paths)):
         product, given = products[i], chances[paths[i]]
-        for u in range(len(count)):
-            r, power = first_row[u], count[u]
-            if power == 1 and first_row[u + 1] == r + 1:
-                p = given[column[r]]
-                for k in range(product.shape[1]):
-                    a, b = 1.0 + p * table[r, 0, k], _NUDGE + p * table[r, 1, k]
-                    x, y = product[0, k], product[1, k]
-                    product[0, k], product[1, k] = x * a - y * b, x * b + y * a
-                continue
-            _one_name(table, range(r, first_row[u + 1]), column, given, own)
+        for r in range(0, simple, 4):
+            a, b = given[column[r]], given[column[r + 1]]
+            c, d = given[column[r + 2]], given[column[r + 3]]
+            for k in range(product.shape[1]):
+                z = _simple(table, r, k, a) * _simple(table, r + 1, k, b)
+                z *= _simple(table, r + 2, k, c) * _simple(table, r + 3, k, d)
+                z *= complex(product[0, k], product[1, k])
+                product[0, k], product[1, k] = z.real, z.imag
+        for u in range(simple, len(count)):
+            _one_name(table, range(first_row[u], first_row[u + 1]), column, given, own)
+            power = count[u]
             while power:
                 if power % 2:
                     _times(product, own)
                 power //= 2
                 if power:
-                    _times(own, own)
+                    _square(own)
         for k in range(product.shape[1]):
             if abs(product[0, k]) + abs(product[1, k]) < _FLUSHED:
                 product[0, k] = product[1, k] = 0.0

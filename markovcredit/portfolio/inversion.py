@@ -80,7 +80,9 @@ class Inversion:
         at_risk = [self._quantile(tail, level) for tail in self.tails]
         shortfall = [self._shortfall(tail, _crossing(tail, level), level) for tail in self.tails]
         step = self.transform.lattice.step
-        return float(np.ptp(at_risk)) + step / 2, float(np.ptp(shortfall)) + step / 8
+        # Atoms that are closer together than the shortest wave are not seen by any filter.
+        unseen = step * len(self.losses) / self.transform.frequencies / 8
+        return float(np.ptp(at_risk)) + unseen, float(np.ptp(shortfall)) + step / 8
 
     def value_at_risk(self, level: float) -> Estimate:
         """The smallest loss that is exceeded with probability at most ``1 - level``."""

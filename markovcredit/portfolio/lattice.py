@@ -26,12 +26,12 @@ NEGLIGIBLE = 1e-15
 _CELLS = 2**17
 # Room for the ripples that a filter puts around an atom at either end.
 _MARGIN = 0.1
-_WIDEST, _EXPONENTS, _GROUPS = 32, 32, 16
+_WIDEST, _EXPONENTS, _GROUPS, _PATTERNS = 32, 32, 12, 96
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """Cells, the first of which is number `first`; the rows' positions add up to a cell's number."""
+    """Cells, numbered from `first` on. The rows' `positions` add up to a cell's number."""
 
     first: int
     losses: Array
@@ -47,7 +47,7 @@ class Lattice:
 
 
 def lattices(terms: LossTerms, cap: float, chances: Array, weights: Array) -> Iterator[Lattice]:
-    """Those that can hold the loss with rows capped at `cap`: any that is exact, then one that is not.
+    """For the loss with rows capped at `cap`: an exact one, if any, and then one that is not.
 
     `chances` are by path and column, and `weights` by path.
     """
@@ -140,13 +140,12 @@ def _cumulants(
 def live_paths(terms: LossTerms, lattice: Lattice, chances: Array, means: Array) -> Array:
     """By block and path: whether the transform may be more than negligible.
 
-    Paths with similar `means` share a bound.
+    Similar paths share a bound.
     """
     cells, frequencies = len(lattice.losses), lattice.blocks * BLOCK
-    if not len(terms.term) or terms.count.sum() < -math.log(NEGLIGIBLE):
+    if not len(terms.term) or terms.count.sum() < -math.log(NEGLIGIBLE):  # too few to damp it
         return np.ones((lattice.blocks, len(means)), dtype=bool)
-    rank = np.argsort(np.argsort(means, kind="stable")) / len(means)
-    groups = (_GROUPS * (rank + (means - means.min()) / (np.ptp(means) or 1.0))).astype(int)
+    groups = _similar(chances, means)
     below, part = np.divmod(lattice.positions, 1.0)
     below = below.astype(np.int64)
     # A beta amount is taken at its mean, where it damps about twice as much at the most.
@@ -164,3 +163,16 @@ def live_paths(terms: LossTerms, lattice: Lattice, chances: Array, means: Array)
         least = exponent.reshape(-1, BLOCK).min(axis=1, keepdims=True)
         live[:, groups == group] = least < -math.log(NEGLIGIBLE)
     return live
+
+
+def _similar(chances: Array, means: Array) -> Array:
+    """A group for each path: by its mean loss, and by which names a shock has put in default."""
+    rank = np.argsort(np.argsort(means, kind="stable")) / len(means)
+    groups = (_GROUPS * (rank + (means - means.min()) / (np.ptp(means) or 1.0))).astype(int)
+    struck = np.packbits(chances == 1, axis=1)
+    _, which, count = np.unique(
+        struck.view(f"V{struck.shape[1]}").ravel(), return_inverse=True, return_counts=True
+    )
+    commonness = np.argsort(np.argsort(-count, kind="stable"))[which]
+    apart = (commonness > 0) & (commonness < _PATTERNS)
+    return np.where(apart, -commonness, groups)

@@ -33,7 +33,7 @@ class Columns(NamedTuple):
 
     def at(self, tree: PathTree, ends: Array) -> Array:
         """By path and column."""
-        return self.cohort.probabilities(tree, ends).reshape(len(ends), -1)[:, self.cells]
+        return self.cohort.probabilities(tree, ends, self.cells)
 
 
 @dataclass(frozen=True, eq=False)
