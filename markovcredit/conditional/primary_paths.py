@@ -27,12 +27,13 @@ from markovcredit.statespace.generator import finite
 from markovcredit.statespace.transitions import starting_states
 
 MAX_JUMPS, MAX_STARTS = 1500, 4096
-_SOBOL_STEPS = 24
+_SOBOL_STEPS, _BITS = 24, 30
+_MIXERS = np.random.SeedSequence(0).generate_state(3, np.uint64)[:, None] | np.uint64(1)
 # A transition is frequent if it would be made this often over the whole horizon.
 _FREQUENT = 1.0
 # A branch is followed with chance p + boost x p^_POWER. The boost falls to keep to _WIDTH a root.
 _POWER, _BOOST, _WIDTH = 0.25, 2.0, 4.0
-# A stratum with so many branches followed is given its exact weight.
+# A stratum with so many branches followed can be given its exact weight.
 _WELL_SAMPLED = 16
 
 
@@ -71,7 +72,7 @@ class PathTree:
                     code = np.unique(code, return_inverse=True)[1]
                 code = code * (int(self.states[:, column].max()) + 1) + self.states[:, column]
             _, first, which = np.unique(code, return_index=True, return_inverse=True)
-            self._regimes[sources] = self.states[np.ix_(first, columns)].astype(np.int64), which
+            self._regimes[sources] = self.states[first][:, columns].astype(np.int64), which
         return self._regimes[sources]
 
 
@@ -79,6 +80,8 @@ class _Branches(NamedTuple):
     """The paths that are being followed."""
 
     root: Array
+    lineage: Array
+    """A hash of its branchings."""
     segment: Array
     states: Array
     time: Array
@@ -180,10 +183,13 @@ class _Sampler:
 
             size, power = 3 * _SOBOL_STEPS, self.roots.bit_length() - 1
             nets = (qmc.Sobol(size, seed=self._rng) for _ in range(self.replicates))
-            self._points = np.hstack([net.random_base2(power).T for net in nets])
+            points = np.hstack([net.random_base2(power).T for net in nets])
+            self._points = np.ldexp(points, _BITS).astype(np.uint32)
         # The first coordinates are the best, and step 0 only draws the start.
         first = 3 * ((step - 1) % _SOBOL_STEPS)
-        return self._points[first : first + 3, branches.root]
+        # The branches of one root must not draw alike. A digital shift keeps the points a net.
+        shifts = _MIXERS * branches.lineage >> np.uint64(64 - _BITS)
+        return np.asarray((self._points[first : first + 3, branches.root] ^ shifts) / 2.0**_BITS)
 
     def follow(
         self, branches: _Branches, shares: Array, uniforms: Array
@@ -203,16 +209,30 @@ class _Sampler:
         passed[rows, columns] = ratio
         kept = (passed.cumsum(axis=1)[rows, columns] + uniforms[rows]) % 1.0 < ratio
         strata = branches.root[rows] // self.roots * shares.shape[1] + columns
-        weight = branches.weight[rows] * share
-        exact, expected = np.bincount(strata, weight), np.bincount(strata, ratio)
-        rows, strata, weight = rows[kept], strata[kept], weight[kept] / ratio[kept]
-        drawn = np.bincount(strata, weight, len(exact))
-        known = (expected >= _WELL_SAMPLED) & (drawn > 0)
-        weight *= np.divide(exact, drawn, out=np.ones(len(exact)), where=known)[strata]
-        followed = branches.take(rows)._replace(
-            probability=probability[kept], chance=(before * ratio)[kept], weight=weight
+        weight = branches.weight[rows] * share / ratio
+        weight *= _exact_strata(strata, weight, ratio, kept)
+        followed = branches.take(rows[kept])
+        lineage = (followed.lineage + columns[kept].astype(np.uint64) + np.uint64(1)) * _MIXERS[0]
+        followed = followed._replace(
+            lineage=lineage ^ lineage >> np.uint64(29),
+            probability=probability[kept],
+            chance=(before * ratio)[kept],
+            weight=weight[kept],
         )
-        return followed, np.array([rows, columns[kept]])
+        return followed, np.array([rows[kept], columns[kept]])
+
+
+def _exact_strata(strata: Array, weight: Array, ratio: Array, kept: Array) -> Array:
+    """Factors that undo the chance in how many branches of a stratum were kept.
+
+    Only where they have equal weights: among unequal ones, that would bias the result.
+    """
+    expected, drawn = np.bincount(strata, ratio), np.bincount(strata, kept)
+    one = np.zeros(len(expected))
+    one[strata] = weight
+    unequal = np.bincount(strata, np.abs(weight - one[strata]) > 1e-9 * weight)
+    known = (expected >= _WELL_SAMPLED) & (drawn > 0) & (unequal == 0)
+    return np.asarray(np.divide(expected, drawn, out=np.ones(len(drawn)), where=known)[strata])
 
 
 def sample_paths(
@@ -264,7 +284,8 @@ def _starting_states(primary: CompiledModel) -> tuple[Array, Array]:
 def _first_branches(sampler: _Sampler, states: Array, mass: Array, moves: bool) -> _Branches:
     count = sampler.roots * sampler.replicates
     zeros, ones = np.zeros(count, dtype=np.int64), np.ones(count)
-    live = _Branches(np.arange(count), zeros - 1, states[zeros], 0 * ones, zeros, ones, ones, ones)
+    roots, lineage = np.arange(count), zeros.astype(np.uint64)
+    live = _Branches(roots, lineage, zeros - 1, states[zeros], 0 * ones, zeros, ones, ones, ones)
     if not moves:
         return live.take(zeros.repeat(len(mass)))._replace(states=states, weight=mass)
     shares = np.broadcast_to(mass, (count, len(mass)))

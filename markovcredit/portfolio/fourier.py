@@ -171,7 +171,7 @@ class Transform:
         weights, found = sparse.csc_array(self.mixture.weights), []
         for block in blocks:
             paths, products = self._products(block, betas)
-            found.append(weights[:, paths] @ (products[:, 0] + 1j * products[:, 1]))
+            found.append(np.asarray(weights[:, paths] @ (products[:, 0] + 1j * products[:, 1])))
         return found
 
     def _row_means(
