@@ -1,4 +1,4 @@
-"""The compiled simulator. Importing this module loads numba.
+"""The simulator with a clock for each name. Importing this module loads numba.
 
 Each component and each shock has an exponential clock: it holds a unit exponential E, and rings
 when the integral of its exit rate reaches E. Where firms only default, that is the total hazard
@@ -44,20 +44,20 @@ def _apply_effects(
     tables: KernelTables, sums: Array, cell: int, source: int, state: int, sign: float
 ) -> None:
     """Bring in, or with a negative sign take out, what a source does in one state."""
-    if source < len(tables.span) - 1 and tables.idle[cell, tables.state_at[source] + state]:
+    if source < len(tables.state_at) - 1 and tables.idle[cell, tables.state_at[source] + state]:
         return
-    first = np.uint64(tables.span[source, 0])
-    width = np.uint64(tables.span[source, 1] - tables.span[source, 0])
-    row = np.uint64(tables.span[source, 2]) + np.uint64(state) * width
     impacts = tables.impacts
-    for channel in range(PRODUCT):
-        if tables.channels[channel]:
+    for span in range(tables.span_at[source], tables.span_at[source + 1]):
+        first, width = np.uint64(tables.spans[span, 0]), np.uint64(tables.spans[span, 1])
+        row = np.uint64(tables.spans[span, 2]) + np.uint64(state) * width
+        for channel in range(PRODUCT):
+            if tables.channels[channel]:
+                for i in range(width):
+                    sums[channel, first + i] += sign * impacts[cell, channel, row + i]
+        if tables.channels[PRODUCT]:
             for i in range(width):
-                sums[channel, first + i] += sign * impacts[cell, channel, row + i]
-    if tables.channels[PRODUCT]:
-        for i in range(width):
-            factor = impacts[cell, PRODUCT, row + i]
-            sums[PRODUCT, first + i] *= factor if sign > 0 else 1 / factor
+                factor = impacts[cell, PRODUCT, row + i]
+                sums[PRODUCT, first + i] *= factor if sign > 0 else 1 / factor
 
 
 @inlined
@@ -92,7 +92,8 @@ def _pick(
 
 
 @inlined
-def _amount(tables: KernelTables, cell: int, place: int, t: float) -> Any:
+def amount_at(tables: Any, cell: int, place: int, t: float) -> Any:
+    """One of the amounts at a time, from its Chebyshev series if it has one."""
     first, last = tables.curve_at[cell, place, 0], tables.curve_at[cell, place, 1]
     pieces = tables.pieces
     if first == last:
@@ -113,14 +114,16 @@ def _true_rate(
     tables: KernelTables, states: Array, cell: int, clock: int, transition: int, t: float
 ) -> Any:
     """The rate of one transition at one time, where the tables hold only a bound."""
-    own = _amount(tables, cell, tables.own_at[transition] + _rule_offset(tables, states, clock), t)
+    own = amount_at(
+        tables, cell, tables.own_at[transition] + _rule_offset(tables, states, clock), t
+    )
     local, total, factor = transition - tables.transition_at[tables.state_at[clock]], own, 1.0
     for k in range(tables.effect_at[clock], tables.effect_at[clock + 1]):
         row = tables.effects[k]
         kind, source, times_at, chosen_at, place = row[0], row[1], row[2], row[3], row[4]
         times = tables.flags[times_at + states[source]] * tables.flags[chosen_at + local]
         if times:
-            amount = _amount(tables, cell, place + (local if kind == SWAP else states[source]), t)
+            amount = amount_at(tables, cell, place + (local if kind == SWAP else states[source]), t)
             if kind == MULTIPLY:
                 factor *= amount**times
             else:
@@ -159,7 +162,7 @@ def _open_cell(tables: KernelTables, states: Array, sums: Array, own: Array, cel
     for channel in range(PRODUCT + 1):
         for i in range(np.uint64(sums.shape[1])):
             sums[channel, i] = channel == PRODUCT
-    _apply_effects(tables, sums, cell, len(tables.span) - 1, 0, 1.0)
+    _apply_effects(tables, sums, cell, len(tables.state_at) - 1, 0, 1.0)
     for clock in range(len(tables.order)):
         _apply_effects(tables, sums, cell, clock, states[clock], 1.0)
     for clock in range(tables.firms):

@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from markovcredit._lib.limits import require_memory
 from markovcredit._lib.public import public
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_number
 from markovcredit.errors import InputError
+from markovcredit.simulation.tables import joined, offsets_of
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component
 from markovcredit.statespace.paths import Paths
@@ -60,6 +62,7 @@ class Simulation:
             np.where(c.defaults > 0, at + c.defaults - 1, -1) for c, at in zip(components, first)
         ]
         offset, filled = np.cumsum([0, *(c.size for c in components)]), np.concatenate(column)
+        self._require_table(8 * int(first[-1]), "default times")
         times = np.empty((self.paths, first[-1]))
 
         def fill(number: int, rows: slice, chunk: Paths) -> None:
@@ -67,10 +70,11 @@ class Simulation:
             block[:] = np.inf
             hit = slice(None) if cells.min(initial=0) >= 0 else cells >= 0
             block.reshape(-1)[(chunk.path * first[-1] + cells)[hit]] = chunk.time[hit]
-            distinct = chunk.initial[:1] if chunk.initial.strides[0] == 0 else chunk.initial
-            for i in np.flatnonzero((filled[offset[:-1] + distinct] >= 0).any(axis=0)):
-                cells = column[i][chunk.initial[:, i]]
-                block[cells >= 0, cells[cells >= 0]] = self.start
+            row, uncertain, drawn = chunk.starts
+            cells = np.delete(filled[offset[:-1] + row], uncertain)
+            block[:, cells[cells >= 0]] = self.start
+            cells = filled[offset[uncertain] + drawn]
+            block[np.nonzero(cells >= 0)[0], cells[cells >= 0]] = self.start
             seed = np.random.SeedSequence(self._entropy, spawn_key=(1, number))
             rng = np.random.default_rng(seed)
             for i in np.flatnonzero(np.diff(first) > 1):
@@ -101,6 +105,7 @@ class Simulation:
 
     def states(self, t: float | None = None) -> pd.DataFrame:
         """The state of every name at `t`, or at the horizon: a row for each path."""
+        self._require_table(24 * len(self._compiled.components), "states")
         positions = np.concatenate([chunk.states_at(self._date(t)) for chunk in self._chunks])
         columns = {
             c.name: pd.Series(c.states).to_numpy()[positions[:, i]]
@@ -122,23 +127,49 @@ class Simulation:
 
     def default_probability(self, t: float | None = None) -> pd.DataFrame:
         """Each name's default probability by `t`, or by the horizon, with its standard error."""
-        sizes = np.array([c.n_obligors for c in self._compiled.components if c.n_obligors])
-        sums = sum(np.array([x.sum(axis=0), (x * x).sum(axis=0)]) for x in self._defaults(t))
+        self._compiled.require_obligors()
+        defaults, offsets = self._defaults()
+        sums = np.zeros((2, len(offsets) - 1))
+        for chunk in self._chunks:
+            (row, columns, drawn), due = chunk.starts, chunk.until(self._date(t))
+            at = offsets[due.component]
+            now, before = defaults[at + due.position], defaults[at + due.previous()]
+            # The changes in the number in default, and in its square, add up along a path.
+            for total, power in zip(sums, (1, 2)):
+                opening = chunk.count * defaults[offsets[:-1] + row] ** power
+                opening[columns] = (defaults[offsets[columns] + drawn] ** power).sum(axis=0)
+                total += opening + np.bincount(due.component, now**power - before**power, len(row))
+        sizes = np.array([c.n_obligors for c in self._compiled.components])
+        sums, sizes = sums[:, sizes > 0], sizes[sizes > 0]
         mean, square = sums / np.array([sizes, sizes**2]) / self.paths
         return self._table(mean, square - mean**2, pd.Index(self._compiled.obligors))
 
     def default_count(self, t: float | None = None) -> pd.DataFrame:
         """The distribution of the number of defaults by `t`, or the horizon, with its errors."""
-        size = 1 + sum(c.n_obligors for c in self._compiled.components)
-        counts: Any = sum(np.bincount(x.sum(axis=1), minlength=size) for x in self._defaults(t))
+        size = 1 + self._compiled.count_obligors(self._compiled.require_obligors())
+        (defaults, offsets), counts = self._defaults(), np.zeros(size)
+        for chunk in self._chunks:
+            due = chunk.until(self._date(t))
+            at = offsets[due.component]
+            change = defaults[at + due.position] - defaults[at + due.previous()]
+            found = chunk.starts.totals(defaults, offsets) + np.bincount(
+                due.path, change, due.count
+            )
+            counts += np.bincount(found.astype(np.int64), minlength=size)
         share = counts / self.paths
         return self._table(share, share * (1 - share), pd.RangeIndex(size, name="defaults"))
 
-    def _defaults(self, t: float | None) -> Iterator[Array]:
-        self._compiled.require_obligors()
-        for chunk in self._chunks:
-            states = zip(self._compiled.components, chunk.states_at(self._date(t)).T)
-            yield np.column_stack([c.defaults[x] for c, x in states if c.n_obligors])
+    def _defaults(self) -> tuple[Array, Array]:
+        """The number in default in each state of each component, and where each's states begin."""
+        defaults = [c.defaults for c in self._compiled.components]
+        return joined(defaults), offsets_of(list(map(len, defaults)))
+
+    def _require_table(self, row_bytes: int, what: str) -> None:
+        require_memory(
+            self.paths * row_bytes,
+            f"a table of the {what} of {len(self._compiled.names):,} names on {self.paths:,} paths",
+            "use .events, .default_probability or .default_count, or fewer paths",
+        )
 
     def _error(self, variance: Any) -> Any:
         # One path says nothing of the spread.
@@ -155,8 +186,8 @@ class Simulation:
     def _numbered(self) -> Iterator[tuple[slice, Paths]]:
         done = 0
         for chunk in self._chunks:
-            yield slice(done, done + len(chunk.initial)), chunk
-            done += len(chunk.initial)
+            yield slice(done, done + chunk.count), chunk
+            done += chunk.count
 
     def __repr__(self) -> str:
         events = sum(len(chunk.time) for chunk in self._chunks)

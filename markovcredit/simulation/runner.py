@@ -1,9 +1,7 @@
-"""Running a simulation in chunks, on threads or on an executor."""
+"""`simulate`: choosing a kernel, and the size of the chunks that it runs."""
 
-from collections import deque
-from collections.abc import Callable, Generator
-from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
-from contextlib import closing
+from collections.abc import Callable
+from concurrent.futures import Executor
 from functools import partial
 from threading import Event
 from typing import Any
@@ -11,28 +9,42 @@ from typing import Any
 import numpy as np
 
 from markovcredit._lib.limits import require_memory, require_time
-from markovcredit._lib.progress import Progress
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_count, as_number, require_known
-from markovcredit.errors import InputError, MethodError, TooLargeError
+from markovcredit.errors import InputError, MethodError
 from markovcredit.model.model import Model, as_compiled
+from markovcredit.simulation.chunks import (
+    PILOT_PATHS,
+    StartSampler,
+    entropy_of,
+    generator,
+    pilot,
+    run_chunks,
+    with_room,
+)
+from markovcredit.simulation.class_tables import ClassTables, class_tables
+from markovcredit.simulation.classes import draw_paths, event_seconds
 from markovcredit.simulation.results import Simulation
-from markovcredit.simulation.tables import PRODUCT, KernelTables, kernel_tables, padded
+from markovcredit.simulation.tables import (
+    PRODUCT,
+    KernelTables,
+    kernel_tables,
+    padded,
+    unbounded_rate,
+)
 from markovcredit.solvers.matrix_free.tables import LANES
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.paths import Paths
+from markovcredit.statespace.paths import Paths, Starts
 
 _METHODS = ("auto", "total_hazard", "jumps")
 _CHUNK_CELLS, _CHUNK_PATHS = 2**19, 2**14
-_PILOT_PATHS, _PILOT_EVENTS = 16, 2**21
-_IN_FLIGHT = 256
 _BYTES_AN_EVENT = 20
-# Rings that thinning rejects take time too. The kernel allows twice this many for each event.
+# Rings that thinning rejects take time too. The kernels allow twice this many for each event.
 _RINGS_AN_EVENT = 4
 
-_Draw = Callable[[int, Any, int], tuple[Paths | None, int]]
-"""`_try_chunk` for one model: it takes the capacity in events, a seed and a number of paths."""
+_Draw = Callable[[int, Any, int], tuple[Paths, int] | None]
+"""From a capacity in events, a seed and a number of paths: the paths and their rings, if they fit."""
 
 
 def simulate(
@@ -55,8 +67,10 @@ def simulate(
     seed : int, SeedSequence or Generator, optional
         One seed gives the same paths whatever the threads or workers.
     method : {"auto", "total_hazard", "jumps"}
-        ``"auto"`` keeps each name's exponential until it is used up: where firms only default,
-        that is the total hazard construction. ``"jumps"`` draws them all anew after each event.
+        ``"total_hazard"`` keeps each name's exponential until it is used up, and ``"jumps"`` draws
+        them all anew after each event. ``"auto"`` is like the first for small or densely linked
+        models; for others it draws a class of like names and then a member, at a cost that follows
+        events, not names.
     executor : concurrent.futures.Executor, optional
         Runs the chunks, in place of a thread for each core. It is left open.
     start : float, default 0
@@ -78,26 +92,51 @@ def simulate(
     _check(compiled, method, executor)
     task = f"simulating {count:,} paths"
     hint = "use fewer paths, or several runs with different seeds"
-    require_memory(8 * count * max(sum(c.n_obligors for c in compiled.components), 1), task, hint)
-    tables, entropy = kernel_tables(compiled, times.start, float(times.values[0])), _entropy(seed)
-    draw = partial(_try_chunk, tables, _start(compiled), method == "jumps")
-    clocks = len(tables.state_at) - 1
-    events, rings = _pilot(draw, clocks)
-    require_memory(_BYTES_AN_EVENT * events * count, task, hint)
+    horizon, sampler = float(times.values[0]), StartSampler.of(compiled)
+    drawn = sum(len(columns) for columns, _ in sampler.uncertain)
+    require_memory(count * (1 + 4 * drawn), task, hint)
+    entropy, names = entropy_of(seed), len(compiled.components) + len(compiled.shocks)
+    draw: _Draw
+    if method == "auto" and _suits_classes(compiled):
+        classes = class_tables(compiled, times.start, horizon, sampler.row)
+        draw, cells, seconds = (
+            partial(_by_class, classes, sampler),
+            len(classes.dates),
+            event_seconds(compiled),
+        )
+        # A chunk copies the tables, so it has as many events as they have names.
+        width, room = 1 + drawn, max(_CHUNK_CELLS // 2, 16 * names)
+    else:
+        clocks = kernel_tables(compiled, times.start, horizon)
+        draw, cells = partial(_by_clock, clocks, sampler, method == "jumps"), len(clocks.dates)
+        seconds, width, room = 5e-8 + 1e-9 * len(clocks.multiplicity), names, _CHUNK_CELLS
+    first, rung = pilot(draw, names)
+    events, rings = len(first.time) / PILOT_PATHS, rung / PILOT_PATHS
+    require_memory((_BYTES_AN_EVENT * events + 4 * drawn) * count, task, hint)
     if executor is None:
-        steps = count * (max(events, rings) + len(tables.dates))
         require_time(
-            steps * (5e-8 + 1e-9 * len(tables.multiplicity)), task, f"{hint}, or an executor"
+            count * (max(events, rings) + cells) * seconds, task, f"{hint}, or an executor"
         )
     load = max(events, rings / _RINGS_AN_EVENT)
-    size = int(np.clip(_CHUNK_CELLS / (clocks + load), 1, _CHUNK_PATHS))
-    chunks, capacity = [], int(1.2 * load * size) + 8 * clocks + 256
-    running = _chunks(partial(_run_chunk, draw, capacity), entropy, count, size, executor)
-    with Progress("simulating") as progress, closing(running):
-        for chunk in running:
-            chunks.append(chunk)
-            progress.update(len(chunks) * size / count)
-    return Simulation(float(times.values[0]), count, times.start, compiled, tuple(chunks), entropy)
+    size = int(np.clip(room / (width + load), 1, _CHUNK_PATHS))
+    run = partial(_run_chunk, draw, int(1.2 * load * size) + 8 * names + 256)
+    calls = [
+        partial(run, np.random.SeedSequence(entropy, spawn_key=(0, i)), min(size, count - done))
+        for i, done in enumerate(range(0, count, size))
+    ]
+    chunks: list[Paths] = []
+    run_chunks(calls, executor, chunks.append)
+    return Simulation(horizon, count, times.start, compiled, tuple(chunks), entropy)
+
+
+def _suits_classes(compiled: CompiledModel) -> bool:
+    """Whether an event is quicker by class than with a clock for each name."""
+    # The clocks of two-state firms are read by vector instructions.
+    alike = {(id(c.origin), bool(c.base_rates.sources)): c for c in compiled.components}
+    plain = {key for key, c in alike.items() if c.is_two_state}
+    firms = sum((id(c.origin), bool(c.base_rates.sources)) in plain for c in compiled.components)
+    others = len(compiled.components) + len(compiled.shocks) - firms
+    return event_seconds(compiled) < 1e-9 * (30 + firms + 12 * others)
 
 
 def _check(compiled: CompiledModel, method: str, executor: Any) -> None:
@@ -110,80 +149,38 @@ def _check(compiled: CompiledModel, method: str, executor: Any) -> None:
         raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
 
 
-def _entropy(seed: Any) -> tuple[int, ...]:
-    if isinstance(seed, np.random.Generator):
-        return tuple(seed.integers(2**32, size=4).tolist())
-    if not isinstance(seed, np.random.SeedSequence):
-        entropy = None if seed is None else as_count(seed, "the seed", minimum=0)
-        seed = np.random.SeedSequence(entropy)
-    return tuple(seed.generate_state(4).tolist())
-
-
-def _chunks(
-    run: Callable[..., Paths], entropy: Any, count: int, size: int, executor: Any
-) -> Generator[Paths, None, None]:
-    from markovcredit._lib.jit import thread_count
-
-    waiting: deque[Any] = deque()
-    pool = ThreadPoolExecutor(thread_count()) if executor is None else executor
-    stop = Event() if executor is None else None  # it cannot be sent to another process
-    try:
-        for number, first in enumerate(range(0, count, size)):
-            seed = np.random.SeedSequence(entropy, spawn_key=(0, number))
-            waiting.append(pool.submit(run, seed, min(size, count - first), stop))
-            if len(waiting) > _IN_FLIGHT:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        for future in waiting:
-            future.cancel()
-        if stop is not None:
-            # Compiled code cannot be interrupted, so an error must not wait for it.
-            stop.set()
-            pool.shutdown(wait=False)
-
-
-def _pilot(draw: _Draw, clocks: int) -> tuple[float, float]:
-    """Events and rings a path, on a seed of their own so that chunks depend on the model alone."""
-    paths, rings = draw(_PILOT_EVENTS + clocks, np.random.SeedSequence(0), _PILOT_PATHS)
-    if paths is None:
-        raise TooLargeError(
-            f"a path has over {_PILOT_EVENTS // _PILOT_PATHS:,} jumps, made or tried; lower the "
-            "fastest rates, or use the exact questions"
-        )
-    return len(paths.time) / _PILOT_PATHS, rings / _PILOT_PATHS
-
-
 def _run_chunk(draw: _Draw, capacity: int, seed: Any, count: int, stop: Event | None) -> Paths:
-    while (paths := draw(capacity, seed, count)[0]) is None:
-        if stop is not None and stop.is_set():
-            raise CancelledError
-        capacity *= 4
-        require_memory(_BYTES_AN_EVENT * capacity, "one chunk of paths", "lower the fastest rates")
-    return paths
+    return with_room(lambda room: draw(room, seed, count), capacity, stop)[0]
 
 
-def _try_chunk(
-    tables: KernelTables, starts: Any, redraw: bool, capacity: int, seed: Any, count: int
-) -> tuple[Paths | None, int]:
-    rng = np.random.Generator(np.random.SFC64(seed))
-    row, uncertain = starts
-    initial = row.repeat(count if uncertain else 1, axis=0)
-    for columns, weights in uncertain:
-        drawn = rng.choice(weights.size, count, p=weights.ravel())
-        initial[:, columns] = np.column_stack(np.unravel_index(drawn, weights.shape))
+def _by_class(
+    tables: ClassTables, sampler: StartSampler, capacity: int, seed: Any, count: int
+) -> tuple[Paths, int] | None:
+    rng = generator(seed)
+    starts = sampler.draw(rng, count)
+    if (drawn := draw_paths(tables, starts, rng, capacity)) is None:
+        return None
+    path, name, entered = (drawn.events[x].astype(np.int32) for x in ("path", "name", "entered"))
+    return Paths(starts, path, drawn.events["time"].copy(), name, entered), drawn.rings
+
+
+def _by_clock(
+    tables: KernelTables, sampler: StartSampler, redraw: bool, capacity: int, seed: Any, count: int
+) -> tuple[Paths, int] | None:
+    rng = generator(seed)
+    starts = sampler.draw(rng, count)
     exponentials = rng.standard_exponential((count, len(tables.state_at) - 1))
-    return paths_from(tables, initial, exponentials, rng, redraw, capacity)
+    return paths_from(tables, starts, exponentials, rng, redraw, capacity)
 
 
 def paths_from(
-    tables: KernelTables, initial: Array, exponentials: Array, rng: Any, redraw: bool, capacity: int
-) -> tuple[Paths | None, int]:
+    tables: KernelTables, starts: Starts, exponentials: Array, rng: Any, redraw: bool, capacity: int
+) -> tuple[Paths, int] | None:
     """The paths from given states and first exponentials, if they fit; and the rings taken."""
     from markovcredit.simulation import kernel
 
     clocks = exponentials.shape[1]
+    initial = starts.rows() if len(starts.columns) else starts.row[None]
     vectors = np.zeros((4, padded(clocks)))
     sums = np.zeros((4, max(len(tables.multiplicity) + LANES, padded(clocks))))
     vectors[0], sums[PRODUCT] = np.inf, 1.0
@@ -194,22 +191,5 @@ def paths_from(
         tables, initial, exponentials, rng, redraw, work, opening, out
     )
     if status == kernel.UNBOUNDED:
-        raise InputError(
-            f"at t = {now:g}, contagion makes a rate negative, or two swaps act at once on a "
-            "function of time; use a smaller negative add, or Steps"
-        )
-    rows = np.broadcast_to(initial, (len(exponentials), initial.shape[1]))
-    paths = Paths(rows, *(column[:used] for column in out))
-    return paths if status == kernel.DONE else None, rings
-
-
-def _start(compiled: CompiledModel) -> tuple[Array, list[tuple[list[int], Array]]]:
-    """The states that are certain, as one row; and the other groups' columns and distributions."""
-    row, uncertain = np.zeros((1, len(compiled.names)), dtype=np.int32), []
-    number = {name: i for i, name in enumerate(compiled.names)}
-    for table in compiled.start:
-        columns, support = [number[name] for name in table.sources], np.argwhere(table.values)
-        row[0, columns] = support[0]
-        if len(support) > 1:
-            uncertain.append((columns, table.values))
-    return row, uncertain
+        raise unbounded_rate(now)
+    return (Paths(starts, *(x[:used] for x in out)), rings) if status == kernel.DONE else None

@@ -116,20 +116,88 @@ class Stays:
     """The state after it; the same one if the path was only watched no further."""
 
 
+class Timeline(NamedTuple):
+    """The stays of paths without their states: an entry for each."""
+
+    path: Array
+    begin: Array
+    end: Array
+    first: Array
+    """The first stay of its path."""
+    following: Array
+    """The next stay of its path; itself, for the last."""
+    after: Array
+    """By event: the stay that it leads to."""
+
+
+class Starts(NamedTuple):
+    """Where paths start: in `row`, but for some `columns`, which are `drawn` for each path."""
+
+    row: Array
+    columns: Array
+    drawn: Array
+
+    @classmethod
+    def of(cls, initial: Array) -> Starts:
+        """From a row of positions for each path."""
+        row = np.array(initial[0]) if len(initial) else np.zeros(initial.shape[1], initial.dtype)
+        columns = np.flatnonzero((initial != row).any(axis=0))
+        return cls(row, columns, initial[:, columns])
+
+    def rows(self) -> Array:
+        """A row of positions for each path."""
+        rows = np.tile(self.row, (len(self.drawn), 1))
+        rows[:, self.columns] = self.drawn
+        return rows
+
+    def at(self, paths: Array, components: Array) -> Array:
+        """The position in which each of `components` starts on its path."""
+        place = np.full(len(self.row), -1)
+        place[self.columns] = np.arange(len(self.columns))
+        found, which = self.row[components], place[components]
+        drawn = np.flatnonzero(which >= 0)
+        found[drawn] = self.drawn[paths[drawn], which[drawn]]
+        return np.asarray(found)
+
+    def totals(self, values: Array, offsets: Array) -> Array:
+        """For each path, the sum over components i of ``values[offsets[i] + position]``."""
+        certain = np.delete(values[offsets[: len(self.row)] + self.row], self.columns).sum()
+        return np.asarray(certain + values[offsets[self.columns] + self.drawn].sum(axis=1))
+
+
 @dataclass(frozen=True)
 class Paths:
     """Many paths. The events are in order of path and then of time."""
 
-    initial: Array
-    """A row of positions for each path."""
+    starts: Starts
+    """It may be given as a row of positions for each path."""
     path: Array
     time: Array
     component: Array
     position: Array
 
+    def __init__(self, starts: Starts | Array, *events: Array) -> None:
+        vars(self)["starts"] = starts if isinstance(starts, Starts) else Starts.of(starts)
+        vars(self).update(zip(("path", "time", "component", "position"), events, strict=True))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "initial" in state:  # as release 0.1.0 pickled it
+            state["starts"] = Starts.of(state.pop("initial"))
+        vars(self).update(state)
+
+    @property
+    def count(self) -> int:
+        """The number of paths."""
+        return len(self.starts.drawn)
+
+    @property
+    def initial(self) -> Array:
+        """A row of positions for each path."""
+        return self.starts.rows()
+
     def states_at(self, t: float) -> Array:
         """A row of positions for each path."""
-        states, due = np.array(self.initial, order="C"), np.flatnonzero(self.time <= t)
+        states, due = self.initial, np.flatnonzero(self.time <= t)
         cells = self.path[due].astype(np.int64) * states.shape[1] + self.component[due]
         latest = len(due) - 1 - np.unique(cells[::-1], return_index=True)[1]
         states.reshape(-1)[cells[latest]] = self.position[due[latest]]
@@ -137,43 +205,48 @@ class Paths:
 
     def until(self, t: float) -> Paths:
         """The paths without their events after `t`."""
-        due = self.time <= t
-        return Paths(
-            self.initial, self.path[due], self.time[due], self.component[due], self.position[due]
-        )
+        return self.keeping(self.time <= t)
+
+    def keeping(self, kept: Array) -> Paths:
+        """The paths with only some of their events."""
+        events = self.path, self.time, self.component, self.position
+        return Paths(self.starts, *(column[kept] for column in events))
 
     def previous(self) -> Array:
         """For each event, the position that it leaves."""
-        left = self.initial[self.path, self.component]
-        order = np.lexsort((self.component, self.path))
+        left = self.starts.at(self.path, self.component)
+        # NumPy sorts 16-bit integers in linear time.
+        keys = self.component.astype(np.min_scalar_type(len(self.starts.row)))
+        order = np.argsort(keys, kind="stable")
         later, earlier = order[1:], order[:-1]
-        same = (self.path[later] == self.path[earlier]) & (
-            self.component[later] == self.component[earlier]
-        )
+        same = (np.diff(self.path[order]) == 0) & (np.diff(keys[order]) == 0)
         left[later[same]] = self.position[earlier[same]]
-        return np.asarray(left)
+        return left
 
-    def stays(self, begin: Any, end: Any) -> Stays:
-        """The stays from `begin` to `end`: one time for all paths, or one for each."""
-        count = len(self.initial)
+    def timeline(self, begin: Any, end: Any) -> Timeline:
+        """The times of the stays from `begin` to `end`: one time for all paths, or one for each."""
         new = np.ones(len(self.path), dtype=bool)
         new[1:] = (self.path[1:] != self.path[:-1]) | (self.time[1:] != self.time[:-1])
-        path = np.sort(np.concatenate([np.arange(count), self.path[new]]))
-        first, after = np.searchsorted(path, np.arange(count)), np.cumsum(new) + self.path
-        last = np.append(first[1:], len(path)) - 1
-        changes = np.zeros((len(path), self.initial.shape[1]), dtype=np.int32)
-        np.add.at(
-            changes, (after, self.component), self.position.astype(np.int32) - self.previous()
-        )
-        states = np.cumsum(changes, axis=0, dtype=np.int32)
-        states += (self.initial - states[first])[path]
+        lengths = 1 + np.bincount(self.path[new], minlength=self.count)
+        last, after = np.cumsum(lengths) - 1, np.cumsum(new) + self.path
+        path, first = np.arange(self.count).repeat(lengths), last + 1 - lengths
         begins = np.empty(
             len(path), dtype=np.result_type(self.time, np.asarray(begin), np.asarray(end))
         )
         begins[first], begins[after] = begin, self.time
-        ends, entered = np.roll(begins, -1), np.roll(states, -1, axis=0)
-        ends[last], entered[last] = end, states[last]
-        return Stays(path, begins, ends, states, entered)
+        ends, following = np.roll(begins, -1), np.arange(1, len(path) + 1)
+        ends[last], following[last] = end, last
+        return Timeline(path, begins, ends, first[path], following, after)
+
+    def stays(self, begin: Any, end: Any) -> Stays:
+        """The stays from `begin` to `end`, with the state of every component in each."""
+        line = self.timeline(begin, end)
+        changes = np.zeros((len(line.path), len(self.starts.row)), dtype=np.int32)
+        steps = self.position.astype(np.int32) - self.previous()
+        np.add.at(changes, (line.after, self.component), steps)
+        states = np.cumsum(changes, axis=0, dtype=np.int32)
+        states += self.initial[line.path] - states[line.first]
+        return Stays(line.path, line.begin, line.end, states, states[line.following])
 
 
 def one_path(

@@ -14,7 +14,13 @@ from markovcredit._lib import progress
 from markovcredit.simulation import runner
 from markovcredit.simulation.runner import paths_from
 from markovcredit.simulation.tables import kernel_tables
+from markovcredit.statespace.paths import Starts
 from tests.support import reference
+
+
+@pytest.fixture(params=["clocks", "classes"])
+def either_kernel(request, monkeypatch):
+    monkeypatch.setattr(runner, "_suits_classes", lambda _: request.param == "classes")
 
 
 def assert_same_law(paths, model, distribution, t):
@@ -38,7 +44,7 @@ def test_paths_have_the_reference_distribution(method, seed):
     assert_same_law(paths, model, reference.start(model) @ reference.transition(model, 3, 0.5), 3)
 
 
-def test_functions_of_time_in_every_place():
+def test_functions_of_time_in_every_place(either_kernel):
     chain = mc.Chain(
         {(1, 2): lambda t: 1 + math.sin(5 * t), (2, 1): 0.5, (2, 3): lambda t: 0.2 * t}
     )
@@ -58,7 +64,7 @@ def test_functions_of_time_in_every_place():
     )
 
 
-def test_a_zero_multiplier_that_comes_and_goes():
+def test_a_zero_multiplier_that_comes_and_goes(either_kernel):
     switch = mc.Factor("s", mc.Chain({("on", "off"): 2, ("off", "on"): 3}), "off")
     model = mc.Model([switch, mc.Firm("A", 1), mc.Contagion("s", "A", multiply=0, when="off")])
     assert_same_law(
@@ -73,7 +79,7 @@ def test_liangs_two_firm_default_times_from_the_same_exponentials(looping):
     rng = np.random.default_rng(0)
     E = rng.standard_exponential((500, 2))
     tables = kernel_tables(looping._compiled, 0.0, 1e5)
-    paths, _ = paths_from(tables, np.zeros((500, 2), np.int32), E, rng, False, 10**6)
+    paths, _ = paths_from(tables, Starts.of(np.zeros((500, 2), np.int32)), E, rng, False, 10**6)
     found = np.empty((500, 2))
     found[paths.path, paths.component] = paths.time
     first, second = E[:, 0] / 0.02, E[:, 1] / 0.03
@@ -90,7 +96,7 @@ def test_the_compensated_default_process_has_mean_zero(looping):
     assert abs(found.value) < 3 * found.standard_error < 0.01
 
 
-def test_default_times_events_and_estimates_agree():
+def test_default_times_events_and_estimates_agree(either_kernel):
     parts = [mc.Pool("p", 4, 0.1), mc.Firm("A", 0.2), mc.Firm("gone", 0), mc.Shock(["p", "A"], 0.1)]
     model = mc.Model(parts).starting_at({"p": 1, "gone": "D"})
     paths = mc.simulate(model, 3, 40_000, seed=3)
@@ -155,7 +161,7 @@ def test_a_run_that_would_take_too_long_is_named_in_the_error():
         mc.simulate(model, 5, 10**7)
 
 
-def test_a_chain_that_never_rests_raises():
+def test_a_chain_that_never_rests_raises(either_kernel):
     model = mc.Model([mc.RatedFirm("A", mc.Chain({(0, 1): 1e9, (1, 0): 1e9}), 0)])
     with pytest.raises(mc.TooLargeError, match="jumps"):
         mc.simulate(model, 5, 10)
@@ -173,7 +179,7 @@ def test_a_chain_that_never_rests_raises():
         (lambda t: 1e6 * math.exp(-1e6 * t), lambda t: -math.expm1(-1e6 * t)),
     ],
 )
-def test_a_rate_with_a_spike(rate, integral):
+def test_a_rate_with_a_spike(either_kernel, rate, integral):
     times = mc.simulate(mc.Model([mc.Firm("A", rate)]), 5, 50_000, seed=1).default_times["A"]
     for t in (1e-20, 1e-6, 0.5, 1.001, 5):
         test = stats.binomtest(int((times <= t).sum()), len(times), -math.expm1(-integral(t)))

@@ -2,24 +2,28 @@
 
 A leg is the mean over paths of its discounted payments. Within a stay the short rate is constant
 between its breaks, so every integral is exact, and the only error is that of sampling.
+Only the events that a contract reads are kept, and a sum over names is updated event by event, so
+memory follows events and not names.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from markovcredit import rates
-from markovcredit._lib.typing import Array
+from markovcredit._lib.typing import Array, Name
 from markovcredit.conditional.discount import default_killing
 from markovcredit.errors import InputError, MethodError
-from markovcredit.pricing.cashflows import Contract, Flow
+from markovcredit.pricing.cashflows import ByTotal, Contract, Flow, Increase
 from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.results import Legs
 from markovcredit.reduction.plan import Node
 from markovcredit.simulation.results import Simulation
+from markovcredit.simulation.tables import offsets_of
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.paths import Stays
+from markovcredit.statespace.paths import Paths, Timeline
 
 
 def plan_legs(
@@ -37,9 +41,9 @@ def _legs(simulation: Simulation, contract: Contract, discount: Discount) -> Leg
             f"the paths run from {simulation.start:g} to {simulation.horizon:g}, and the "
             f"instrument from 0 to {end:g}; simulate over its whole life"
         )
-    compiled, samples = simulation._compiled, []
+    terms, samples = _Terms(simulation._compiled, contract, discount), []
     for chunk in simulation._chunks:
-        paths = _Discounted(compiled, chunk.until(end).stays(0.0, end), contract, discount)
+        paths = _Discounted(terms, _Stays(terms, chunk.until(end), end))
         samples.append([paths.leg(flows) for flows in contract.legs.values()])
     sample = np.hstack(samples)
     covariance = np.full((len(sample),) * 2, np.nan)
@@ -48,16 +52,10 @@ def _legs(simulation: Simulation, contract: Contract, discount: Discount) -> Leg
     return Legs(dict(zip(contract.legs, sample.mean(axis=1).tolist())), covariance)
 
 
-class _Discounted:
-    """Stays, and the short rate in each of them between the dates at which it steps."""
+class _Terms:
+    """What a contract reads of a model: its sums over names, single names, and short rate."""
 
-    def __init__(
-        self, compiled: CompiledModel, stays: Stays, contract: Contract, discount: Discount
-    ) -> None:
-        self._stays, self._first = stays, np.searchsorted(stays.path, stays.path)
-        self._before, self._after = (
-            dict(zip(compiled.names, x.T)) for x in (stays.states, stays.entered)
-        )
+    def __init__(self, compiled: CompiledModel, contract: Contract, discount: Discount) -> None:
         terms = [(clock, 1.0) for clock in discount.killing]
         if contract.market_recovery is not None:
             # A survivor's payments, grown at this rate, are worth what the recovery adds.
@@ -73,19 +71,117 @@ class _Discounted:
         if clocks.has_functions or rates.is_function(discount.curve.short_rate):
             raise InputError("on paths, a rate that discounts must be constant or Steps")
         dates = sorted({0.0, *clocks.breaks, *rates.breaks_of(discount.curve.short_rate)})
+        self.shares, self.stopping = [share for _, share in terms], contract.stopping
+        self.steps = [
+            (date, until, discount.curve._rates(np.array([date]))[0], clocks.at(date).components)
+            for date, until in pairwise([*dates, np.inf])
+        ]
+        self.number = {name: i for i, name in enumerate(compiled.names)}
+        self.offsets = offsets_of([c.size for c in compiled.components])
+        self.sums: dict[int, Array] = {}
+        """By the identity of an amount: what each state of each name adds to its sum."""
+        if self.stopping is not None:
+            self.sums[id(self.stopping)] = self._by_state(self.stopping.counts)
+        read = {name for clock in clocks.components for name in clock.sources}
+        for amount in {id(x): x for x in map(_level, contract.flows())}.values():
+            if isinstance(amount, ByTotal):
+                self.sums[id(amount)] = self._by_state(amount.by_state)
+            else:
+                read.update(amount.sources)
+        self.read = np.array([name in read for name in compiled.names])
+
+    def _by_state(self, given: Mapping[Name, Array]) -> Array:
+        values = np.zeros(self.offsets[-1])
+        for name, amounts in given.items():
+            values[self.offsets[self.number[name]] :][: len(amounts)] = amounts
+        return values
+
+
+def _level(flow: Flow) -> Any:
+    return flow.amount.level if isinstance(flow.amount, Increase) else flow.amount
+
+
+class _Stays:
+    """The stays between the events that a contract reads."""
+
+    def __init__(self, terms: _Terms, paths: Paths, end: float) -> None:
+        at, left = terms.offsets[paths.component], paths.previous()
+        changes = {key: x[at + paths.position] - x[at + left] for key, x in terms.sums.items()}
+        kept = np.any([terms.read[paths.component], *changes.values()], axis=0)
+        self.terms, self._paths = terms, paths.keeping(kept)
+        self.line, self._steps = self._paths.timeline(0.0, end), (paths.position - left)[kept]
+        self.totals = {
+            key: self._running(
+                paths.starts.totals(x, terms.offsets), slice(None), changes[key][kept]
+            )
+            for key, x in terms.sums.items()
+        }
+
+    def _running(self, opening: Array, kept: Array | slice, steps: Array) -> Array:
+        """In each stay: its path's opening value, and the steps at the `kept` events so far."""
+        line = self.line
+        sums = np.cumsum(np.bincount(line.after[kept], steps[kept], len(line.path)))
+        return np.asarray(opening[line.path] + (sums - sums[line.first]))
+
+    def positions(self, name: Name) -> Array:
+        """The state of one name in each stay."""
+        number, paths = self.terms.number[name], self._paths
+        opening = paths.starts.at(np.arange(paths.count), np.full(paths.count, number))
+        return self._running(opening, paths.component == number, self._steps).astype(np.int32)
+
+
+class _States(Mapping[Name, Array]):
+    """The states in some stays. Those of a name are worked out when they are read, and not kept."""
+
+    def __init__(self, stays: _Stays, rows: Array | slice) -> None:
+        self._stays, self._rows = stays, rows
+
+    def __getitem__(self, name: Name) -> Array:
+        return self._stays.positions(name)[self._rows]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._stays.terms.number
+
+    def __iter__(self) -> Iterator[Name]:
+        return iter(self._stays.terms.number)
+
+    def __len__(self) -> int:
+        return len(self._stays.terms.number)
+
+
+class _Discounted:
+    """Stays, and the short rate in each of them between the dates at which it steps."""
+
+    def __init__(self, terms: _Terms, stays: _Stays) -> None:
+        self._stays: Timeline = stays.line
+        self._first, self._totals = stays.line.first, stays.totals
+        self._before, self._after = (
+            _States(stays, slice(None)),
+            _States(stays, stays.line.following),
+        )
         self._steps = []
-        for date, until in pairwise([*dates, np.inf]):
-            rate = np.full(len(stays.path), discount.curve._rates(np.array([date]))[0])
-            for clock, (_, share) in zip(clocks.at(date).components, terms):
+        for date, until, riskless, clocks in terms.steps:
+            rate = np.full(len(self._first), riskless)
+            for clock, share in zip(clocks, terms.shares):
+                states = {name: self._before[name] for name in clock.sources}
                 for move in range(len(clock.origin)):
-                    rate += share * clock.rates(self._before, move)
+                    rate += share * clock.rates(states, move)
             self._steps.append((date, until, rate))
-        self._opening = self._earlier(self._accumulated(stays.end, slice(None)))
-        self._live = np.ones(len(stays.path), dtype=bool)
-        if contract.stopping is not None:
-            ended = ~contract.stopping.holds(self._before)
+        self._opening = self._earlier(self._accumulated(self._stays.end, slice(None)))
+        self._live = np.ones(len(self._first), dtype=bool)
+        if terms.stopping is not None:
+            ended = self._totals[id(terms.stopping)] >= terms.stopping.bound
             self._live = self._earlier(1.0 * ended) + ended == 0
         self._amounts: dict[int, Array] = {}
+
+    def _amount(self, flow: Flow) -> Any:
+        """What a flow pays in each stay, or on leaving it."""
+        if isinstance(level := _level(flow), ByTotal):
+            values = level.function(self._totals[id(level)])
+            return values[self._stays.following] - values if flow.kind == "move" else values
+        if flow.kind == "move":
+            return flow.amount.between(self._before, self._after)
+        return flow.amount.at(self._before)
 
     def _earlier(self, values: Array) -> Array:
         """For each stay, the sum over the earlier stays of its path."""
@@ -108,12 +204,7 @@ class _Discounted:
         for flow in flows:
             rows, worth = self._unit(flow)
             if id(flow.amount) not in self._amounts:
-                amount = (
-                    flow.amount.between(self._before, self._after)
-                    if flow.kind == "move"
-                    else flow.amount.at(self._before)
-                )
-                self._amounts[id(flow.amount)] = amount * self._live
+                self._amounts[id(flow.amount)] = self._amount(flow) * self._live
             paid = flow.scale * worth * self._amounts[id(flow.amount)][rows]
             total += np.bincount(self._stays.path[rows], paid, len(total))
         return total

@@ -1,0 +1,108 @@
+"""One chunk of paths from the kernel of classes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from markovcredit._lib.typing import Array
+from markovcredit.simulation.class_tables import BRANCHES, EVENT, UNDO, ClassTables, State
+from markovcredit.simulation.tables import unbounded_rate
+from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.effects import Group
+from markovcredit.statespace.paths import Starts
+
+_POSITION = np.dtype(
+    [(x, "f8") for x in ("now", "horizon")]
+    + [(x, "i8") for x in ("rings", "most_rings")]
+    + [(x, "u4") for x in ("path", "cell", "stage", "moved", "shown", "touched", "probed")],
+    align=True,
+)
+_RINGS_AN_EVENT = 8
+
+
+class Probe(NamedTuple):
+    """A time on each path at which some firms' default intensities are read.
+
+    If one firm is watched, it then defaults. If several are, and the probe is `contagious`, the
+    rates change as if one more like them had.
+    """
+
+    watched: Array
+    contagious: bool
+    times: Array
+    intensities: Array
+    """Filled in, by path and watched firm."""
+
+
+NO_PROBE = Probe(np.empty(0, np.uint32), False, np.empty(0), np.empty((0, 0)))
+
+
+class Drawn(NamedTuple):
+    """A chunk of paths."""
+
+    events: Array
+    counts: Array
+    """By path and feature: how many times it rang."""
+    hazards: Array
+    """By path and feature: the integral of its rate without the tilt."""
+    rings: int
+
+
+class _Work(NamedTuple):
+    state: State
+    at: Array
+    tree: Array
+    touched: Array
+    undo: Array
+    events: Array
+    tilts: Array
+    counts: Array
+    hazards: Array
+
+
+def event_seconds(compiled: CompiledModel) -> float:
+    """About how long an event takes: longer, the more kinds read the name that moves."""
+    sharing = {id(c.links): c for c in compiled.components}.values()
+    sources = (link.source for c in sharing for link in c.links)
+    readings = sum(len(x.names) if isinstance(x, Group) else 1 for x in sources)
+    return 1e-9 * (70 + 40 * readings / len(compiled.components))
+
+
+def draw_paths(
+    tables: ClassTables,
+    starts: Starts,
+    rng: Any,
+    capacity: int,
+    tilts: Array | None = None,
+    probe: Probe = NO_PROBE,
+) -> Drawn | None:
+    """A path from each start, with each feature's rates times its tilt; None if they do not fit."""
+    from markovcredit.simulation import class_kernel, kernel
+
+    tilts = np.ones(2) if tilts is None else np.array(tilts)
+    state, at = State(*map(np.copy, tables.opening)), np.zeros(1, _POSITION)
+    at["now"], at["horizon"] = tables.dates[[0, -1]]
+    at["most_rings"] = _RINGS_AN_EVENT * capacity
+    size = capacity + len(tables.struck) + len(starts.columns) + 4
+    leaves = BRANCHES
+    while leaves < len(state.classes):
+        leaves *= BRANCHES
+    work = _Work(
+        state,
+        at,
+        np.zeros((2, 2 * leaves)),
+        np.zeros(len(state.kinds), np.uint32),
+        np.empty(size, UNDO),
+        np.empty(size, EVENT),
+        tilts,
+        *np.zeros((2, len(tilts))),
+    )
+    class_kernel.open_state(tables, work)
+    hazards = np.tile(work.hazards, (len(starts.drawn), 1))
+    counts, opening = np.empty_like(hazards), State(*map(np.copy, state))
+    status = class_kernel.run_paths(tables, work, opening, starts, probe, rng, counts, hazards)
+    if status == kernel.UNBOUNDED:
+        raise unbounded_rate(at["now"][0])
+    if status == kernel.FULL:
+        return None
+    return Drawn(work.events[: at["shown"][0]], counts, hazards, int(at["rings"][0]))
