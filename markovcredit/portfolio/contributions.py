@@ -1,4 +1,4 @@
-"""Each name's contribution E[L_i g(L)] to the expected shortfall, where g is 1 / (1 - a) in the tail.
+"""Each name's contribution E[L_i g(L)] to the ES, where g is 1 / (1 - a) in the tail, else 0.
 
 The chunks with paths in the tail are drawn again from their seeds, and read name by name. That is
 noisy for a firm that few of those paths hit, and 0 if none does. But its own defaults, at the
@@ -71,7 +71,7 @@ def contributions(
         variance[names[better]] = (noise if exact else np.maximum(noise, variance[names]))[better]
     errors = np.sqrt(variance)
     # They are made to add up, each giving way by as much as it is unsure.
-    give = np.minimum(errors, np.abs(value))
+    give = errors * np.minimum(errors, np.abs(value))
     gap = sample.expected_shortfall(level).value - value.sum()
     return value + gap * give / (give.sum() or 1.0), errors
 
@@ -88,7 +88,7 @@ def _replay(
     pieces = np.split(np.array([shares, shares**2, edge / edge.sum()]), cuts, axis=1)
     sums = np.zeros((7, len(source.beta)))
     calls = [
-        source.call(partial(_sums, len(source.beta), piece), chunk)
+        source.call(partial(_sums, source.opening, piece), chunk)
         for chunk, piece in zip(chunks, pieces)
         if piece.any()
     ]
@@ -101,12 +101,15 @@ def _replay(
     return _Replayed(value + opening, variance, rest + opening, rest_square, hits)
 
 
-def _sums(names: int, weights: Array, outcome: Outcome) -> Array:
-    """By name: its loss under each row of weights; its square; and those without own defaults."""
-    changes = outcome.changes
+def _sums(opening: Array, weights: Array, outcome: Outcome) -> Array:
+    """By name: its loss beyond `opening`, weighted; its square; and both without own defaults."""
+    changes, names = outcome.changes, len(opening)
     path, name, amount, _, own = (x[weights[0, changes.path] > 0] for x in changes)
     shape = names, weights.shape[1]
-    losses, rest = (sparse.csr_array((x, (name, path)), shape) for x in (amount, amount * ~own))
+    losses, fell, unlost = (
+        sparse.csr_array((x, (name, path)), shape) for x in (amount, 1.0 * own, own * opening[name])
+    )
+    rest = losses - losses.multiply(fell) - unlost
     return np.array(
         [
             *(losses @ row for row in weights),
@@ -122,7 +125,8 @@ def _probed_sets(
     source: LossPaths, firms: Array, hits: Array, at_default: Array
 ) -> list[tuple[Probe, bool]]:
     """Probes that cover the firms, and whether each takes account of their contagion."""
-    tables, alike = source.tables, defaultdict(list)
+    tables = source.tables
+    alike: dict[tuple[int, ...], list[int]] = defaultdict(list)
     names = tables.opening.names[firms]
     sizes = np.diff(source.offsets)[firms].tolist()
     for firm, role, at, size in zip(

@@ -19,7 +19,8 @@ from markovcredit.simulation.chunks import (
     pilot,
     with_room,
 )
-from markovcredit.simulation.class_tables import ClassTables, class_tables
+from markovcredit.simulation.class_layout import ClassTables
+from markovcredit.simulation.class_tables import class_tables
 from markovcredit.simulation.classes import NO_PROBE, Drawn, Probe, draw_paths
 from markovcredit.simulation.tables import joined, offsets_of
 from markovcredit.statespace.paths import Starts

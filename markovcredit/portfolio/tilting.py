@@ -1,7 +1,7 @@
 """Importance sampling for a portfolio's loss, before the level is known.
 
-Under a *tilt* m, the rates of each feature f (a set of transitions) are multiplied by m_f. On a path
-where f rings N_f times, and its own rates integrate to A_f, the likelihood ratio is
+Under a *tilt* m, the rates of each feature f (a set of transitions) are multiplied by m_f. On a
+path where f rings N_f times, and its own rates integrate to A_f, the likelihood ratio is
 
     R_m = product over f of m_f^N_f exp(-(m_f - 1) A_f).
 
@@ -11,9 +11,9 @@ are, no second moment grows by more than that (Hesterberg, 1995, "Weighted avera
 sampling and defensive mixture distributions").
 
 The tilts come from pilot paths, which no estimate uses. For the tail of the loss, the cross-entropy
-method takes m_f = E[N_f | tail] / E[A_f | tail], going further out in rounds (de Boer, Kroese, Mannor
-and Rubinstein, 2005, "A tutorial on the cross-entropy method"). It cannot learn of what no pilot path
-has met, so one more tilt makes each rare feature common.
+method takes m_f = E[N_f | tail] / E[A_f | tail], going further out in rounds (de Boer, Kroese,
+Mannor and Rubinstein, 2005, "A tutorial on the cross-entropy method"). It cannot learn of what no
+pilot path has met, so one more tilt makes each rare feature common.
 """
 
 from collections import Counter
@@ -24,7 +24,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from markovcredit._lib.typing import Array
-from markovcredit.simulation.class_tables import Features
+from markovcredit.simulation.class_layout import Features
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.effects import Group
 
@@ -82,7 +82,8 @@ def choose_features(compiled: CompiledModel, sizes: Array, horizon: float) -> Fe
 
 def _by_size(names: Array, sizes: Array) -> list[Array]:
     """Sets of names, cut until each one's mean loss accounts for half its mean square."""
-    waiting, found = [names[np.argsort(-sizes[names], kind="stable")]], []
+    waiting = [names[np.argsort(-sizes[names], kind="stable")]]
+    found: list[Array] = []
     while waiting:
         members = waiting.pop()
         sums, counts = np.cumsum(sizes[members]), np.arange(1, len(members) + 1)
@@ -146,7 +147,7 @@ def _elite_mass(losses: Array, weights: Array, latest: Array) -> float:
 def _tail_tilt(losses: Array, weights: Array, counts: Array, hazards: Array, tail: float) -> Array:
     """The tilt of least cross-entropy for a tail, or for the furthest that the paths reach."""
     order = np.argsort(-losses, kind="stable")
-    reached = max(np.searchsorted(np.cumsum(weights[order]), tail), 5 * _ENOUGH)
+    reached = max(int(np.searchsorted(np.cumsum(weights[order]), tail)), 5 * _ENOUGH)
     threshold = losses[order[min(reached, len(losses) - 1)]]
     beyond = losses > threshold
     elite = beyond if beyond.sum() >= _ENOUGH else losses >= threshold

@@ -1,8 +1,8 @@
 """Risk measures from a weighted sample of losses, with their standard errors.
 
 With n paths of weights w, the mean of w f(L) estimates E f(L). Paths come in strata of fixed sizes,
-one for each tilt, so variances are taken within those. ES = v + E (L - v)+ / (1 - a) is least at the
-value at risk v, so an error in v is of second order in it. The error of v itself comes from
+one for each tilt, so variances are taken within those. ES = v + E (L - v)+ / (1 - a) is least at
+the value at risk v, so an error in v is of second order in it. The error of v itself comes from
 inverting an interval for P(L > v), which needs no density and so holds where L has atoms too.
 """
 
@@ -80,6 +80,6 @@ class WeightedLosses:
         return Estimate(at_risk + excess, max(error, self._unseen(at_risk) / _WIDTH))
 
     def _unseen(self, at_risk: float) -> float:
-        """If only a few paths reach the tail, how much further the loss can go: they cannot tell."""
+        """If only a few paths reach the tail, how far the loss can go beyond: they cannot tell."""
         few = (self.losses >= at_risk).sum() < _WIDTH**2
         return max(self._worst - at_risk, 0.0) * few

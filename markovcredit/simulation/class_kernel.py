@@ -1,13 +1,13 @@
 """The simulator whose cost follows events. Importing this module loads numba.
 
-It waits an exponential time at the total rate, and draws a class, a member and a transition, each in
-proportion to its rate (Gillespie, 1977, "Exact stochastic simulation of coupled chemical
+It waits an exponential time at the total rate, and draws a class, a member and a transition, each
+in proportion to its rate (Gillespie, 1977, "Exact stochastic simulation of coupled chemical
 reactions"). Where only a bound on a rate is held, the ring counts with probability rate / bound.
 After a path its moves are undone, and the kinds that it touched restored, so that nothing is done
 for a name that stays where it is.
 
-``work.at[0]`` counts the `moved` entries of ``work.undo``, the `shown` ones of ``work.events`` and the
-`touched` kinds. The other indices are described in class_tables.py and class_rates.py.
+``work.at[0]`` counts the `moved` entries of ``work.undo``, the `shown` ones of ``work.events`` and
+the `touched` kinds. The other indices are described in class_layout.py and class_rates.py.
 """
 
 from typing import Any
@@ -16,6 +16,7 @@ import numpy as np
 
 from markovcredit._lib.jit import inlined, jit
 from markovcredit._lib.typing import Array
+from markovcredit.simulation.class_layout import ClassTables
 from markovcredit.simulation.class_rates import (
     cover,
     find_leaf,
@@ -25,7 +26,6 @@ from markovcredit.simulation.class_rates import (
     touch,
     true_rate,
 )
-from markovcredit.simulation.class_tables import ClassTables
 from markovcredit.simulation.kernel import DONE, FULL, UNBOUNDED
 
 
@@ -86,6 +86,8 @@ def _advance(tables: ClassTables, work: Any, rng: Any, end: float) -> Any:
     """Simulate until `end`, before which no rate changes by itself."""
     state, at, tree = work.state, work.at[0], work.tree
     now, room = at.now, len(work.undo) - len(tables.struck) - 2
+    upcoming = rng.random()
+    version, found = tree[0, 0], find_leaf(tree, upcoming * tree[0, 1])
     while True:
         now += rng.standard_exponential() / tree[0, 1]
         if not now < end:
@@ -95,16 +97,17 @@ def _advance(tables: ClassTables, work: Any, rng: Any, end: float) -> Any:
         at.rings += 1
         if max(at.moved, at.shown) >= room or at.rings > at.most_rings:
             return FULL
-        held, level = find_leaf(tree, rng.random() * tree[0, 1])
+        # Classes are found one ring ahead, so that the processor works on two rings at once.
+        held, level = found if version == tree[0, 0] else find_leaf(tree, upcoming * tree[0, 1])
+        upcoming, share = rng.random(), rng.random()
+        version, found = tree[0, 0], find_leaf(tree, upcoming * tree[0, 1])
         if held >= len(state.classes):
             continue
         group = state.classes[held]
-        place = level / group.speed
-        if not place < group.count:
+        if not level < group.count * group.speed:
             continue
-        # The whole part of the place picks the member, and its fraction the transition.
-        member = np.uint32(place)
-        level = (place - member) * group.speed
+        member = min(np.uint32(np.int64(level / group.speed)), np.uint32(group.count - 1))
+        level = share * group.speed
         row, kind = state.rows[group.row], state.kinds[group.kind]
         adverse = level >= group.other_speed
         level = (level - group.other_speed * adverse) / (

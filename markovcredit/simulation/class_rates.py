@@ -1,14 +1,16 @@
 """The rates of the kernel of classes, kept up to date. Importing this module loads numba.
 
-A class rings at its `count` times its `speed`. A tree sums a `bound` on that for each class,
-and the bound has some slack, so that most events leave the tree alone. ``tree[0, node]`` is the sum of a
-node's children afresh, so no rounding builds up, and ``tree[1, node]`` that of its elder siblings.
+A class rings at its `count` times its `speed`. A tree sums a `bound` on that for each class, and
+the bound has some slack, so that most events leave the tree alone. ``tree[0, node]`` is the sum of
+a node's children afresh, so no rounding builds up, and ``tree[1, node]`` that of its elder
+siblings. ``tree[0, 0]`` counts the changes.
 
-Under a tilt, the rates of feature f are multiplied by ``tilts[f]``. ``hazards[f]`` is the integral to
-the horizon of those rates without the tilt: each change adds its size times the time that remains.
+Under a tilt, the rates of feature f are multiplied by ``tilts[f]``. ``hazards[f]`` is the integral
+to the horizon of those rates without the tilt: each change adds its size times the time that
+remains.
 
 ``at`` is a record of where the path is: its `cell`, its `stage`, the time `now` and the `horizon`.
-The other indices are described in class_tables.py.
+The other indices are described in class_layout.py.
 """
 
 from typing import Any
@@ -16,11 +18,12 @@ from typing import Any
 import numpy as np
 
 from markovcredit._lib.jit import inlined, jit
-from markovcredit.simulation.class_tables import APART, BRANCHES, ITSELF, MEMBER, RULE, ClassTables
+from markovcredit.simulation.class_layout import APART, BRANCHES, ITSELF, MEMBER, RULE, ClassTables
 from markovcredit.simulation.kernel import amount_at
 from markovcredit.simulation.tables import MULTIPLY, SWAP
 
-_SLACK, _LOOSE = 1.04, 0.9
+# A bound has room for so many times the members and, in a class of more than a few, some spare.
+_SLACK, _LOOSE, _SPARE, _FEW = 1.03, 1.08, 2.0, 6
 _FASTEST = 1e200
 # A name due to move more often than this is not tilted: its waits are lost in the time's rounding.
 _TILTABLE = 1e5
@@ -31,6 +34,7 @@ def set_leaf(tree: Any, leaf: Any, bound: float) -> None:
     """Change one class's bound in the tree."""
     node = np.uint64(tree.shape[1] // 2 + leaf)
     tree[0, node] = bound
+    tree[0, 0] += 1
     while node > 1:
         node //= np.uint64(BRANCHES)
         first, total = node * np.uint64(BRANCHES), 0.0
@@ -56,9 +60,10 @@ def find_leaf(tree: Any, level: float) -> Any:
 @inlined
 def cover(tree: Any, group: Any, leaf: Any) -> None:
     """Keep a class's bound above its rate, and close to it."""
-    rate = group.count * group.speed
-    if (rate > group.bound) | (rate < _LOOSE * group.bound):
-        group.bound = rate * _SLACK
+    count, spare = float(group.count), _SPARE if group.count > _FEW else 0.0
+    loose = (count * _LOOSE + 2.5 * spare) * group.speed
+    if (count * group.speed > group.bound) | (loose < group.bound):
+        group.bound = (count * _SLACK + spare) * group.speed
         set_leaf(tree, leaf, group.bound)
 
 
@@ -105,12 +110,14 @@ def rate_kind(tables: ClassTables, work: Any, number: Any) -> None:
         first = np.uint32(tables.integers[kind.leaving_at + row.state] + kind.move)
         count = np.uint32(tables.integers[kind.leaving_at + row.state + 1] + kind.move - first)
         total, other = 0.0, 0.0
-        for k in range(kind.width):
-            if k < count:
-                move = state.moves[first + k]
-                total += _rate(move, tables.amounts[at.cell, base_at + move.local])
-                other = other if move.adverse else total
-            state.levels[row.level_at + k] = total
+        level_at, amounts = np.uint64(row.level_at), tables.amounts[at.cell]
+        for k in range(np.uint64(count)):
+            move = state.moves[first + k]
+            total += _rate(move, amounts[np.uint32(base_at + move.local)])
+            other = other if move.adverse else total
+            state.levels[level_at + k] = total
+        for k in range(np.uint64(count), np.uint64(kind.width)):
+            state.levels[level_at + k] = total
         row.move, row.other, row.adverse = first, other, total - other
     if kind.stages:
         group = state.classes[kind.first_class]

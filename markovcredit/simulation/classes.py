@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from markovcredit._lib.typing import Array
-from markovcredit.simulation.class_tables import BRANCHES, EVENT, UNDO, ClassTables, State
+from markovcredit.simulation.class_layout import BRANCHES, EVENT, UNDO, ClassTables, State
 from markovcredit.simulation.tables import unbounded_rate
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.effects import Group

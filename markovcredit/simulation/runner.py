@@ -23,7 +23,8 @@ from markovcredit.simulation.chunks import (
     run_chunks,
     with_room,
 )
-from markovcredit.simulation.class_tables import ClassTables, class_tables
+from markovcredit.simulation.class_layout import ClassTables
+from markovcredit.simulation.class_tables import class_tables
 from markovcredit.simulation.classes import draw_paths, event_seconds
 from markovcredit.simulation.results import Simulation
 from markovcredit.simulation.tables import (
@@ -44,7 +45,7 @@ _BYTES_AN_EVENT = 20
 _RINGS_AN_EVENT = 4
 
 _Draw = Callable[[int, Any, int], tuple[Paths, int] | None]
-"""From a capacity in events, a seed and a number of paths: the paths and their rings, if they fit."""
+"""From a capacity in events, a seed and a count: the paths and their rings, if they fit."""
 
 
 def simulate(
