@@ -52,7 +52,8 @@ def contributions(
     shares = sample.weights * tail.holds(sample.losses) / len(sample.losses)
     value, variance, rest, rest_variance, hits = _replay(source, chunks, sample, shares)
     at_default = source.losses[source.offsets[:-1] + source.default_state.clip(0)]
-    thin = np.flatnonzero((source.default_state >= 0) & (at_default != 0) & (hits < _MANY_HITS))
+    unsure = (hits < _MANY_HITS) | (variance > value**2 / _MANY_HITS)
+    thin = np.flatnonzero((source.default_state >= 0) & (at_default != 0) & unsure)
     # That of one typical path, and the relative variance of the tail's mass.
     typical = (shares**2).sum()
     sets = _probed_sets(source, thin, hits, at_default)

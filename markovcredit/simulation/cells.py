@@ -10,7 +10,7 @@ from markovcredit import rates
 from markovcredit._lib.typing import Array
 from markovcredit.simulation import chebyshev
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.generator import JointSchedule
+from markovcredit.statespace.nonnegativity import SignCheck
 
 _THINNING_CELLS = 16
 
@@ -37,7 +37,7 @@ class Cells(NamedTuple):
 
 def time_cells(compiled: CompiledModel, start: float, horizon: float) -> Cells:
     """The cells of a model, whose rates are checked in each."""
-    schedule, dates, models, all_runs = JointSchedule(compiled), [start], [], []
+    signs, dates, models, all_runs = SignCheck(compiled), [start], [], []
     pieces = [np.empty((0, 2 + chebyshev.TERMS))]
     breaks = [t for t in compiled.breaks if start < t < horizon]
     for begin, end in pairwise([start, *breaks, horizon]):
@@ -48,7 +48,8 @@ def time_cells(compiled: CompiledModel, start: float, horizon: float) -> Cells:
             pieces.append(np.column_stack([curve.begins, curve.ends, curve.coefficients]))
         cuts = np.linspace(begin, end, 1 + (_THINNING_CELLS if fitted else 1)).tolist()
         for left, right in chebyshev.thinning_cells(list(fitted.values()), cuts):
-            schedule.at(max(left, chebyshev.FIRST_INSTANT))
+            if compiled.is_time_varying_at(t := max(left, chebyshev.FIRST_INSTANT)):
+                signs.check(compiled.at(t), t)
             models.append(compiled.map_rates(partial(_bound, fitted, left, right), float))
             dates.append(right)
             all_runs.append(runs)

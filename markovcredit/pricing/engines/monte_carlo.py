@@ -108,6 +108,13 @@ class _Stays:
         at, left = terms.offsets[paths.component], paths.previous()
         changes = {key: x[at + paths.position] - x[at + left] for key, x in terms.sums.items()}
         kept = np.any([terms.read[paths.component], *changes.values()], axis=0)
+        if (rule := terms.stopping) is not None:
+            steps, stops = changes[id(rule)], np.full(paths.count, np.inf)
+            counts, first = np.cumsum(steps), np.searchsorted(paths.path, paths.path)
+            opening = paths.starts.totals(terms.sums[id(rule)], terms.offsets)[paths.path]
+            ended = opening + counts - (counts - steps)[first] >= rule.bound
+            np.minimum.at(stops, paths.path[ended], paths.time[ended])
+            kept &= paths.time <= stops[paths.path]
         self.terms, self._paths = terms, paths.keeping(kept)
         self.line, self._steps = self._paths.timeline(0.0, end), (paths.position - left)[kept]
         self.totals = {
