@@ -33,6 +33,8 @@ _STAGES = np.array([0.04, 0.15, 0.45, 1.0])
 _DRIVERS, _BANDS, _FEW_NAMES, _SIZES = 12, 6, 24, 6
 _ROUNDS, _ELITE, _ENOUGH, _SIGNIFICANT = 7, 0.12, 12, 2.5
 _RARE, _WEAKEST, _STRONGEST = 0.1, 0.1, 1e12
+# A full tilt neglects the other ways into its tail, which makes standard errors too small.
+_TEMPER = 0.85
 # The probability of each tail that has a tilt, and its share of the paths.
 _TAILS, _RARE_SHARE = {2e-3: 0.06, 3e-5: 0.1}, 0.04
 
@@ -119,7 +121,8 @@ def fit_mixture(
         tail = max(min(_ELITE * tail, _elite_mass(losses, weights, rounds[-1][0])), min(_TAILS))
         following = _tail_tilt(losses, weights, counts, hazards, tail)
     found = [
-        (_tail_tilt(losses, weights, counts, hazards, x), share) for x, share in _TAILS.items()
+        (_tail_tilt(losses, weights, counts, hazards, x) ** _TEMPER, share)
+        for x, share in _TAILS.items()
     ]
     useful = [
         (x, int(share * paths)) for x, share in [(rare, _RARE_SHARE), *found] if (x != 1).any()
