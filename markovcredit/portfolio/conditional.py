@@ -17,25 +17,20 @@ from typing import Any
 import numpy as np
 
 from markovcredit._lib.cost import Cost
+from markovcredit._lib.parallel import in_chunks
 from markovcredit._lib.typing import Array
 from markovcredit.analysis.losses import exceedance
 from markovcredit.conditional.primary_paths import PathTree, sample_paths
 from markovcredit.errors import MethodError
 from markovcredit.portfolio.engine import Engine, Job
-from markovcredit.portfolio.fourier import (
-    FEWEST_BLOCKS,
-    SECONDS_A_PRODUCT,
-    Mixture,
-    Transform,
-    in_chunks,
-)
+from markovcredit.portfolio.fourier import FEWEST_BLOCKS, SECONDS_A_PRODUCT, Mixture, Transform
 from markovcredit.portfolio.inversion import Inversion, sampling_error
 from markovcredit.portfolio.lattice import BLOCK
 from markovcredit.portfolio.loss_terms import Columns, LossTerms, loss_terms
 from markovcredit.reduction.plan import Node
 from markovcredit.reduction.primary import primary_set
+from markovcredit.simulation.chunks import entropy_of
 from markovcredit.simulation.results import Estimate
-from markovcredit.simulation.runner import _entropy
 from markovcredit.statespace.compiled_model import CompiledModel
 
 _REPLICATES = 16
@@ -125,7 +120,7 @@ def _power_of_two(most: float) -> int:
 def _integrate(
     job: Job, primary: CompiledModel, terms: LossTerms, columns: list[Columns], sizes: _Sizes
 ) -> Engine:
-    rng, roots, strata = np.random.default_rng(_entropy(job.seed)), sizes.roots, sizes.strata
+    rng, roots, strata = np.random.default_rng(entropy_of(job.seed)), sizes.roots, sizes.strata
     while True:
         tree = sample_paths(primary, [job.t], roots, _REPLICATES, rng)
         means, segments, weights = _distinct_paths(tree, terms, columns, job.executor)

@@ -5,16 +5,17 @@ E[g(L); name i is in state s] follows by Parseval's identity from the product wi
 Errors are absolute, near 1e-14 in a probability.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
+from markovcredit._lib.parallel import in_chunks
 from markovcredit._lib.typing import Array
 from markovcredit.portfolio.beta_transform import BetaTransforms, needs_table
 from markovcredit.portfolio.lattice import BLOCK, Lattice, lattices, live_paths
@@ -40,24 +41,6 @@ class Mixture(NamedTuple):
     means: Array
     weights: Array
     """By replicate and path."""
-
-
-def in_chunks(
-    run: Callable[[Any], T], chunks: Sequence[Any], executor: Executor | None
-) -> Iterator[T]:
-    """The results in order, from `executor` or from a thread for each core."""
-    from markovcredit._lib.jit import thread_count
-
-    pool = ThreadPoolExecutor(thread_count()) if executor is None else executor
-    waiting = [pool.submit(run, chunk) for chunk in chunks][::-1]
-    try:
-        while waiting:
-            yield waiting.pop().result()
-    finally:
-        for future in waiting:
-            future.cancel()
-        if executor is None:
-            pool.shutdown(wait=False)
 
 
 @dataclass(frozen=True, eq=False)

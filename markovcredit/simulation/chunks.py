@@ -1,14 +1,15 @@
 """Running chunks of paths, each from a seed of its own, on threads or on an executor."""
 
-from collections import deque
-from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from operator import methodcaller
 from threading import Event
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from markovcredit._lib.limits import require_memory
+from markovcredit._lib.parallel import in_chunks
 from markovcredit._lib.progress import Progress
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_count
@@ -20,7 +21,6 @@ T = TypeVar("T")
 
 PILOT_PATHS = 16
 
-_IN_FLIGHT = 256
 _PATH_EVENTS, _NAME_EVENTS = 2**17, 64
 _WORKING_BYTES_AN_EVENT = 44
 
@@ -103,7 +103,8 @@ def run_chunks(
     calls: Sequence[Callable[[Event | None], T]], executor: Any, take: Callable[[T], Any]
 ) -> None:
     """Hand the result of each call to `take`, in order. A call is given the signal to stop."""
-    running = _results(calls, executor)
+    stop = Event() if executor is None else None  # it cannot be sent to another process
+    running = in_chunks(methodcaller("__call__", stop), calls, executor)
     try:
         with Progress("simulating") as progress:
             for done, result in enumerate(running, 1):
@@ -111,25 +112,5 @@ def run_chunks(
                 progress.update(done / len(calls))
     finally:
         running.close()
-
-
-def _results(calls: Sequence[Callable[..., T]], executor: Any) -> Generator[T, None, None]:
-    from markovcredit._lib.jit import thread_count
-
-    waiting: deque[Any] = deque()
-    pool = ThreadPoolExecutor(thread_count()) if executor is None else executor
-    stop = Event() if executor is None else None  # it cannot be sent to another process
-    try:
-        for call in calls:
-            waiting.append(pool.submit(call, stop))
-            if len(waiting) > _IN_FLIGHT:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        for future in waiting:
-            future.cancel()
         if stop is not None:
-            # Compiled code cannot be interrupted, so an error must not wait for it.
             stop.set()
-            pool.shutdown(wait=False)

@@ -9,6 +9,7 @@ section 2.3.
 from __future__ import annotations
 
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -56,7 +57,8 @@ def shock_edges(compiled: CompiledModel, shock: CompiledShock) -> tuple[Array, A
 
 def count_entries(compiled: CompiledModel) -> int:
     """At most how many off-diagonal entries the joint generator has."""
-    own = sum(compiled.size // c.size * len(c.origin) for c in compiled.components)
+    kinds = Counter((c.size, len(c.origin)) for c in compiled.components)
+    own = sum(compiled.size // size * moves * n for (size, moves), n in kinds.items())
     return own + compiled.size * len(compiled.shocks)
 
 
