@@ -246,13 +246,21 @@ def loss_tail(risk: PortfolioRisk, level: float = 0.999, *, ax: Axes | None = No
     ax.step(np.append(losses[0], losses[kept]), np.append(1, beyond[kept]), _BLUE, where="post")
     ax.axhline(1 - level, color=_INK, linewidth=0.6, alpha=0.5)
     ax.set(xlabel="Loss", ylabel="Probability of a greater loss", yscale="log", ylim=(floor, 1.2))
-    # The labels stand above the frame and face away from each other, so they cover nothing.
-    marks = ("VaR", at_risk, _INK, "--", "right", -3), ("ES", shortfall, _VERMILION, "-", "left", 3)
-    for name, loss, colour, line, side, shift in marks:
+    # The curve falls, so there is room for a label below it on the left, and above it on the right.
+    for name, loss, colour, line, corner, (right, up) in (
+        ("VaR", at_risk, _INK, "--", 0, (-4, 4)),
+        ("ES", shortfall, _VERMILION, "-", 1, (4, -4)),
+    ):
         ax.axvline(loss, color=colour, linestyle=line, linewidth=1.2)
-        text, above = f"{100 * level:.10g}% {name}\n{_amount(loss)}", ax.get_xaxis_transform()
         ax.annotate(
-            text, (loss, 1), (shift, 3), above, "offset points", color=colour, ha=side, va="bottom"
+            f"{100 * level:.10g}% {name}\n{_amount(loss)}",
+            (loss, corner),
+            (right, up),
+            ax.get_xaxis_transform(),
+            "offset points",
+            color=colour,
+            ha="left" if corner else "right",
+            va="top" if corner else "bottom",
         )
     ax.yaxis.set_major_formatter(_percent)
     _restrain(ax)

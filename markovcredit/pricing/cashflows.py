@@ -55,6 +55,8 @@ class ByTotal:
 
     def total(self, states: States) -> Any:
         """The sum in the given states."""
+        if hasattr(states, "running_total"):
+            return states.running_total(self)
         return sum(w * self.counts(name)[states[name]] for name, w in self.weights.items())
 
 
@@ -83,6 +85,8 @@ class Transfer:
 
     sources: tuple[Name, ...]
     between: Callable[[States, States], Any]
+    sums: tuple[ByTotal, ...] = ()
+    """If it reads the states only through the totals of these, which paths keep running."""
 
 
 @dataclass(frozen=True, eq=False)

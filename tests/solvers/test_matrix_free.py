@@ -26,7 +26,7 @@ def test_one_step_of_the_kernel_is_the_obvious_generator(matrix_free, seed):
         walk = operator.walk(vector)
         walk.step()
         expected = vector + vector @ matrix / operator.rate
-        # The oracle subtracts, so its zero is not exact.
+        # The reference subtracts, so its zero is not exact.
         np.testing.assert_allclose(walk.vector, expected, rtol=1e-12, atol=1e-16)
 
 

@@ -65,7 +65,7 @@ def twin_parts(kind, rate):
 
 
 class Obvious:
-    """The law of a twin, from the oracle's generator and an ODE solver."""
+    """The distribution of a twin, from the reference generator and an ODE solver."""
 
     def __init__(self, kind, rate):
         self.model = mc.Model([mc.Firm("A", 0.1), *twin_parts(kind, rate)])

@@ -84,10 +84,9 @@ class _Terms:
             self.sums[id(self.stopping)] = self._by_state(self.stopping.counts)
         read = {name for clock in clocks.components for name in clock.sources}
         for amount in {id(x): x for x in map(_level, contract.flows())}.values():
-            if isinstance(amount, ByTotal):
-                self.sums[id(amount)] = self._by_state(amount.by_state)
-            else:
-                read.update(amount.sources)
+            sums = [amount] if isinstance(amount, ByTotal) else getattr(amount, "sums", ())
+            self.sums |= {id(x): self._by_state(x.by_state) for x in sums}
+            read.update(() if sums else amount.sources)
         self.read = np.array([name in read for name in compiled.names])
 
     def _by_state(self, given: Mapping[Name, Array]) -> Array:
@@ -145,6 +144,10 @@ class _States(Mapping[Name, Array]):
 
     def __getitem__(self, name: Name) -> Array:
         return self._stays.positions(name)[self._rows]
+
+    def running_total(self, amount: ByTotal) -> Array:
+        """A sum over all the names, without the state of each."""
+        return self._stays.totals[id(amount)][self._rows]
 
     def __contains__(self, name: object) -> bool:
         return name in self._stays.terms.number

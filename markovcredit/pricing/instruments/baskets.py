@@ -75,7 +75,9 @@ class KthToDefault(Swap):
         if len(set(losses.values())) == 1:
             protection = Flow("move", Increase(struck), 0.0, self.maturity, losses[names[0]])
         else:
-            protection = Flow("move", Transfer(names, mean_loss), 0.0, self.maturity)
+            protection = Flow(
+                "move", Transfer(names, mean_loss, (waiting, lost)), 0.0, self.maturity
+            )
         legs = {
             "protection": [protection],
             "annuity": premium(waiting, self.maturity, self.frequency),
