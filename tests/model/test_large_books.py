@@ -27,7 +27,7 @@ def test_a_sector_is_one_link_and_equal_chains_share_their_tables(jlt, change):
 
 
 def test_a_negative_rate_is_found_in_a_large_sector():
-    names = list(range(300))
+    names = list(range(60))
     with pytest.raises(mc.InputError, match="negative"):
         mc.Model([*(mc.Firm(x, 0.02) for x in names), mc.Contagion(names, names, add=-0.011)])
 

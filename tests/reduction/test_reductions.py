@@ -65,7 +65,7 @@ def models(seed):
 
 @settings(max_examples=60)
 @given(reference.seeds)
-def test_laws_are_unchanged(seed):
+def test_distributions_are_unchanged(seed):
     model = models(seed)
     names = reference.obligors(model)
     for question in (
