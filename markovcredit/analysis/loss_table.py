@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,8 @@ def read_losses(model: Model, losses: Any, unit: float | None = None) -> LossTab
     compiled = as_compiled(model)
     if isinstance(losses, pd.DataFrame):
         return _from_book(compiled, losses, unit)
+    if isinstance(losses, str | PathLike):
+        raise InputError(f"the losses are {losses!r}; to use a file, pass read_portfolio(path)")
     pools = {part.name: part for part in model.parts if isinstance(part, Pool)}
 
     def checked(amount: Any, what: str) -> Any:

@@ -135,8 +135,9 @@ def _integrate(
         kept = np.flatnonzero(thinned.any(axis=0))
         parts = in_chunks(partial(_chances, tree, segments[kept]), columns, job.executor)
         chances = np.ascontiguousarray(np.hstack([np.zeros((len(kept), 0)), *parts]))
+        uncertain, chances = terms.uncertain(chances)
         mixture = Mixture(chances, means[kept], thinned[:, kept])
-        transform = Transform.within(sizes.seconds, terms, mixture, math.inf)
+        transform = Transform.within(sizes.seconds, uncertain, mixture, math.inf)
         is_sharp = transform.frequencies >= _SHARP or not transform.lattice.step
         if is_sharp or tree.is_exact or strata <= _STRATA[0]:
             break
@@ -223,7 +224,10 @@ class _Conditional:
         excess = self._terms.by_column(self._terms.excess(inversion.transform.cap))
         by_path = np.einsum("pc,c->p", self._mixture.chances, excess)
         cut = (self._mixture.weights * by_path).sum(axis=1) / (1 - level)
-        return _estimate(self._terms.constant + shortfalls + cut, error)
+        value, error = _estimate(shortfalls + cut, error)
+        # Ripples must not take it below the VaR, or above all that can be lost.
+        bounds = inversion.value_at_risk(level).value, self._terms.highest(self._terms.largest)
+        return Estimate(self._terms.constant + float(np.clip(value, *bounds)), error)
 
     def contributions(self, level: float) -> tuple[Array, Array]:
         terms = self._terms

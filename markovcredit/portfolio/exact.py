@@ -38,6 +38,7 @@ from markovcredit.statespace.dependencies import independent_groups, submodel
 from markovcredit.statespace.observables import round_totals
 
 _FEW_LOSSES = 32
+_CURE = "use method='conditional' or 'simulation', or leave the method out"
 
 
 def plan_exact(job: Job) -> Node[Engine]:
@@ -48,7 +49,12 @@ def plan_exact(job: Job) -> Node[Engine]:
             "'simulation', or drop that column"
         )
     question = Sum(job.losses.by_state, TimeGrid.read(job.t, 0.0), "auto")
-    return plan(job.compiled, question).then(partial(_Exact, job.compiled, question))
+    try:
+        node = plan(job.compiled, question).with_hint(_CURE)
+    except TooLargeError as error:
+        # The planner's own cure is to call `risk`, or an option that it does not have.
+        raise TooLargeError(f"{str(error).partition('; ')[0]}; {_CURE}") from None
+    return node.then(partial(_Exact, job.compiled, question))
 
 
 class _Exact:

@@ -96,6 +96,26 @@ class LossTerms:
         """The total of a value for each row, over all the names of each column."""
         return np.bincount(self.column, values * self.count[self.term])
 
+    def uncertain(self, chances: Array) -> tuple["LossTerms", Array]:
+        """Without the rows that never or always come; and the columns left of `chances`.
+
+        An inversion would blur a certain loss, so that joins the base.
+        """
+        sure = (chances == 1).all(axis=0)[self.column] & ~self.is_random
+        rows = chances.any(axis=0)[self.column] & ~sure
+        if rows.all():
+            return self, chances
+        used, column = np.unique(self.column[rows], return_inverse=True)
+        left = replace(
+            self,
+            base=self.base + np.bincount(self.term, self.amount * sure, len(self.base)),
+            term=self.term[rows],
+            column=column,
+            amount=self.amount[rows],
+            beta=self.beta[rows],
+        )
+        return left, chances.take(used, axis=1)
+
 
 def loss_terms(split: PrimarySet, losses: LossTable) -> tuple[LossTerms, list[Columns]]:
     """The terms, and their columns in order."""

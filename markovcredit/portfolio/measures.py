@@ -22,6 +22,7 @@ from markovcredit.portfolio.conditional import plan_conditional
 from markovcredit.portfolio.engine import Engine, Job
 from markovcredit.portfolio.exact import plan_exact
 from markovcredit.portfolio.simulation import plan_simulation
+from markovcredit.reduction.lumping import array_key
 from markovcredit.reduction.plan import Node, planned
 from markovcredit.simulation.results import Estimate
 from markovcredit.statespace.dependencies import submodel
@@ -29,6 +30,11 @@ from markovcredit.statespace.dependencies import submodel
 _METHODS = ("auto", "exact", "conditional", "simulation")
 # What "auto" gives an exact answer, whose contributions take a solve for each name.
 _EXACT_SECONDS = 60.0
+_SAMPLED_SECONDS = 60.0
+# Over so many names, only lumping is that quick: it needs a few kinds of name, and a short list.
+_UNLIKE_NAMES, _LUMPED_NAMES, _KINDS = 1000, 10_000, 4
+# If the conditional method's ES at this level has a larger relative error, "auto" also simulates.
+_LEVEL, _ERROR = 0.999, 0.005
 
 
 @public("results")
@@ -112,7 +118,8 @@ def risk(
         variable. Or by name: the loss at default, or ``{state: loss}`` for migration losses too.
     method : {"auto", "exact", "conditional", "simulation"}
         ``"conditional"`` integrates over the paths of the few factors or large firms given which
-        the rest are independent. ``"auto"`` takes the first of the three that is quick.
+        the rest are independent. ``"auto"`` takes the first of the three that is quick; if
+        that leaves the 99.9% ES with an error over 0.5%, it also simulates, and keeps the better.
     paths : int, optional
         How many paths to simulate, or to integrate over.
     seed : int, SeedSequence or Generator, default 0
@@ -145,8 +152,7 @@ def risk(
     count = None if paths is None else as_count(paths, "the number of paths", minimum=2)
     horizon = as_number(t, "the horizon", minimum=0.0)
     job = Job(submodel(compiled, table.by_state), horizon, table, count, seed, executor)
-    chosen, node = _choose(job) if method == "auto" else (method, _ENGINES[method](job))
-    return node.then(partial(PortfolioRisk, chosen, tuple(table.by_state)))
+    return _choose(job) if method == "auto" else _plan(method, job)
 
 
 _ENGINES: dict[str, Callable[[Job], Node[Engine]]] = {
@@ -156,14 +162,53 @@ _ENGINES: dict[str, Callable[[Job], Node[Engine]]] = {
 }
 
 
-def _choose(job: Job) -> tuple[str, Node[Engine]]:
-    """The most accurate method that is quick. One that does not apply raises as it is planned."""
-    for method, seconds in (
-        ("exact", _EXACT_SECONDS / len(job.losses.by_state)),
-        ("conditional", 60),
-    ):
-        with suppress(MethodError, TooLargeError):
-            node = _ENGINES[method](job)
-            if node.is_within(seconds):
-                return method, node
-    return "simulation", plan_simulation(job)
+def _plan(method: str, job: Job) -> Node[PortfolioRisk]:
+    return _ENGINES[method](job).then(partial(PortfolioRisk, method, tuple(job.losses.by_state)))
+
+
+def _if_quick(method: str, job: Job, seconds: float) -> Node[PortfolioRisk] | None:
+    # A method that does not apply raises as it is planned.
+    with suppress(MethodError, TooLargeError):
+        if (node := _plan(method, job)).is_within(seconds):
+            return node
+    return None
+
+
+def _choose(job: Job) -> Node[PortfolioRisk]:
+    """The most accurate method that is quick."""
+    seconds = _EXACT_SECONDS / len(job.losses.by_state)
+    if _may_be_exact(job) and (exact := _if_quick("exact", job, seconds)):
+        return exact
+    if conditional := _if_quick("conditional", job, _SAMPLED_SECONDS):
+        return conditional.then(partial(_or_simulated, job))
+    return _plan("simulation", job)
+
+
+def _may_be_exact(job: Job) -> bool:
+    """Whether it is worth planning, which takes seconds for a large book."""
+    amounts = job.losses.by_state
+    if not _UNLIKE_NAMES < len(amounts) <= _LUMPED_NAMES:
+        return len(amounts) <= _UNLIKE_NAMES
+    starts, kinds = {x.sources[0]: x.values for x in job.compiled.start}, set()
+    for name, losses in amounts.items():
+        rates = job.compiled.by_name[name].base_rates.values
+        kinds.add((array_key(losses), array_key(rates), name in starts and array_key(starts[name])))
+        if len(kinds) > _KINDS:
+            return False
+    return True
+
+
+def _or_simulated(job: Job, found: PortfolioRisk) -> PortfolioRisk:
+    """The conditional method's answer, unless it is rough and simulation does better.
+
+    Only trying tells: a fast factor of two states is easy to integrate over, and one of 40 is not.
+    """
+    value, error = found.expected_shortfall(_LEVEL)
+    if error <= _ERROR * abs(value):
+        return found
+    if not (simulation := _if_quick("simulation", job, _SAMPLED_SECONDS)):
+        return found
+    other = simulation.run()
+    # Paths that all miss a rare loss show no error at all.
+    is_better = 0 < other.expected_shortfall(_LEVEL).standard_error < error
+    return other if is_better else found
