@@ -3,7 +3,8 @@
 P(L > x) = E[P(L > x | the primary path)], and given that path the names are independent. The outer
 mean is a quadrature over many paths, each of which costs little. The inner one is a Fourier
 inversion, which costs more: so the paths are sorted by their mean loss and cut into strata, finer
-towards the tail, and one path is drawn from each to carry its weight.
+towards the tail, and one path is drawn from each to carry its weight. A stratum is split by which
+large firms and shocks have struck, or else a rare one's part in the tail could go unseen.
 
 Reference: Bielecki and Rutkowski (2003), Dependent defaults and credit migrations.
 """
@@ -97,6 +98,8 @@ def _sized(
         effort = max(roots / _RANDOM_ROOTS, 1.0)
     strata = int(min(effort * np.clip(1.5e6 / rows, *_STRATA), roots))
     scale, kept = most * _REPLICATES / _PILOT_ROOTS, strata * _REPLICATES
+    if _events(pilot, columns):
+        kept *= 2
     if pilot.is_exact:
         scale, kept = 1, len(pilot.ends[0].segment)
     sizes = _Sizes(roots, most, strata, effort * _TRANSFORM_SECONDS)
@@ -128,10 +131,13 @@ def _integrate(
         if shortage <= 1 or 4 * roots > sizes.most_roots:
             break
         roots = min(_power_of_two(4 * shortage * roots), sizes.most_roots)
+    _, events = np.unique(
+        tree.states[segments][:, _events(tree, columns)], axis=0, return_inverse=True
+    )
     while True:
         thinned = weights
         if not tree.is_exact:
-            thinned = np.array([_thin(own, means, strata, rng) for own in weights])
+            thinned = np.array([_thin(own, means, events.ravel(), strata, rng) for own in weights])
         kept = np.flatnonzero(thinned.any(axis=0))
         parts = in_chunks(partial(_chances, tree, segments[kept]), columns, job.executor)
         chances = np.ascontiguousarray(np.hstack([np.zeros((len(kept), 0)), *parts]))
@@ -182,7 +188,27 @@ def _distinct_paths(
     return found[0, first], segment[first], weights
 
 
-def _thin(weights: Array, means: Array, strata: int, rng: np.random.Generator) -> Array:
+def _events(tree: PathTree, columns: list[Columns]) -> list[int]:
+    """The columns of the tree's states that bring losses of their own: names, and shocks."""
+    losing = {x.cohort.components[0].name for x in columns}
+    names = [i for i, name in enumerate(tree.names) if name in losing]
+    return [*names, *range(len(tree.names), tree.states.shape[1])]
+
+
+def _split(stratum: Array, events: Array, weights: Array, most: int) -> Array:
+    """Strata, with up to `most` new ones for the likeliest `events` after each one's first."""
+    _, stratum = np.unique(stratum, return_inverse=True)
+    cells, cell = np.unique(stratum * (events.max() + 1) + events, return_inverse=True)
+    mass, owner = np.bincount(cell, weights), cells // (events.max() + 1)
+    order = np.argsort(-mass / np.bincount(owner, mass)[owner], kind="stable")
+    apart = np.delete(order, np.unique(owner[order], return_index=True)[1])[:most]
+    owner[apart] = len(cells) + apart
+    return np.asarray(owner[cell])
+
+
+def _thin(
+    weights: Array, means: Array, events: Array, strata: int, rng: np.random.Generator
+) -> Array:
     """Move the weight of each stratum to one of its paths, drawn by weight."""
     paths = np.flatnonzero(weights)
     if len(paths) <= strata:
@@ -191,7 +217,7 @@ def _thin(weights: Array, means: Array, strata: int, rng: np.random.Generator) -
     beyond = np.cumsum(own[::-1])[::-1] - own / 2
     # Strata are short in mean loss, in probability, and in a power of it that stretches the tail.
     place = (mean - mean[0]) / (np.ptp(mean) or 1.0) - beyond / 2 - 2.5 * beyond**0.25
-    stratum = np.floor(place * strata / 4)
+    stratum = _split(np.floor(place * strata / 4), events[paths], own, strata)
     # The first to ring of exponential clocks with the weights as their rates.
     order = np.lexsort((np.log(rng.standard_exponential(len(own))) - np.log(own), stratum))
     _, first = np.unique(stratum[order], return_index=True)

@@ -102,7 +102,7 @@ class LossTerms:
         An inversion would blur a certain loss, so that joins the base.
         """
         sure = (chances == 1).all(axis=0)[self.column] & ~self.is_random
-        rows = chances.any(axis=0)[self.column] & ~sure
+        rows = (chances.max(axis=0) > 0)[self.column] & ~sure
         if rows.all():
             return self, chances
         used, column = np.unique(self.column[rows], return_inverse=True)

@@ -149,3 +149,21 @@ def test_an_exact_answer_that_is_too_large_names_the_other_methods(linked):
 def test_a_path_in_place_of_a_book_names_the_reader():
     with pytest.raises(mc.InputError, match="read_portfolio"):
         mc.portfolio.risk(mc.Model([mc.Firm("A", 0.1)]), 1, "book.csv")
+
+
+def test_the_errors_cover_the_contributions_of_large_firms_that_seldom_default():
+    small, large = [f"F{i}" for i in range(300)], {"a": 3e-4, "b": 0.004, "c": 0.03}
+    firms = [mc.Firm(*x) for x in (dict.fromkeys(small, 0.01) | large).items()]
+    contagion = [
+        mc.Contagion("E", [*small, *large], when="bust", multiply=3),
+        mc.Contagion("a", [*small, "b"], multiply=6),
+        mc.Contagion("b", small, add=0.03),
+        mc.Contagion("c", [*small, "a"], multiply=1.5),
+    ]
+    model = mc.Model([*firms, ECONOMY, *contagion])
+    losses = dict.fromkeys(small, 1) | {"a": 4, "b": 30, "c": 8}
+    exact = mc.portfolio.risk(model, 1, losses, method="exact").contributions(0.999)
+    for seed in range(5):
+        found = mc.portfolio.risk(model, 1, losses, method="conditional", paths=1024, seed=seed)
+        for name in large:
+            assert_agree(found.contributions(0.999).loc[name].values, exact.loc[name].values)
