@@ -9,9 +9,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from markovcredit._lib.display import Displayed, Panel
+from markovcredit._lib.limits import count_text, require_memory
 from markovcredit._lib.public import public
 from markovcredit._lib.typing import Name
 from markovcredit._lib.validation import as_count, as_level, as_number, require_known
@@ -24,6 +26,7 @@ from markovcredit.portfolio.exact import plan_exact
 from markovcredit.portfolio.simulation import plan_simulation
 from markovcredit.reduction.lumping import array_key
 from markovcredit.reduction.plan import Node, planned
+from markovcredit.simulation.chunks import entropy_of
 from markovcredit.simulation.results import Estimate
 from markovcredit.statespace.dependencies import submodel
 
@@ -150,6 +153,9 @@ def risk(
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
     count = None if paths is None else as_count(paths, "the number of paths", minimum=2)
+    require_memory(8 * (count or 0), f"keeping {count_text(count or 0)} paths", "use fewer paths")
+    if not isinstance(seed, np.random.Generator):  # which a draw would advance
+        entropy_of(seed)
     horizon = as_number(t, "the horizon", minimum=0.0)
     job = Job(submodel(compiled, table.by_state), horizon, table, count, seed, executor)
     return _choose(job) if method == "auto" else _plan(method, job)

@@ -9,7 +9,7 @@ import markovcredit as mc
 from tests.support import reference
 
 
-def test_the_four_state_law(looping):
+def test_the_four_state_distribution(looping):
     law = mc.distribution(looping, 5)
     expected = [0.778800783071, 0.067283657564, 0.111169040029, 0.042746519336]
     np.testing.assert_allclose(law.values, expected, atol=1e-12, rtol=0)

@@ -34,7 +34,7 @@ def test_liang_9_and_10_at_and_near_the_singular_value(gap):
 
 
 @given(reference.seeds)
-def test_one_names_law_matches_the_obvious_construction(seed):
+def test_one_names_distribution_matches_the_obvious_construction(seed):
     model, times = reference.random_model(seed), [3.0, 1.0, 0.5]
     laws = [reference.start(model) @ reference.transition(model, t, 0.5) for t in times]
     for name in reference.obligors(model):

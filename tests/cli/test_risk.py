@@ -55,7 +55,7 @@ def test_the_example(capsys):
     """Contagion adds to the tail, and the contributions add up to the shortfall."""
     found = []
     for more in ([], ["--set", "contagion=1"]):
-        example = str(ROOT / "examples" / "bank_book.toml")
+        example, more = str(ROOT / "examples" / "bank_book.toml"), [*more, "--paths", "4000"]
         assert main(["risk", example, "--level", "0.99", "--format", "json", *more]) == 0
         found.append(json.loads(capsys.readouterr().out))
     shortfalls = [x["expected_shortfall"][0]["value"] for x in found]

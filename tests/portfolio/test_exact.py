@@ -96,3 +96,10 @@ def test_a_bad_book_names_its_row(looping, change, message):
     book = pd.DataFrame({"exposure": 1.0, "lgd": 0.4} | change, ["A", "B"])
     with pytest.raises(mc.InputError, match=message):
         mc.portfolio.risk(looping, 1, book)
+
+
+def test_options_are_checked_though_the_exact_method_has_no_use_for_them(looping):
+    with pytest.raises(mc.InputError, match="seed"):
+        mc.portfolio.risk(looping, 1, 1, seed="one")
+    with pytest.raises(mc.TooLargeError, match="fewer paths"):
+        mc.portfolio.risk(looping, 1, 1, paths=10**400)
