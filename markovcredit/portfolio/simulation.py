@@ -23,7 +23,7 @@ from markovcredit.simulation.classes import event_seconds
 from markovcredit.simulation.results import Estimate
 
 _PATHS, _FEWEST_TILTED = 100_000, 1000
-_PILOT_EVENTS, _PILOT_PATHS = 2**20, (400, 4000)
+_PILOT_EVENTS, _PILOT_PATHS = 2**19, (400, 4000)
 _BYTES_A_PATH = 80
 # The first part of the key of a chunk's seed.
 _PILOT, _SAMPLE, _PROBES = range(3)

@@ -4,10 +4,11 @@ It waits an exponential time at the total rate, and draws a class, a member and 
 in proportion to its rate (Gillespie, 1977, "Exact stochastic simulation of coupled chemical
 reactions"). Where only a bound on a rate is held, the ring counts with probability rate / bound.
 After a path its moves are undone, and the kinds that it touched restored, so that nothing is done
-for a name that stays where it is.
+for a name that stays where it is. Hidden kinds ring by clocks of their own.
 
 ``work.at[0]`` counts the `moved` entries of ``work.undo``, the `shown` ones of ``work.events`` and
-the `touched` kinds. The other indices are described in class_layout.py and class_rates.py.
+the `touched` and `unsettled` kinds. The other indices are described in class_layout.py and
+class_rates.py.
 """
 
 from typing import Any
@@ -16,6 +17,7 @@ import numpy as np
 
 from markovcredit._lib.jit import inlined, jit
 from markovcredit._lib.typing import Array
+from markovcredit.simulation import hidden
 from markovcredit.simulation.class_layout import ClassTables
 from markovcredit.simulation.class_rates import (
     cover,
@@ -25,8 +27,12 @@ from markovcredit.simulation.class_rates import (
     spread,
     touch,
     true_rate,
+    unsettle,
 )
 from markovcredit.simulation.kernel import DONE, FULL, UNBOUNDED
+
+# The ring of a hidden kind takes as long as so many others.
+_HIDDEN_RING = 4
 
 
 @inlined
@@ -78,7 +84,48 @@ def _force(tables: ClassTables, work: Any, name: Any, entered: Any) -> None:
     """Put a name in a state, whatever its rates."""
     one = work.state.names[name]
     if one.state != entered:
-        _move(tables, work, name, _class_of(work.state, one), one.slot, entered, True)
+        held = _class_of(work.state, one)
+        number = work.state.classes[held].kind
+        if work.state.kinds[number].hidden:
+            work.state.kinds[number].outdated = 1
+            unsettle(work, number)
+        _move(tables, work, name, held, one.slot, entered, True)
+
+
+@jit
+def _reveal(tables: ClassTables, work: Any, number: Any, rng: Any) -> bool:
+    """Draw the grades of a hidden kind's survivors, if there is room, and follow them from now."""
+    state = work.state
+    kind = state.kinds[number]
+    hidden.unhide(work, kind)
+    hidden.hand_over_factors(tables, work, kind)
+    refresh(tables, work, np.int64(number), False)
+    for c in range(kind.first_class, kind.class_end):
+        state.classes[c].unbooked = state.classes[c].count
+    for c in range(kind.first_class, kind.class_end):
+        group = state.classes[c]
+        start = np.uint32(group.row - kind.row)
+        if work.at[0].moved + group.unbooked >= len(work.undo):
+            return False
+        # From the last, so that a slot which is given up goes to a name that is done.
+        for k in range(np.int64(group.unbooked) - 1 if start < kind.size - 1 else -1, -1, -1):
+            grade = hidden.drawn_grade(work, kind, start, rng.random())
+            _force(tables, work, state.members[group.member_at + k], grade)
+    return work.at[0].moved + len(tables.struck) + 2 < len(work.undo)
+
+
+@inlined
+def _ring_hidden(tables: ClassTables, work: Any, rng: Any) -> None:
+    """Let the hidden kind that is due ring, at which one of its names may default."""
+    state, number = work.state, np.uint32(tables.hidden[hidden.first_due(work.due)])
+    kind = state.kinds[number]
+    held, slot = hidden.defaulter(work, kind, rng.random())
+    unsettle(work, number)
+    work.at[0].rings += _HIDDEN_RING - 1
+    if held >= 0:
+        default = np.uint32(kind.size - 1)
+        _move(tables, work, state.members[slot], np.uint32(held), slot, default, False)
+        hidden.count_default(work, kind, state.classes[held])
 
 
 @jit
@@ -89,7 +136,14 @@ def _advance(tables: ClassTables, work: Any, rng: Any, end: float) -> Any:
     upcoming = rng.random()
     version, found = tree[0, 0], find_leaf(tree, upcoming * tree[0, 1])
     while True:
-        now += rng.standard_exponential() / tree[0, 1]
+        while at.unsettled:
+            at.unsettled -= 1
+            number = work.unsettled[at.unsettled]
+            kind = state.kinds[number]
+            kind.unsettled = 0
+            if not (hidden.settle(tables, work, kind, rng) or _reveal(tables, work, number, rng)):
+                return FULL
+        now = min(work.due[1], now + rng.standard_exponential() / tree[0, 1])
         if not now < end:
             at.now = end
             return DONE
@@ -97,6 +151,9 @@ def _advance(tables: ClassTables, work: Any, rng: Any, end: float) -> Any:
         at.rings += 1
         if max(at.moved, at.shown) >= room or at.rings > at.most_rings:
             return FULL
+        if now == work.due[1]:
+            _ring_hidden(tables, work, rng)
+            continue
         # Classes are found one ring ahead, so that the processor works on two rings at once.
         held, level = found if version == tree[0, 0] else find_leaf(tree, upcoming * tree[0, 1])
         upcoming, share = rng.random(), rng.random()
@@ -143,8 +200,11 @@ def _probe(tables: ClassTables, work: Any, probe: Any, path: int) -> None:
         group = state.classes[_class_of(state, state.names[name])]
         row, kind, total = state.rows[group.row], state.kinds[group.kind], 0.0
         end = kind.move + tables.integers[kind.leaving_at + row.state + 1]
+        if kind.hidden:
+            hidden.catch_up(work, kind)
+            total = hidden.intensity(work, kind, row.state)
         # A firm's one adverse transition is its last.
-        if end > row.move and state.moves[end - 1].adverse:
+        elif end > row.move and state.moves[end - 1].adverse:
             total = max(true_rate(tables, work, name, kind, state.moves[end - 1]), 0.0)
         probe.intensities[path, i] = total
     name = probe.watched[0]
@@ -225,6 +285,8 @@ def run_paths(
         at.path, at.now, at.cell, at.stage = path, tables.dates[0], 0, 0
         for f in range(len(work.counts)):
             work.counts[f], work.hazards[f] = 0.0, hazards[path, f]
+        for number in tables.hidden:
+            hidden.hide(work, np.uint32(number))
         shown = at.shown
         if shown + len(starts.columns) + len(tables.struck) + 2 >= len(work.events):
             return FULL
@@ -250,6 +312,9 @@ def run_paths(
                 at.stage += 1
                 for number in tables.staged:
                     refresh(tables, work, number, False)
+        for number in tables.hidden:
+            if work.state.kinds[number].hidden:
+                hidden.unhide(work, work.state.kinds[number])
         _copy(work.counts, counts[path], 0, len(work.counts))
         _copy(work.hazards, hazards[path], 0, len(work.counts))
         _restore(tables, work, opening)

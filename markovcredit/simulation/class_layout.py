@@ -5,6 +5,7 @@ rates within a factor of two, are of one *kind*, whose rates are worked out once
 kind has a *row* of rates for each local state, and a *class* holds those of its names that are in
 one state and carry one label. A kind with a single name, such as a pool, has one row and one class,
 which follow that name from state to state. A *feed* is a source of contagion: a name or a group.
+A *hidden* kind is one whose migrations are not drawn, as hidden.py describes.
 """
 
 from dataclasses import dataclass
@@ -22,6 +23,16 @@ APART, MEMBER, ITSELF = range(3)
 
 BRANCHES = 8
 """The children of a node in the tree of classes: as many as a cache line holds."""
+GRADES = 8
+"""The most states short of default in a hidden kind: as many as a vector register holds."""
+FLOWS, UNSCALED, LAW = 0, GRADES + 1, 2 * GRADES + 2
+"""Runs of rows in a hidden kind's block: its rates, by destination and origin, with default last;
+those before its links' factors; and its law, by grade and starting grade."""
+FALLEN, ALIVE, INTENSITY, WEIGHT = range(LAW + GRADES, LAW + GRADES + 4)
+"""Its other rows, by starting grade: the chances of default and of survival, the default intensity,
+and the survivors' summed tilts."""
+BLOCK_ROWS = WEIGHT + 2
+"""The last row is spare."""
 
 
 def _record(whole: str, real: str = "") -> np.dtype[Any]:
@@ -33,15 +44,16 @@ def _record(whole: str, real: str = "") -> np.dtype[Any]:
 NAME = _record("state slot first_class role effect_at shown_at")
 KIND = _record(
     "row row_end first_class class_end move move_end link link_end rule rule_end leaving_at base_at"
-    " width size single thinned stages feature touched affected"
+    " width size single thinned stages feature touched affected hidden block unsettled outdated",
+    "advanced fastest bound",
 )
 ROW = _record("state move level_at", "other adverse")
 CLASS = _record(
-    "count member_at row kind feature",
+    "count member_at row kind feature unbooked",
     "speed other_speed other adverse other_tilt adverse_tilt bound",
 )
 MOVE = _record("origin destination local adverse", "multiplicity added swaps zeros product")
-LINK = _record("effect kind feed standing times_at mask_at amount_at")
+LINK = _record("effect kind feed standing times_at mask_at amount_at mask")
 FEED = _record("name grouped size census_at reader reader_end")
 EVENT = _record("path name left entered forced", "time")
 UNDO = _record("name state slot")
@@ -74,7 +86,11 @@ class ClassTables(NamedTuple):
     """The ends of the stages of time, in each of which a staged name has features of its own."""
     staged: Array
     """The kinds of those names."""
+    hidden: Array
+    """The kinds that are hidden when a path starts."""
     links: Array
+    masks: Array
+    """The `mask` of a link to a hidden kind, laid out like that kind's rates."""
     links_vary: bool
     feeds: Array
     readers: Array

@@ -84,7 +84,17 @@ def touch(work: Any, number: Any) -> None:
 
 
 @inlined
-def _rule_offset(tables: ClassTables, names: Any, kind: Any) -> Any:
+def unsettle(work: Any, number: Any) -> None:
+    """Note that a hidden kind's next ring must be drawn anew, before time goes on."""
+    kind, at = work.state.kinds[number], work.at[0]
+    if not kind.unsettled:
+        kind.unsettled, work.unsettled[at.unsettled] = 1, number
+        at.unsettled += 1
+
+
+@inlined
+def rule_offset(tables: ClassTables, names: Any, kind: Any) -> Any:
+    """Where the base rates now in force lie among those of a kind."""
     offset = 0
     for k in range(kind.rule, kind.rule_end):
         offset += names[tables.rules[k, 0]].state * tables.rules[k, 1]
@@ -92,7 +102,8 @@ def _rule_offset(tables: ClassTables, names: Any, kind: Any) -> Any:
 
 
 @inlined
-def _rate(move: Any, own: float) -> Any:
+def move_rate(move: Any, own: float) -> Any:
+    """The rate of a transition with a base rate, under the effects in force."""
     total = own * (1 - move.swaps) + move.added
     rate = min(move.multiplicity * total * move.product, _FASTEST)
     return rate if (total > 0) & (move.zeros == 0) else 0.0
@@ -104,7 +115,11 @@ def rate_kind(tables: ClassTables, work: Any, number: Any) -> None:
     state, at = work.state, work.at[0]
     kind, remaining = state.kinds[number], at.horizon - at.now
     touch(work, number)
-    base_at = kind.base_at + _rule_offset(tables, state.names, kind)
+    if kind.hidden:
+        kind.outdated = 1
+        unsettle(work, number)
+        return
+    base_at = kind.base_at + rule_offset(tables, state.names, kind)
     for r in range(kind.row, kind.row_end):
         row = state.rows[r]
         first = np.uint32(tables.integers[kind.leaving_at + row.state] + kind.move)
@@ -113,7 +128,7 @@ def rate_kind(tables: ClassTables, work: Any, number: Any) -> None:
         level_at, amounts = np.uint64(row.level_at), tables.amounts[at.cell]
         for k in range(np.uint64(count)):
             move = state.moves[first + k]
-            total += _rate(move, amounts[np.uint32(base_at + move.local)])
+            total += move_rate(move, amounts[np.uint32(base_at + move.local)])
             other = other if move.adverse else total
             state.levels[level_at + k] = total
         for k in range(np.uint64(count), np.uint64(kind.width)):
@@ -165,6 +180,30 @@ def _act(tables: ClassTables, moves: Any, link: Any, cell: Any, source: Any, sig
             move.product *= factor if tables.integers[link.mask_at + move.local] else 1.0
 
 
+@inlined
+def _factor(tables: ClassTables, link: Any, cell: Any, source: Any) -> Any:
+    """What a source in one state multiplies rates by."""
+    times = tables.integers[link.times_at + source]
+    if times == 0:
+        return 1.0
+    amount = tables.amounts[cell, link.amount_at + source]
+    return amount if times == 1 else amount ** float(times)
+
+
+@inlined
+def _scale_hidden(tables: ClassTables, work: Any, number: Any, left: Any, entered: Any) -> bool:
+    """Pass a change along a link as one number, if it only multiplies a hidden kind's rates."""
+    link, cell = tables.links[number], work.at[0].cell
+    if link.effect != MULTIPLY or not work.state.kinds[link.kind].hidden:
+        return False
+    factor = _factor(tables, link, cell, entered) / _factor(tables, link, cell, left)
+    if not 0 < factor < _FASTEST:
+        return False
+    work.factors[number] *= factor
+    unsettle(work, link.kind)
+    return True
+
+
 @jit
 def spread(tables: ClassTables, work: Any, name: Any, left: Any, entered: Any) -> None:
     """Pass on to the kinds that read a name its going from one state to another."""
@@ -176,6 +215,8 @@ def spread(tables: ClassTables, work: Any, name: Any, left: Any, entered: Any) -
             state.census[feed.census_at + left] -= 1
             state.census[feed.census_at + entered] += 1
         for reader in range(feed.reader, feed.reader_end):
+            if _scale_hidden(tables, work, tables.readers[reader], left, entered):
+                continue
             link = tables.links[tables.readers[reader]]
             if link.effect != RULE:
                 kind = state.kinds[link.kind]
@@ -196,7 +237,7 @@ def refresh(tables: ClassTables, work: Any, number: Any, effects_too: bool) -> N
     for k in range(len(moves) if effects_too else 0):
         moves[k].added, moves[k].swaps, moves[k].zeros, moves[k].product = 0.0, 0.0, 0.0, 1.0
     for k in range(kind.link, kind.link_end if effects_too else kind.link):
-        link = tables.links[k]
+        link, work.factors[k] = tables.links[k], 1.0
         feed = tables.feeds[link.feed]
         if link.effect == RULE:
             continue
@@ -215,13 +256,13 @@ def refresh(tables: ClassTables, work: Any, number: Any, effects_too: bool) -> N
 def true_rate(tables: ClassTables, work: Any, name: Any, kind: Any, move: Any) -> Any:
     """The rate of one name's transition now, where its kind's row holds only a bound."""
     state, at = work.state, work.at[0]
-    place = tables.base_at[name] + _rule_offset(tables, state.names, kind) + move.local
+    place = tables.base_at[name] + rule_offset(tables, state.names, kind) + move.local
     if not len(tables.pieces):
-        return _rate(move, tables.amounts[at.cell, place])
+        return move_rate(move, tables.amounts[at.cell, place])
     own = amount_at(tables, at.cell, place, at.now)
     if not tables.links_vary:
         total = own * (1 - move.swaps) + move.added
-        return _rate(move, own) if total >= 0 or move.zeros else total * move.product
+        return move_rate(move, own) if total >= 0 or move.zeros else total * move.product
     total, factor = own, 1.0
     itself = tables.integers[state.names[name].effect_at + move.origin]
     for k in range(kind.link, kind.link_end):

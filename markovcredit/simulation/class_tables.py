@@ -13,6 +13,7 @@ from markovcredit.simulation.class_layout import (
     APART,
     CLASS,
     FEED,
+    GRADES,
     ITSELF,
     KIND,
     LINK,
@@ -25,13 +26,15 @@ from markovcredit.simulation.class_layout import (
     Features,
     State,
 )
-from markovcredit.simulation.tables import EFFECT_KINDS, clocks_of, joined, offsets_of
+from markovcredit.simulation.tables import EFFECT_KINDS, MULTIPLY, clocks_of, joined, offsets_of
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component
 from markovcredit.statespace.effects import Group
 
 # A kind of several names has a row for each state, which is too many for pools.
 _MAX_ROWS = 64
+# Hiding a kind costs as much as so many migrations on each path, and so many at each default.
+_HIDING_COST = 10, 2
 
 
 class _Runs:
@@ -86,6 +89,20 @@ def _records(rows: list[dict[str, Any]], dtype: np.dtype[Any]) -> Array:
     return found
 
 
+def _masks(hidden: Array, links: Array, moves: Array, integers: Array) -> Array:
+    """The masks of the links to hidden kinds, as matrices. It fills in each link's `mask`."""
+    masks: list[Array] = []
+    for kind in hidden:
+        own = moves[kind["move"] : kind["move_end"]]
+        places = np.where(own["adverse"], GRADES, own["destination"]), own["origin"]
+        for link in links[kind["link"] : kind["link_end"]]:
+            if link["effect"] == MULTIPLY:
+                link["mask"] = len(masks)
+                masks.append(np.zeros((GRADES + 1, GRADES)))
+                masks[-1][places] = integers[link["mask_at"] + own["local"]]
+    return np.array(masks).reshape(-1, GRADES + 1, GRADES)
+
+
 class _Builder:
     def __init__(
         self, compiled: CompiledModel, start: float, end: float, states: Array, features: Features
@@ -114,7 +131,7 @@ class _Builder:
 
     def tables(self, shown: Sequence[Array] | None) -> ClassTables:
         base_at = list(map(self._base_at, range(len(self.given))))
-        for members in self._kinds(base_at):
+        for members in (by_kind := self._kinds(base_at)):
             self._add_kind(members, base_at)
         require_memory(4 * self.member_count, "the simulator's tables", "use fewer firms or states")
         kinds, classes = _records(self.kinds, KIND), _records(self.classes, CLASS)
@@ -126,6 +143,11 @@ class _Builder:
         else:
             self.names["shown_at"][:components] = list(map(self.integers.of, shown))
         self.names["shown_at"][components:] = self.integers.of(np.zeros(2, int))
+        integers, amounts = joined(self.integers.arrays, np.uint32), np.hstack(self.amounts.arrays)
+        means = (np.diff(self.cells.dates)[:, None] * amounts).sum(axis=0)
+        kinds["hidden"] = [self._hides(*x, integers, means) for x in zip(kinds, by_kind)]
+        hidden = np.flatnonzero(kinds["hidden"])
+        kinds["block"][hidden] = np.arange(len(hidden))
         opening = State(
             self.names,
             self._members(kinds, classes),
@@ -142,22 +164,40 @@ class _Builder:
             self.cells.dates,
             self.features.stage_dates,
             np.flatnonzero(kinds["stages"]),
+            hidden,
             links,
+            _masks(kinds[hidden], links, opening.moves, integers),
             self.links_vary,
             feeds,
             readers,
             offsets_of(list(map(len, roles))),
             np.array([feed for role in roles for feed in role], dtype=np.uint32),
             np.array(self.rules, dtype=np.uint32).reshape(-1, 2),
-            joined(self.integers.arrays, np.uint32),
+            integers,
             np.array(base_at, dtype=np.uint32),
             self._default_states(),
             offsets_of([0] * components + list(map(len, struck))),
             np.array([name for names in struck for name in names], dtype=np.uint32),
-            np.concatenate(self.amounts.arrays, axis=1),
+            amounts,
             self.cells.curve_at(self.rates),
             self.cells.pieces,
         )
+
+    def _hides(self, kind: Any, members: list[int], integers: Array, means: Array) -> bool:
+        """Whether nothing sees a kind's migrations, and they are too many to draw one by one."""
+        c = self.given[members[0]]
+        if kind["single"] or kind["thinned"] or not 2 <= (grades := c.size - 1) <= GRADES:
+            return False
+        if c.defaults.tolist() != [0] * grades + [1] or (c.origin == grades).any():
+            return False
+        names = self.names[members]
+        codes = integers[np.union1d(names["shown_at"], names["effect_at"])[:, None] + range(grades)]
+        if (codes != codes[:, :1]).any():
+            return False
+        held = np.bincount(names["state"], minlength=c.size)[c.origin]
+        expected = held * means[kind["base_at"] :][: len(held)]
+        fixed, each = _HIDING_COST
+        return bool(expected[~c.defaulting].sum() >= fixed + each * expected[c.defaulting].sum())
 
     def _default_states(self) -> Array:
         distinct = {id(c.defaults): c for c in self.given}

@@ -1,11 +1,20 @@
 """One chunk of paths from the kernel of classes."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from markovcredit._lib.typing import Array
-from markovcredit.simulation.class_layout import BRANCHES, EVENT, UNDO, ClassTables, State
+from markovcredit.simulation.class_layout import (
+    BLOCK_ROWS,
+    BRANCHES,
+    EVENT,
+    GRADES,
+    UNDO,
+    ClassTables,
+    State,
+)
 from markovcredit.simulation.tables import unbounded_rate
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.effects import Group
@@ -14,7 +23,8 @@ from markovcredit.statespace.paths import Starts
 _POSITION = np.dtype(
     [(x, "f8") for x in ("now", "horizon")]
     + [(x, "i8") for x in ("rings", "most_rings")]
-    + [(x, "u4") for x in ("path", "cell", "stage", "moved", "shown", "touched", "probed")],
+    + [(x, "u4") for x in ("path", "cell", "stage", "moved", "shown", "touched", "probed")]
+    + [("unsettled", "u4")],
     align=True,
 )
 _RINGS_AN_EVENT = 8
@@ -58,6 +68,18 @@ class _Work(NamedTuple):
     tilts: Array
     counts: Array
     hazards: Array
+    unsettled: Array
+    due: Array
+    blocks: Array
+    factors: Array
+
+
+def _blocks(count: int) -> Array:
+    """The matrices of hidden kinds, with each row on a cache line of its own."""
+    shape = count, BLOCK_ROWS, GRADES
+    room = np.zeros(math.prod(shape) + GRADES)
+    first = -room.ctypes.data // room.itemsize % GRADES
+    return room[first : first + math.prod(shape)].reshape(shape)
 
 
 def event_seconds(compiled: CompiledModel) -> float:
@@ -95,7 +117,12 @@ def draw_paths(
         np.empty(size, UNDO),
         np.empty(size, EVENT),
         tilts,
-        *np.zeros((2, len(tilts))),
+        np.zeros(len(tilts)),
+        np.zeros(len(tilts)),
+        np.zeros(len(tables.hidden), np.uint32),
+        np.full(2 << len(tables.hidden).bit_length(), np.inf),
+        _blocks(len(tables.hidden)),
+        np.ones(len(tables.links)),
     )
     class_kernel.open_state(tables, work)
     hazards = np.tile(work.hazards, (len(starts.drawn), 1))
