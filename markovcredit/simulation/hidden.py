@@ -2,7 +2,7 @@
 
 Where nothing sees a kind's grades, its survivors from one starting grade are independent and alike,
 given the path so far. So a *hidden* name stays in the class of its starting grade, and defaults at
-the intensity h that hidden_law.py works out. Rates are constant between the events that touch the
+the intensity h that hidden_grades.py works out. Rates are constant between the events that touch the
 kind, and h stays under a line, so defaults are drawn by thinning (Lewis and Shedler, 1979,
 "Simulation of nonhomogeneous Poisson processes by thinning"). A tilt multiplies h, whose integral
 is minus the logarithm of the chance of survival.
@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from markovcredit._lib.jit import inlined
-from markovcredit.simulation import hidden_law
+from markovcredit.simulation import hidden_grades
 from markovcredit.simulation.class_layout import (
     ALIVE,
     FALLEN,
@@ -65,7 +65,7 @@ def hide(work: Any, number: Any) -> None:
     kind.hidden, kind.outdated, kind.advanced = 1, 1, work.at[0].now
     for link in range(kind.link, kind.link_end):
         work.factors[link] = 1.0
-    hidden_law.begin(work.blocks[kind.block])
+    hidden_grades.begin(work.blocks[kind.block])
     unsettle(work, number)
 
 
@@ -74,7 +74,7 @@ def catch_up(work: Any, kind: Any) -> None:
     """Advance a kind's law and intensities to the present."""
     years, kind.advanced = work.at[0].now - kind.advanced, work.at[0].now
     if years > 0:
-        hidden_law.advance(work.blocks[kind.block], np.int64(kind.size) - 1, kind.fastest, years)
+        hidden_grades.advance(work.blocks[kind.block], np.int64(kind.size) - 1, kind.fastest, years)
 
 
 @inlined
@@ -156,7 +156,7 @@ def settle(tables: ClassTables, work: Any, kind: Any, rng: Any) -> bool:
             for row in range(GRADES + 1):
                 rates = load(block, FLOWS + row)
                 store(block, FLOWS + row, where(load(mask, row), times(factor, rates), rates))
-    kind.fastest, rise = hidden_law.complete(block)
+    kind.fastest, rise = hidden_grades.complete(block)
     weights = load(block, WEIGHT)
     speed, slope = total(times(weights, load(block, INTENSITY))), total(weights) * rise
     if not (kind.fastest * at.horizon < _MOST_MOVES and slope * at.horizon**2 < _STEEPEST):

@@ -13,7 +13,7 @@ from markovcredit.portfolio.engine import Job
 from markovcredit.portfolio.loss_paths import Chunk, LossPaths
 from markovcredit.portfolio.tilting import Mixture
 from markovcredit.simulation import class_layout as layout
-from markovcredit.simulation import class_tables, hidden_law
+from markovcredit.simulation import class_tables, hidden_grades
 from tests.portfolio.test_simulation import assert_agree, assert_covers, both
 from tests.support import reference
 
@@ -85,7 +85,7 @@ def test_the_law_is_the_matrix_exponential(seed):
     block[layout.FLOWS :][:grades, :grades] = generator[:-1, :-1].T
     block[layout.FLOWS + layout.GRADES, :grades] = generator[:-1, -1]
     block[layout.LAW :][: layout.GRADES] = np.eye(layout.GRADES)
-    hidden_law.advance(block, grades, -generator.min(), years)
+    hidden_grades.advance(block, grades, -generator.min(), years)
     law = expm(years * generator)[:-1]
     intensity = law[:, :-1] @ generator[:-1, -1] / law[:, :-1].sum(axis=1)
     found = np.vstack([block[layout.LAW :][:grades], block[[layout.FALLEN, layout.INTENSITY]]])
