@@ -2,7 +2,7 @@
 
 Where nothing sees a kind's grades, its survivors from one starting grade are independent and alike,
 given the path so far. So a *hidden* name stays in the class of its starting grade, and defaults at
-the intensity h that hidden_grades.py works out. Rates are constant between the events that touch the
+the intensity h of hidden_grades.py. Rates are constant between the events that touch the
 kind, and h stays under a line, so defaults are drawn by thinning (Lewis and Shedler, 1979,
 "Simulation of nonhomogeneous Poisson processes by thinning"). A tilt multiplies h, whose integral
 is minus the logarithm of the chance of survival.
@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from markovcredit._lib.jit import inlined
+from markovcredit._lib.simd import times, total, where
 from markovcredit.simulation import hidden_grades
 from markovcredit.simulation.class_layout import (
     ALIVE,
@@ -31,7 +32,7 @@ from markovcredit.simulation.class_layout import (
     ClassTables,
 )
 from markovcredit.simulation.class_rates import move_rate, rule_offset, unsettle
-from markovcredit.simulation.vectors import filled, load, store, times, total, where
+from markovcredit.simulation.hidden_grades import filled, load, store
 
 # Beyond so many moves of a name, or the square of so many rings in vain, hiding does not pay.
 _MOST_MOVES, _STEEPEST = 64.0, 1e7

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from markovcredit._lib.jit import inlined, jit
+from markovcredit._lib.simd import access, greatest, over, plus, times, times_plus, where
 from markovcredit.simulation.class_layout import (
     ALIVE,
     FALLEN,
@@ -26,17 +27,10 @@ from markovcredit.simulation.class_layout import (
     INTENSITY,
     LAW,
 )
-from markovcredit.simulation.vectors import (
-    filled,
-    greatest,
-    load,
-    over,
-    plus,
-    store,
-    times,
-    times_plus,
-    where,
-)
+
+# An index counts rows of a matrix.
+load, store, filled, _ = access(GRADES, GRADES)
+
 
 _DEFAULTS = FLOWS + GRADES
 _IDENTITY = np.eye(GRADES)

@@ -26,18 +26,12 @@ lead[block]
 import numpy as np
 
 from markovcredit._lib.jit import inlined, jit
+from markovcredit._lib.simd import above, access, times, times_plus
 from markovcredit._lib.typing import Array
-from markovcredit.solvers.matrix_free.simd import (
-    above,
-    broadcast,
-    load,
-    prefetch,
-    store,
-    times,
-    times_plus,
-)
 from markovcredit.solvers.matrix_free.tables import LANES, SIGNED
 from markovcredit.solvers.protocols import NEGLIGIBLE
+
+load, store, filled, prefetch = access(LANES, 1)
 
 # One load instruction serves every term, which hides their streams from the hardware prefetcher.
 _AHEAD = 256
@@ -59,12 +53,12 @@ def _gather(total, first, last, terms, tables, flat, run, vector, place, near): 
             prefetch(vector, term.offset + place + _AHEAD)
         level = load(tables, (base + term.level) * LANES)
         if weight > 0:
-            rate = times_plus(broadcast(term.scale), level, broadcast(term.slope * weight))
+            rate = times_plus(filled(term.scale), level, filled(term.slope * weight))
         else:
-            added = times(broadcast(term.slope), load(tables, (base + term.weight) * LANES))
-            rate = times_plus(broadcast(term.scale), level, added)
+            added = times(filled(term.slope), load(tables, (base + term.weight) * LANES))
+            rate = times_plus(filled(term.scale), level, added)
             if weight == SIGNED:
-                rate = above(rate, times(broadcast(_CANCELLED), added))
+                rate = above(rate, times(filled(_CANCELLED), added))
         total = times_plus(rate, load(vector, term.offset + place), total)
     return total
 
@@ -87,7 +81,7 @@ def exit_rates(
         begin, end = np.uint64(bounds[block]), np.uint64(bounds[block + 1])
         for run in range(len(flat)):
             place = min(run * LANES, width - LANES)
-            total = _gather(broadcast(0.0), begin, end, terms, tables, flat, run, ones, place, 0)
+            total = _gather(filled(0.0), begin, end, terms, tables, flat, run, ones, place, 0)
             store(exits, block * width + place, total)
 
 
