@@ -25,7 +25,7 @@ from tests.support.api_calls import BOND, CALLS, CHAIN, MODEL, call_of, result_o
 JUNK = [
     *(None, True, -1, 0, np.nan, np.inf, 1j, "", "junk", b"junk", object(), sympy.Symbol("x")),
     *([], [None], [[1, 2], [3]], {}, {None: None}, {"A": []}, np.zeros((2, 2)), pd.DataFrame()),
-    *(CHAIN, lambda: 0),
+    *(CHAIN, lambda: 0, mc.Steps([1], [0.1, 0.2]), mc.Steps([1], [CHAIN, CHAIN])),
 ]
 
 

@@ -138,6 +138,11 @@ def exit_rate(model: Model, names: Any, state: Any = None) -> StateRate:
     return _state_rate(f"exit rate of {listed(names)}", compiled, clocks)
 
 
+def is_function_of_state(value: Any) -> bool:
+    """Whether a value is to be called with states. `Steps` and symbols are callable, but not so."""
+    return callable(value) and not isinstance(value, Steps) and not is_symbolic(value)
+
+
 def tabulate(
     compiled: CompiledModel,
     function: Callable[[Any], Any],
@@ -196,7 +201,7 @@ def discount_killing(
             yield from discount_killing(compiled, term, depends_on)
     elif hasattr(rate, "short_rate"):  # a Curve, which is defined a layer up
         yield _lifted(compiled, (), [rate.short_rate])
-    elif callable(rate) and not isinstance(rate, Steps) and not is_symbolic(rate):
+    elif is_function_of_state(rate):
         yield _lifted(
             compiled, tuple(depends_on), tabulate(compiled, rate, depends_on, _NOT_OF_TIME)
         )
@@ -233,7 +238,11 @@ def payoff_table(compiled: CompiledModel, payoff: Any, depends_on: Sequence[Name
             paid = np.array(by_state(component, amounts, "the payoff"), dtype=object)
             values = np.multiply.outer(values, paid)
         flat = list(np.ravel(values))
-    elif callable(payoff) and not is_symbolic(payoff):
+    elif isinstance(payoff, Steps):
+        raise InputError(
+            "an amount cannot be Steps; make one payment for each period, with that period's amount"
+        )
+    elif is_function_of_state(payoff):
         names, flat = tuple(depends_on), tabulate(compiled, payoff, depends_on)
     else:
         names, flat = (), [payoff]

@@ -10,7 +10,7 @@ Processes".
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, cast
 
@@ -27,11 +27,11 @@ from markovcredit.errors import InputError
 from markovcredit.estimate.durations import warn_of_unidentified
 from markovcredit.estimate.mle import Maximum, maximise
 from markovcredit.estimate.results import Fit, interval_table, tail_of
-from markovcredit.estimate.spells import Date, as_years
+from markovcredit.estimate.spells import CENSORED, Date, as_years
 from markovcredit.model.chain import Chain
 from markovcredit.model.dependence import Contagion
 from markovcredit.model.model import Model, as_compiled
-from markovcredit.ratings.labels import label_key
+from markovcredit.ratings.labels import is_default, is_exit, is_withdrawn, label_key
 from markovcredit.simulation.results import Simulation
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.paths import Paths, Stays
@@ -108,6 +108,8 @@ def contagion(
         Rating actions with ``id`` (the model's names), ``time``, ``rating`` and, for several
         independent portfolios, ``path``. Or default times, with a column for each firm, a row for
         each portfolio and ``inf`` for a survivor. A name with no action stays as it starts.
+        An exit that the model lacks, such as ``"NR"`` or ``"Prepaid"``, censors that name until it
+        is rated again; meanwhile it acts on the others from its last state.
     end : float or date, optional
         When the watch ended. For rating actions it may be left out, and is then the last time.
     start : float or date, optional
@@ -239,11 +241,18 @@ def _stays(compiled: CompiledModel, histories: Any, start: Any, end: Any) -> lis
     places = {pair: _position_of(compiled, *pair) for pair in set(pairs)}
     component, position = np.array([places[x] for x in pairs], dtype=np.int64).reshape(-1, 2).T
     initial = [compiled.starting_position(x, "a fit needs its state") for x in compiled.names]
-    time = table["time"].to_numpy(float) - first
-    columns = table["path"].to_numpy(), time, component, position
+    time, path = table["time"].to_numpy(float) - first, table["path"].to_numpy()
+    if (censored := position == CENSORED).any():
+        held = pd.Series(position).mask(censored).groupby([path, component]).ffill().to_numpy()
+        held = np.where(np.isnan(held), np.array(initial)[component], held).astype(np.int64)
+        position = np.where(censored, ~held, held)
+    columns = path, time, component, position
     # Actions up to the start only say where the paths begin.
     at_start = Paths(np.tile(initial, (count, 1)), *columns).states_at(0.0)
-    return [Paths(at_start, *(x[time > 0] for x in columns)).stays(0.0, last - first)]
+    stays = Paths(at_start, *(x[time > 0] for x in columns)).stays(0.0, last - first)
+    # To leave the watch, or to come back to it, is no transition.
+    unwatched = (stays.states < 0) | (stays.entered < 0)
+    return [replace(stays, entered=np.where(unwatched, stays.states, stays.entered))]
 
 
 def _actions(compiled: CompiledModel, frame: pd.DataFrame, end: Any) -> tuple[pd.DataFrame, int]:
@@ -264,8 +273,15 @@ def _actions(compiled: CompiledModel, frame: pd.DataFrame, end: Any) -> tuple[pd
 
 
 def _position_of(compiled: CompiledModel, name: Any, label: Any) -> tuple[int, int]:
-    component = compiled.component(name)
+    """A component's number, and the position of `label` in it, or `CENSORED`."""
+    component, number = compiled.component(name), compiled.names.index(name)
     matches = [state for state in component.states if label_key(state) == label_key(label)]
-    return compiled.names.index(name), component.position(
-        matches[0] if len(matches) == 1 else label
-    )
+    if not matches and is_withdrawn(label):
+        matches = list(filter(is_withdrawn, component.states))
+    if component.n_obligors == 1:
+        if not matches and is_default(label) and component.default_state is not None:
+            return number, component.default_state
+        possible = np.isin(list(map(component.position, matches)), component.destination).any()
+        if is_exit(label) and not possible:
+            return number, CENSORED
+    return number, component.position(matches[0] if len(matches) == 1 else label)

@@ -63,6 +63,7 @@ def from_histories(
     """The duration estimate: maximum likelihood where every rating action is dated.
 
     A withdrawal censors a spell. A rating after a default or a withdrawal begins a new one.
+    Other exits, such as ``"Prepaid"``, are absorbing states that compete with default.
 
     Parameters
     ----------
@@ -88,17 +89,19 @@ def from_histories(
     actions = Actions.read(histories, scale, default)
     grades, stays = actions.grades, actions.stays(*actions.window(start, end), censor)
     counts, years = counts_and_years(stays, len(grades))
-    possible = possible_transitions(len(grades), [actions.default])
+    possible = possible_transitions(len(grades), actions.absorbing)
     origin, destination = np.nonzero(possible)
     unseen = labelled(possible & (years == 0)[:, None], grades)
     warn_of_unidentified(unseen)
+    chain = Chain(
+        generator_of(_rates(counts, years)), grades, default=actions.default_option(default)
+    )
     if not counts[:, -1].any() and actions.default is not None:
         warn_of_no_defaults(grades[-1])
-    elif counts[-1].any() and actions.default is None and default is None:
+    elif chain.default is None and default is None:
         warnings.warn(
             "no default was recorded, so the chain has no default state", DataWarning, stacklevel=2
         )
-    chain = Chain(generator_of(_rates(counts, years)), grades)
     known = Uncertainty(origin, destination, counts[possible], years[origin])
     return LikelihoodFit(actions.notes, chain, _log_likelihood(counts, years), unseen, known)
 
@@ -189,6 +192,8 @@ def momentum_test(
     groups = (
         counts_and_years(stays, len(actions.grades), among) for among in (downgraded, ~downgraded)
     )
+    down = np.triu(np.ones((len(actions.grades),) * 2, dtype=bool), 1)
+    down[:, actions.exits] = False
     return _ratio_test(
-        [(np.triu(counts, 1).sum(axis=1, keepdims=True), years) for counts, years in groups]
+        [((counts * down).sum(axis=1, keepdims=True), years) for counts, years in groups]
     )

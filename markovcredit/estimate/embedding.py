@@ -12,6 +12,7 @@ model for the term structure of credit risk spreads".
 """
 
 import warnings
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -121,12 +122,12 @@ class Diagnosis:
         return "\n- ".join([verdict[self.exists] + ":", *self.reasons])
 
 
-def diagnose(P: Any, *, missing: str | None = None) -> Diagnosis:
+def diagnose(P: Any, *, missing: str | None = None, default: Hashable | None = None) -> Diagnosis:
     """Whether a generator exists, by the conditions of Israel, Rosenthal and Wei (2001).
 
     Parameters
     ----------
-    P, missing
+    P, missing, default
         As for `from_matrix`.
 
     Returns
@@ -138,7 +139,7 @@ def diagnose(P: Any, *, missing: str | None = None) -> Diagnosis:
     >>> diagnose([[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]]).exists
     False
     """
-    return diagnosis_of(probabilities(P, missing))
+    return diagnosis_of(probabilities(P, missing, default))
 
 
 def diagnosis_of(table: Transitions) -> Diagnosis:

@@ -22,7 +22,7 @@ def generator_with(values: Array, mask: Array) -> Array:
     return generator_of(rates)
 
 
-def possible_transitions(size: int, absorbing: Array | list[int | None]) -> Array:
+def possible_transitions(size: int, absorbing: Array | Sequence[int | None]) -> Array:
     """Every transition but those out of the states whose positions are given."""
     return ~np.eye(size, dtype=bool) & np.array([[i not in absorbing] for i in range(size)])
 

@@ -1,7 +1,7 @@
 """A generator from transition probabilities."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,6 +66,7 @@ def from_matrix(
     missing: str | None = None,
     monotone: bool = False,
     floor: float = 0.0,
+    default: Hashable | None = None,
 ) -> MatrixFit:
     """Fit a generator to transition probabilities.
 
@@ -87,6 +88,9 @@ def from_matrix(
         Make the default probability over the horizon rise down the scale.
     floor : float, default 0
         The least default probability over the horizon.
+    default : label or False, optional
+        As for `Chain`. The rows of default and of other exits, such as ``"Prepaid"``, may be
+        left out.
 
     Returns
     -------
@@ -101,28 +105,29 @@ def from_matrix(
     require_known("method", method, METHODS)
     require_flags(monotone=monotone)
     dates, given = zip(*_by_horizon(P, horizon))
-    tables = [probabilities(table, missing) for table in given]
+    tables = [probabilities(table, missing, default) for table in given]
     labels, least = tables[0].labels, as_number(floor, "the floor", minimum=0.0, maximum=1.0)
     if any(table.labels != labels for table in tables):
         raise InputError("the tables of the several horizons must have the same grades")
     if method != "best" and (monotone or least or len(dates) > 1):
         raise InputError("constraints and several horizons need method='best'")
     if (monotone or least) and tables[0].default is None:
-        raise InputError("constraints on default risk need a last state that absorbs")
-    grades = np.eye(len(labels))[:-1]
+        raise InputError("constraints on default risk need a last state that absorbs, or default=")
+    grades = np.eye(len(labels))[tables[0].grades]
     floored = grades if least else grades[:0]
     limits = np.vstack([np.diff(grades, axis=0), floored]) if monotone else floored
-    bounds = least * limits.sum(axis=1)
+    bounds, column = least * limits.sum(axis=1), tables[0].default or 0
     chains, reached, distance = [], np.eye(len(labels)), 0.0
     for table, length in zip(tables, np.diff(dates, prepend=0.0)):
         if method == "best":
             absorbing = table.values.diagonal() == 1
             if len(limits):
-                absorbing &= np.arange(len(labels)) == table.default
-            generator = nearest_generator(Target(table.values, reached, limits, bounds), absorbing)
+                absorbing &= np.isin(np.arange(len(labels)), table.absorbing)
+            target = Target(table.values, reached, limits, bounds, column)
+            generator = nearest_generator(target, absorbing)
         else:
             generator = generator_of(REPAIRS[method](table.values))
-        chains.append(Chain(generator / length, labels))
+        chains.append(Chain(generator / length, labels, default=table.stated_default))
         reached = reached @ transition_matrices(chains[-1], length)[0]
         distance += float(np.abs(reached - table.values).sum())
     chain = chains[0] if len(chains) == 1 else as_chain(Steps(dates[:-1], chains), "the fit")

@@ -67,7 +67,13 @@ def maximise(
             raise MethodError(
                 "the likelihood has no maximum that could be found; allow fewer rates"
             )
-    errors, correlation, lost = _curvature(likelihood, values, gradient, unit, ~(at_low | at_high))
+    # A bound that nothing presses on may be the end of a ridge, so it holds no parameter still.
+    free = ~(at_low | at_high) | (np.abs(gradient * unit) < _FLAT)
+    inward = np.where(at_high, -unit, unit)
+    errors, correlation, lost = _curvature(
+        likelihood, values, gradient, inward, free & (low < high)
+    )
+    errors[at_low] = np.inf
     lost |= at_high | (at_low & (np.abs(gradient * unit) < _NEAR))
     return Maximum(values, top, gradient, np.where(lost, np.inf, errors), correlation, lost)
 
@@ -75,7 +81,10 @@ def maximise(
 def _curvature(
     likelihood: Likelihood, values: Array, gradient: Array, unit: Array, inside: Array
 ) -> tuple[Array, Array, Array]:
-    """Standard errors, correlations, and which parameters lie along a flat direction."""
+    """Standard errors, correlations, and which parameters lie along a flat direction.
+
+    Each parameter is moved in the direction of its `unit`, which may be negative.
+    """
     free, lost = np.flatnonzero(inside), np.zeros(len(values), dtype=bool)
     information = np.empty((len(free), len(free)))
     for row, k in enumerate(free):
@@ -87,7 +96,8 @@ def _curvature(
     covariance = (directions[:, ~flat] / strengths[~flat]) @ directions[:, ~flat].T
     spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     errors, correlation = np.full(len(values), np.inf), np.eye(len(values))
-    errors[free] = spread * unit[free]
+    errors[free] = spread * np.abs(unit[free])
+    spread *= np.sign(unit[free])
     correlation[np.ix_(free, free)] = covariance / np.outer(spread, spread)
     lost[free] = (directions[:, flat] ** 2).sum(axis=1) > 0.01
     return errors, correlation, lost

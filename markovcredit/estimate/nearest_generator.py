@@ -29,17 +29,18 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
 @dataclass(frozen=True)
 class Target:
-    """Wants ``before @ exp(Q)`` near `matrix`, with ``limits @ (its last column) >= bounds``."""
+    """Wants ``before @ exp(Q)`` near `matrix`, with ``limits @ (its `column`) >= bounds``."""
 
     matrix: Array
     before: Array
     limits: Array
     bounds: Array
+    column: int = -1
 
     def gaps(self, generator: Array) -> tuple[Array, Array]:
         """How far each entry is off, and by how much each constraint is met."""
         found = self.before @ pade_exponential(generator)
-        return (found - self.matrix).ravel(), self.limits @ found[:, -1] - self.bounds
+        return (found - self.matrix).ravel(), self.limits @ found[:, self.column] - self.bounds
 
     def cost(self, generator: Array) -> float:
         """The distance, plus the penalty."""
@@ -98,7 +99,7 @@ def _linear_step(
     """The best step in the free rates, and the cost that the linear model promises for it."""
     errors, slack = target.gaps(generator)
     slopes = _jacobian(generator, target.before, free)
-    limited, count = target.limits @ slopes[:, -1], slopes.shape[-1]
+    limited, count = target.limits @ slopes[:, target.column], slopes.shape[-1]
     # In units of the radius, so that the solver's own tolerances do not blur a small step.
     same, short = sparse.identity(len(errors)), sparse.identity(len(slack))
     matrix = sparse.block_array(

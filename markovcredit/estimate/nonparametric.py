@@ -114,7 +114,7 @@ def cohort(
         periods * (1e-4 + 2e-8 * len(actions.time)), f"{periods:,} cohorts", "lengthen the horizon"
     )
     stays = actions.stays(first, last + slack, censor)
-    ends_spell = (stays.entered < 0) | (stays.entered == actions.default)
+    ends_spell = (stays.entered < 0) | np.isin(stays.entered, actions.absorbing)
     final = np.flatnonzero(ends_spell | np.append(np.diff(stays.action) > 1, True))
     spell = np.searchsorted(final, np.arange(len(ends_spell)))
     counts = np.zeros((len(grades), len(grades) + 1), dtype=int)
@@ -131,7 +131,8 @@ def cohort(
     table = pd.DataFrame(counts, grades, [*grades, WITHDRAWN])
     sizes = counts[:, :-1].sum(axis=1, keepdims=True)
     shares = counts[:, :-1] / np.maximum(sizes, 1) + np.eye(len(grades)) * (sizes == 0)
-    matrix, fit = pd.DataFrame(shares, grades, grades), partial(from_counts, table, length)
+    matrix = pd.DataFrame(shares, grades, grades)
+    fit = partial(from_counts, table, length, default=actions.default_option(default))
     withdrawn = int(counts[:, -1].sum())
     notes = actions.notes | {"cohorts": periods, "members withdrawn, and left out": withdrawn}
     return ProbabilityFit(notes, matrix, length, table, sizes.repeat(len(grades), axis=1), fit)
@@ -189,5 +190,5 @@ def aalen_johansen(
         variance > 1e-14, estimate * (1 - estimate) / np.maximum(variance, 1e-14), typical
     )
     matrix = pd.DataFrame(estimate, grades, grades)
-    fit = partial(from_matrix, matrix, last - first)
+    fit = partial(from_matrix, matrix, last - first, default=actions.default_option(default))
     return ProbabilityFit(actions.notes, matrix, last - first, None, sizes, fit)

@@ -9,7 +9,8 @@ Reference: Kalbfleisch and Lawless (1985), "The analysis of panel data under a M
 """
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -29,13 +30,20 @@ from markovcredit.estimate.generators import (
     reachable,
 )
 from markovcredit.estimate.mle import Maximum, maximise
+from markovcredit.estimate.profile import is_plausible
 from markovcredit.estimate.results import LikelihoodFit, Uncertainty
 from markovcredit.estimate.spells import Actions, Scale
 from markovcredit.estimate.transition_table import Transitions, warn_of_no_defaults
 from markovcredit.model.chain import Chain
+from markovcredit.ratings.absorbing import default_position
 
 # So many transitions in a typical gap leave no trace of where they began.
 _MAX_JUMPS = 30.0
+# A rate is weak if its standard error is this many times what dated transitions would give.
+_WEAK = 3.0
+# An interval is checked a little beyond its limits, at those that leave this on each side.
+_CHECKED_TAIL = 0.008
+_FEW_RATES = 30
 
 
 class _Likelihood:
@@ -91,7 +99,7 @@ class _Likelihood:
         return float(self._count @ np.log(likelihoods)), slopes[self._allowed]
 
 
-def _allowed(moves: Any, grades: tuple[Any, ...], absorbing: list[int | None]) -> Array:
+def _allowed(moves: Any, grades: tuple[Any, ...], absorbing: Sequence[int | None]) -> Array:
     size = len(grades)
     if moves is None:
         return possible_transitions(size, absorbing)
@@ -124,9 +132,43 @@ def _equivalent_years(likelihood: _Likelihood, found: Maximum, exposure: Array) 
     return np.where(found.unidentified | ~(years > 0), 0.0, years)
 
 
+def _tied(
+    likelihood: _Likelihood,
+    found: Maximum,
+    known: Uncertainty,
+    weak: Array,
+    unit: Array,
+    high: Array,
+) -> Array:
+    """The rates whose profile likelihood is still high beyond their intervals.
+
+    In a large model only those are tried that are positive, and enter or leave the origin of a
+    rate that is `weak`, or is found to be tied.
+    """
+    lower, upper = known.bounds(found.values, _CHECKED_TAIL)
+    tied, untried = np.zeros_like(weak), ~found.unidentified
+    while weak.any():
+        origins = known.origin[weak | tied]
+        near = np.isin(known.origin, origins) | np.isin(known.destination, origins)
+        suspects = untried & ((near & (found.values > 0)) | (len(weak) <= _FEW_RATES))
+        if not suspects.any():
+            break
+        for k in np.flatnonzero(suspects).tolist():
+            limits = [x for x in (upper[k], lower[k]) if x > 0]
+            tied[k] = any(is_plausible(likelihood, found, k, x, unit, high) for x in limits)
+        untried &= ~suspects
+    return tied
+
+
 def _fit(
-    seen: tuple[Array, ...], grades: tuple[Any, ...], allowed: Array, notes: dict[str, Any]
+    seen: tuple[Array, ...],
+    grades: tuple[Any, ...],
+    allowed: Array,
+    notes: dict[str, Any],
+    default: Any,
 ) -> LikelihoodFit:
+    if default is not None and default is not False:
+        allowed = allowed & (np.arange(len(grades)) != grades.index(default))[:, None]
     gap, origin, destination, _, count = seen
     size, (rows, columns) = len(grades), np.nonzero(allowed)
     if not allowed.any():
@@ -140,23 +182,34 @@ def _fit(
     years = np.bincount(origin, gap * count, size)[rows]
     typical = float(np.median(gap))
     exposure = np.maximum(years, typical)
-    likelihood = _Likelihood(seen, allowed)
-    found = maximise(
-        likelihood,
-        (crude + 0.1) / exposure,
-        lambda values: np.sqrt(values * exposure + 0.3) / exposure,
-        np.zeros(len(crude)),
-        np.full(len(crude), _MAX_JUMPS / typical),
-    )
+    likelihood, high = _Likelihood(seen, allowed), np.full(len(crude), _MAX_JUMPS / typical)
+
+    def scale(values: Array) -> Array:
+        return np.asarray(np.sqrt(values * exposure + 0.3) / exposure)
+
+    def uncertainty(found: Maximum) -> Uncertainty:
+        years = _equivalent_years(likelihood, found, exposure)
+        events = found.values * years
+        return Uncertainty(rows, columns, events, years, found.errors, found.correlation)
+
+    found = maximise(likelihood, (crude + 0.1) / exposure, scale, np.zeros(len(crude)), high)
+    known, unit = uncertainty(found), scale(found.values)
+    # Curvature misleads on a ridge, and where a grade is mostly left between two observations.
+    fast = np.bincount(rows, found.values, size)[rows] * typical > 1
+    weak = (found.values > 0) & (found.unidentified | (fast & (found.errors > _WEAK * unit)))
+    if (tied := _tied(likelihood, found, known, weak, unit, high)).any():
+        errors = np.where(tied, np.inf, found.errors)
+        found = replace(found, errors=errors, unidentified=found.unidentified | tied)
+        known = uncertainty(found)
     lost = tuple(compress(labelled(allowed, grades), found.unidentified))
     warn_of_unidentified(lost)
-    years = _equivalent_years(likelihood, found, exposure)
-    known = Uncertainty(rows, columns, found.values * years, years, found.errors, found.correlation)
-    chain = Chain(generator_with(found.values, allowed), grades)
+    chain = Chain(generator_with(found.values, allowed), grades, default=default)
     return LikelihoodFit(notes, chain, found.log_likelihood, lost, known)
 
 
-def from_counts(counts: Any, horizon: float = 1, *, moves: Any = None) -> LikelihoodFit:
+def from_counts(
+    counts: Any, horizon: float = 1, *, moves: Any = None, default: Hashable | None = None
+) -> LikelihoodFit:
     """Maximum likelihood from the numbers that went from each grade to each over one horizon.
 
     Parameters
@@ -165,7 +218,11 @@ def from_counts(counts: Any, horizon: float = 1, *, moves: Any = None) -> Likeli
         Such as `read_matrix` returns. Those withdrawn are left out.
     horizon : float, default 1
     moves : list of (from, to), optional
-        The transitions that can be made at once. Left out, all but those out of default.
+        The transitions that can be made at once. Left out, all but those out of default and the
+        other exits.
+    default : label or False, optional
+        As for `Chain`. The rows of default and of other exits, such as ``"Prepaid"``, may be
+        left out.
 
     Returns
     -------
@@ -176,7 +233,8 @@ def from_counts(counts: Any, horizon: float = 1, *, moves: Any = None) -> Likeli
     >>> round(from_counts([[90, 10], [0, 0]]).chain.rates[0, 1], 5)
     0.10536
     """
-    table, length = Transitions.read(counts), as_number(horizon, "the horizon", minimum=1e-9)
+    table = Transitions.read(counts, default)
+    length = as_number(horizon, "the horizon", minimum=1e-9)
     units = getattr(counts, "attrs", {}).get("units")
     if units == "fraction" or table.values.sum(axis=1).max() < 1.01:
         raise InputError(
@@ -188,8 +246,8 @@ def from_counts(counts: Any, horizon: float = 1, *, moves: Any = None) -> Likeli
     origin, destination = np.nonzero(table.values)
     gap, dated = np.full(len(origin), length), np.zeros_like(origin)
     seen = gap, origin, destination, dated, table.values[origin, destination]
-    allowed = _allowed(moves, table.labels, [table.default])
-    return _fit(seen, table.labels, allowed, table.notes)
+    allowed = _allowed(moves, table.labels, table.absorbing)
+    return _fit(seen, table.labels, allowed, table.notes, table.stated_default)
 
 
 def from_panel(
@@ -207,8 +265,8 @@ def from_panel(
     histories : DataFrame
         With ``id``, ``time`` and ``rating``, such as `read_histories` returns.
     moves : list of (from, to), optional
-        The transitions that can be made at once. Left out, all but those out of default, which is
-        the last grade if none is named and nobody leaves it.
+        The transitions that can be made at once. Left out, all but those out of an exit or of
+        default, which is the last grade if none is named and nobody leaves it.
     exact : bool or label, default False
         Whether defaults are dated exactly; or an absorbing state whose entries are.
     scale, default : optional
@@ -225,14 +283,15 @@ def from_panel(
     origin, destination = stays.state[kept].astype(np.int64), stays.entered[kept].astype(np.int64)
     if not kept.any():
         raise InputError("no issuer is rated twice, so there is nothing to fit")
-    absorbs = actions.default is not None or (destination[origin == size - 1] == size - 1).all()
-    last = size - 1 if absorbs else None
+    stated, last = actions.default_option(default), actions.default
+    if stated is None:
+        last = default_position(grades, set(origin[origin != destination].tolist()))
     if isinstance(exact, bool):
         timed = last if exact else -1
     else:
         require_known("exact=", exact, grades)
         timed = grades.index(exact)
-    allowed = _allowed(moves, grades, [last, timed])
+    allowed = _allowed(moves, grades, [last, timed, *actions.exits])
     if timed is None or (timed >= 0 and allowed[timed].any()):
         raise InputError("exact= needs a state that absorbs; name the default with default=")
     if actions.default is not None and not (destination == actions.default).any():
@@ -241,4 +300,4 @@ def from_panel(
     cases, count = np.unique((which * size + origin) * size + destination, return_counts=True)
     gap, origin, destination = gaps[cases // size**2], cases // size % size, cases % size
     dated = 1 * ((destination == timed) & (origin != timed))
-    return _fit((gap, origin, destination, dated, count), grades, allowed, actions.notes)
+    return _fit((gap, origin, destination, dated, count), grades, allowed, actions.notes, stated)

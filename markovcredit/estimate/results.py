@@ -65,6 +65,21 @@ class Uncertainty:
     errors: Array | None = None
     correlation: Array | None = None
 
+    def bounds(self, estimate: Array, tail: float) -> tuple[Array, Array]:
+        """The limits of each rate that leave the probability `tail` on each side."""
+        with np.errstate(all="ignore"):
+            lower, upper = (
+                special.gammaincinv(self.events + 0.5, p) / self.exposure for p in (tail, 1 - tail)
+            )
+            upper = np.where(self.events == 0, -np.log(2 * tail) / self.exposure, upper)
+            lower = np.where(self.events == 0, 0.0, lower)
+            if self.errors is not None:
+                ratio = np.exp(special.ndtri(1 - tail) * self.errors / estimate)
+                sharp = self.errors < estimate
+                lower = np.where(sharp, estimate / ratio, 0.0)
+                upper = np.where(sharp, estimate * ratio, upper)
+        return lower, upper
+
 
 @public("results")
 @dataclass(frozen=True, repr=False, eq=False)
@@ -76,7 +91,7 @@ class LikelihoodFit(Fit):
     chain : Chain
     log_likelihood : float
     unidentified : tuple
-        The transitions whose rates the data cannot tell.
+        The transitions whose rates the data cannot tell. Their intervals are unbounded.
     notes : dict
     """
 
@@ -89,18 +104,7 @@ class LikelihoodFit(Fit):
         """Each transition's ``estimate``, ``lower`` and ``upper``, even if it was never seen."""
         known, tail = self._uncertainty, tail_of(level)
         estimate = self.chain.generator.to_numpy()[known.origin, known.destination]
-        with np.errstate(all="ignore"):
-            lower, upper = (
-                special.gammaincinv(known.events + 0.5, p) / known.exposure
-                for p in (tail, 1 - tail)
-            )
-            upper = np.where(known.events == 0, -np.log(2 * tail) / known.exposure, upper)
-            lower = np.where(known.events == 0, 0.0, lower)
-            if known.errors is not None:
-                ratio = np.exp(special.ndtri(1 - tail) * known.errors / estimate)
-                sharp = known.errors < estimate
-                lower = np.where(sharp, estimate / ratio, 0.0)
-                upper = np.where(sharp, estimate * ratio, upper)
+        lower, upper = known.bounds(estimate, tail)
         states = self.chain.states
         pairs = [(states[i], states[j]) for i, j in zip(known.origin, known.destination)]
         index = pd.MultiIndex.from_tuples(pairs, names=["from", "to"])

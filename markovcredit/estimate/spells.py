@@ -2,6 +2,7 @@
 
 A spell runs from an issuer's first rating to its default or withdrawal, or to the end of the
 study. A rating after a default or a withdrawal begins a new spell, as though of a new issuer.
+Any other exit, such as prepayment, is an absorbing state that competes with default.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import datetime
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import filterfalse
 from typing import Any, TypeAlias
 
@@ -26,7 +28,14 @@ from markovcredit._lib.validation import (
     require_known,
 )
 from markovcredit.errors import InputError, TooLargeError, unknown
-from markovcredit.ratings.labels import is_default, is_withdrawn, label_key, spellings, tidy
+from markovcredit.ratings.labels import (
+    is_default,
+    is_exit,
+    is_withdrawn,
+    label_key,
+    spellings,
+    tidy,
+)
 from markovcredit.ratings.order import order_grades
 
 Date: TypeAlias = float | str | datetime.date | np.datetime64
@@ -83,11 +92,14 @@ def grades_of(
     if default is not None and named and not default_keys & keys:
         raise unknown("default=", named[0], spelt.values())
     names: dict[Hashable, Any] = {}
-    for label in filterfalse(is_withdrawn, labels):
+    for label in labels:
         if {label_key(label), label_key(spelt[label])} & default_keys:
             names[label] = on_scale.get(label_key(named[0]), named[0])
+        elif is_withdrawn(label):
+            continue
         elif (
             given
+            and not is_exit(label)
             and label_key(label) not in on_scale
             and not (letters and label_key(scales.letter_grade(label)) in on_scale)
         ):
@@ -95,7 +107,9 @@ def grades_of(
         else:
             names[label] = on_scale.get(label_key(label), spelt[label])
     last = [on_scale.get(label_key(x), x) for x in named[:1]]
-    grades = given or order_grades(set(names.values()) - set(last))
+    exits = {x for x in names.values() if is_exit(x)} - set(given)
+    grades = given or order_grades(set(names.values()) - set(last) - exits)
+    grades = [*grades, *sorted(exits, key=str)]
     grades = [x for x in grades if label_key(x) not in default_keys]
     if letters:
         letter = {x: scales.letter_grade(x) for x in [*grades, *names.values()]}
@@ -180,14 +194,38 @@ class Actions:
                 f"row {histories.index[bad.argmax()]!r} lacks an id, a rating or a time in years; "
                 "use read_histories"
             )
+        known = histories.attrs.get("default")
         if scale is None and isinstance(rating.dtype, pd.CategoricalDtype) and rating.cat.ordered:
             scale = labels
-            known = histories.attrs.get("default")
-            default = known if default is None and (known is False or known in labels) else default
+            default = False if default is None and known is False else default
+        if default is None and known is not False and known in labels:
+            default = known
         grades, places, last = grades_of(labels, scale, default)
         notes = dict(histories.attrs.get("notes", {}))
         state = np.array(places, dtype=np.int16)[codes]
         return cls.sorted(issuer, years, state, grades, last, notes)
+
+    @cached_property
+    def exits(self) -> list[int]:
+        """The places of the ways out other than default: so named, and never left."""
+        named = [i for i, x in enumerate(self.grades) if is_exit(x) and i != self.default]
+        if not named:
+            return []
+        left, entered = self.state[:-1], self.state[1:]
+        moved = (self.issuer[1:] == self.issuer[:-1]) & (entered >= 0) & (entered != left)
+        return [i for i in named if not (left[moved] == i).any()]
+
+    @property
+    def absorbing(self) -> list[int]:
+        """The places of default and the other exits."""
+        return self.exits if self.default is None else [*self.exits, self.default]
+
+    def default_option(self, given: Any) -> Any:
+        """The ``default=`` for a chain or a table of these grades, after the user's own."""
+        if self.default is not None:
+            return self.grades[self.default]
+        # A grade keeps a name such as D only if the user has said that it is no default.
+        return False if given is False or any(map(is_default, self.grades)) else None
 
     def window(self, start: Date | None, end: Date | None) -> tuple[float, float]:
         """The years at which a study begins and ends: by default, those of the data."""
@@ -200,12 +238,12 @@ class Actions:
         return first, last
 
     def stays(self, start: float, end: float, censor: str = "end") -> RatingStays:
-        """The stays in a grade other than default, within a window."""
+        """The stays in a grade other than default or an exit, within a window."""
         require_known("censor=", censor, ("end", "last"))
         follows = np.append(self.issuer[1:] == self.issuer[:-1], False)
         until = np.where(follows, np.roll(self.time, -1), np.inf if censor == "end" else self.time)
         entered = np.where(follows & (until <= end), np.roll(self.state, -1), CENSORED)
-        rated = (self.state >= 0) & (self.state != self.default)
+        rated = (self.state >= 0) & ~np.isin(self.state, self.absorbing)
         kept = rated & (until > start) & (self.time < end)
         if not (kept & (until > self.time)).any():
             raise InputError(f"nobody is rated for any time between {start:g} and {end:g}")

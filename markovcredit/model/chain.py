@@ -19,7 +19,7 @@ from markovcredit._lib.validation import as_number, is_symbolic, require_distinc
 from markovcredit.errors import InputError
 from markovcredit.model.generator_input import read_generator
 from markovcredit.rates import Rate, Steps
-from markovcredit.ratings.labels import is_default, is_withdrawn
+from markovcredit.ratings.absorbing import default_position, exit_positions
 
 _PRINTED_STATES, _PRINTED_TRANSITIONS = 20, 12
 
@@ -37,9 +37,10 @@ class Chain(Displayed):
     states : sequence, optional
         The labels. Left out, they are a DataFrame's index, a dict's states (those with a transition
         out of them first, in the order met), or 0, 1, 2 and so on.
-    default : label, optional
-        The default state, which must absorb. Left out, it is the last state if that absorbs;
-        but a ``"D"`` is preferred to a last ``"NR"``.
+    default : label or False, optional
+        The default state, which must absorb; False if there is none. Left out, it is an absorbing
+        state with a name such as ``"D"`` or ``"Default"``, wherever it stands; or else the last
+        state, if that absorbs. Other exits, such as ``"NR"`` and ``"Prepaid"``, are passed over.
 
     Attributes
     ----------
@@ -69,14 +70,15 @@ class Chain(Displayed):
         *,
         default: Hashable | None = None,
     ) -> None:
-        labels, transitions = read_generator(generator, states)
+        none = default is False
+        labels, transitions = read_generator(generator, states, None if none else default)
         require_distinct("state", labels)
         origins = {origin for origin, _ in transitions}
         if default is None:
-            default = None if len(labels) - 1 in origins else labels[-1]
-            if is_withdrawn(labels[-1]):
-                ends = (label for i, label in enumerate(labels) if i not in origins)
-                default = next(filter(is_default, ends), default)
+            position = default_position(labels, origins)
+            default = None if position is None else labels[position]
+        elif none and not any(label is False for label in labels):
+            default = None
         else:
             require_known("default state", default, labels)
         if default is not None and labels.index(default) in origins:
@@ -121,7 +123,24 @@ class Chain(Displayed):
 
     def _map_rates(self, function: Callable[[Rate], Rate]) -> Chain:
         transitions = {transition: function(rate) for transition, rate in self.rates.items()}
-        return Chain(transitions, self.states, default=self.default)
+        return Chain(transitions, self.states, default=self._default_option)
+
+    @cached_property
+    def _default_is_stated(self) -> bool:
+        """Whether it took ``default=`` to give this chain its default, or to leave it none."""
+        found = default_position(self.states, {origin for origin, _ in self._moves})
+        return self.default != (None if found is None else self.states[found])
+
+    @property
+    def _default_option(self) -> Hashable | None:
+        """The ``default=`` that gives another chain on these states the same default."""
+        return False if self.default is None and self._default_is_stated else self.default
+
+    @cached_property
+    def _exits(self) -> frozenset[int]:
+        """The positions of the ways out other than default."""
+        default = None if self.default is None else self.states.index(self.default)
+        return exit_positions(self.states, {origin for origin, _ in self._moves}, default)
 
     @cached_property
     def _varies(self) -> bool:
@@ -142,7 +161,8 @@ class Chain(Displayed):
         if len(self._moves) > _PRINTED_TRANSITIONS and not self._varies:
             table = self.generator.to_string(float_format="{:.4g}".format)
             return f"Chain with the generator\n{table}"
-        return f"Chain({self.rates}, states={list(self.states)})"
+        stated = f", default={self._default_option!r}" if self._default_is_stated else ""
+        return f"Chain({self.rates}, states={list(self.states)}{stated})"
 
     def _panels(self) -> list[Panel]:
         title = f"Chain of {len(self.states):,} states, in rates a year"
@@ -195,7 +215,12 @@ def _stepwise(value: Steps[Any], what: str) -> Chain:
         for step in steps
         for transition in step
     }
-    return Chain(transitions, chains[0].states, default=chains[0].default)
+    stated = [chain for chain in chains if chain._default_is_stated] or chains[:1]
+    if len(defaults := list(dict.fromkeys(chain.default for chain in stated))) > 1:
+        raise InputError(
+            f"the steps of {what} have the default states {defaults}; give each the same default="
+        )
+    return Chain(transitions, chains[0].states, default=stated[0]._default_option)
 
 
 def aligned(chain: Chain, states: tuple[Hashable, ...], what: str) -> Chain:
@@ -207,4 +232,4 @@ def aligned(chain: Chain, states: tuple[Hashable, ...], what: str) -> Chain:
             f"{what} has states {list(chain.states)} where {list(states)} are needed; "
             "give it the same states"
         )
-    return Chain(chain.rates, states)
+    return Chain(chain.rates, states, default=chain._default_option)

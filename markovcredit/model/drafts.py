@@ -64,7 +64,7 @@ class Draft:
         """The same for firms on which, and from which, contagion compiles alike."""
         if isinstance(self.entity, RatedFirm):
             chain = as_chain(self.entity.chain, "a chain")
-            return chain.states, chain.default
+            return chain.states, chain.default, chain._exits
         return Firm if isinstance(self.entity, Firm) else id(self)
 
     @cached_property
@@ -161,9 +161,11 @@ class Draft:
             self._require_order()
         if moves == "default":
             self.require_default("contagion on it needs moves='all', 'downgrades' or (from, to)")
+        # An exit competes with default: it is no downgrade, and nothing follows it.
+        exits = () if moves == "all" or isinstance(self.entity, Factor) else self.chain._exits
         return [
             (i, j)
-            for i, j in product(range(len(self.states)), repeat=2)
+            for i, j in product([k for k in range(len(self.states)) if k not in exits], repeat=2)
             if i != j
             and self.allows(i, j)
             and (moves == "all" or self.defaults[j] or (moves == "downgrades" and j > i))

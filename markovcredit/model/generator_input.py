@@ -1,5 +1,6 @@
 """Reading a generator, in any of the forms that users hold one, into labelled transitions."""
 
+import math
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, TypeAlias
 
@@ -10,6 +11,7 @@ from scipy import sparse
 from markovcredit import rates
 from markovcredit._lib.validation import as_tuple, is_number, is_symbolic, require_distinct
 from markovcredit.errors import InputError, listed, unknown
+from markovcredit.ratings.absorbing import meaning
 
 Labels: TypeAlias = tuple[Hashable, ...]
 Entries: TypeAlias = dict[tuple[int, int], Any]
@@ -18,15 +20,22 @@ Entries: TypeAlias = dict[tuple[int, int], Any]
 _ROW_TOLERANCE = 1e-9
 _SINGLE_PRECISION_TOLERANCE = 1e-6
 
+DUST = 1e-10
+"""What rounding may leave in the row of an absorbing state."""
 
-def read_generator(generator: Any, states: Iterable[Hashable] | None) -> tuple[Labels, Entries]:
+
+def read_generator(
+    generator: Any, states: Iterable[Hashable] | None, default: Any = None
+) -> tuple[Labels, Entries]:
     """The labels, and the non-zero off-diagonal rates by position."""
     labels = None if states is None else _labels(states)
     if isinstance(generator, Mapping):
         labels, entries = _from_mapping(generator, labels)
+        entries = _without_dust(labels, entries, default)
         _check_rows(labels, entries, sorted(i for i, j in entries if i == j), _ROW_TOLERANCE)
     else:
         labels, entries = read_square(generator, labels, "the generator")
+        entries = _without_dust(labels, entries, default)
         single = getattr(generator, "dtype", None) == np.float32
         tolerance = _SINGLE_PRECISION_TOLERANCE if single else _ROW_TOLERANCE
         _check_rows(labels, entries, range(len(labels)), tolerance)
@@ -61,6 +70,33 @@ def read_square(matrix: Any, labels: Labels | None, what: str) -> tuple[Labels, 
             where = f"the entry of {what} in row {labels[i]!r}, column {labels[j]!r}"
             entries[int(i), int(j)] = rates.as_rate(value, where, signed=True)
     return labels, entries
+
+
+def _without_dust(labels: Labels, entries: Entries, default: Any) -> Entries:
+    """The entries, less the rounding in the rows of default and of the other exits."""
+    last, given = len(labels) - 1, default if isinstance(default, Hashable) else None
+    ends = {i for i, label in enumerate(labels) if meaning(label) != "grade" or label == given}
+    rows: dict[int, dict[int, Any]] = {i: {} for i in ends | {last}}
+    for (i, j), rate in entries.items():
+        if i in rows:
+            rows[i][j] = rate
+    rows = {i: x for i, x in rows.items() if x and all(_is_below(r, DUST) for r in x.values())}
+    if last in rows and last not in ends:
+        has_diagonal = any(i == j for i, j in entries)
+        # With no name to say that it absorbs, a valid row of tiny rates is meant as it stands.
+        others = [rate for j, rate in rows[last].items() if j != last]
+        balanced = math.isclose(sum(others), -rows[last].get(last, 0.0)) or not has_diagonal
+        if min(others, default=0) >= 0 and balanced:
+            del rows[last]
+    if not rows:
+        return entries
+    largest = max(abs(rate) if is_number(rate) else 1.0 for rate in entries.values())
+    dusty = {i for i, row in rows.items() if max(map(abs, row.values())) < 1e-6 * largest}
+    return {(i, j): rate for (i, j), rate in entries.items() if i not in dusty}
+
+
+def _is_below(rate: Any, limit: float) -> bool:
+    return bool(is_number(rate) and abs(rate) <= limit)
 
 
 def _is_zero(value: Any) -> bool:

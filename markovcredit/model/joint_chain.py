@@ -47,7 +47,14 @@ def joint_chain(compiled: CompiledModel) -> Chain:
     states = all_states(compiled)
     labels = state_labels(compiled, states)
     transitions = joint_rates(compiled, states)
-    return Chain({(labels[i], labels[j]): rate for (i, j), rate in transitions.items()}, labels)
+    # The default of the joint chain is that of every name, wherever each one's own stands.
+    ends = [c.size - 1 if c.default_state is None else c.default_state for c in compiled.components]
+    end = int((states == ends).all(axis=1).argmax())
+    has_default = all(i != end for i, _ in transitions) and not any(
+        c.n_obligors and c.default_state is None for c in compiled.components
+    )
+    by_label = {(labels[i], labels[j]): rate for (i, j), rate in transitions.items()}
+    return Chain(by_label, labels, default=labels[end] if has_default else False)
 
 
 def joint_rates(

@@ -14,12 +14,13 @@ _DEFAULTS = {"d", "sd", "rd", "dd", "ddd", "d/sd", "sd/d"}
 _DEFAULTS |= {"def", "default", "defaults", "defaulted"}
 _WITHDRAWALS = {"nr", "wr", "wd", "nr/wr"}
 _WITHDRAWALS |= {"withdrawn", "withdrawal", "withdrawals", "notrated", "unrated"}
+_WITHDRAWALS |= {"withdrawnother", "censored", "disc", "discontinued", "discontinued-withdrawn"}
 # Matched against a whole key, less its hyphens and what it has in brackets.
 _EXIT = re.compile(
     r"(fully|early)?(pre|re)?(paid|pay|payments?)(off|out|down|up|infull|early)?|pif"
     r"|matured|maturity|closed|closure|merged|merger|acquired|redeemed|redemption|called|defeased"
-    r"|refinanced|sold|retired|terminated|cancell?ed|expired|lapsed|attrition|exit(ed|s)?|censored"
-    r"|(ratings?)?withdraw(n|als?)(other|ratings?)?|disc|discontinued(repaid|withdrawn)?"
+    r"|refinanced|sold|retired|terminated|cancell?ed|expired|lapsed|attrition|exit(ed|s)?"
+    r"|(ratings?)?withdraw(n|als?)(other|ratings?)?|discontinued(repaid|withdrawn)?"
 )
 # DBRS's notches, (high) and (low), as data vendors shorten them.
 _SHORT_NOTCH = re.compile(r"(aa?|b{1,3}|ccc?)(?:(hi?)|lo?)")

@@ -34,7 +34,17 @@ def component_steps(compiled: CompiledModel, component: Component, states: Array
 
 
 def steps(compiled: CompiledModel, states: Array) -> Iterator[Step]:
-    """Every transition out of `states`."""
+    """Every transition out of `states` that can be seen.
+
+    A component that is no longer watched has ``~position``. It acts on the others from that
+    position, and its own transitions are not seen.
+    """
+    if (unwatched := states < 0).any():
+        for step in steps(compiled, np.where(unwatched, ~states, states)):
+            entered = np.where(unwatched[step.rows], states[step.rows], step.entered)
+            seen = (entered != states[step.rows]).any(axis=1)
+            yield Step(step.rows[seen], entered[seen], step.rates[seen])
+        return
     for component in compiled.components:
         yield from component_steps(compiled, component, states)
     yield from shock_steps(compiled, states)

@@ -8,9 +8,9 @@ import numpy as np
 
 from markovcredit._lib.public import public
 from markovcredit._lib.typing import Name, Names, Scalar
-from markovcredit._lib.validation import as_amount, is_collection, is_symbolic
+from markovcredit._lib.validation import as_amount, is_collection
 from markovcredit.analysis.loss_table import amounts_by_name
-from markovcredit.conditional.discount import payoff_table, tabulate
+from markovcredit.conditional.discount import is_function_of_state, payoff_table, tabulate
 from markovcredit.errors import InputError
 from markovcredit.model.entities import as_names
 from markovcredit.pricing.cashflows import Amount, ByTotal, Contract, Flow, Increase, Transfer
@@ -142,7 +142,7 @@ class OnMove(_Payment):
     depends_on: Names | None = None
 
     def _flow(self, compiled: CompiledModel) -> Flow:
-        if not callable(self.amount) or is_symbolic(self.amount):
+        if not is_function_of_state(self.amount):
             if not (level := self._by_state(compiled)).sources:
                 raise InputError("a constant level never rises; give a function of (before, after)")
             return Flow("move", Increase(level), *_period(self.start, self.end))
