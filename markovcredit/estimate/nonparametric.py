@@ -128,7 +128,9 @@ def cohort(
         outcome = np.maximum(stays.entered[final], WITHDRAWAL)
         outcome[spell[later]] = stays.state[later]
         np.add.at(counts, (stays.state[members], outcome[spell[members]]), 1)
-    table = pd.DataFrame(counts, grades, [*grades, "withdrawn" if WITHDRAWN in grades else WITHDRAWN])
+    table = pd.DataFrame(
+        counts, grades, [*grades, "withdrawn" if WITHDRAWN in grades else WITHDRAWN]
+    )
     sizes = counts[:, :-1].sum(axis=1, keepdims=True)
     shares = counts[:, :-1] / np.maximum(sizes, 1) + np.eye(len(grades)) * (sizes == 0)
     matrix = pd.DataFrame(shares, grades, grades)

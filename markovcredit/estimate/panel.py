@@ -30,7 +30,7 @@ from markovcredit.estimate.generators import (
     reachable,
 )
 from markovcredit.estimate.mle import Maximum, maximise
-from markovcredit.estimate.profile import is_plausible
+from markovcredit.estimate.profile import beyond_intervals
 from markovcredit.estimate.results import LikelihoodFit, Uncertainty
 from markovcredit.estimate.spells import Actions, Scale
 from markovcredit.estimate.transition_table import Transitions, warn_of_no_defaults
@@ -40,10 +40,7 @@ from markovcredit.ratings.absorbing import default_position
 # So many transitions in a typical gap leave no trace of where they began.
 _MAX_JUMPS = 30.0
 # A rate is weak if its standard error is this many times what dated transitions would give.
-_WEAK = 3.0
-# An interval is checked a little beyond its limits, at those that leave this on each side.
-_CHECKED_TAIL = 0.008
-_FEW_RATES = 30
+_WEAK = 1.5
 
 
 class _Likelihood:
@@ -132,34 +129,6 @@ def _equivalent_years(likelihood: _Likelihood, found: Maximum, exposure: Array) 
     return np.where(found.unidentified | ~(years > 0), 0.0, years)
 
 
-def _tied(
-    likelihood: _Likelihood,
-    found: Maximum,
-    known: Uncertainty,
-    weak: Array,
-    unit: Array,
-    high: Array,
-) -> Array:
-    """The rates whose profile likelihood is still high beyond their intervals.
-
-    In a large model only those are tried that are positive, and enter or leave the origin of a
-    rate that is `weak`, or is found to be tied.
-    """
-    lower, upper = known.bounds(found.values, _CHECKED_TAIL)
-    tied, untried = np.zeros_like(weak), ~found.unidentified
-    while weak.any():
-        origins = known.origin[weak | tied]
-        near = np.isin(known.origin, origins) | np.isin(known.destination, origins)
-        suspects = untried & ((near & (found.values > 0)) | (len(weak) <= _FEW_RATES))
-        if not suspects.any():
-            break
-        for k in np.flatnonzero(suspects).tolist():
-            limits = [x for x in (upper[k], lower[k]) if x > 0]
-            tied[k] = any(is_plausible(likelihood, found, k, x, unit, high) for x in limits)
-        untried &= ~suspects
-    return tied
-
-
 def _fit(
     seen: tuple[Array, ...],
     grades: tuple[Any, ...],
@@ -197,10 +166,11 @@ def _fit(
     # Curvature misleads on a ridge, and where a grade is mostly left between two observations.
     fast = np.bincount(rows, found.values, size)[rows] * typical > 1
     weak = (found.values > 0) & (found.unidentified | (fast & (found.errors > _WEAK * unit)))
-    if (tied := _tied(likelihood, found, known, weak, unit, high)).any():
-        errors = np.where(tied, np.inf, found.errors)
-        found = replace(found, errors=errors, unidentified=found.unidentified | tied)
-        known = uncertainty(found)
+    if weak.any():
+        unidentified, near_zero = beyond_intervals(likelihood, found, known, weak, unit, high)
+        errors = np.where(unidentified, np.inf, found.errors)
+        found = replace(found, errors=errors, unidentified=unidentified)
+        known = replace(uncertainty(found), near_zero=near_zero)
     lost = tuple(compress(labelled(allowed, grades), found.unidentified))
     warn_of_unidentified(lost)
     chain = Chain(generator_with(found.values, allowed), grades, default=default)

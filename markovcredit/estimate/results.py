@@ -55,7 +55,7 @@ class Uncertainty:
     """Each rate is known as well as if `events` had been counted in `exposure` years.
 
     For rates that are not counted directly, `errors` and `correlation` come from the curvature of
-    the likelihood.
+    the likelihood. Those marked `near_zero` may be far smaller than the curvature says.
     """
 
     origin: Array
@@ -64,6 +64,7 @@ class Uncertainty:
     exposure: Array
     errors: Array | None = None
     correlation: Array | None = None
+    near_zero: Array | None = None
 
     def bounds(self, estimate: Array, tail: float) -> tuple[Array, Array]:
         """The limits of each rate that leave the probability `tail` on each side."""
@@ -78,7 +79,7 @@ class Uncertainty:
                 sharp = self.errors < estimate
                 lower = np.where(sharp, estimate / ratio, 0.0)
                 upper = np.where(sharp, estimate * ratio, upper)
-        return lower, upper
+        return lower if self.near_zero is None else lower * ~self.near_zero, upper
 
 
 @public("results")
