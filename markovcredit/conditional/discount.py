@@ -227,6 +227,14 @@ def _lifted(
     ), lift
 
 
+def _as_payoff(value: Any) -> Any:
+    if isinstance(value, Steps):
+        raise InputError(
+            "an amount cannot be Steps; make one payment for each period, with that period's amount"
+        )
+    return as_amount(int(value) if isinstance(value, bool | np.bool_) else value, "a payoff")
+
+
 def payoff_table(compiled: CompiledModel, payoff: Any, depends_on: Sequence[Name]) -> Table:
     """What is paid in each state of the names that matter."""
     if isinstance(payoff, Mapping):
@@ -235,18 +243,16 @@ def payoff_table(compiled: CompiledModel, payoff: Any, depends_on: Sequence[Name
             component = compiled.component(name)
             if not hasattr(amounts, "items"):
                 amounts = {component.states[component.position(amounts)]: 1}
-            paid = np.array(by_state(component, amounts, "the payoff"), dtype=object)
-            values = np.multiply.outer(values, paid)
+            paid = by_state(component, amounts, "the payoff")
+            for amount in paid:
+                _as_payoff(amount)
+            values = np.multiply.outer(values, np.array(paid, dtype=object))
         flat = list(np.ravel(values))
-    elif isinstance(payoff, Steps):
-        raise InputError(
-            "an amount cannot be Steps; make one payment for each period, with that period's amount"
-        )
     elif is_function_of_state(payoff):
         names, flat = tuple(depends_on), tabulate(compiled, payoff, depends_on)
     else:
         names, flat = (), [payoff]
-    amounts = [as_amount(int(x) if isinstance(x, bool) else x, "a payoff") for x in flat]
+    amounts = list(map(_as_payoff, flat))
     return Table(
         names, rate_array(amounts).reshape([compiled.by_name[name].size for name in names])
     )

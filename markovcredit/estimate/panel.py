@@ -254,7 +254,7 @@ def from_panel(
     if not kept.any():
         raise InputError("no issuer is rated twice, so there is nothing to fit")
     stated, last = actions.default_option(default), actions.default
-    if stated is None:
+    if last is None:
         last = default_position(grades, set(origin[origin != destination].tolist()))
     if isinstance(exact, bool):
         timed = last if exact else -1

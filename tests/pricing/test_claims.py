@@ -23,3 +23,13 @@ def test_a_claim_of_ones_own(looping):
         [139.052039821] * 2
     )
     assert legs["both"] == pytest.approx(0.042746519336 * math.exp(-0.15))
+
+
+STEPS = mc.Steps([1], [1.0, 2.0])
+
+
+@pytest.mark.parametrize("payment", [pricing.OnMove, pricing.OnDate, pricing.WhileIn])
+@pytest.mark.parametrize("amount", [STEPS, {"A": {"D": STEPS}}])
+def test_steps_are_no_amount(looping, payment, amount):
+    with pytest.raises(mc.InputError, match="one payment for each period"):
+        mc.price(pricing.Claim([payment(amount, 2)]), looping, 0)
