@@ -82,7 +82,7 @@ def write_document(path: files.PathLike, chains: dict[Chain, str], **arrays: lis
 
 def _chain(chain: Chain) -> dict[str, Any]:
     rows = [(*pair, _rate(rate, f"the rate of {pair}")) for pair, rate in chain.rates.items()]
-    default = {} if chain.default is None else {"default": chain.default}
+    default = {} if chain._default_option is None else {"default": chain._default_option}
     return {"states": chain.states, **default, "rates": rows}
 
 

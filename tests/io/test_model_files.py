@@ -176,3 +176,10 @@ def test_file_errors_are_the_librarys_and_the_systems(tmp_path, looping):
     for path in (tmp_path, tmp_path / "no" / "m.toml"):
         with pytest.raises(mc.FileError, match="cannot write"):
             mc.write_model(looping, path)
+
+
+def test_a_chain_without_a_default_comes_back_without_one(tmp_path):
+    chain = mc.Chain({("calm", "crisis"): 0.1}, default=False)
+    model = mc.Model([mc.RatedFirm("x", chain, "calm")])
+    mc.write_model(model, tmp_path / "model.toml")
+    assert mc.read_model(tmp_path / "model.toml").parts[0].chain.default is None
