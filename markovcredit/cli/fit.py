@@ -1,11 +1,14 @@
 """Fit a generator to a transition table or to rating actions, and print what it implies."""
 
 import argparse
+import re
+import shlex
 from typing import Any
 
 import pandas as pd
 
 import markovcredit as mc
+from markovcredit._lib.display import printable
 from markovcredit.analysis.transition import transition_matrices
 from markovcredit.errors import InputError
 from markovcredit.io import reports
@@ -13,6 +16,8 @@ from markovcredit.io import reports
 _DATED = (
     "Each rating was taken to begin on its date; if they were only seen then, use --kind panel\n"
 )
+# How read_histories says that a file is not of its kind.
+_NO_HISTORIES = re.compile(r"it has no table with|which of .* is the (id|time|rating)\?")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,13 +29,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--save", metavar="OUT", help="write the chain as TOML, for a model file's file= key")
     add("--sheet")
     add("--encoding")
+    add("--default", metavar="LABEL", help="what means default; 'none' if nothing does")
+    advice = "overrule what a row or column is taken for, such as N=ignore; may be repeated"
+    add("--role", action="append", default=[], metavar="HEADING=ROLE", help=advice)
     add = parser.add_argument_group("tables").add_argument
-    add("--horizon", type=float, default=1.0, metavar="YEARS", help="what the table spans")
+    add("--horizon", type=float, metavar="YEARS", help="what the table spans: 1, unless it says")
     add("--method", help="best, log, diagonal, weighted, projection or jlt")
     add("--missing", help="for withdrawals: proportional, conservative or diagonal")
     add("--monotone", action="store_true", help="default risk rises down the scale")
     add("--floor", type=float, default=0.0, help="the least default probability")
-    add("--table", help="which of several: a number from 0, or part of its title")
+    add("--table", help="which of several: a number from 0, a year, or part of its title")
     add("--states", nargs="+", help="a label for each column")
     add("--units", help="fraction, percent or counts")
     add("--decimal")
@@ -39,7 +47,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--time", metavar="COLUMN")
     add("--rating", metavar="COLUMN")
     add("--scale", nargs="+", metavar="GRADE", help="best first")
-    add("--default", metavar="LABEL", help="what means default; 'none' if nothing does")
     add("--letters", action="store_true", help="collapse notches to letter grades")
     add("--dayfirst", action=argparse.BooleanOptionalAction)
     add("--incomplete", default="refuse", help="refuse or drop rows that lack a cell")
@@ -58,44 +65,108 @@ def _keywords(options: argparse.Namespace, names: str) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names.split()}
 
 
-def _fit_histories(options: argparse.Namespace) -> tuple[Any, str]:
-    given = _keywords(options, "id time rating scale letters dayfirst incomplete sheet encoding")
-    default = False if options.default == "none" else options.default
-    histories = mc.read_histories(options.file, default=default, **given)
+def _overrules(options: argparse.Namespace) -> dict[str, Any]:
+    """The arguments that both readers take."""
+    given = _keywords(options, "sheet encoding")
+    given["default"] = False if options.default == "none" else options.default
+    for setting in options.role:
+        heading, equals, role = setting.rpartition("=")
+        if not equals:
+            raise InputError(f"--role {setting} has no role; write --role HEADING=ROLE")
+        given.setdefault("roles", {})[heading.strip()] = role.strip()
+    return given
+
+
+def _read_histories(options: argparse.Namespace) -> pd.DataFrame:
+    given = _keywords(options, "id time rating scale letters dayfirst incomplete")
+    return mc.read_histories(options.file, **given, **_overrules(options))
+
+
+def _read_table(options: argparse.Namespace) -> pd.DataFrame:
+    if options.table == "all":
+        raise InputError("the command fits one table; choose it with --table")
+    given = _keywords(options, "states units decimal") | _overrules(options)
+    given["units"] = given["units"] or ("counts" if options.kind == "counts" else None)
+    which: int | str | None = _number_or_text(options.table, int)
+    return mc.read_matrix(options.file, table=which, **given)
+
+
+def _read(options: argparse.Namespace) -> pd.DataFrame:
+    """By the reader that the file looks to need, or the other if that finds nothing of its kind."""
+    from markovcredit.io.history_columns import looks_like_histories
+    from markovcredit.io.table_layout import NO_TABLE
+
+    if options.kind in ("matrix", "counts"):
+        return _read_table(options)
+    if options.kind or options.id or options.time or options.rating:
+        return _read_histories(options)
+    readers = [_read_table, _read_histories]
+    if looks_like_histories(options.file, options.encoding):
+        readers.reverse()
+    refusals = []
+    for reader in readers:
+        try:
+            return reader(options)
+        except InputError as error:
+            if NO_TABLE not in str(error) and not _NO_HISTORIES.search(str(error)):
+                raise
+            refusals.append(str(error).removeprefix(f"{options.file}: "))
+    raise InputError(f"{options.file}: {'; and '.join(refusals)}")
+
+
+def _as_role_flags(message: str) -> str:
+    """Advice to pass ``roles=``, in the command's terms."""
+
+    def flags(match: re.Match[str]) -> str:
+        pairs = re.findall(r"""(?:'([^']*)'|"([^"]*)"|(\d+)): '([^']*)'""", match[1])
+        settings = (shlex.quote(f"{''.join(heading)}={role}") for *heading, role in pairs)
+        return " ".join(f"--role {setting}" for setting in settings) or "--role HEADING=ROLE"
+
+    return re.sub(r"roles=(\{.*?\}|)", flags, message)
+
+
+def _fit_histories(histories: pd.DataFrame, options: argparse.Namespace) -> tuple[Any, str]:
     if options.kind == "panel":
         return mc.estimate.from_panel(histories), ""
     start, end = _number_or_text(options.start), _number_or_text(options.end)
     return mc.estimate.from_histories(histories, start=start, end=end), _DATED
 
 
-def _fit_table(options: argparse.Namespace) -> tuple[Any, str]:
-    if options.table == "all":
-        raise InputError("the command fits one table; choose it with --table")
-    given = _keywords(options, "states units sheet decimal encoding")
-    given["units"] = given["units"] or ("counts" if options.kind == "counts" else None)
-    which: int | str | None = _number_or_text(options.table, int)
-    table = mc.read_matrix(options.file, table=which, **given)
+def _fit_table(table: pd.DataFrame, options: argparse.Namespace) -> tuple[Any, str]:
+    horizon = table.attrs.get("horizon", 1.0) if options.horizon is None else options.horizon
+    span = ""
+    if options.horizon is None and ("horizon" in table.attrs or table.attrs["title"]):
+        title = table.attrs["title"]
+        span = f"The table {title!r} was taken to span {horizon:g}y; --horizon overrules that\n"
     repaired = options.method or options.missing or options.monotone or options.floor
     if table.attrs["units"] == "counts" and options.kind != "matrix" and not repaired:
-        return mc.estimate.from_counts(table, options.horizon), f"{mc.estimate.diagnose(table)}\n"
+        return mc.estimate.from_counts(table, horizon), f"{span}{mc.estimate.diagnose(table)}\n"
     choices = _keywords(options, "missing monotone floor")
-    fit = mc.estimate.from_matrix(table, options.horizon, options.method or "best", **choices)
-    return fit, f"{fit.diagnosis}\n"
+    fit = mc.estimate.from_matrix(table, horizon, options.method or "best", **choices)
+    return fit, f"{span}{fit.diagnosis}\n"
+
+
+def _roles_text(roles: dict[str, str]) -> str:
+    """A line for each role, with the rows and columns that have it."""
+    having: dict[str, list[str]] = {}
+    for description, role in roles.items():
+        having.setdefault(role, []).append(str(description))
+    lines = [f"  {role}: {printable(', '.join(names))}\n" for role, names in having.items()]
+    return "".join(["Roles (--role HEADING=ROLE overrules one)\n", *lines]) if lines else ""
 
 
 def run(options: argparse.Namespace) -> str:
     """The text to print."""
-    from markovcredit.io.history_columns import looks_like_histories
     from markovcredit.io.model_writer import write_document
 
-    if options.kind:
-        histories = options.kind in ("histories", "panel")
-    else:
-        named = options.id or options.time or options.rating
-        histories = named or looks_like_histories(options.file, options.encoding)
-    fit, diagnosis = (_fit_histories if histories else _fit_table)(options)
+    try:
+        data = _read(options)
+    except InputError as error:
+        raise InputError(_as_role_flags(str(error))) from None
+    fit, diagnosis = (_fit_table if "units" in data.attrs else _fit_histories)(data, options)
     chain, (title, generator) = fit.chain, fit._headline()
     sections = [reports.text_table(title, generator.round(6) + 0.0), diagnosis]
+    sections.append(_roles_text(data.attrs.get("roles", {})))
     sections.append("".join(f"{count:,} {note}\n" for note, count in fit.notes.items()))
     if chain.default is not None:
         curves = transition_matrices(chain, options.years)[:, :, chain.states.index(chain.default)]

@@ -4,7 +4,8 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
 from typing import Any, TypeAlias
 
@@ -19,6 +20,8 @@ Row: TypeAlias = Sequence[Any]
 Source: TypeAlias = files.PathLike | pd.DataFrame
 
 SEPARATORS = (",", ";", "\t", "|", " ")
+_UNSTORED = "a formula with no stored value, in "
+_FORMULA_ALONE = re.compile(rb"(?:</f>|<f [^<>]*/>)\s*(?:<v\s*/>|<v></v>|</c>)")
 
 
 def is_workbook(data: bytes) -> bool:
@@ -34,6 +37,7 @@ def sheets(
     """The rows of the sheet chosen, or of every sheet that has any.
 
     With `percent_signs`, a number that the sheet shows as a percentage is that text, unrounded.
+    A formula with no stored value is a text that says so, which `require_stored` raises for.
     """
     require_extra("openpyxl", "excel", "reading an .xlsx file")
     import openpyxl
@@ -42,12 +46,13 @@ def sheets(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # of styles, which do not matter here
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            found: dict[str, list[Row]] = {}
+            found: dict[str, Any] = {}
             for page in book.worksheets:
                 page.reset_dimensions()
                 rows: Any = page.iter_rows(values_only=not percent_signs)
                 read = _as_shown if percent_signs else cell
                 found[page.title] = [list(map(read, row)) for row in rows]
+            _mark_unstored(data, book, found)
     except Exception as error:  # openpyxl has no exception of its own for a damaged file
         raise InputError(f"the workbook cannot be read ({error}); save it again") from error
     if sheet is None:
@@ -60,6 +65,34 @@ def sheets(
     if title not in found:
         raise unknown("sheet", sheet, found)
     return {str(title): found[str(title)]}
+
+
+def _mark_unstored(data: bytes, book: Any, found: dict[str, Any]) -> None:
+    """A script that writes a formula does not work it out, and the cell would pass for empty."""
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(data)) as parts:
+        pages = (parts.read(name) for name in parts.namelist() if "worksheets/" in name)
+        if not any(b"</f>" in page and _FORMULA_ALONE.search(page) for page in pages):
+            return
+    for page in openpyxl.load_workbook(io.BytesIO(data), read_only=True).worksheets:
+        page.reset_dimensions()
+        for row, written, stored in zip(found[page.title], page.rows, book[page.title].rows):
+            for j, box in enumerate(written):
+                # The type "str" is that of a formula whose value is the empty text.
+                if box.data_type == "f" and row[j] == "" and stored[j].data_type == "n":
+                    row[j] = f"{_UNSTORED}cell {box.coordinate} of {page.title}"
+
+
+def is_unstored(value: Any) -> bool:
+    """Whether a cell is a formula with no stored value."""
+    return isinstance(value, str) and value.startswith(_UNSTORED)
+
+
+def require_stored(values: Iterable[Any]) -> None:
+    """Raise if one of these cells is a formula with no stored value."""
+    for value in filter(is_unstored, values):
+        raise InputError(f"it has {value}; open the workbook in a spreadsheet and save it")
 
 
 def _as_shown(box: Any) -> Any:

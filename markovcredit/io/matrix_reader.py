@@ -1,7 +1,7 @@
 """Reading a transition table."""
 
-import re
-from collections.abc import Hashable, Iterable, Iterator
+import warnings
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Literal, TypedDict, Unpack, overload
 
@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from markovcredit._lib import files
-from markovcredit._lib.typing import Array
-from markovcredit._lib.validation import as_tuple, require_distinct, require_known
-from markovcredit.errors import InputError, TooLargeError, listed, located, unknown
-from markovcredit.estimate.transition_table import UNITS, units_of
+from markovcredit._lib.validation import as_tuple, require_known
+from markovcredit.errors import DataWarning, InputError, TooLargeError, located
+from markovcredit.estimate.transition_table import UNITS
 from markovcredit.io import cells
-from markovcredit.io.table_layout import Found, find_tables
-from markovcredit.ratings.labels import DEFAULT, WITHDRAWN, is_withdrawn, label_key, rank, spellings
-from markovcredit.ratings.order import order_grades
+from markovcredit.io.table_frame import table_frame
+from markovcredit.io.table_headings import Overrules
+from markovcredit.io.table_keys import keyed_tables
+from markovcredit.io.table_layout import NO_TABLE, Found, find_tables
+from markovcredit.ratings.labels import is_withdrawn
 
 _MAX_BYTES, _MAX_CELLS = 2**24, 10**6
-_TOTALS = re.compile("(row|grand)?totals?|sum|all|n|count|issuers|obligors")
 
 
 class _Options(TypedDict, total=False):
@@ -28,6 +28,8 @@ class _Options(TypedDict, total=False):
     sheet: str | int | None
     decimal: str | None
     encoding: str | None
+    default: Any
+    roles: Mapping[Any, str] | None
 
 
 @overload
@@ -47,6 +49,8 @@ def read_matrix(
     sheet: str | int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    default: Any = None,
+    roles: Mapping[Any, str] | None = None,
 ) -> pd.DataFrame | list[pd.DataFrame]:
     """Read a table of rating transitions, as an agency or a spreadsheet lays it out.
 
@@ -57,19 +61,27 @@ def read_matrix(
     states : sequence, optional
         A label for each column, where the table has none or you want others.
     table : int or str, optional
-        Which of several: its number from 0, part of its title, or ``"all"`` for a list.
+        Which of several: its number from 0, its year, part of its title, or ``"all"`` for a list.
     units : {"fraction", "percent", "counts", "rates"}, optional
         Left out, they follow from the rows' sums.
     sheet : str or int, optional
     decimal : {".", ","}, optional
     encoding : str, optional
+    default : label, list of labels or False, optional
+        What means default, if that is not D, SD, RD or "default"; False if nothing does.
+    roles : dict, optional
+        From a heading to its role, to overrule the one found: "grade", "default", "withdrawal",
+        "exit" or "ignore"; for the columns of a long or stacked table, "from", "to", "count",
+        "probability", "segment", "horizon" or "statistic". ``{"rows": "to"}`` says that the table
+        is transposed, and ``{"rows": "from"}`` that it is not.
 
     Returns
     -------
     DataFrame
         Fractions, counts or rates; best grade first. Default is ``"D"``, and has a row even if the
-        file has none. Withdrawals stay, as a last column ``"NR"``. ``.attrs["notes"]`` counts
-        whatever was added or left out.
+        file has none. Other exits, such as prepayment, follow it. Withdrawals stay, as a last
+        column ``"NR"``. ``.attrs["roles"]`` has what each row and column was taken for, and
+        ``.attrs["notes"]`` counts whatever was added or left out.
 
     Examples
     --------
@@ -87,11 +99,12 @@ def read_matrix(
     if not isinstance(table, int | np.integer | str | None):
         raise InputError(f"table= is a number, part of a title or 'all', not {table!r}")
     given = None if states is None else list(as_tuple(states, "states"))
+    user = Overrules(roles, default)
     notes: dict[str, Any] = {}
     data = b"" if isinstance(path, pd.DataFrame) else files.read_bytes(path, _MAX_BYTES)
     with located("the DataFrame" if isinstance(path, pd.DataFrame) else str(path)):
         if isinstance(path, pd.DataFrame):
-            grids = {"": cells.frame_rows(path)}
+            grids = {"": cells.frame_rows(_flat(path))}
         elif cells.is_workbook(data):
             grids = cells.sheets(data, sheet)
         else:
@@ -103,11 +116,21 @@ def read_matrix(
         found = [
             piece if len(grids) == 1 else replace(piece, title=f"{name} {piece.title}".strip())
             for name, grid in grids.items()
-            for block in find_tables(grid)
+            for block in keyed_tables(grid, user) or find_tables(grid)
             for piece in _cut(block, given)
         ]
-        frames = [_frame(x, given, units, decimal, dict(notes)) for x in _chosen(found, table)]
+        if not found:
+            cells.require_stored(x for grid in grids.values() for row in grid for x in row)
+            raise InputError(NO_TABLE)
+        frames = [
+            table_frame(x, given, units, decimal, user, dict(notes)) for x in _chosen(found, table)
+        ]
     return frames if table == "all" else frames[0]
+
+
+def _flat(frame: pd.DataFrame) -> pd.DataFrame:
+    """With the levels of its index, such as a year and a grade, as columns."""
+    return frame.reset_index(allow_duplicates=True) if frame.index.nlevels > 1 else frame
 
 
 def _count_numbers(rows: list[cells.Row]) -> float:
@@ -142,157 +165,34 @@ def _cut(block: Found, states: list[Any] | None) -> Iterator[Found]:
 
 
 def _chosen(found: list[Found], table: Any) -> list[Found]:
-    if not found:
-        raise InputError("no table of numbers was found in it")
     if table == "all" or (table is None and len(found) == 1):
         return found
+    titled = [] if table is None else _titled(found, str(table).casefold())
     if isinstance(table, int | np.integer) and -len(found) <= table < len(found):
+        if any(x.title == str(table) and x is not found[table] for x in titled):
+            warnings.warn(
+                f"table {table}, counting from 0, is titled {found[table].title!r}; the one titled "
+                f"'{table}' is table {found.index(titled[0])}",
+                DataWarning,
+                stacklevel=3,
+            )
         return [found[table]]
-    titled = [x for x in found if isinstance(table, str) and table.casefold() in x.title.casefold()]
-    if len(titled) == 1:
+    if len(titled) == 1 and (isinstance(table, str) or str(table) in titled[0].title.split()):
         return titled
     shown = ", ".join(
         f"{i} ({x.title or f'from line {x.lines[0]}'})" for i, x in enumerate(found[:20])
     )
-    raise InputError(f"it has {len(found)} tables: {shown}; choose one with table=, or table='all'")
-
-
-def _numbers(found: Found, decimal: str | None, units: str | None) -> Array:
-    """The cells as numbers, under the decimal mark that makes them a table of something."""
-    readings = {
-        mark: np.array(
-            [[0.0 if x == "" else cells.number(x, mark) for x in row] for row in found.cells],
-            dtype=float,
-        )
-        for mark in ([decimal] if decimal else ".,")
-    }
-    whole = [values for values in readings.values() if np.isfinite(values).all()]
-    if not whole:
-        i, j = np.argwhere(~np.isfinite(min(readings.values(), key=lambda x: np.isnan(x).sum())))[0]
-        raise InputError(f"line {found.lines[i]} has {found.cells[i][j]!r} where a number belongs")
-    if len(whole) == 1 or np.array_equal(whole[0], whole[1]):
-        return whole[0]
-    fitting = [values for values in whole if units_of(values) == "percent"]
-    fitting = fitting or [
-        values for values in whole if units_of(values) in (UNITS if units is None else [units])
-    ]
-    if len(fitting) != 1:
-        i, j = np.argwhere(whole[0] != whole[1])[0]
-        raise InputError(
-            f"{found.cells[i][j]!r} on line {found.lines[i]} can be read in two ways; "
-            "pass decimal='.' or ','"
-        )
-    return fitting[0]
-
-
-def _without_totals(found: Found, notes: dict[str, Any]) -> Found:
-    def kept(labels: list[Any] | None, count: int) -> list[int]:
-        return [
-            i
-            for i in range(count)
-            if labels is None or not _TOTALS.fullmatch(label_key(labels[i])) or labels[i] == "N"
-        ]
-
-    rows, columns = kept(found.rows, len(found.cells)), kept(found.columns, len(found.cells[0]))
-    if dropped := len(found.cells) - len(rows) + len(found.cells[0]) - len(columns):
-        notes["rows and columns of totals left out"] = dropped
-    if not rows or len(columns) < 2:
-        raise InputError("its table has only totals")
-    return Found(
-        found.title,
-        [found.lines[i] for i in rows],
-        [[found.cells[i][j] for j in columns] for i in rows],
-        found.rows and [found.rows[i] for i in rows],
-        found.columns and [found.columns[j] for j in columns],
+    missed = "" if table is None else f", and {table!r} picks {len(titled) or 'none'} of them"
+    raise InputError(
+        f"it has {len(found)} tables: {shown}{missed}; choose one with table=, or table='all'"
     )
 
 
-def _labels(found: Found, states: list[Any] | None) -> tuple[list[int], list[Any]]:
-    """The column that each row stands for, and the columns' labels."""
-    height, width = len(found.cells), len(found.cells[0])
-    if states is not None and len(states) != width:
-        raise InputError(f"states= has {len(states)} labels, and the table has {width} columns")
-    columns = found.columns or states
-    if columns is None and height != width:
-        raise InputError(
-            f"its {height} by {width} table has no column labels; give them with states="
-        )
-    columns = columns or found.rows or list(range(width))
-    spelt = _spelt([*columns, *(found.rows or [])])
-    columns = [spelt[label] for label in columns]
-    require_distinct("the column", columns)
-    places = list(range(height))
-    if found.rows is not None:
-        by_key = {label_key(label): j for j, label in enumerate(columns)}
-        by_rank = {rank(x): j for j, x in enumerate(columns) if rank(x) is not None}
-        matches = [by_key.get(label_key(spelt[x]), by_rank.get(rank(x))) for x in found.rows]
-        for i, (label, match) in enumerate(zip(found.rows, matches)):
-            # A label that matches none may be spelt quite otherwise, if its own column is free.
-            if match is None and (i >= width or i in matches):
-                raise InputError(f"line {found.lines[i]}: {unknown('row label', label, columns)}")
-            places[i] = i if match is None else match
-        require_distinct("the row", [columns[j] for j in places])
-    elif height > width:
-        raise InputError(f"its table has {height} rows but only {width} columns")
-    if states is None:
-        return places, columns
-    require_distinct("state", states)
-    return places, [WITHDRAWN if is_withdrawn(label) else label for label in states]
-
-
-def _spelt(labels: list[Any]) -> dict[Any, Any]:
-    spelt = spellings(labels)
-    if {"d", "e"} <= set(map(label_key, labels)):
-        # On a scale from A to G, D is only a grade.
-        spelt |= {x: "Default" for x in labels if spelt[x] == DEFAULT and label_key(x) != "d"}
-    return spelt
-
-
-def _frame(
-    found: Found,
-    states: list[Any] | None,
-    units: str | None,
-    decimal: str | None,
-    notes: dict[str, Any],
-) -> pd.DataFrame:
-    found = _without_totals(found, notes)
-    values, (places, columns) = _numbers(found, decimal, units), _labels(found, states)
-    if blanks := sum(value == "" for row in found.cells for value in row):
-        notes["empty cells read as zero"] = blanks
-    percent = any(isinstance(value, str) and "%" in value for row in found.cells for value in row)
-    summed = units_of(values)
-    kind = units or ("percent" if percent and summed != "rates" else summed)
-    if kind is None:
-        sums = values.sum(axis=1)
-        turned = (
-            "; its columns do, so it may need transposing"
-            if units_of(values.T) in UNITS[:2]
-            else ""
-        )
-        raise InputError(
-            f"its rows sum to between {sums.min():g} and {sums.max():g}, which fits no "
-            f"units{turned}. Check the table, or pass units="
-        )
-    if kind == "percent" or (percent and kind == "rates"):
-        values = np.array([[float(f"{x / 100:.15g}") for x in row] for row in values])
-    frame = pd.DataFrame(values, [columns[j] for j in places], columns)
-    rated = [label for label in columns if label != WITHDRAWN]
-    if WITHDRAWN in frame.index:
-        notes["row for withdrawn ratings left out"] = 1
-    rowless = [label for label in rated if label not in frame.index]
-    if rowless not in ([], rated[-1:], [DEFAULT]):
-        raise InputError(f"the columns {listed(rowless)} have no rows; only default may lack one")
-    if states is None:
-        rated = order_grades(rated, rated=True)
-    frame = frame.reindex(
-        index=rated, columns=rated + [WITHDRAWN] * (len(rated) < len(columns)), fill_value=0.0
+def _titled(found: list[Found], text: str) -> list[Found]:
+    """The tables with this title; failing that, with its words; failing that, with it as a part."""
+    titles = [(x, x.title.casefold()) for x in found]
+    return (
+        [x for x, title in titles if title == text]
+        or [x for x, title in titles if set(text.split()) <= set(title.split())]
+        or [x for x, title in titles if text in title]
     )
-    for label in rowless:
-        frame.loc[label, label] = float(kind in UNITS[:2])
-        notes["absorbing row added for default"] = 1
-    frame.attrs = {
-        "units": "fraction" if kind == "percent" else kind,
-        "title": found.title,
-        "notes": notes,
-    }
-    return frame

@@ -2,31 +2,60 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby, pairwise
 from typing import Any
 
 from markovcredit.errors import InputError
-from markovcredit.io.cells import Row, is_numeric, label
+from markovcredit.io.cells import Row, is_numeric, is_unstored, label, number
+from markovcredit.io.table_headings import heading_key, is_state, says, without_deviation
 from markovcredit.ratings.labels import label_key
+
+NO_TABLE = "no table of numbers was found in it"
 
 
 @dataclass(frozen=True)
 class Found:
-    """A block of cells that should be numbers, with whatever labels it has."""
+    """A block of cells that should be numbers, with whatever labels it has.
+
+    The `caption` is text that may give its units, and the `corner` heads its row labels. `roles`
+    are those of its key columns, by heading, and `horizon` is in years, if one of them gives it.
+    """
 
     title: str
     lines: list[int]
     cells: list[list[Any]]
     rows: list[Any] | None
     columns: list[Any] | None
+    caption: str = ""
+    corner: str = ""
+    roles: dict[Any, str] = field(default_factory=dict)
+    horizon: float | None = None
+
+
+def holds_number(value: Any) -> bool:
+    """Whether a cell is a number, or a formula that stands for one."""
+    return is_numeric(value) or is_unstored(value)
+
+
+def rectangular(given: Sequence[Row]) -> list[list[Any]]:
+    """Rows of one length, without deviations in brackets, or an empty grade's run of N/A."""
+    width = max(map(len, given), default=0)
+    grid = [[*map(without_deviation, row), *[""] * (width - len(row))] for row in given]
+    for row in grid:
+        absent = [j for j, x in enumerate(row) if isinstance(x, str) and x and says(x, "no value")]
+        if len(absent) < 2:
+            continue
+        before, after = row[1 : absent[0]], row[absent[0] :]
+        if sum(x != "" for x in after) == len(absent) and not any(number(x, ".") for x in before):
+            row[absent[0] :] = ["-" if x else "" for x in after]
+    return grid
 
 
 def find_tables(given: Sequence[Row]) -> list[Found]:
     """The tables that have a header; or, if there are none, the blocks of numbers."""
-    width = max(map(len, given), default=0)
-    grid = [[*row, *[""] * (width - len(row))] for row in given]
-    numeric = [[is_numeric(value) for value in row] for row in grid]
+    grid = rectangular(given)
+    numeric = [[holds_number(value) for value in row] for row in grid]
     headers = [i for i in range(len(grid)) if _is_header(grid, numeric, i)]
     tables = [
         table
@@ -77,6 +106,12 @@ def _under_header(
     ):
         header, named = ["", *header[:-1]], [j + 1 for j in named]
     textual = {j for j in range(len(header)) if _holds_labels(grid, numeric, header, body, j)}
+    # Numbers with no heading, in the table or next to it, need a role like any others.
+    for j in range(named[0] + 1, len(header)):
+        adjoins = header[j] == "" and j - 1 in named and not {j - 1, j} & textual
+        if adjoins and all(numeric[i][j] for i in body):
+            header = [*header[:j], f"column {j + 1}", *header[j + 1 :]]
+            named = sorted([*named, j])
     groups: dict[int, list[int]] = {}
     for j in (j for j in named if j not in textual):
         groups.setdefault(max((k for k in textual if k < j), default=-1), []).append(j)
@@ -92,15 +127,22 @@ def _under_header(
         for lines in _stacked(grid, body, side, len(columns)):
             rows = None if side < 0 else [label(grid[i][side]) for i in lines]
             cells = [[grid[i][j] for j in columns] for i in lines]
-            yield Found(
-                _title(grid, lines[0], top, side), [i + 1 for i in lines], cells, rows, labels
-            )
+            title, corner = _title(grid, lines[0], top, side), str(header[side]) * (side >= 0)
+            above = [
+                str(x) for row in grid[max(top - 2, 0) : top] for x in row if not is_numeric(x)
+            ]
+            caption = " ".join([*above, corner])
+            yield Found(title, [i + 1 for i in lines], cells, rows, labels, caption, corner)
 
 
 def _holds_labels(
     grid: list[list[Any]], numeric: list[list[bool]], header: list[Any], body: list[int], j: int
 ) -> bool:
     values = [label(grid[i][j]) for i in body]
+    if is_state(header[j]) and not set(map(heading_key, header)) & set(map(heading_key, values)) - {
+        ""
+    }:
+        return False  # a state's column, however many of its cells are not numbers
     if 2 * sum(value != "" and not numeric[i][j] for i, value in zip(body, values)) > len(body):
         return True
     numbered = [label(value) for value in header[j + 1 :] if value != ""]

@@ -28,3 +28,31 @@ def test_advice_is_in_the_commands_own_terms(tmp_path, capsys):
     (tmp_path / "short.csv").write_text(",A,B,D\nA,0.8,0.1,0\nB,0.1,0.7,0.1\n")
     assert main(["fit", str(tmp_path / "short.csv")]) == 2
     assert "pass --missing 'proportional'" in capsys.readouterr().err
+
+
+def test_a_role_is_asked_for_given_and_shown(tmp_path, capsys):
+    (path := tmp_path / "table.csv").write_text(",A,Gone away,Bad\nA,72,20,8\n")
+    assert main(["fit", str(path), "--default", "Bad"]) == 2
+    assert "--role 'Gone away=exit'" in capsys.readouterr().err
+    assert main(["fit", str(path), "--default", "Bad", "--role", "Gone away=withdrawal"]) == 0
+    printed = capsys.readouterr().out
+    assert "withdrawal: column 'Gone away'" in printed
+    assert "0.105361" in printed
+
+
+def test_a_table_is_fitted_over_its_own_horizon(tmp_path, capsys):
+    (path := tmp_path / "table.csv").write_text("tenor,from,A,D\n1y,A,95,5\n2y,A,81,19\n")
+    assert main(["fit", str(path), "--table", "2y"]) == 0
+    assert "0.105361" in capsys.readouterr().out
+
+
+def test_a_long_table_is_not_taken_for_histories(tmp_path, capsys):
+    (path := tmp_path / "long.csv").write_text("year,from,to,p\n2001,A,A,.9\n2001,A,D,.1\n")
+    assert main(["fit", str(path)]) == 0
+    assert "0.105361" in capsys.readouterr().out
+
+
+def test_a_file_of_neither_kind_gets_both_readers_reasons(tmp_path, capsys):
+    (path := tmp_path / "words.csv").write_text("hello\n")
+    assert main(["fit", str(path)]) == 2
+    assert "no table of numbers was found in it; and " in capsys.readouterr().err

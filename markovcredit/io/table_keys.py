@@ -1,0 +1,218 @@
+"""Tables with key columns: stacked by year, horizon or segment, or long, with a line a move."""
+
+import re
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+from markovcredit.errors import InputError, listed
+from markovcredit.io.cells import Row, is_numeric, label
+from markovcredit.io.table_headings import (
+    KEY_ROLES,
+    Overrules,
+    heading_key,
+    is_state,
+    says,
+    split_unit,
+)
+from markovcredit.io.table_layout import NO_TABLE, Found, holds_number, rectangular
+
+_HEAD_LINES = 50
+_LONG_ROLES = ("from", "to", "count", "probability", *KEY_ROLES, "deviation", "total", "issuer")
+_IN_A_YEAR = {"y": 1, "q": 4, "m": 12}
+
+Lines = dict[int, list[Any]]  # the cells of each line, by its number from 1
+
+
+def keyed_tables(given: list[Row], user: Overrules) -> list[Found]:
+    """The tables under a header that has key columns; none, if there is no such header."""
+    grid = rectangular(given)
+    for top, header in enumerate(grid[:_HEAD_LINES]):
+        if sum(x != "" for x in header) < 3 or all(is_numeric(x) for x in header if x != ""):
+            continue
+        header = list(map(label, header))
+        body = {
+            i: list(map(label, row))
+            for i, row in enumerate(grid[top + 1 :], top + 2)
+            if any(map(holds_number, row)) and sum(x != "" for x in row) > 2 and row != grid[top]
+        }
+        if found := body and (_long(header, body, user) or _wide(header, body, user)):
+            return found
+        if any(map(is_numeric, header)):
+            break
+    return []
+
+
+def _long(header: list[Any], body: Lines, user: Overrules) -> list[Found]:
+    """A line for each pair of states."""
+    roles = {j: user.role_among(x, _LONG_ROLES) for j, x in enumerate(header) if x != ""}
+
+    def having(*wanted: str | None) -> list[int]:
+        return [j for j, role in roles.items() if role in wanted]
+
+    if len(having("from")) != 1 or len(having("to")) != 1:
+        return []
+    (start,), (end,) = having("from"), having("to")
+    _fill_down(body, [start, *having(*KEY_ROLES)])
+    starts, ends = (
+        {heading_key(x) for x in {row[j] for row in body.values()}} for j in (start, end)
+    )
+    if not starts & ends:
+        return []
+    numeric = [
+        j for j in having(None) if all(holds_number(x[j]) or x[j] == "" for x in body.values())
+    ]
+    chosen = [j for j in having("count", "probability") if user.role(header[j])]
+    values = chosen or having("count") or having("probability") or numeric
+    # Numbers under an unknown heading are the table's only if no other column is in doubt.
+    if not values or (values is numeric and having(None, "issuer") != numeric):
+        raise InputError(
+            f"{NO_TABLE}: which column has the counts or probabilities? Give it the role 'count' "
+            "or 'probability' in roles="
+        )
+    keys = having(*KEY_ROLES)
+    for j in (j for j in having(None, "issuer") if j not in values):
+        # A column with no known heading is a key if it tells apart lines for the same move.
+        moves = [start, end, *keys]
+        if _distinct(body, [*moves, j]) > _distinct(body, moves):
+            keys.append(j)
+    if 2 * _distinct(body, keys) > len(body) > 1:
+        raise InputError(f"{NO_TABLE}: its lines are single moves")
+    shown = dict.fromkeys(roles, "ignore") | {start: "from", end: "to"}
+    shown |= {j: roles[j] if roles[j] in KEY_ROLES else "segment" for j in keys}
+    return [
+        Found(
+            f"{title} {header[j]}".strip() if len(values) > 1 else title,
+            *_pivoted(lines, start, end, j, pooled=roles[j] == "count"),
+            caption="counts" if roles[j] == "count" else "%" * _in_percent(header[j]),
+            roles=_described(header, shown | {j: roles[j] or "probability"}),
+            horizon=horizon,
+        )
+        for title, horizon, lines in _groups(header, body, {j: shown[j] for j in sorted(keys)})
+        for j in values
+    ]
+
+
+def _in_percent(heading: Any) -> bool:
+    return split_unit(heading)[1] == 100
+
+
+def _pivoted(
+    body: Lines, start: int, end: int, value: int, *, pooled: bool
+) -> tuple[list[int], list[list[Any]], list[Any], list[Any]]:
+    """The first line of each row, the cells, and the labels of the rows and the columns."""
+    spelt: dict[str, Any] = {}
+    first: dict[Any, int] = {}
+    entries: dict[tuple[Any, Any], Any] = {}
+    for line, row in body.items():
+        a, b = (spelt.setdefault(heading_key(row[j]), row[j]) for j in (start, end))
+        first.setdefault(a, line)
+        if (a, b) not in entries:
+            entries[a, b] = row[value]
+        elif pooled and isinstance(row[value], int) and isinstance(entries[a, b], int):
+            entries[a, b] += row[value]
+        else:
+            raise InputError(f"line {line} gives {a!r} to {b!r} a second time; remove one of them")
+    columns = [*first, *(x for x in spelt.values() if x not in first)]
+    if all(isinstance(x, int) for x in columns):
+        columns.sort()
+    rows = [x for x in columns if x in first]
+    cells = [[entries.get((a, b), 0) for b in columns] for a in rows]
+    return [first[a] for a in rows], cells, rows, columns
+
+
+def _wide(header: list[Any], body: Lines, user: Overrules) -> list[Found]:
+    """A line for each state that is left, and a column for each that is entered."""
+    named = {j: heading_key(x) for j, x in enumerate(header) if x != ""}
+    roles = {j: user.role_among(header[j], KEY_ROLES) for j in named}
+    seen = [{row[j] for row in body.values()} - {""} for j in range(len(header))]
+    matches = {
+        j: len(set(map(heading_key, values)) & set(named.values()))
+        for j, values in enumerate(seen)
+        if not is_numeric(header[j]) and roles.get(j) not in KEY_ROLES and not is_state(header[j])
+    }
+    told = [j for j in named if roles[j] == "from"]
+    side = told[0] if told else max(matches, key=matches.__getitem__, default=None)
+    if side is None or not (told or 2 * matches[side] > len(seen[side])):
+        return []
+    own = set(map(heading_key, seen[side]))
+    states = [j for j in named if named[j] in own or is_state(header[j])]
+    keys, ignored = {}, {}
+    for j in (j for j in range(len(header)) if j != side and j not in states and seen[j]):
+        textual = not any(map(holds_number, seen[j]))
+        leading = j in named and j < min(states, default=0) and not says(header[j], "count")
+        repeats = len(own) < len(body) and 2 * len(seen[j]) <= len(body)
+        if roles.get(j) == "ignore":
+            ignored[j] = "ignore"
+        elif roles.get(j) in KEY_ROLES:
+            keys[j] = str(roles[j])
+        elif textual and any(says(x, "mean") for x in seen[j]):
+            keys[j] = "statistic"
+        elif j in named and not roles[j] and (textual or leading) and repeats:
+            keys[j] = "segment"
+    columns = [j for j in named if j != side and j not in keys and j not in ignored]
+    if not keys or len(columns) < 2 or len({named[j] for j in states}) < len(states):
+        return []
+    body = {i: row for i, row in body.items() if any(holds_number(row[j]) for j in columns)}
+    _fill_down(body, [*keys, side] if "statistic" in keys.values() else list(keys))
+    return [
+        Found(
+            title,
+            list(lines),
+            [[row[j] for j in columns] for row in lines.values()],
+            [row[side] for row in lines.values()],
+            [header[j] for j in columns],
+            roles=_described(header, keys | ignored | {side: "from"}),
+            horizon=horizon,
+        )
+        for title, horizon, lines in _groups(header, body, keys)
+    ]
+
+
+def _fill_down(body: Lines, columns: list[int]) -> None:
+    """Repeat keys that are written once for several lines, as in merged cells."""
+    for above, row in pairwise(body.values()):
+        for j in (j for j in columns if row[j] == ""):
+            row[j] = above[j]
+
+
+def _distinct(body: Lines, columns: list[int]) -> int:
+    return len({tuple(row[j] for j in columns) for row in body.values()})
+
+
+def _described(header: list[Any], roles: dict[int, Any]) -> dict[Any, str]:
+    return {header[j]: roles[j] for j in sorted(roles)}
+
+
+def _groups(
+    header: list[Any], body: Lines, keys: dict[int, Any]
+) -> Iterator[tuple[str, float | None, Lines]]:
+    """The title, the horizon and the lines of each table. Of statistics, the means are taken."""
+    titling = dict(keys)
+    for j in (j for j, role in keys.items() if role == "statistic"):
+        if means := {i: row for i, row in body.items() if says(row[j], "mean")}:
+            body = means
+            del titling[j]
+    groups: dict[tuple[Any, ...], Lines] = {}
+    for i, row in body.items():
+        groups.setdefault(tuple(row[j] for j in titling), {})[i] = row
+    horizons = [j for j, role in keys.items() if role == "horizon"]
+    if len(horizons) > 1:
+        raise InputError(
+            f"{listed(header[j] for j in horizons)} cannot both be the horizon; pass "
+            f"roles={{{header[horizons[1]]!r}: 'segment'}}"
+        )
+    for key, lines in groups.items():
+        row = next(iter(lines.values()))
+        years = _years(row[horizons[0]], header[horizons[0]]) if horizons else None
+        yield " ".join(map(str, key)), years, lines
+
+
+def _years(value: Any, heading: Any) -> float | None:
+    """A horizon such as "3y", "6 months", or 3 under "years"; None if it has no unit."""
+    match = re.fullmatch(
+        r"(\d+(?:\.\d+)?)[ -]?(?:([yqm])(?:rs?|ears?|uarters?|o|onths?)?)?", str(value).casefold()
+    )
+    headed = re.search(r"(y)ear|(q)uarter|(m)onth", str(heading).casefold())
+    unit = match and (match[2] or (headed and headed[0][0]))
+    return float(match[1]) / _IN_A_YEAR[unit] if match and unit else None
