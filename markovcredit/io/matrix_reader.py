@@ -14,7 +14,7 @@ from markovcredit.errors import DataWarning, InputError, TooLargeError, located
 from markovcredit.estimate.transition_table import UNITS
 from markovcredit.io import cells
 from markovcredit.io.table_frame import table_frame
-from markovcredit.io.table_headings import Overrules
+from markovcredit.io.table_headings import Overrules, without_deviation
 from markovcredit.io.table_keys import keyed_tables
 from markovcredit.io.table_layout import NO_TABLE, Found, find_tables
 from markovcredit.ratings.labels import is_withdrawn
@@ -134,9 +134,8 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _count_numbers(rows: list[cells.Row]) -> float:
-    return sum(
-        sum(map(cells.is_numeric, row)) - sum(x != "" for x in row) / 4 for row in rows[:200]
-    )
+    filled = [without_deviation(x) for row in rows[:200] for x in row if x != ""]
+    return sum(map(cells.is_numeric, filled)) - len(filled) / 4
 
 
 def _cut(block: Found, states: list[Any] | None) -> Iterator[Found]:

@@ -1,6 +1,8 @@
 """From a block of cells to a transition table: its numbers, its roles, and then the table."""
 
 import re
+from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -46,22 +48,9 @@ def table_frame(
     given = [*found.roles, *(found.columns or []), *(found.rows or []), *(states or [])]
     user.require_among([*given, found.corner] if given else list(range(len(found.cells[0]))))
     roles = {f"column {str(heading)!r}": role for heading, role in found.roles.items()}
-    found = without_margins(found, user, roles)
-    if blanks := sum(value == "" for row in found.cells for value in row):
-        notes["empty cells read as zero"] = blanks
-    block = Block(
-        numbers(found, decimal, units), marked_units(found), bare(found.rows), bare(found.columns)
-    )
-    if states is None or len(states) != block.values.shape[1]:
-        block = without_sums(block, "column", user, roles)
-        block = without_sums(block.turned(), "row", user, roles).turned()
-    values, marked = without_marks(block.values, block.marks, units)
-    block = Block(values, block.marks, block.rows, block.columns)
-    for role, what in (("total", "totals"), ("count", "counts"), ("deviation", "deviations")):
-        if count := list(roles.values()).count(role) - list(found.roles.values()).count(role):
-            notes[f"rows and columns of {what} left out"] = count
+    block, marked = _state_block(found, states, units, decimal, user, roles, notes)
     unlabelled = block.rows is None and block.columns is None
-    named = Block(values, block.marks, block.rows, states if unlabelled else block.columns)
+    named = replace(block, columns=states) if unlabelled else block
     if turned := rows_are_destinations(named, found.corner, user):
         block = block.turned()
         notes["table transposed, since its columns are where issuers began"] = 1
@@ -81,13 +70,42 @@ def table_frame(
     for label, role in zip(labels, meanings):
         roles[f"{'row' if turned else 'column'} {str(label)!r}"] = role
     _absorb(square, meanings, has_row, told, float(kind == "fraction"), notes)
-    frame = _assembled(
-        square, _names(labels, meanings, told, states is None), meanings, states is None
-    )
+    names = _names(labels, meanings, told, respell=states is None)
+    frame = _assembled(square, names, meanings, reorder=states is None)
     frame.attrs = {"units": kind, "title": found.title, "notes": notes, "roles": roles}
+    if "default" in told:
+        frame.attrs["default"] = names[told.index("default")]
     if found.horizon is not None:
         frame.attrs["horizon"] = found.horizon
     return frame
+
+
+def _state_block(
+    found: Found,
+    states: list[Any] | None,
+    units: str | None,
+    decimal: str | None,
+    user: Overrules,
+    roles: dict[str, str],
+    notes: dict[str, Any],
+) -> tuple[Block, bool]:
+    """The rows and columns that are states, and whether marks have made them fractions."""
+    margins: dict[str, str] = {}
+    found = without_margins(found, user, margins)
+    if blanks := sum(value == "" for row in found.cells for value in row):
+        notes["empty cells read as zero"] = blanks
+    block = Block(
+        numbers(found, decimal, units), marked_units(found), bare(found.rows), bare(found.columns)
+    )
+    if states is None or len(states) != block.values.shape[1]:
+        block = without_sums(block, "column", user, margins)
+        block = without_sums(block.turned(), "row", user, margins).turned()
+    for role, count in Counter(margins.values()).items():
+        what = "that are no states" if role == "ignore" else f"of {role}s"
+        notes[f"rows and columns {what} left out"] = count
+    roles |= margins
+    values, marked = without_marks(block.values, block.marks, units)
+    return replace(block, values=values), marked
 
 
 def _require_states(found: Found, states: list[Any] | None) -> None:

@@ -79,7 +79,7 @@ def _long(header: list[Any], body: Lines, user: Overrules) -> list[Found]:
     if 2 * _distinct(body, keys) > len(body) > 1:
         raise InputError(f"{NO_TABLE}: its lines are single moves")
     shown = dict.fromkeys(roles, "ignore") | {start: "from", end: "to"}
-    shown |= {j: roles[j] if roles[j] in KEY_ROLES else "segment" for j in keys}
+    shown |= {j: str(roles[j]) if roles[j] in KEY_ROLES else "segment" for j in keys}
     return [
         Found(
             f"{title} {header[j]}".strip() if len(values) > 1 else title,

@@ -163,6 +163,7 @@ def _stacked(grid: list[list[Any]], body: list[int], side: int, width: int) -> I
         if (
             side >= 0
             and len(lines) > 1
+            and grid[i][side] != ""
             and label_key(grid[i][side]) == label_key(grid[lines[0]][side])
         ):
             yield lines

@@ -183,10 +183,10 @@ def state_roles(
             roles[j] = "default"
         if roles[j] == "default" and settled:
             roles[j] = "exit" if absorbs[j] else "grade"
-        if roles[j] is None and not square[j].any() and not square[:, j].any():
-            # The last state may be a default that nobody reached.
-            if rank(label) is not None or j < len(labels) - 1:
-                roles[j] = "unused"
+        # A last state of unknown name may be a default that nobody reached.
+        empty = not square[j].any() and not square[:, j].any()
+        if roles[j] is None and empty and (rank(label) is not None or j < len(labels) - 1):
+            roles[j] = "unused"
         if roles[j] in (None, "exit") and not absorbs[j]:
             roles[j] = "grade"
     if "withdrawal" in roles and all(

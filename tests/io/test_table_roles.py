@@ -115,7 +115,8 @@ def test_every_cure_works(read, text):
         options = {name: ast.literal_eval(value)}
         # Where two things are in doubt, settling one leads to the other.
         for other, more in cures(**options)[:1]:
-            options[other] = options.get(other, {}) | ast.literal_eval(more)
+            value = ast.literal_eval(more)
+            options[other] = options[other] | value if other in options else value
         assert cures(**options) == []
 
 
