@@ -12,10 +12,12 @@ from markovcredit._lib.display import printable
 from markovcredit.analysis.transition import transition_matrices
 from markovcredit.errors import InputError
 from markovcredit.io import reports
+from markovcredit.ratings.labels import is_exit
 
 _DATED = (
     "Each rating was taken to begin on its date; if they were only seen then, use --kind panel\n"
 )
+_SEEN = "A column for each date was taken for a panel; --kind histories overrules that\n"
 # How read_histories says that a file is not of its kind.
 _NO_HISTORIES = re.compile(r"it has no table with|which of .* is the (id|time|rating)\?")
 
@@ -128,6 +130,12 @@ def _as_role_flags(message: str) -> str:
 def _fit_histories(histories: pd.DataFrame, options: argparse.Namespace) -> tuple[Any, str]:
     if options.kind == "panel":
         return mc.estimate.from_panel(histories), ""
+    windowed = options.start or options.end
+    if (
+        not (options.kind or windowed)
+        and "dated rating" in histories.attrs.get("roles", {}).values()
+    ):
+        return mc.estimate.from_panel(histories), _SEEN
     start, end = _number_or_text(options.start), _number_or_text(options.end)
     return mc.estimate.from_histories(histories, start=start, end=end), _DATED
 
@@ -171,7 +179,10 @@ def run(options: argparse.Namespace) -> str:
     if chain.default is not None:
         curves = transition_matrices(chain, options.years)[:, :, chain.states.index(chain.default)]
         table = pd.DataFrame(curves.T, chain.states, [f"{t:g}y" for t in options.years])
-        sections.append(reports.text_table("Default probability", table.drop(chain.default)))
+        gone = [
+            x for x in chain.states if x == chain.default or (is_exit(x) and not table.loc[x].any())
+        ]
+        sections.append(reports.text_table("Default probability", table.drop(gone)))
     if options.save:
         write_document(options.save, {chain: "fitted"})
     return "\n".join(filter(None, sections))

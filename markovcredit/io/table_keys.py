@@ -150,8 +150,14 @@ def _wide(header: list[Any], body: Lines, user: Overrules) -> list[Found]:
             keys[j] = "statistic"
         elif j in named and not roles[j] and (textual or leading) and repeats:
             keys[j] = "segment"
+        elif textual and not roles.get(j) and len(seen[j]) == len(own) == len(body) > 1:
+            ignored[j] = "ignore"  # a description of each grade
     columns = [j for j in named if j != side and j not in keys and j not in ignored]
-    if not keys or len(columns) < 2 or len({named[j] for j in states}) < len(states):
+    if (
+        not (keys or ignored or told)
+        or len(columns) < 2
+        or len({named[j] for j in states}) < len(states)
+    ):
         return []
     body = {i: row for i, row in body.items() if any(holds_number(row[j]) for j in columns)}
     _fill_down(body, [*keys, side] if "statistic" in keys.values() else list(keys))

@@ -143,7 +143,9 @@ def _holds_labels(
         ""
     }:
         return False  # a state's column, however many of its cells are not numbers
-    if 2 * sum(value != "" and not numeric[i][j] for i, value in zip(body, values)) > len(body):
+    texts = sum(value != "" and not numeric[i][j] for i, value in zip(body, values))
+    # Each labelled row may have one of deviations under it, with no label.
+    if 2 * texts > len(body) or (2 * texts == len(body) and not any(values[1::2])):
         return True
     numbered = [label(value) for value in header[j + 1 :] if value != ""]
     return (

@@ -36,6 +36,7 @@ def workbook(path, rows):
     "text",
     [
         ",Default,A,B|A,2,90,8|B,15,5,80",
+        "Rating,Meaning,A,B,D|B,weak,5,80,15|A,strong,90,8,2",
         ",A,B,D,N|A,90,8,2,100|B,5,80,15,100",
         ",A,B,D,Summe|A,90,8,2,100|B,5,80,15,100",
         ",A,B,D,|A,90,8,2,100|B,5,80,15,100",
