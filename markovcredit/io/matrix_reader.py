@@ -104,7 +104,7 @@ def read_matrix(
     data = b"" if isinstance(path, pd.DataFrame) else files.read_bytes(path, _MAX_BYTES)
     with located("the DataFrame" if isinstance(path, pd.DataFrame) else str(path)):
         if isinstance(path, pd.DataFrame):
-            grids = {"": cells.frame_rows(_flat(path))}
+            grids = {"": _frame_rows(path)}
         elif cells.is_workbook(data):
             grids = cells.sheets(data, sheet)
         else:
@@ -128,9 +128,12 @@ def read_matrix(
     return frames if table == "all" else frames[0]
 
 
-def _flat(frame: pd.DataFrame) -> pd.DataFrame:
+def _frame_rows(frame: pd.DataFrame) -> list[cells.Row]:
     """With the levels of its index, such as a year and a grade, as columns."""
-    return frame.reset_index(allow_duplicates=True) if frame.index.nlevels > 1 else frame
+    flat = frame.reset_index(allow_duplicates=True) if frame.index.nlevels > 1 else frame
+    return [
+        [x if isinstance(x, Hashable) else str(x) for x in row] for row in cells.frame_rows(flat)
+    ]
 
 
 def _count_numbers(rows: list[cells.Row]) -> float:

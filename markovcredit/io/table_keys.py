@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import cache, lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -26,15 +27,15 @@ Lines = dict[int, list[Any]]  # the cells of each line, by its number from 1
 
 def keyed_tables(given: list[Row], user: Overrules) -> list[Found]:
     """The tables under a header that has key columns; none, if there is no such header."""
-    grid = rectangular(given)
+    grid, as_label = rectangular(given), lru_cache(None, typed=True)(label)
     for top, header in enumerate(grid[:_HEAD_LINES]):
         if sum(x != "" for x in header) < 3 or all(is_numeric(x) for x in header if x != ""):
             continue
         header = list(map(label, header))
         body = {
-            i: list(map(label, row))
+            i: list(map(as_label, row))
             for i, row in enumerate(grid[top + 1 :], top + 2)
-            if any(map(holds_number, row)) and sum(x != "" for x in row) > 2 and row != grid[top]
+            if sum(x != "" for x in row) > 1 and row != grid[top]
         }
         if found := body and (_long(header, body, user) or _wide(header, body, user)):
             return found
@@ -53,6 +54,14 @@ def _long(header: list[Any], body: Lines, user: Overrules) -> list[Found]:
     if len(having("from")) != 1 or len(having("to")) != 1:
         return []
     (start,), (end,) = having("from"), having("to")
+    # A line with no number is a note, unless it is of a state: then its cell is at fault.
+    known = {row[j] for row in _with_numbers(body).values() for j in (start, end)} - {""}
+    body = {
+        i: list(row) for i, row in body.items() if row[end] in known or any(map(holds_number, row))
+    }
+    for i in [i for i, row in body.items() if row[end] == ""]:
+        if any(says(x, "total") for x in body[i]):
+            del body[i]
     _fill_down(body, [start, *having(*KEY_ROLES)])
     starts, ends = (
         {heading_key(x) for x in {row[j] for row in body.values()}} for j in (start, end)
@@ -102,10 +111,11 @@ def _pivoted(
 ) -> tuple[list[int], list[list[Any]], list[Any], list[Any]]:
     """The first line of each row, the cells, and the labels of the rows and the columns."""
     spelt: dict[str, Any] = {}
+    key = cache(heading_key)
     first: dict[Any, int] = {}
     entries: dict[tuple[Any, Any], Any] = {}
     for line, row in body.items():
-        a, b = (spelt.setdefault(heading_key(row[j]), row[j]) for j in (start, end))
+        a, b = (spelt.setdefault(key(row[j]), row[j]) for j in (start, end))
         first.setdefault(a, line)
         if (a, b) not in entries:
             entries[a, b] = row[value]
@@ -121,8 +131,9 @@ def _pivoted(
     return [first[a] for a in rows], cells, rows, columns
 
 
-def _wide(header: list[Any], body: Lines, user: Overrules) -> list[Found]:
+def _wide(header: list[Any], given: Lines, user: Overrules) -> list[Found]:
     """A line for each state that is left, and a column for each that is entered."""
+    body = _with_numbers(given)
     named = {j: heading_key(x) for j, x in enumerate(header) if x != ""}
     roles = {j: user.role_among(header[j], KEY_ROLES) for j in named}
     seen = [{row[j] for row in body.values()} - {""} for j in range(len(header))]
@@ -159,7 +170,11 @@ def _wide(header: list[Any], body: Lines, user: Overrules) -> list[Found]:
         or len({named[j] for j in states}) < len(states)
     ):
         return []
-    body = {i: row for i, row in body.items() if any(holds_number(row[j]) for j in columns)}
+    body = {
+        i: row
+        for i, row in given.items()
+        if heading_key(row[side]) in own - {""} or any(holds_number(row[j]) for j in columns)
+    }
     _fill_down(body, [*keys, side] if "statistic" in keys.values() else list(keys))
     return [
         Found(
@@ -173,6 +188,10 @@ def _wide(header: list[Any], body: Lines, user: Overrules) -> list[Found]:
         )
         for title, horizon, lines in _groups(header, body, keys)
     ]
+
+
+def _with_numbers(body: Lines) -> Lines:
+    return {i: row for i, row in body.items() if any(map(holds_number, row))}
 
 
 def _fill_down(body: Lines, columns: list[int]) -> None:

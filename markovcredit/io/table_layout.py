@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache, lru_cache
 from itertools import groupby, pairwise
 from typing import Any
 
@@ -41,9 +42,11 @@ def holds_number(value: Any) -> bool:
 def rectangular(given: Sequence[Row]) -> list[list[Any]]:
     """Rows of one length, without deviations in brackets, or an empty grade's run of N/A."""
     width = max(map(len, given), default=0)
-    grid = [[*map(without_deviation, row), *[""] * (width - len(row))] for row in given]
+    bare = lru_cache(None, typed=True)(without_deviation)
+    is_absent = cache(lambda text: says(text, "no value"))
+    grid = [[*map(bare, row), *[""] * (width - len(row))] for row in given]
     for row in grid:
-        absent = [j for j, x in enumerate(row) if isinstance(x, str) and x and says(x, "no value")]
+        absent = [j for j, x in enumerate(row) if isinstance(x, str) and is_absent(x)]
         if len(absent) < 2:
             continue
         before, after = row[1 : absent[0]], row[absent[0] :]
@@ -160,7 +163,7 @@ def _stacked(grid: list[list[Any]], body: list[int], side: int, width: int) -> I
     """The lines of each table under one header: a new one begins where the first label returns."""
     lines: list[int] = []
     for i in body:
-        if side >= 0 and all(value == "" for value in grid[i][side : side + width + 1]):
+        if side >= 0 and set(grid[i][side : side + width + 1]) <= {"", "-"}:
             continue
         if (
             side >= 0

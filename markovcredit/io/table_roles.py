@@ -229,8 +229,9 @@ def _settle_unknown(
     for j in (j for j in unknown if not has_row[j]):
         name = labels[j]
         raise InputError(
-            f"the column {name!r} has no row, and no known role. Pass roles={{{name!r}: 'exit'}} "
-            "for a way out, or give it the role 'withdrawal', 'default' or 'ignore'"
+            f"the column {name!r} has no row. If it is a grade, add its row. Otherwise pass "
+            f"roles={{{name!r}: 'exit'}} for a way out, or give it the role 'withdrawal', "
+            "'default' or 'ignore'"
         )
 
 

@@ -37,6 +37,7 @@ def workbook(path, rows):
     [
         ",Default,A,B|A,2,90,8|B,15,5,80",
         "Rating,Meaning,A,B,D|B,weak,5,80,15|A,strong,90,8,2",
+        ",A,B,D|,-,-,-|A,90,8,2|B,5,80,15",
         ",A,B,D,N|A,90,8,2,100|B,5,80,15,100",
         ",A,B,D,Summe|A,90,8,2,100|B,5,80,15,100",
         ",A,B,D,|A,90,8,2,100|B,5,80,15,100",
@@ -156,6 +157,12 @@ def test_counts_are_pooled_over_an_ignored_key(read):
     text = "desk,from,to,n|x,A,A,9|x,A,D,1|y,A,A,5|y,A,D,2"
     assert read(text, table="y").loc["A"].tolist() == [5, 2]
     assert read(text, roles={"desk": "ignore"}).loc["A"].tolist() == [14, 3]
+
+
+def test_no_line_of_a_long_table_is_lost(read):
+    assert read("from,to,n|A,A,9|,D,1|Total,,10|Source,an agency,").loc["A"].tolist() == [9, 1]
+    with pytest.raises(mc.InputError, match="has 'n/a' where a number belongs"):
+        read("from,to,n|A,A,9|A,B,n/a|B,B,5|B,D,1")
 
 
 def test_single_moves_are_no_table(read):
