@@ -1,4 +1,4 @@
-"""A column of dates, spreadsheet serials or years, as years."""
+"""A column of dates, months, spreadsheet serials or lengths of time, as years."""
 
 import datetime
 import re
@@ -10,7 +10,16 @@ import numpy as np
 from markovcredit._lib.typing import Array
 from markovcredit.errors import InputError
 from markovcredit.estimate.spells import day_in_years
-from markovcredit.io.cells import number
+from markovcredit.io.cells import label, number
+
+PER_YEAR = {
+    "years": 1.0,
+    "quarters": 4.0,
+    "months": 12.0,
+    "weeks": 365.25 / 7,
+    "days": 365.25,
+    "hours": 365.25 * 24,
+}
 
 _SERIALS = (10_000, 80_000)
 _SERIAL_ZERO = datetime.date(1899, 12, 30).toordinal()
@@ -18,7 +27,23 @@ _TIME_OF_DAY = re.compile(r"(?:T|,? )\d{1,2}:\d\d.*$")
 _NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTHS = {name: i for i, name in enumerate(_NAMES, 1)}
 _MONTHS |= {"mär": 3, "mrz": 3, "mai": 5, "okt": 10, "dez": 12}
-_LENGTHS = {"day": 365.25, "week": 365.25 / 7, "month": 12.0, "quarter": 4.0}
+_ISO = re.compile(r"\d{4}-\d\d-\d\d")
+_MONTH_ENDINGS = re.compile(r"(r?uary?|ch|z|il|e|y|i|ust|t|t?ember|ober)?\.?")
+_YEAR = r"(?P<year>(?:18|19|20|21)\d\d)"
+# Each spelling of a part of a year, with the months in that part.
+_PERIODS = [
+    (re.compile(pattern), months)
+    for pattern, months in (
+        (rf"{_YEAR}(?:[-/., _]|[- ]?m|(?=\d\d))(?P<part>\d\d?)", 1),
+        (rf"(?P<part>\d\d?)[-/., ]{_YEAR}", 1),
+        (rf"{_YEAR}[-/. ]?(?P<part>[^\W\d]{{3,9}})", 1),
+        (r"(?P<part>[^\W\d]{3,9})[-/., ']*(?P<year>\d\d|\d{4})", 1),
+        (rf"{_YEAR}[-/.: _]?q(?P<part>[1-4])", 3),
+        (r"q(?P<part>[1-4])[-/. _']*(?P<year>\d\d|\d{4})", 3),
+        (r"(?P<part>[1-4])q[-/. ']?(?P<year>\d\d|\d{4})", 3),
+        (rf"{_YEAR}[-/ ]?[hs](?P<part>[12])", 6),
+    )
+]
 
 
 class BadCell(InputError):
@@ -29,19 +54,86 @@ class BadCell(InputError):
         self.place = place
 
 
-def years_of(values: Sequence[Any], heading: str, dayfirst: bool | None) -> Array:
-    """Distinct cells as years. A date is 2000 plus its days from 1 January 2000, over 365.25."""
+def numbers_of(values: Sequence[Any]) -> Array | None:
+    """The cells as numbers, if all are under one decimal mark."""
     for mark in ".,":
-        numbers = np.array([None if x == "-" else number(x, mark) for x in values], dtype=float)
-        if np.isfinite(numbers).all() and not (len(numbers) and numbers.min() >= _SERIALS[0]):
-            unit = next(
-                (n for name, n in _LENGTHS.items() if re.search(rf"\b{name}s?\b", heading.lower())),
-                1.0,
-            )
-            for i in np.flatnonzero(np.abs(numbers / unit) >= _SERIALS[0]).tolist():
-                raise BadCell(i, f"{values[i]!r} is too large for years, and not all are dates")
-            return numbers / unit
+        if all(x != "-" and number(x, mark) is not None for x in values):
+            numbers = np.array([number(x, mark) for x in values], dtype=float)
+            return numbers if np.isfinite(numbers).all() else None
+    return None
+
+
+def is_date(value: Any) -> bool:
+    """Whether a cell is a day, a month or a quarter of the calendar."""
+    if _period(value) is not None:
+        return True
+    piece = _pieces(value)
+    return piece is not None and 1800 <= piece[0] <= 9999 and 0 < min(piece[1:3]) <= 12
+
+
+def are_lengths(values: Sequence[Any]) -> bool:
+    """Whether cells are plain numbers, which have a unit, and not dates written as numbers."""
+    numbers = numbers_of(values)
+    if numbers is None or not len(numbers):
+        return numbers is not None
+    return bool(numbers.min() < _SERIALS[0]) and _dotted_months(values, numbers) is None
+
+
+def lengths_in_years(values: Sequence[Any], unit: str) -> Array:
+    """Distinct numbers of a unit, as years."""
+    if (numbers := numbers_of(values)) is None:
+        place = next((i for i, x in enumerate(values) if numbers_of([x]) is None), 0)
+        raise BadCell(place, f"{values[place]!r} is not a number of {unit}")
+    for i in np.flatnonzero(np.abs(numbers / PER_YEAR[unit]) >= _SERIALS[0]).tolist():
+        raise BadCell(i, f"{values[i]!r} is too large for years, and not all are dates")
+    return numbers / PER_YEAR[unit]
+
+
+def month_of(value: Any) -> int | None:
+    """A month's number, from that or from its name."""
+    text = str(label(value)).lower()
+    if re.fullmatch("[0-9]{1,2}", text):
+        return int(text) if 1 <= int(text) <= 12 else None
+    return _MONTHS.get(text[:3]) if _MONTH_ENDINGS.fullmatch(text[3:]) else None
+
+
+def _dotted_months(values: Sequence[Any], numbers: Array) -> list[str] | None:
+    """Numbers that are all months, such as 11.2010 or 2010.11, with the zeros that they lost."""
+    for places, pattern in ((4, r"(0?[1-9]|1[0-2])\.(19[5-9]|20[0-4])\d"), (2, r"\d{4}\.\d\d")):
+        texts = [f"{x:.{places}f}" for x in numbers]
+        if (
+            all(re.fullmatch(pattern, x) and _period(x) for x in texts)
+            and (np.array(texts, dtype=float) == numbers).all()
+            and any(re.search(rf"[.,]\d{{{min(places, 3)}}}", str(x)) for x in values)
+        ):
+            return texts
+    return None
+
+
+def _period(value: Any) -> tuple[int, int] | None:
+    """The year and the first month of a month, a quarter or a half."""
+    text = str(label(value)).lower()
+    for pattern, months in _PERIODS:
+        if (match := pattern.fullmatch(text)) and (part := month_of(match["part"])):
+            return _year(match["year"]), (part - 1) * months + 1
+    return None
+
+
+def dates_in_years(values: Sequence[Any], dayfirst: bool | None, quarters: bool = False) -> Array:
+    """Distinct dates as years: 2000 plus the days from 1 January 2000, over 365.25.
+
+    Where none names a day, a month is a twelfth of a year. With `quarters`, 20231 is 2023Q1.
+    """
+    if quarters:
+        values = [re.sub(r"^(\d{4})[-./ ]?0?([1-4])$", r"\1Q\2", str(label(x))) for x in values]
+    if (numbers := numbers_of(values)) is not None:
+        values = _dotted_months(values, numbers) or values
     pieces = [_pieces(value) for value in values]
+    periods = {i: x for i, piece in enumerate(pieces) if not piece and (x := _period(values[i]))}
+    if len(periods) == len(values):
+        return np.array([year + (month - 1) / 12 for year, month in periods.values()])
+    for i, (year, month) in periods.items():
+        pieces[i] = year, month, 1, False
     unsure = [piece for piece in pieces if piece is not None and piece[3]]
     if dayfirst is None and unsure:
         first, second = (any(piece[k] > 12 for piece in unsure) for k in (1, 2))
@@ -74,6 +166,8 @@ def _pieces(value: Any) -> tuple[int, int, int, bool] | None:
     """The year, the month and the day; and whether those two may be the other way round."""
     if isinstance(value, datetime.date):
         return value.year, value.month, value.day, False
+    if isinstance(value, str) and _ISO.fullmatch(value):
+        return int(value[:4]), int(value[5:7]), int(value[8:]), False
     serial = number(value, ".") or number(value, ",")
     if serial is not None and _SERIALS[0] <= serial <= _SERIALS[1]:
         return _pieces(datetime.date.fromordinal(_SERIAL_ZERO + int(serial)))

@@ -1,23 +1,57 @@
-"""Reading rating actions."""
+"""Reading rating histories, in stages: cells, roles, a check of the roles, and the actions."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import eq
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from markovcredit._lib.typing import Array
-from markovcredit._lib.validation import require_flags, require_known
-from markovcredit.errors import InputError, located
-from markovcredit.estimate.spells import Actions, Scale, grades_of, positive_counts
+from markovcredit._lib.validation import as_tuple, is_collection, require_flags, require_known
+from markovcredit.errors import InputError, TooLargeError, located, unknown
+from markovcredit.estimate.spells import (
+    WITHDRAWAL,
+    Actions,
+    Date,
+    Scale,
+    as_years,
+    grades_of,
+    positive_counts,
+)
 from markovcredit.io import cells
-from markovcredit.io.dates import BadCell, years_of
-from markovcredit.io.history_columns import Columns, content, read_columns, same_heading
-from markovcredit.ratings.labels import WITHDRAWN
+from markovcredit.io.history_checks import require_explained
+from markovcredit.io.history_columns import Sheet, Table, content, same_heading
+from markovcredit.io.history_events import Log, dated_events, entries, lapses, marks, with_marks
+from markovcredit.io.history_headings import says, spells
+from markovcredit.io.history_issuers import agencies, issuers, mended_names, require_no_named_series
+from markovcredit.io.history_roles import (
+    ONLY,
+    TIMES,
+    Roles,
+    could_matter,
+    given_names,
+    having,
+    main_roles,
+    other_roles,
+    stated_roles,
+    time_role,
+)
+from markovcredit.io.history_times import TAPE_RATING, TAPE_TIME, Clock, stacked, with_parts
+from markovcredit.ratings.labels import (
+    DEFAULT,
+    WITHDRAWN,
+    is_default,
+    is_exit,
+    is_withdrawn,
+    label_key,
+)
 
-_PLAIN_IDS = re.compile(r"[!#-&(-<>-~]+(?:[\n ][!#-&(-<>-~]+)*")
-_WHOLE_IDS = re.compile(r"(?:[1-9][0-9]{0,17}\n|0\n)*")
+_MARKS = ("default flag", "exit flag", "status")
+_MAX_LABELS = 2000
 
 
 def read_histories(
@@ -33,11 +67,13 @@ def read_histories(
     incomplete: str = "refuse",
     sheet: str | int | None = None,
     encoding: str | None = None,
+    roles: Mapping[Any, str] | None = None,
+    entered: Date | None = None,
 ) -> pd.DataFrame:
     """Read rating actions, or a panel of ratings.
 
     Of several ratings for one issuer on one day, the worst is kept, and any rating beats a
-    withdrawal. Nothing else is dropped.
+    withdrawal. Every column gets a role; one that has none and could change the answer raises.
 
     Parameters
     ----------
@@ -45,7 +81,7 @@ def read_histories(
         CSV, TSV or other delimited text, or xlsx (with the ``excel`` extra).
     id, time, rating : str or int, optional
         The columns, by heading or position; `id` may be a list. Left out, they are found by their
-        usual headings, and a column of agencies becomes part of the issuer.
+        usual headings. A column of agencies becomes part of the issuer.
     scale : sequence, optional
         The grades, best first. An agency's, numbers and single letters need none.
     default : label, list of labels or False, optional
@@ -58,12 +94,20 @@ def read_histories(
         What to do with a row that lacks one of the three.
     sheet : str or int, optional
     encoding : str, optional
+    roles : dict, optional
+        From a heading to its role, overruling what would be found: "id", "series", "only VALUE",
+        "date", "time in months" (or another unit), "quarter", "month", "day", "rating",
+        "dated rating", "previous rating", "entry", "end", "default flag", "default date",
+        "exit flag", "exit date", "status" or "ignore".
+    entered : float or date, optional
+        Since when each issuer had the previous rating of its first row.
 
     Returns
     -------
     DataFrame
         ``id``, ``time`` in years, and ``rating`` as ordered categories with ``"NR"`` for a
-        withdrawal; sorted by issuer and time. ``.attrs["notes"]`` counts what was irregular.
+        withdrawal; sorted by issuer and time. ``.attrs["notes"]`` counts what was irregular, and
+        ``.attrs["roles"]`` has the role of each column.
 
     Examples
     --------
@@ -76,134 +120,234 @@ def read_histories(
     """
     require_known("incomplete=", incomplete, ("refuse", "drop"))
     require_flags(letters=letters, dayfirst=dayfirst is None or dayfirst)
+    named = given_names({"id": id, "time": time, "rating": rating}, roles)
+    entry = np.nan if entered is None else as_years(entered, "entered=")
+    grading = _Grading(None if scale is None else as_tuple(scale, "the scale"), default, letters)
     notes: dict[str, Any] = {}
     source = content(path)
     with located("the DataFrame" if isinstance(path, pd.DataFrame) else str(path)):
-        found = read_columns(
-            source, {"id": id, "time": time, "rating": rating}, sheet, encoding, notes
-        )
-        keys = _keys(found, notes)
-        (when, dates), (what, labels) = _distinct(found.time), _distinct(found.rating)
-        rows = _complete_rows(found, keys, (when, dates), (what, labels), incomplete, notes)
-        years = _read(
-            when[rows], dates, rows, found, lambda x: years_of(x, str(found.time.name), dayfirst)
-        )
-        present = np.flatnonzero(np.bincount(what[rows], minlength=len(labels)))
-        grades, codes, absorbing = grades_of(
-            [cells.label(labels[i]) for i in present], scale, default, letters
-        )
-        state = np.zeros(len(labels), dtype=np.int16)
-        state[present] = codes
-        issuer, names = _issuers([(code[rows], values) for code, values in keys])
-        actions = Actions.sorted(issuer, years, state[what[rows]], grades, absorbing, notes)
-    withdrawn = actions.state < 0
+        page = Sheet(source, [name for name, _, _ in named], sheet, encoding, notes)
+        stated = stated_roles(page.header, named)
+        found = main_roles(page, stated)
+        table = _used_rows(page, found, dayfirst, notes)
+        grading.name_defaults(table, found)
+        found = other_roles(table, found, default is not False)
+        table = _complete_rows(table, found, grading, incomplete, notes)
+        issuer, names = _series(table, found, id is None, page.guessed, notes)
+        clock, years = _times(table, found, dayfirst)
+        grades, absorbing, states = grading.states(table, found, notes)
+        log = Log(issuer, years, states["rating"], absorbing)
+        previous = states.get("previous rating")
+        if entered is not None and previous is None:
+            raise InputError("entered= is for a file with a column of previous ratings")
+        log = _with_events(log, table, found, stated, clock, previous, entry, notes)
+        actions = Actions.sorted(log.issuer, log.time, log.state, grades, absorbing, notes)
+    frame = _frame(actions, names)
+    frame.attrs["roles"] = {str(x): found.get(j, "ignore") for j, x in enumerate(page.header)}
+    return frame
+
+
+def _frame(actions: Actions, names: pd.Index) -> pd.DataFrame:
+    grades, withdrawn = actions.grades, actions.state < 0
     categories = pd.Index([*grades, WITHDRAWN] if withdrawn.any() else list(grades))
     ids = pd.Categorical.from_codes(actions.issuer, names, validate=False)
     state = np.where(withdrawn, len(grades), actions.state)
     ratings = pd.Categorical.from_codes(state, categories, ordered=True)
     frame = pd.DataFrame({"id": ids, "time": actions.time, "rating": ratings})
     frame.attrs = {
-        "default": False if absorbing is None else grades[absorbing],
+        "default": False if actions.default is None else grades[actions.default],
         "notes": actions.notes,
     }
     return frame
 
 
-def _distinct(column: pd.Series) -> tuple[Array, Any]:
-    """Each row's place among the column's distinct cells, and those."""
-    codes, values = pd.factorize(column)
-    if (codes < 0).any():
-        codes, values = pd.factorize(column, use_na_sentinel=False)
-    if pd.api.types.is_numeric_dtype(values) and not values.hasnans:
-        return codes, values.to_numpy().astype(object)
-    cleaned = values.to_numpy(dtype=object)
-    # Most issuers' names need no cleaning, and there may be millions.
-    if not (
-        pd.api.types.infer_dtype(cleaned) == "string"
-        and _PLAIN_IDS.fullmatch("\n".join(filter(None, cleaned)))
-    ):
-        again, cleaned = pd.factorize(np.array([cells.cell(x) for x in cleaned], dtype=object))
-        codes = again[codes]
-    return codes, cleaned
+def _used_rows(page: Sheet, roles: Roles, dayfirst: bool | None, notes: dict[str, Any]) -> Table:
+    """The rows chosen, one for each rating, of the columns that could matter.
+
+    A tape is stacked, and the two columns that this makes are added to the roles.
+    """
+    spare = [j for j in range(len(page.header)) if j not in roles and could_matter(page, j)]
+    table = page.table([j for j, role in roles.items() if role != "ignore"] + spare)
+    for j, role in roles.items():
+        if role.startswith(ONLY):
+            column, value = table.columns[j], role.removeprefix(ONLY)
+            keys = column.mapped(lambda x: str(cells.label(x)).casefold())
+            if not (kept := (keys.values == value.casefold())[keys.codes]).any():
+                raise unknown(f"value of {column.heading!r}:", value, column.filled)
+            notes |= positive_counts({f"rows with another {column.heading!r} left out": ~kept})
+            table = table.keep(kept)
+    if not having(roles, "dated rating"):
+        return table
+    table = stacked(table, roles, dayfirst, notes)
+    roles |= {TAPE_TIME: "time", TAPE_RATING: "rating"}
+    return table
 
 
-def _keys(found: Columns, notes: dict[str, Any]) -> list[tuple[Array, Any]]:
-    keys = list(map(_distinct, found.ids))
-    if found.agency is not None:
-        codes, values = _distinct(found.agency)
-        if (
-            agencies := sum(x != "" and not same_heading(x, found.agency.name) for x in values)
-        ) > 1:
-            notes[f"agencies kept apart, by the column {found.agency.name!r}"] = agencies
-            keys.append((codes, values))
-    return keys
+@dataclass(frozen=True)
+class _Grading:
+    """What the caller said of the ratings."""
+
+    scale: tuple[Any, ...] | None
+    default: Any
+    letters: bool
+
+    @property
+    def defaults(self) -> list[Any]:
+        if self.default is None or self.default is False:
+            return []
+        return list(self.default) if is_collection(self.default) else [self.default]
+
+    def names(self, label: Any) -> bool:
+        return label_key(label) in map(label_key, [*(self.scale or ()), *self.defaults])
+
+    def is_missing(self, value: Any) -> bool:
+        return spells(value, "missing") and not self.names(value)
+
+    def label(self, value: Any) -> Any:
+        if value == "" or self.is_missing(value) or (is_exit(value) and not self.names(value)):
+            return WITHDRAWN
+        return cells.label(value)
+
+    def name_defaults(self, table: Table, roles: Roles) -> None:
+        """Spell what the caller calls default as such, in each column of statuses."""
+        keys = {label_key(x) for x in self.defaults if not cells.is_numeric(x) and len(str(x)) > 2}
+        for j, column in table.columns.items():
+            headed = says(column.heading, "status") and not says(column.heading, "previous rating")
+            if keys and roles.get(j, "status" if headed else "") == "status":
+                table.columns[j] = column.mapped(lambda x: "default" if label_key(x) in keys else x)
+
+    def states(
+        self, table: Table, roles: Roles, notes: dict[str, Any]
+    ) -> tuple[tuple[Any, ...], int | None, dict[str, Array]]:
+        """The grades, the place of default, and the states in each column of ratings."""
+        columns = {roles[j]: table.columns[j] for j in having(roles, "rating", "previous rating")}
+        if (most := max(len(x.values) for x in columns.values())) > _MAX_LABELS:
+            raise TooLargeError(f"the rating column has {most:,} labels; is it the right one?")
+        labels = list(dict.fromkeys(self.label(y) for x in columns.values() for y in x.values))
+        for value in columns["rating"].filled:
+            if is_exit(value) and not is_withdrawn(value) and not self.names(value):
+                count = columns["rating"].where(partial(eq, value))
+                notes |= positive_counts({f"exits by {value!r}, read as withdrawals": count})
+        flagged = [marks(table.columns[j], roles[j])[0].any() for j in having(roles, *_MARKS)]
+        if any(flagged) or having(roles, "default date"):
+            if self.default is False and having(roles, "default flag", "default date"):
+                raise InputError("a column has the role of default, so leave out default=False")
+            if self.default is not False and (self.defaults or not any(map(is_default, labels))):
+                labels.append([*self.defaults, DEFAULT][0])
+        grades, codes, absorbing = grades_of(labels, self.scale, self.default, self.letters)
+        place = dict(zip(labels, codes))
+        states = {
+            role: np.array([place[self.label(y)] for y in x.values], dtype=np.int16)[x.codes]
+            for role, x in columns.items()
+        }
+        return grades, absorbing, states
 
 
 def _complete_rows(
-    found: Columns, keys: Any, times: Any, ratings: Any, incomplete: str, notes: dict[str, Any]
-) -> Array:
+    table: Table, roles: Roles, grading: _Grading, incomplete: str, notes: dict[str, Any]
+) -> Table:
     """The rows that hold a rating action."""
-    no_id, no_time, no_rating = (
-        (values == "")[codes] for codes, values in (keys[0], times, ratings)
-    )
-    heading = np.array([same_heading(x, found.rating.name) for x in ratings[1]], dtype=bool)[
-        ratings[0]
-    ]
-    whole = ~(no_id | no_time | no_rating | heading)
+    key, time, rating = (table.columns[having(roles, *x)[0]] for x in (["id"], TIMES, ["rating"]))
+    no_id, no_time, no_rating = key.blank, time.blank, rating.blank
+    missing = rating.where(grading.is_missing)
+    heading = rating.where(lambda x: same_heading(x, rating.heading))
+    for j in having(roles, "quarter", "month", "day"):
+        no_time = no_time | table.columns[j].blank
+    for j in having(roles, *_MARKS):
+        unmarked = ~np.logical_or(*marks(table.columns[j], roles[j]))
+        no_rating, missing = no_rating & unmarked, missing & unmarked
+    whole = ~(no_id | no_time | no_rating | heading | missing)
     if not whole.any():
         raise InputError("it has no rating actions")
     filled = 3 - no_id.astype(np.int8) - no_time - no_rating
-    partial = ~whole & ~heading & (filled == 2)
+    lacks = ~whole & ~heading & ~missing & (filled == 2)
     # After the last action, a line with no rating and no date is a note that has a separator in it.
     for row in np.flatnonzero(
-        partial & no_rating & (np.arange(len(whole)) > np.flatnonzero(whole)[-1])
+        lacks & no_rating & (np.arange(len(whole)) > np.flatnonzero(whole)[-1])
     ):
-        partial[row] = bool(re.search(r"\d\D+\d", str(times[1][times[0][row]])))
-    if partial.any() and incomplete == "refuse":
-        row = partial.argmax()
+        lacks[row] = bool(re.search(r"\d\D+\d", str(time.values[time.codes[row]])))
+    if lacks.any() and incomplete == "refuse":
+        row = lacks.argmax()
         lacking = "issuer" if no_id[row] else "time" if no_time[row] else "rating"
         raise InputError(
-            f"line {found.first_line + row} has no {lacking}, like {partial.sum() - 1} more; mend "
+            f"line {table.lines[row]} has no {lacking}, like {lacks.sum() - 1} more; mend "
             "them, or pass incomplete='drop'"
         )
     skipped = {
-        "incomplete rows dropped": partial,
-        "notes and repeated headings left out": ~whole & ~partial & (filled > 0),
+        "incomplete rows dropped": lacks,
+        "rows whose rating is marked as missing, left out": missing,
+        "notes and repeated headings left out": ~whole & ~lacks & ~missing & (filled > 0),
     }
     notes |= positive_counts(skipped)
-    return np.flatnonzero(whole)
+    return table.keep(whole)
 
 
-def _read(
-    codes: Array, values: Any, rows: Array, found: Columns, convert: Callable[[Any], Array]
-) -> Array:
-    present = np.flatnonzero(np.bincount(codes, minlength=len(values)))
-    converted = np.zeros(len(values))
-    try:
-        converted[present] = convert(values[present])
-    except BadCell as error:
-        line = found.first_line + rows[np.argmax(codes == present[error.place])]
-        raise InputError(f"line {line}: {error}") from None
-    return converted[codes]
+def _series(
+    table: Table, roles: Roles, unnamed: bool, guessed: bool, notes: dict[str, Any]
+) -> tuple[Array, pd.Index]:
+    """Each row's series, and their names. Columns of agencies gain their role."""
+    keys = [
+        mended_names(table.columns[j], table.lines, guessed, notes)
+        for j in having(roles, "id") + having(roles, "series")
+    ]
+    issuer = issuers(keys)[0] if len(keys) > 1 else keys[0].codes
+    for j in agencies(table, roles, issuer, unnamed):
+        column, roles[j] = mended_names(table.columns[j], table.lines, guessed, notes), "series"
+        notes[f"agencies kept apart, by the column {column.heading!r}"] = len(column.filled)
+        keys.append(column)
+    issuer, names = issuers(keys)
+    require_no_named_series(table, roles, issuer)
+    return issuer, names
 
 
-def _issuers(keys: list[tuple[Array, Any]]) -> tuple[Array, pd.Index]:
-    """Each row's issuer, as a place among their sorted names."""
-    issuer, names = keys[0]
-    for codes, values in keys[1:]:
-        issuer, pairs = pd.factorize(issuer * len(values) + codes)
-        names = np.array(
-            [f"{names[x // len(values)]} | {values[x % len(values)]}" for x in pairs.tolist()],
-            dtype=object,
-        )
-    present = np.flatnonzero(np.bincount(issuer, minlength=len(names)))
-    kept = names[present].tolist()
-    if pd.api.types.infer_dtype(kept) != "string":
-        kept = [str(cells.label(name)) for name in kept]
-    whole = _WHOLE_IDS.fullmatch("\n".join([*kept, ""]))
-    distinct, place = np.unique(
-        np.array(list(map(int, kept))) if whole else np.array(kept), return_inverse=True
-    )
-    lookup = np.zeros(len(names), dtype=np.int64)
-    lookup[present] = place
-    return lookup[issuer], pd.Index(distinct)
+def _times(table: Table, roles: Roles, dayfirst: bool | None) -> tuple[Clock, Array]:
+    """How times are written, and each row's. Their column's role gains its unit."""
+    j = having(roles, *TIMES)[0]
+    if (joined := with_parts(table, roles)) is not None:
+        roles[j], clock = "time in years", Clock("date", dayfirst)
+        return Clock(roles[j], dayfirst), clock.years(joined, table.lines)
+    if roles[j] == "time":
+        roles[j] = time_role(table.columns[j])
+    clock = Clock(roles[j], dayfirst)
+    return clock, clock.years(table.columns[j], table.lines)
+
+
+def _with_events(
+    log: Log,
+    table: Table,
+    roles: Roles,
+    stated: Roles,
+    clock: Clock,
+    previous: Array | None,
+    entered: float,
+    notes: dict[str, Any],
+) -> Log:
+    """With the actions that the other columns imply, once no column is left in doubt."""
+    if not having(roles, "previous rating", "end", "default date", "exit date", *_MARKS):
+        require_explained(table, roles, log)
+        return log
+    order = np.lexsort((log.time, log.issuer))
+    log, table = log.take(order), table.take(order)
+
+    def times(j: int) -> Array:
+        time = table.columns[having(roles, *TIMES)[0]]
+        return clock.beside(table.columns[j], time, log.time, table.lines)
+
+    added, stale = [], np.zeros(len(order), dtype=bool)
+    for j in having(roles, *_MARKS):
+        log, exits = with_marks(log, table.columns[j], roles[j], j in stated, notes)
+        added.append(exits)
+    require_explained(table, roles, log)
+    if previous is not None:
+        entry = np.full(len(order), entered)
+        for j in having(roles, "entry") if np.isnan(entered) else ():
+            entry = times(j)
+        column = table.columns[having(roles, "previous rating")[0]]
+        added.append(entries(log, column, previous[order], entry, table.lines, notes))
+    added += [lapses(log, times(j), notes) for j in having(roles, "end")]
+    for j in having(roles, "default date", "exit date"):
+        state = WITHDRAWAL if roles[j] == "exit date" or log.default is None else log.default
+        events, carried = dated_events(log, table.columns[j], times(j), state, notes)
+        added.append(events)
+        stale |= carried
+    return reduce(Log.plus, added, log.take(~stale))

@@ -14,6 +14,15 @@ _DEFAULTS = {"d", "sd", "rd", "dd", "ddd", "d/sd", "sd/d"}
 _DEFAULTS |= {"def", "default", "defaults", "defaulted"}
 _WITHDRAWALS = {"nr", "wr", "wd", "nr/wr"}
 _WITHDRAWALS |= {"withdrawn", "withdrawal", "withdrawals", "notrated", "unrated"}
+# Matched against a whole key, less its hyphens and what it has in brackets.
+_EXIT = re.compile(
+    r"(fully|early)?(pre|re)?(paid|pay|payments?)(off|out|down|up|infull|early)?|pif"
+    r"|matured|maturity|closed|closure|merged|merger|acquired|redeemed|redemption|called|defeased"
+    r"|refinanced|sold|retired|terminated|cancell?ed|expired|lapsed|attrition|exit(ed|s)?|censored"
+    r"|(ratings?)?withdraw(n|als?)(other|ratings?)?|disc|discontinued(repaid|withdrawn)?"
+)
+# DBRS's notches, (high) and (low), as data vendors shorten them.
+_SHORT_NOTCH = re.compile(r"(aa?|b{1,3}|ccc?)(?:(hi?)|lo?)")
 _NOTCHES = {"+": -1, "1": -1, "high": -1, "": 0, "2": 0, "-": 1, "3": 1, "low": 1}
 _GRADE = re.compile(r"([abc]+)(high|low|[-+123]?)(?:(?:/|-|to)([abc]+)|andbelow|orbelow)?")
 _DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-")
@@ -34,6 +43,8 @@ def label_key(label: Hashable) -> str:
     """What is left of a label when case, spaces, stops and marks are set aside."""
     plain = re.sub(r"[\s._'\"]", "", re.sub(r"^(from|to)[\s_:]+", "", tidy(str(label)).casefold()))
     bare = re.sub(r"[()]", "", _MARKS.sub("", plain))
+    if short := _SHORT_NOTCH.fullmatch(bare):
+        bare = short[1] + ("high" if short[2] else "low")
     return bare if _rank(bare) is not None or bare in _DEFAULTS | _WITHDRAWALS else plain
 
 
@@ -45,6 +56,12 @@ def is_default(label: Hashable) -> bool:
 def is_withdrawn(label: Hashable) -> bool:
     """Whether a label is a usual name for a withdrawn rating."""
     return label_key(label) in _WITHDRAWALS
+
+
+def is_exit(label: Hashable) -> bool:
+    """Whether a label is a usual name for a way out other than default, withdrawal included."""
+    key = re.sub(r"\(.*\)|[-%]", "", label_key(label))
+    return all(x in _WITHDRAWALS or _EXIT.fullmatch(x) for x in re.split(r"[/&,]", key))
 
 
 def _rank(text: str) -> int | None:

@@ -1,0 +1,323 @@
+"""A role for every column of rating histories, from the caller, its heading and its cells."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+from markovcredit._lib.validation import is_collection
+from markovcredit.errors import InputError, listed, unknown
+from markovcredit.io import cells
+from markovcredit.io.dates import PER_YEAR, are_lengths, is_date, month_of, numbers_of
+from markovcredit.io.history_columns import Column, Sheet, Table, counts_transitions
+from markovcredit.io.history_headings import (
+    candidates,
+    dated_columns,
+    says,
+    spells,
+    units,
+    words,
+)
+from markovcredit.ratings.labels import is_default, is_exit, label_key, rank
+
+Roles: TypeAlias = dict[int, str]
+"""By a column's position."""
+
+TIMES = ("time", "date", *(f"time in {unit}" for unit in PER_YEAR))
+ONLY = "only "
+_TENTHS = ("1000", "2000", "3000", "4000")
+_SINGLE = ("rating", "previous rating", "entry", "end", "quarter", "month", "day")
+_EVENTS = ("default flag", "default date", "exit flag", "exit date", "status")
+_ROLES = ("id", "series", *TIMES, *_SINGLE, *_EVENTS, "dated rating", "ignore")
+
+
+def having(roles: Roles, *wanted: str) -> list[int]:
+    """The columns with any of some roles."""
+    return [j for j, role in roles.items() if role in wanted]
+
+
+def question(column: Column, doubt: str, cures: Mapping[str, str]) -> InputError:
+    """The error for a column that could change the answer, with each role that would settle it."""
+    heading = str(column.heading)
+    offers = [f"roles={ {heading: role}!r} {effect}" for role, effect in cures.items()]
+    return InputError(f"the column {heading!r} {doubt}. Pass {'; or '.join(offers)}")
+
+
+def given_names(given: Mapping[str, Any], roles: Any) -> list[tuple[Any, str, str]]:
+    """Each column that the caller names, with its role and the argument that gave it."""
+    if roles is not None and not isinstance(roles, Mapping):
+        raise InputError(f"roles= is {roles!r}; give a dict from a heading to its role")
+    named = [
+        (name, role, role)
+        for role, names in given.items()
+        if names is not None
+        for name in (names if is_collection(names) else [names])
+    ]
+    for name, role in (roles or {}).items():
+        if not isinstance(role, str) or not (role in _ROLES or role.startswith(ONLY)):
+            raise unknown("role", role, _ROLES)
+        named.append((name, role, "roles"))
+    return named
+
+
+def stated_roles(header: cells.Row, named: list[tuple[Any, str, str]]) -> Roles:
+    """The roles that the caller gave."""
+    texts, keys, roles = list(map(str, header)), ["".join(words(x)) for x in header], Roles()
+    for name, role, argument in named:
+        if type(name) is int and 0 <= name < len(header):
+            roles[name] = role
+        elif str(name) in texts:
+            roles[texts.index(str(name))] = role
+        elif (key := "".join(words(name))) in keys:
+            roles[keys.index(key)] = role
+        else:
+            raise unknown(f"column for {argument}=:", name, header)
+    for kinds in (TIMES, *((role,) for role in _SINGLE)):
+        if len(found := having(roles, *kinds)) > 1:
+            raise InputError(
+                f"only one of {listed(header[j] for j in found)} can be the {kinds[0]}"
+            )
+    return roles
+
+
+def main_roles(sheet: Sheet, stated: Roles) -> Roles:
+    """With the issuer, and either a time and a rating or a rating for each date."""
+    header, roles = sheet.header, dict(stated)
+    if not having(roles, *TIMES, "rating", "dated rating") and not _is_long(sheet, roles):
+        roles |= dict.fromkeys(_dated_ratings(header, roles), "dated rating")
+    if (tape := having(roles, "dated rating")) and having(roles, *TIMES, "rating"):
+        raise InputError("with a column for each date, no other can be the time or the rating")
+    for role in ("id",) if tape else ("time", "rating", "id"):
+        if not having(roles, *(TIMES if role == "time" else [role])):
+            found = _sought(sheet, role, roles)
+            if len(found) != 1:
+                among = [header[j] for j in found] or header
+                raise InputError(f"which of {listed(among)} is the {role}? Name it with {role}=")
+            roles[found[0]] = role
+    return roles
+
+
+def _is_long(sheet: Sheet, roles: Roles) -> bool:
+    """Whether there is a time and a rating, and issuers have more rows than the one of a tape."""
+    header = sheet.header
+    taken = [*roles, *(j for run in dated_columns(header).values() for j in run)]
+    ids = having(roles, "id") or [
+        j for x in ("id", "other id") for j in candidates(header, x, taken)
+    ]
+    rows = [sheet.sample.columns[j] for j in ids[:1]]
+    repeated = all(len(x.filled) < (~x.blank).sum() for x in rows)
+    return repeated and all(candidates(header, role, taken) for role in ("time", "rating"))
+
+
+def _dated_ratings(header: cells.Row, roles: Roles) -> list[int]:
+    runs = dated_columns(header, roles)
+    rated = [run for stem, run in runs.items() if says(stem, "rating", "other rating")]
+    plain = [run for stem, run in runs.items() if not stem or (" " not in stem and units(stem))]
+    if not (rated or plain) and any(candidates(header, x, roles) for x in ("time", "rating")):
+        return []
+    if len(found := rated or plain or list(runs.values())) > 1 or (found and not (rated or plain)):
+        cure = {str(header[j]): "dated rating" for j in found[0]}
+        raise InputError(
+            f"which of {listed(header[run[0]] for run in found)} begins the ratings? Name each of "
+            f"their columns, as in roles={cure!r}"
+        )
+    return found[0] if found else []
+
+
+def _sought(sheet: Sheet, role: str, roles: Roles) -> list[int]:
+    header = sheet.header
+    free = {j: x for j, x in sheet.sample.columns.items() if j not in roles and x.filled}
+    found = candidates(header, role, roles)
+    if role == "time":
+        return _times(header, free, found)
+    if found or (role == "id" and counts_transitions(header)):
+        return found
+    if found := candidates(header, f"other {role}", roles):
+        return found
+    if role == "rating":
+        return [j for j, x in free.items() if all(map(_is_rating, x.filled)) and len(free) > 1]
+    alone = len(free) == 1 and not counts_transitions(header)
+    return [j for j, x in free.items() if alone and numbers_of(x.filled) is None]
+
+
+def _times(header: cells.Row, free: dict[int, Column], found: list[int]) -> list[int]:
+    usable = {j: x for j, x in free.items() if not says(x.heading, "not a time", "default", "exit")}
+    if len(found) == 1 and not (found[0] in free and are_years(free[found[0]])):
+        return found
+    dates = [j for j, x in usable.items() if _are_dates(x.filled) and not says(x.heading, "id")]
+    if len(found) == 1:
+        # A date that lies in the year beside it is the finer of the two.
+        return [j for j in dates if _repeats_year(free[j], free[found[0]])][:1] or found
+    timed = found or dates
+    if not timed:
+        timed = [j for j, x in usable.items() if len(str(x.heading)) > 1 and units(x.heading)]
+        timed = [j for j in timed if are_years(free[j])] or timed
+    ends = [j for j in timed if says(header[j], "end")]
+    moves = any(
+        says(x.heading, "previous rating") and says(x.heading, "rating") for x in free.values()
+    )
+    moves |= {"from", "to"} <= {str(x).casefold() for j, x in enumerate(header) if j not in timed}
+    if moves and len(timed) == 2 and len(ends) == 1:
+        return ends
+    own = [j for j in timed if says(header[j], "rating", "status") and not says(header[j], "entry")]
+    return own if len(own) == 1 and not ends else timed
+
+
+def _repeats_year(date: Column, year: Column) -> bool:
+    pairs = set(zip(date.values[date.codes].tolist(), year.values[year.codes].tolist()))
+    return all(str(cells.label(y)) in str(d) for d, y in pairs)
+
+
+def _is_rating(value: Any) -> bool:
+    return rank(value) is not None or is_default(value) or is_exit(value)
+
+
+def _are_dates(values: list[Any]) -> bool:
+    """Whether nearly all cells are dates. Serials are not, for they may be any numbers."""
+    head = values[:50]
+    serials = (numbers := numbers_of(head)) is not None and bool((numbers < 10**5).all())
+    return not serials and sum(map(is_date, head)) >= 0.9 * len(head)
+
+
+def are_years(column: Column) -> bool:
+    """Whether a column has whole years of the calendar."""
+    numbers = numbers_of(column.filled[:300])
+    return numbers is not None and all(x % 1 == 0 and 1800 <= x <= 2200 for x in numbers)
+
+
+def could_matter(sheet: Sheet, j: int) -> bool:
+    """Whether a column with no role yet must be read to the end."""
+    column = sheet.sample.columns[j]
+    if says(column.heading, "default", "exit", "entry", "end", "series", "agency"):
+        return True
+    numbers = numbers_of(column.filled[:50])
+    return not sheet.is_varied(j) and (numbers is None or not (numbers % 1).any())
+
+
+def time_role(column: Column) -> str:
+    """Whether a column of times has dates, or numbers of some unit."""
+    found = units(column.heading)
+    numbers = numbers_of(column.values.tolist())
+    if numbers is not None and all(1900 < x < 2100 and f"{x:.4f}"[5:] in _TENTHS for x in numbers):
+        if "quarters" in found:
+            return "date"
+        if len({f"{x:.4f}"[5:] for x in numbers}) == 4:
+            cures = {"time in years": "for decimals of a year", "date": "for quarters"}
+            raise question(column, "has only .1, .2, .3 and .4 after the year", cures)
+    if not are_lengths(column.values.tolist()):
+        return "date"
+    if len(found) > 1:
+        raise question(column, "names two units", {f"time in {x}": f"for {x}" for x in found})
+    return f"time in {found[0] if found else 'years'}"
+
+
+def other_roles(table: Table, roles: Roles, defaults: bool) -> Roles:
+    """The roles that the other columns' headings claim and their cells bear out.
+
+    Without `defaults`, nothing means default.
+    """
+    stated, roles = roles, dict(roles)
+    for j, column in table.columns.items():
+        if j not in roles and (role := _claimed(column, table, roles, defaults)):
+            if role in _SINGLE and having(stated, role):
+                continue
+            if role in _SINGLE and having(roles, role):
+                other = table.columns[having(roles, role)[0]].heading
+                doubt = f"could be the {role}, and so could {other!r}"
+                raise question(column, doubt, {role: "to use it", "ignore": "to use the other"})
+            roles[j] = role
+    if having(roles, "previous rating") and not having(roles, "entry"):
+        timed = [j for j, x in table.columns.items() if j not in roles and _are_times(x)]
+        if entries := [j for j in timed if says(table.columns[j].heading, "entry")]:
+            roles[entries[0]] = "entry"
+    return roles
+
+
+def present(column: Column) -> list[Any]:
+    """A column's distinct cells that say something."""
+    return [x for x in column.filled if not spells(x, "missing")]
+
+
+def _are_times(column: Column) -> bool:
+    head = [x for x in column.filled[:50] if not spells(x, "missing")]
+    return bool(head) and (numbers_of(head) is not None or _are_dates(head))
+
+
+def means_default(value: Any) -> bool:
+    """Whether a status is default, or the like of "charged off"."""
+    return is_default(value) or spells(value, "default")
+
+
+def is_flag(column: Column) -> bool:
+    """Whether a column says only yes or no."""
+    return len(column.values) < 12 and all(
+        spells(x, "yes") or spells(x, "no") for x in present(column)
+    )
+
+
+def holds_ratings(column: Column, rating: Column) -> bool:
+    """Whether a column's cells are mostly of the same kind as the ratings."""
+    if len(column.values) > 2000 or not (values := present(column)):
+        return False
+    known = {label_key(cells.label(x)) for x in rating.values[:2000]}
+    numbered = numbers_of(present(rating)) is not None
+    alike = [
+        label_key(cells.label(x)) in known or rank(x) is not None or (numbered and _is_whole(x))
+        for x in values
+    ]
+    return 2 * sum(alike) > len(alike)
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(cells.label(value), int)
+
+
+def _claimed(column: Column, table: Table, roles: Roles, defaults: bool) -> str | None:
+    heading = column.heading
+    if not column.filled or says(heading, "remark"):
+        return None
+    time, rating = (table.columns[having(roles, *x)[0]] for x in (TIMES, ["rating"]))
+    for event in ("default", "exit") if defaults else ("exit",):
+        if says(heading, event) and not says(heading, "previous rating"):
+            if is_flag(column):
+                return f"{event} flag"
+            timed = says(heading, "time") or _are_dates(present(column))
+            if timed and _are_times(column):
+                return f"{event} date"
+    plain = [x for x in words(heading) if x != "to" and not says(x, "previous rating")]
+    about_ratings = not plain or says(" ".join(plain), "rating", "other rating")
+    about_ratings |= bool(set(plain) & set(words(rating.heading)))
+    if says(heading, "previous rating") and about_ratings and holds_ratings(column, rating):
+        return None if says(heading, "time") or _is_fixed(heading, rating) else "previous rating"
+    if len(column.values) <= 40 and are_years(time) and (part := _part_of_year(column)):
+        return part
+    if says(heading, "end") and says(time.heading, "entry") and _are_times(column):
+        return "end"
+    events = len(column.values) <= 200 and any(
+        means_default(x) or is_exit(x) for x in column.filled
+    )
+    named = says(heading, "status", "default", "exit")
+    return "status" if events and named and not holds_ratings(column, rating) else None
+
+
+def _is_fixed(heading: Any, rating: Column) -> bool:
+    """Whether "initial" means an issuer's first rating, and not the one before a final rating."""
+    return "initial" in words(heading) and "final" not in words(rating.heading)
+
+
+def quarter_of(value: Any) -> int | None:
+    """A quarter's number, from 3 or Q3."""
+    text = str(cells.label(value)).lower().strip("q 0")
+    return int(text) if text in ("1", "2", "3", "4") else None
+
+
+def _part_of_year(column: Column) -> str | None:
+    values, found = present(column), units(column.heading)
+    named = all(isinstance(x, str) and not cells.is_numeric(x) for x in values)
+    # "Months on book" and "days past due" are lengths of time.
+    if not values or says(column.heading, "not a time") or "book" in words(column.heading):
+        return None
+    if (named or found == ["months"]) and all(map(month_of, values)):
+        return "month"
+    if (named or found == ["quarters"]) and all(map(quarter_of, values)):
+        return "quarter"
+    alone = len(words(column.heading)) == 1
+    return "day" if found == ["days"] and alone and numbers_of(values) is not None else None

@@ -1,0 +1,134 @@
+"""The times of rating histories, from one column, from several, or from the headings of a tape."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markovcredit._lib.typing import Array
+from markovcredit.errors import InputError
+from markovcredit.io import cells
+from markovcredit.io.dates import BadCell, are_lengths, dates_in_years, lengths_in_years, month_of
+from markovcredit.io.history_columns import Column, Table
+from markovcredit.io.history_headings import spells, stamp, units
+from markovcredit.io.history_roles import TIMES, Roles, are_years, having, quarter_of, question
+from markovcredit.ratings.labels import WITHDRAWN, is_default, is_exit
+
+# The positions of the two columns into which a tape is stacked.
+TAPE_TIME, TAPE_RATING = -1, -2
+_CALENDAR = 1000
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The role of the column of times, which other times follow unless they say otherwise."""
+
+    role: str
+    dayfirst: bool | None
+
+    def years(self, column: Column, lines: Array) -> Array:
+        """Each row's time."""
+        if self.role != "date":
+            unit = self.role.removeprefix("time in ")
+            return column.read(lambda x: lengths_in_years(x, unit), lines)
+        quarters = "quarters" in units(column.heading) or are_lengths(column.values.tolist())
+        return column.read(lambda x: dates_in_years(x, self.dayfirst, quarters), lines)
+
+    def beside(self, column: Column, time: Column, years: Array, lines: Array) -> Array:
+        """Each row's time in another column, such as the date of default; NaN if it has none."""
+        found = np.full(len(lines), np.nan)
+        nothing = column.where(lambda x: x == "" or spells(x, "missing"))
+        if years.min() > _CALENDAR:
+            nothing |= column.where(lambda x: cells.label(x) == 0)
+        if not len(rows := np.flatnonzero(~nothing)):
+            return found
+        column = column.take(rows)
+        if are_lengths(column.values.tolist()):
+            own = [f"time in {unit}" for unit in units(column.heading)]
+            role = [*own, "time in years" if self.role == "date" else self.role][0]
+        else:
+            role = "date"
+            if self.role == "date":  # the other column's dates may say if the day is first
+                column = Column(column.heading, column.codes, np.append(column.values, time.values))
+        found[rows] = Clock(role, self.dayfirst).years(column, lines[rows])
+        if (found[rows].min() > _CALENDAR) != (years.min() > _CALENDAR):
+            doubt = f"and {time.heading!r} do not count time from the same origin"
+            raise question(column, doubt, {"ignore": "to leave it out"})
+        return found
+
+
+def with_parts(table: Table, roles: Roles) -> Column | None:
+    """The years with the quarter, the month and the day that stand beside them, if any do."""
+    parts = {x: table.columns[j] for x in ("quarter", "month", "day") for j in having(roles, x)}
+    if not parts:
+        return None
+    year = table.columns[having(roles, *TIMES)[0]]
+    if not are_years(year) or set(parts) in ({"day"}, {"quarter", "day"}):
+        lacking = "month" if are_years(year) else "column of whole years as the time"
+        raise question(
+            [*parts.values()][-1], f"needs a {lacking} beside it", {"ignore": "to leave it out"}
+        )
+    joined = year.mapped(lambda x: str(cells.label(x)))
+    if "month" in parts:
+        parts.pop("quarter", None)
+    for role, part in parts.items():
+        number = part.read(partial(_numbers, role=role), table.lines)
+        codes, pairs = pd.factorize(joined.codes * 32 + number)
+        mark = "Q" if role == "quarter" else "-"
+        texts = [f"{joined.values[x // 32]}{mark}{x % 32}" for x in pairs.tolist()]
+        joined = Column(year.heading, codes, np.array(texts, dtype=object))
+    return joined
+
+
+def _day_of(value: Any) -> int | None:
+    text = str(cells.label(value))
+    return int(text) if text.isdecimal() and 1 <= int(text) <= 31 else None
+
+
+def _numbers(values: Any, role: str) -> Array:
+    found = list(map({"quarter": quarter_of, "month": month_of, "day": _day_of}[role], values))
+    if None in found:
+        raise BadCell(found.index(None), f"{values[found.index(None)]!r} is not a {role}")
+    return np.array(found)
+
+
+def stacked(table: Table, roles: Roles, dayfirst: bool | None, notes: dict[str, Any]) -> Table:
+    """A tape with a column for each date, as a row for each rating.
+
+    An issuer whose cells stop before the tape does is withdrawn at the first empty one.
+    """
+    tape = [table.columns[j] for j in having(roles, "dated rating")]
+    stamps = [stamp(x.heading) or ("", x.heading) for x in tape]
+    stem, whens = stamps[0][0], [when for _, when in stamps]
+    times, lengths = np.array(whens, dtype=object), are_lengths(whens)
+    calendar = are_years(Column("", np.arange(len(times)), times))
+    unit = "years" if calendar else [*units(stem), "years"][0]
+    try:
+        years = lengths_in_years(whens, unit) if lengths else dates_in_years(whens, dayfirst)
+    except BadCell as error:
+        raise InputError(f"among the headings, {error}") from None
+    order = np.argsort(years, kind="stable")
+    tape, times = [tape[k] for k in order], times[order]
+    again, labels = pd.factorize(np.concatenate([*(x.values for x in tape), [WITHDRAWN]]))
+    if fractions := [x for x in labels if (cells.number(x, ".") or 0) % 1 or str(x).endswith("%")]:
+        raise InputError(f"its dated columns have numbers such as {fractions[0]!r}, not ratings")
+    offsets = np.cumsum([0, *(len(x.values) for x in tape)])
+    grid = np.column_stack([again[x.codes + offset] for x, offset in zip(tape, offsets)])
+    seen = np.array([x != "" and not spells(x, "missing") for x in labels])[grid]
+    seen[np.all([(x.values == x.heading)[x.codes] for x in tape], axis=0)] = False
+    last = len(tape) - 1 - seen[:, ::-1].argmax(axis=1)
+    ended = np.array([is_default(x) or is_exit(x) for x in labels])[
+        grid[np.arange(len(grid)), last]
+    ]
+    gone = np.flatnonzero(seen.any(axis=1) & (last < len(tape) - 1) & ~ended)
+    grid[gone, last[gone] + 1], seen[gone, last[gone] + 1] = again[-1], True
+    if len(gone):
+        notes["issuers whose cells stop early, withdrawn at the first empty one"] = len(gone)
+    rows, dates = np.nonzero(seen)
+    rest = {j: x for j, x in table.columns.items() if roles.get(j) != "dated rating"}
+    long, every = Table(rest, table.lines).take(rows), np.arange(len(rows))
+    long.columns[TAPE_TIME] = Column(unit if lengths else "date", dates, times).take(every)
+    long.columns[TAPE_RATING] = Column("rating", grid[rows, dates], labels).take(every)
+    return long
