@@ -19,9 +19,10 @@ from markovcredit.io.history_roles import (
     holds_ratings,
     is_flag,
     means_default,
+    quarter_of,
     question,
 )
-from markovcredit.ratings.labels import is_exit, label_key
+from markovcredit.ratings.labels import is_exit, label_key, rank
 
 _ROWS = 50_000
 _LEAVE = {"ignore": "to leave it out"}
@@ -43,13 +44,25 @@ def require_explained(table: Table, roles: Roles, log: Log) -> None:
             _require_no_event(column, log)
         # A column that the rating fixes, such as its number, says nothing more.
         if varies(column.codes, log.issuer) and varies(column.codes, rating.codes):
+            parts = _parts_of_year(column, log)
+            if parts and says(column.heading, "period"):
+                raise question(column, "may be a part of the year", parts | _LEAVE)
             if _parts_ties(column.codes, log):
                 doubt = "tells apart the ratings that an issuer has at one time"
-                months = all(map(month_of, column.filled)) and bool((log.time % 1 == 0).all())
-                more = {"month": "if it is the month"} if months and log.time.min() > 1800 else {}
-                raise series_question(column, doubt, **more)
-            if not holds_ratings(column, rating) and _interleaves(column.codes, log):
+                raise series_question(column, doubt, **parts)
+            follows = holds_ratings(column, rating) or any(
+                says(x, "change") for x in column.filled[:20]
+            )
+            if not follows and _interleaves(column.codes, log):
                 raise series_question(column, "seems to part an issuer's ratings into series")
+
+
+def _parts_of_year(column: Column, log: Log) -> dict[str, str]:
+    """The roles that a column could have beside whole years, as cures."""
+    if log.time.min() < 1800 or (log.time % 1).any():
+        return {}
+    readers = {"month": month_of, "quarter": quarter_of}
+    return {x: f"if it is the {x}" for x, read in readers.items() if all(map(read, column.filled))}
 
 
 def _require_no_neighbour(column: Column, rating: Column, log: Log, has_previous: bool) -> None:
@@ -58,13 +71,21 @@ def _require_no_neighbour(column: Column, rating: Column, log: Log, has_previous
         np.array([label_key(cells.label(x)) for x in y.values])[y.codes] for y in (rating, column)
     )
     moves = np.flatnonzero(~log.first & (own != np.roll(own, 1)))
-    if len(moves) < 2 or has_previous or not varies(column.codes, log.issuer):
+    if has_previous:
         return
-    unseen = (other != own) & np.isin(other, own)
-    if (other[moves] == own[moves - 1]).mean() > 0.9 and (unseen & log.first).any():
+    unseen = (other != own) & ~column.blank
+    if len(moves) >= 2 and varies(column.codes, log.issuer):
+        before = (other[moves] == own[moves - 1]).mean() > 0.9
+        after = (other[moves - 1] == own[moves]).mean() > 0.9
+    else:
+        # Too few moves to tell by: a file of lone rows must have them in another column.
+        graded = any(rank(x) is not None for x in column.filled)
+        after = graded and says(column.heading, "next rating")
+        before = graded and not after and (log.first & log.last).mean() > 0.5
+    if before and (unseen & log.first).any():
         cures = {"previous rating": "to count the moves from it"} | _LEAVE
         raise question(column, "seems to hold the rating before each row's", cures)
-    if (other[moves - 1] == own[moves]).mean() > 0.9 and (unseen & log.last).any():
+    if after and (unseen & log.last).any():
         doubt = (
             "seems to hold the rating after each row's, so that the last moves would be lost; to "
             f"count them, make it the rating and {rating.heading!r} the previous rating"

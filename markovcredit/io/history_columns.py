@@ -35,7 +35,10 @@ class Column:
     @classmethod
     def of(cls, heading: Any, column: pd.Series) -> "Column":
         """From raw cells, which are cleaned."""
-        codes, values = pd.factorize(column)
+        try:
+            codes, values = pd.factorize(column)
+        except TypeError:  # a DataFrame's cells may be lists
+            return cls.of(heading, column.map(str))
         if (codes < 0).any():
             codes, values = pd.factorize(column, use_na_sentinel=False)
         if pd.api.types.is_numeric_dtype(values) and not values.hasnans:

@@ -1,5 +1,6 @@
 """The rating actions that other columns imply: previous ratings, defaults, exits and ends."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +10,9 @@ from markovcredit._lib.typing import Array
 from markovcredit.errors import InputError
 from markovcredit.estimate.spells import WITHDRAWAL, positive_counts
 from markovcredit.io.history_columns import Column
-from markovcredit.io.history_headings import says, spells
+from markovcredit.io.history_headings import says, spells, words
 from markovcredit.io.history_roles import is_flag, means_default, question
+from markovcredit.io.history_words import WORDS
 from markovcredit.ratings.labels import is_exit
 
 _LEAVE = {"ignore": "to leave it out"}
@@ -82,8 +84,8 @@ def with_marks(
         exits &= ~np.isin(log.issuer, log.issuer[log.last & ~log.rated])
         for marked in (x for x in (defaults, exits) if x.any()):
             throughout = 2 * (marked & log.first).sum() > len(np.unique(log.issuer[marked]))
-            if throughout or says(column.heading, "ahead"):
-                doubt = "seems to say what became of an issuer later, and not when"
+            if throughout or not _is_plain(column.heading):
+                doubt = "may say what happened at some time, and not when"
                 cures = {role: "if each event is at the time of its row"} | _LEAVE
                 raise question(column, doubt, cures)
     notes |= positive_counts(
@@ -96,6 +98,15 @@ def with_marks(
     state = np.where(defaults, log.default or 0, np.where(exits & ~moved, WITHDRAWAL, log.state))
     later = log.at(np.flatnonzero(moved), log.time + _INSTANT, WITHDRAWAL)
     return replace(log, state=state.astype(log.state.dtype)), later
+
+
+def _is_plain(heading: Any) -> bool:
+    """Whether a heading names an event and no more, unlike default_12m or ever_defaulted."""
+    rest = re.sub(rf"\b({WORDS['default']}|{WORDS['exit']})\b", "", " ".join(words(heading)))
+    return all(
+        x in ("time", "code", "type") or says(x, "flag", "status", "id", "other id", "rating")
+        for x in rest.split()
+    )
 
 
 def dated_events(

@@ -2,33 +2,31 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial, reduce
-from operator import eq
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from markovcredit._lib.typing import Array
-from markovcredit._lib.validation import as_tuple, is_collection, require_flags, require_known
-from markovcredit.errors import InputError, TooLargeError, located, unknown
+from markovcredit._lib.validation import as_tuple, require_flags, require_known
+from markovcredit.errors import InputError, located, unknown
 from markovcredit.estimate.spells import (
     WITHDRAWAL,
     Actions,
     Date,
     Scale,
     as_years,
-    grades_of,
     positive_counts,
 )
 from markovcredit.io import cells
 from markovcredit.io.history_checks import require_explained
 from markovcredit.io.history_columns import Sheet, Table, content, same_heading
 from markovcredit.io.history_events import Log, dated_events, entries, lapses, marks, with_marks
-from markovcredit.io.history_headings import says, spells
+from markovcredit.io.history_grades import Grading
 from markovcredit.io.history_issuers import agencies, issuers, mended_names, require_no_named_series
 from markovcredit.io.history_roles import (
+    MARKS,
     ONLY,
     TIMES,
     Roles,
@@ -42,16 +40,8 @@ from markovcredit.io.history_roles import (
 )
 from markovcredit.io.history_times import TAPE_RATING, TAPE_TIME, Clock, stacked, with_parts
 from markovcredit.ratings.labels import (
-    DEFAULT,
     WITHDRAWN,
-    is_default,
-    is_exit,
-    is_withdrawn,
-    label_key,
 )
-
-_MARKS = ("default flag", "exit flag", "status")
-_MAX_LABELS = 2000
 
 
 def read_histories(
@@ -122,7 +112,7 @@ def read_histories(
     require_flags(letters=letters, dayfirst=dayfirst is None or dayfirst)
     named = given_names({"id": id, "time": time, "rating": rating}, roles)
     entry = np.nan if entered is None else as_years(entered, "entered=")
-    grading = _Grading(None if scale is None else as_tuple(scale, "the scale"), default, letters)
+    grading = Grading(None if scale is None else as_tuple(scale, "the scale"), default, letters)
     notes: dict[str, Any] = {}
     source = content(path)
     with located("the DataFrame" if isinstance(path, pd.DataFrame) else str(path)):
@@ -183,68 +173,8 @@ def _used_rows(page: Sheet, roles: Roles, dayfirst: bool | None, notes: dict[str
     return table
 
 
-@dataclass(frozen=True)
-class _Grading:
-    """What the caller said of the ratings."""
-
-    scale: tuple[Any, ...] | None
-    default: Any
-    letters: bool
-
-    @property
-    def defaults(self) -> list[Any]:
-        if self.default is None or self.default is False:
-            return []
-        return list(self.default) if is_collection(self.default) else [self.default]
-
-    def names(self, label: Any) -> bool:
-        return label_key(label) in map(label_key, [*(self.scale or ()), *self.defaults])
-
-    def is_missing(self, value: Any) -> bool:
-        return spells(value, "missing") and not self.names(value)
-
-    def label(self, value: Any) -> Any:
-        if value == "" or self.is_missing(value) or (is_exit(value) and not self.names(value)):
-            return WITHDRAWN
-        return cells.label(value)
-
-    def name_defaults(self, table: Table, roles: Roles) -> None:
-        """Spell what the caller calls default as such, in each column of statuses."""
-        keys = {label_key(x) for x in self.defaults if not cells.is_numeric(x) and len(str(x)) > 2}
-        for j, column in table.columns.items():
-            headed = says(column.heading, "status") and not says(column.heading, "previous rating")
-            if keys and roles.get(j, "status" if headed else "") == "status":
-                table.columns[j] = column.mapped(lambda x: "default" if label_key(x) in keys else x)
-
-    def states(
-        self, table: Table, roles: Roles, notes: dict[str, Any]
-    ) -> tuple[tuple[Any, ...], int | None, dict[str, Array]]:
-        """The grades, the place of default, and the states in each column of ratings."""
-        columns = {roles[j]: table.columns[j] for j in having(roles, "rating", "previous rating")}
-        if (most := max(len(x.values) for x in columns.values())) > _MAX_LABELS:
-            raise TooLargeError(f"the rating column has {most:,} labels; is it the right one?")
-        labels = list(dict.fromkeys(self.label(y) for x in columns.values() for y in x.values))
-        for value in columns["rating"].filled:
-            if is_exit(value) and not is_withdrawn(value) and not self.names(value):
-                count = columns["rating"].where(partial(eq, value))
-                notes |= positive_counts({f"exits by {value!r}, read as withdrawals": count})
-        flagged = [marks(table.columns[j], roles[j])[0].any() for j in having(roles, *_MARKS)]
-        if any(flagged) or having(roles, "default date"):
-            if self.default is False and having(roles, "default flag", "default date"):
-                raise InputError("a column has the role of default, so leave out default=False")
-            if self.default is not False and (self.defaults or not any(map(is_default, labels))):
-                labels.append([*self.defaults, DEFAULT][0])
-        grades, codes, absorbing = grades_of(labels, self.scale, self.default, self.letters)
-        place = dict(zip(labels, codes))
-        states = {
-            role: np.array([place[self.label(y)] for y in x.values], dtype=np.int16)[x.codes]
-            for role, x in columns.items()
-        }
-        return grades, absorbing, states
-
-
 def _complete_rows(
-    table: Table, roles: Roles, grading: _Grading, incomplete: str, notes: dict[str, Any]
+    table: Table, roles: Roles, grading: Grading, incomplete: str, notes: dict[str, Any]
 ) -> Table:
     """The rows that hold a rating action."""
     key, time, rating = (table.columns[having(roles, *x)[0]] for x in (["id"], TIMES, ["rating"]))
@@ -253,7 +183,7 @@ def _complete_rows(
     heading = rating.where(lambda x: same_heading(x, rating.heading))
     for j in having(roles, "quarter", "month", "day"):
         no_time = no_time | table.columns[j].blank
-    for j in having(roles, *_MARKS):
+    for j in having(roles, *MARKS):
         unmarked = ~np.logical_or(*marks(table.columns[j], roles[j]))
         no_rating, missing = no_rating & unmarked, missing & unmarked
     whole = ~(no_id | no_time | no_rating | heading | missing)
@@ -307,7 +237,9 @@ def _times(table: Table, roles: Roles, dayfirst: bool | None) -> tuple[Clock, Ar
         roles[j], clock = "time in years", Clock("date", dayfirst)
         return Clock(roles[j], dayfirst), clock.years(joined, table.lines)
     if roles[j] == "time":
-        roles[j] = time_role(table.columns[j])
+        roles[j] = time_role(
+            table.columns[j], [x for k, x in table.columns.items() if k not in roles]
+        )
     clock = Clock(roles[j], dayfirst)
     return clock, clock.years(table.columns[j], table.lines)
 
@@ -323,7 +255,7 @@ def _with_events(
     notes: dict[str, Any],
 ) -> Log:
     """With the actions that the other columns imply, once no column is left in doubt."""
-    if not having(roles, "previous rating", "end", "default date", "exit date", *_MARKS):
+    if not having(roles, "previous rating", "end", "default date", "exit date", *MARKS):
         require_explained(table, roles, log)
         return log
     order = np.lexsort((log.time, log.issuer))
@@ -334,7 +266,7 @@ def _with_events(
         return clock.beside(table.columns[j], time, log.time, table.lines)
 
     added, stale = [], np.zeros(len(order), dtype=bool)
-    for j in having(roles, *_MARKS):
+    for j in having(roles, *MARKS):
         log, exits = with_marks(log, table.columns[j], roles[j], j in stated, notes)
         added.append(exits)
     require_explained(table, roles, log)

@@ -22,10 +22,11 @@ Roles: TypeAlias = dict[int, str]
 """By a column's position."""
 
 TIMES = ("time", "date", *(f"time in {unit}" for unit in PER_YEAR))
+MARKS = ("default flag", "exit flag", "status")
 ONLY = "only "
 _TENTHS = ("1000", "2000", "3000", "4000")
 _SINGLE = ("rating", "previous rating", "entry", "end", "quarter", "month", "day")
-_EVENTS = ("default flag", "default date", "exit flag", "exit date", "status")
+_EVENTS = (*MARKS, "default date", "exit date")
 _ROLES = ("id", "series", *TIMES, *_SINGLE, *_EVENTS, "dated rating", "ignore")
 
 
@@ -150,11 +151,14 @@ def _times(header: cells.Row, free: dict[int, Column], found: list[int]) -> list
     if not timed:
         timed = [j for j, x in usable.items() if len(str(x.heading)) > 1 and units(x.heading)]
         timed = [j for j in timed if are_years(free[j])] or timed
-    ends = [j for j in timed if says(header[j], "end")]
     moves = any(
         says(x.heading, "previous rating") and says(x.heading, "rating") for x in free.values()
     )
     moves |= {"from", "to"} <= {str(x).casefold() for j, x in enumerate(header) if j not in timed}
+    if moves and not timed:
+        bounds = [j for j in usable if str(header[j]).casefold() not in ("from", "to")]
+        timed = [j for j in bounds if says(header[j], "entry", "end") and _are_times(free[j])]
+    ends = [j for j in timed if says(header[j], "end")]
     if moves and len(timed) == 2 and len(ends) == 1:
         return ends
     own = [j for j in timed if says(header[j], "rating", "status") and not says(header[j], "entry")]
@@ -192,9 +196,12 @@ def could_matter(sheet: Sheet, j: int) -> bool:
     return not sheet.is_varied(j) and (numbers is None or not (numbers % 1).any())
 
 
-def time_role(column: Column) -> str:
-    """Whether a column of times has dates, or numbers of some unit."""
-    found = units(column.heading)
+def time_role(column: Column, others: list[Column]) -> str:
+    """Whether a column of times has dates, or numbers of a unit, which another column may name."""
+    beside = [
+        y for x in others if says(x.heading, "unit") for y in x.filled[:20] if len(str(y)) > 2
+    ]
+    found = units(column.heading) or units(beside)
     numbers = numbers_of(column.values.tolist())
     if numbers is not None and all(1900 < x < 2100 and f"{x:.4f}"[5:] in _TENTHS for x in numbers):
         if "quarters" in found:
@@ -263,7 +270,8 @@ def holds_ratings(column: Column, rating: Column) -> bool:
         label_key(cells.label(x)) in known or rank(x) is not None or (numbered and _is_whole(x))
         for x in values
     ]
-    return 2 * sum(alike) > len(alike)
+    ends = sum(not same and _is_rating(x) for x, same in zip(values, alike))
+    return 2 * sum(alike) > len(alike) - ends
 
 
 def _is_whole(value: Any) -> bool:
@@ -284,6 +292,7 @@ def _claimed(column: Column, table: Table, roles: Roles, defaults: bool) -> str 
                 return f"{event} date"
     plain = [x for x in words(heading) if x != "to" and not says(x, "previous rating")]
     about_ratings = not plain or says(" ".join(plain), "rating", "other rating")
+    about_ratings |= any(rank(x) is not None for x in column.filled[:50])
     about_ratings |= bool(set(plain) & set(words(rating.heading)))
     if says(heading, "previous rating") and about_ratings and holds_ratings(column, rating):
         return None if says(heading, "time") or _is_fixed(heading, rating) else "previous rating"

@@ -9,7 +9,7 @@ WORDS: dict[str, str] = {
     "sovereign|country|bank|kunde|emittent",
     "time": "time|date|ratingdate|actiondate|effectivedate|years|year|datum|t|days|months",
     "rating": "rating|grade|state|newrating|torating|to|ratingsymbol",
-    "other rating": "status|bucket|delinquency|stage|class|new|current|after",
+    "other rating": "rtg|status|bucket|delinquency|stage|class|new|current|after",
     "previous rating": "from|prev|previous|prior|old|former|last|before|lag|lagged|start|starting|"
     "begin|beginning|opening|initial",
     "next rating": "to|next|new|after|following|lead|end|ending|closing",
@@ -21,7 +21,10 @@ WORDS: dict[str, str] = {
     "charged? ?off|writ(e|ten) ?off",
     "exit": r"prepa(id|y|yment)|paid ?off|pay ?off|repaid|withdraw\w+|closed|closure|matured|"
     "exit(ed)?|censor(ed|ing)?",
-    "ahead": r"next|within|ever|future|forward|fwd|ahead|will|\d+ ?(m|y|yr|months?|years?)",
+    "flag": "flag|flg|ind|indicator|dummy|marker|is|has|in|was|y|n|yn|0|1|off|out|occurred",
+    "change": r"(up|down)grade\w*|(re|con)?a?f?firm(ed|ation)|unchanged|up|down",
+    "period": "period|periode|per|p",
+    "unit": "units?",
     "status": "status|event|outcome|action|target",
     "yes": "1|y|yes|true|t|x|ja",
     "no": "0|n|no|false|f|nein|-",

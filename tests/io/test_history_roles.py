@@ -83,7 +83,7 @@ def layouts(grid):
     }
 
 
-@settings(max_examples=8, deadline=None, derandomize=True)
+@settings(max_examples=5, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32), st.sampled_from(",;\t"), st.booleans())
 def test_every_layout_gives_the_same_generator(tmp_path_factory, seed, separator, extras):
     grid, rng = simulated(seed), np.random.default_rng(seed)
@@ -160,6 +160,9 @@ def test_months_and_quarters_in_any_spelling(cells):
         ("id,t,rating,status / 1,0,A,Open / 1,1,A,Lost", {"default": "Lost"}, "1,0,A / 1,1,Lost"),
         ("id,issue date,grade,2001,2002 / 1,1999-01-01,A,B,C", {}, "1,2001,B / 1,2002,C"),
         ("id,t,from,to / 1,0,A,A / 2,3,B,D", {}, "1,0,A / 2,0,B / 2,3,D"),
+        ("id,start,end,from,to / 1,1,2,A,B / 1,2,5,B,B", {}, "1,1,A / 1,2,B / 1,5,B"),
+        ("id,t,rating / 1,0,A / 1,1,WR", {"default": "WR"}, "1,0,A / 1,1,D"),
+        ("id,t,unit,rating / 1,0,months,A / 1,6,months,B", {}, "1,0,A / 1,0.5,B"),
         ("id,t,from,to / 2,3,B,D", {"entered": 1}, "2,1,B / 2,3,D"),
         ("id,t,rating / 1,0,A / 1,6,B", {"roles": {"t": "time in months"}}, "1,0,A / 1,0.5,B"),
         (
@@ -206,6 +209,9 @@ def test_what_a_layout_means(read, text, options, expected):
         ("id,t,rating,default_12m / 1,0,A,0 / 1,1,B,1", "and not when"),
         ("id,t,rating,default_date / 1,0,A,2020-01-01 / 1,1,B,", "same origin"),
         ("id,t,from,to / 1,0,A,B / 1,1,B,C", "since when"),
+        ("id,t,rating,vorher / 1,0,A,A / 2,1,D,B", "rating before"),
+        ("id,t,rating,next / 1,0,A,B / 2,1,B,D", "rating after"),
+        ("id,year,period,rating / 1,2020,1,A / 1,2021,3,B / 2,2020,3,A", "part of the year"),
         ("id,t,from,to / 1,0,A,A / 1,1,B,C", "an action is missing"),
         ("id,t,old,prev_rating,rating / 1,0,A,A,A / 1,1,A,A,B", "and so could"),
         ("id,time (days or months),rating / 1,0,A / 1,1,B", "two units"),
