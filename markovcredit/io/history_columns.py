@@ -117,12 +117,13 @@ class Sheet:
         notes: dict[str, Any],
     ) -> None:
         self._frame: pd.DataFrame | None = None
-        self.guessed = False
+        self.guessed = self.is_workbook = False
         if isinstance(source, pd.DataFrame):
             frame = source.reset_index(drop=not any(source.index.names))
             skipped, header = 1, [cells.cell(x) for x in frame.columns]
             self._frame = frame.set_axis(range(len(header)), axis=1)
         elif cells.is_workbook(source):
+            self.is_workbook = True
             rows = _page(cells.sheets(source, sheet), named)
             skipped, header = _header(rows, named)
             frame = pd.DataFrame(rows[skipped:], dtype=object)

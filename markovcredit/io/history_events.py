@@ -27,15 +27,16 @@ class Log:
     time: Array
     state: Array
     default: int | None
+    exits: tuple[int, ...]
 
     def take(self, rows: Array) -> "Log":
         """Some of the actions."""
-        return Log(self.issuer[rows], self.time[rows], self.state[rows], self.default)
+        return replace(self, issuer=self.issuer[rows], time=self.time[rows], state=self.state[rows])
 
     def plus(self, other: "Log") -> "Log":
         """These and others, unsorted."""
         issuer, time = np.append(self.issuer, other.issuer), np.append(self.time, other.time)
-        return Log(issuer, time, np.append(self.state, other.state), self.default)
+        return replace(self, issuer=issuer, time=time, state=np.append(self.state, other.state))
 
     def at(self, rows: Array, time: Array, state: Any) -> "Log":
         """New actions for the issuers of some rows, at those rows of `time` and `state`."""
@@ -54,8 +55,10 @@ class Log:
 
     @property
     def rated(self) -> Array:
-        """Which are to a grade other than default."""
-        return np.asarray((self.state >= 0) & (self.state != self.default))
+        """Which are to a grade other than default or an exit."""
+        return np.asarray(
+            (self.state != self.default) & ~np.isin(self.state, [WITHDRAWAL, *self.exits])
+        )
 
 
 def marks(column: Column, role: str) -> tuple[Array, Array]:
@@ -69,9 +72,9 @@ def marks(column: Column, role: str) -> tuple[Array, Array]:
 
 
 def with_marks(
-    log: Log, column: Column, role: str, stated: bool, notes: dict[str, Any]
+    log: Log, column: Column, role: str, way: Any, stated: bool, notes: dict[str, Any]
 ) -> tuple[Log, Log]:
-    """With defaults and withdrawals on the rows that a column marks; and further withdrawals.
+    """With defaults, and exits to the states `way`, on the rows marked; and further exits.
 
     An exit on a row that also shows a move comes an instant after it, so that the move counts.
     """
@@ -91,12 +94,12 @@ def with_marks(
     notes |= positive_counts(
         {
             f"rows made defaults by the column {column.heading!r}": defaults,
-            f"rows made withdrawals by the column {column.heading!r}": exits,
+            f"rows made exits by the column {column.heading!r}": exits,
         }
     )
     moved = exits & (log.first | (log.state != np.roll(log.state, 1)))
-    state = np.where(defaults, log.default or 0, np.where(exits & ~moved, WITHDRAWAL, log.state))
-    later = log.at(np.flatnonzero(moved), log.time + _INSTANT, WITHDRAWAL)
+    state = np.where(defaults, log.default or 0, np.where(exits & ~moved, way, log.state))
+    later = log.at(np.flatnonzero(moved), log.time + _INSTANT, way)
     return replace(log, state=state.astype(log.state.dtype)), later
 
 
@@ -114,13 +117,13 @@ def dated_events(
 ) -> tuple[Log, Array]:
     """An action for each date of default or exit, and the rows that only repeat a stale rating."""
     rows = np.flatnonzero(when < 9000)  # 31 December 9999 is a database's "never"
-    if state == WITHDRAWAL:
+    if state != log.default:
         rows = rows[when[rows] <= log.time.max()]
     _, places = np.unique(
         np.column_stack([log.issuer[rows], when[rows]]), axis=0, return_index=True
     )
     events = log.at(rows[places], when, state)
-    kind = "withdrawals" if state == WITHDRAWAL else "defaults"
+    kind = "defaults" if state == log.default else "exits"
     ended = np.full(log.issuer.max() + 1, np.inf)
     np.minimum.at(ended, events.issuer, events.time)
     after = log.time >= ended[log.issuer]

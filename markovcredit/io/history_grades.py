@@ -1,8 +1,7 @@
 """The states in the columns of ratings of a history."""
 
+import re
 from dataclasses import dataclass
-from functools import partial
-from operator import eq
 from typing import Any
 
 import numpy as np
@@ -12,17 +11,17 @@ from markovcredit._lib.validation import is_collection
 from markovcredit.errors import InputError, TooLargeError
 from markovcredit.estimate.spells import (
     grades_of,
-    positive_counts,
 )
 from markovcredit.io import cells
-from markovcredit.io.history_columns import Table
+from markovcredit.io.history_columns import Column, Table
 from markovcredit.io.history_events import marks
-from markovcredit.io.history_headings import says, spells
+from markovcredit.io.history_headings import says, spells, words
 from markovcredit.io.history_roles import (
     MARKS,
     Roles,
     having,
 )
+from markovcredit.io.history_words import WORDS
 from markovcredit.ratings.labels import (
     DEFAULT,
     WITHDRAWN,
@@ -33,6 +32,7 @@ from markovcredit.ratings.labels import (
 )
 
 _MAX_LABELS = 2000
+_RATINGS = ("rating", "previous rating")
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Grading:
         return spells(value, "missing") and not self._names(value)
 
     def _label(self, value: Any) -> Any:
-        if value == "" or self.is_missing(value) or (is_exit(value) and not self._names(value)):
+        if value == "" or self.is_missing(value):
             return WITHDRAWN
         if is_withdrawn(value) and label_key(value) in map(label_key, self._defaults):
             return DEFAULT
@@ -72,17 +72,18 @@ class Grading:
                 table.columns[j] = column.mapped(lambda x: "default" if label_key(x) in keys else x)
 
     def states(
-        self, table: Table, roles: Roles, notes: dict[str, Any]
-    ) -> tuple[tuple[Any, ...], int | None, dict[str, Array]]:
-        """The grades, the place of default, and the states in each column of ratings."""
-        columns = {roles[j]: table.columns[j] for j in having(roles, "rating", "previous rating")}
+        self, table: Table, roles: Roles
+    ) -> tuple[tuple[Any, ...], int | None, dict[int, Array]]:
+        """The grades, the place of default, and the states in each column of ratings or exits."""
+        columns = {j: table.columns[j] for j in having(roles, *_RATINGS)}
         if (most := max(len(x.values) for x in columns.values())) > _MAX_LABELS:
             raise TooLargeError(f"the rating column has {most:,} labels; is it the right one?")
         labels = list(dict.fromkeys(self._label(y) for x in columns.values() for y in x.values))
-        for value in columns["rating"].filled:
-            if is_exit(value) and not is_withdrawn(value) and not self._names(value):
-                count = columns["rating"].where(partial(eq, value))
-                notes |= positive_counts({f"exits by {value!r}, read as withdrawals": count})
+        exits = {
+            j: _exits(table.columns[j], roles[j])
+            for j in having(roles, "exit flag", "exit date", "status")
+        }
+        labels += [y for x in exits.values() for y in x.values]
         flagged = [marks(table.columns[j], roles[j])[0].any() for j in having(roles, *MARKS)]
         if any(flagged) or having(roles, "default date"):
             if self.default is False and having(roles, "default flag", "default date"):
@@ -92,8 +93,22 @@ class Grading:
         named = [DEFAULT if is_withdrawn(x) else x for x in self._defaults] or self.default
         grades, codes, absorbing = grades_of(labels, self.scale, named, self.letters)
         place = dict(zip(labels, codes))
+        read = {j: table.columns[j].mapped(self._label) for j in having(roles, *_RATINGS)} | exits
         states = {
-            role: np.array([place[self._label(y)] for y in x.values], dtype=np.int16)[x.codes]
-            for role, x in columns.items()
+            j: np.array([place[y] for y in x.values], dtype=np.int16)[x.codes]
+            for j, x in read.items()
         }
         return grades, absorbing, states
+
+
+def _exits(column: Column, role: str) -> Column:
+    """The way out that each row would take: named by a status, or else by the heading."""
+
+    def named(way: Any) -> Any:
+        return way if is_exit(way) and not says(way, "censoring") else WITHDRAWN
+
+    if role == "status":
+        return column.mapped(named)
+    word = re.search(rf"\b({WORDS['exit']})\b", " ".join(words(column.heading)))
+    way = named(word[0].capitalize()) if word else WITHDRAWN
+    return column.mapped(lambda _: way)

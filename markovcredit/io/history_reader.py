@@ -24,6 +24,7 @@ from markovcredit.io.history_checks import require_explained
 from markovcredit.io.history_columns import Sheet, Table, content, same_heading
 from markovcredit.io.history_events import Log, dated_events, entries, lapses, marks, with_marks
 from markovcredit.io.history_grades import Grading
+from markovcredit.io.history_headings import says
 from markovcredit.io.history_issuers import agencies, issuers, mended_names, require_no_named_series
 from markovcredit.io.history_roles import (
     MARKS,
@@ -41,6 +42,19 @@ from markovcredit.io.history_roles import (
 from markovcredit.io.history_times import TAPE_RATING, TAPE_TIME, Clock, stacked, with_parts
 from markovcredit.ratings.labels import (
     WITHDRAWN,
+    is_exit,
+)
+
+# An empty formula under such a heading hides something that matters.
+_TELLING = (
+    "default",
+    "exit",
+    "status",
+    "previous rating",
+    "agency",
+    "series",
+    "months",
+    "quarters",
 )
 
 
@@ -125,12 +139,12 @@ def read_histories(
         table = _complete_rows(table, found, grading, incomplete, notes)
         issuer, names = _series(table, found, id is None, page.guessed, notes)
         clock, years = _times(table, found, dayfirst)
-        grades, absorbing, states = grading.states(table, found, notes)
-        log = Log(issuer, years, states["rating"], absorbing)
-        previous = states.get("previous rating")
-        if entered is not None and previous is None:
+        grades, absorbing, states = grading.states(table, found)
+        exits = tuple(i for i, x in enumerate(grades) if is_exit(x) and i != absorbing)
+        log = Log(issuer, years, states[having(found, "rating")[0]], absorbing, exits)
+        if entered is not None and not having(found, "previous rating"):
             raise InputError("entered= is for a file with a column of previous ratings")
-        log = _with_events(log, table, found, stated, clock, previous, entry, notes)
+        log = _with_events(log, table, found, stated, clock, states, entry, notes)
         actions = Actions.sorted(log.issuer, log.time, log.state, grades, absorbing, notes)
     frame = _frame(actions, names)
     frame.attrs["roles"] = {str(x): found.get(j, "ignore") for j, x in enumerate(page.header)}
@@ -158,6 +172,9 @@ def _used_rows(page: Sheet, roles: Roles, dayfirst: bool | None, notes: dict[str
     """
     spare = [j for j in range(len(page.header)) if j not in roles and could_matter(page, j)]
     table = page.table([j for j, role in roles.items() if role != "ignore"] + spare)
+    for j, column in table.columns.items() if page.is_workbook else ():
+        if j in roles or says(column.heading, *_TELLING):
+            cells.require_stored(column.values)
     for j, role in roles.items():
         if role.startswith(ONLY):
             column, value = table.columns[j], role.removeprefix(ONLY)
@@ -250,7 +267,7 @@ def _with_events(
     roles: Roles,
     stated: Roles,
     clock: Clock,
-    previous: Array | None,
+    states: dict[int, Array],
     entered: float,
     notes: dict[str, Any],
 ) -> Log:
@@ -260,6 +277,7 @@ def _with_events(
         return log
     order = np.lexsort((log.time, log.issuer))
     log, table = log.take(order), table.take(order)
+    states = {j: x[order] for j, x in states.items()}
 
     def times(j: int) -> Array:
         time = table.columns[having(roles, *TIMES)[0]]
@@ -267,18 +285,18 @@ def _with_events(
 
     added, stale = [], np.zeros(len(order), dtype=bool)
     for j in having(roles, *MARKS):
-        log, exits = with_marks(log, table.columns[j], roles[j], j in stated, notes)
+        way = states.get(j, WITHDRAWAL)
+        log, exits = with_marks(log, table.columns[j], roles[j], way, j in stated, notes)
         added.append(exits)
     require_explained(table, roles, log)
-    if previous is not None:
+    for k in having(roles, "previous rating"):
         entry = np.full(len(order), entered)
         for j in having(roles, "entry") if np.isnan(entered) else ():
             entry = times(j)
-        column = table.columns[having(roles, "previous rating")[0]]
-        added.append(entries(log, column, previous[order], entry, table.lines, notes))
+        added.append(entries(log, table.columns[k], states[k], entry, table.lines, notes))
     added += [lapses(log, times(j), notes) for j in having(roles, "end")]
     for j in having(roles, "default date", "exit date"):
-        state = WITHDRAWAL if roles[j] == "exit date" or log.default is None else log.default
+        state = int(states[j][0]) if j in states else log.default or 0
         events, carried = dated_events(log, table.columns[j], times(j), state, notes)
         added.append(events)
         stale |= carried

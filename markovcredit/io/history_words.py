@@ -21,6 +21,7 @@ WORDS: dict[str, str] = {
     "charged? ?off|writ(e|ten) ?off",
     "exit": r"prepa(id|y|yment)|paid ?off|pay ?off|repaid|withdraw\w+|closed|closure|matured|"
     "exit(ed)?|censor(ed|ing)?",
+    "censoring": "censor(ed|ing)?|exit(ed)?",
     "flag": "flag|flg|ind|indicator|dummy|marker|is|has|in|was|y|n|yn|0|1|off|out|occurred",
     "change": r"(up|down)grade\w*|(re|con)?a?f?firm(ed|ation)|unchanged|up|down",
     "period": "period|periode|per|p",

@@ -148,14 +148,15 @@ def test_months_and_quarters_in_any_spelling(cells):
         ("id,year,month,day,rating / 1,2000,Jan,1,A / 1,2000,Feb,6,B", {}, "1,2000,A / 1,2000.1,B"),
         ("country,date,rating / X,2010,A / X,2011,N/A / X,2012,B", {}, "X,2010,A / X,2012,B"),
         ("id,t,rating / 1,0,BBB (high) / 1,1,BBBL", {}, "1,0,BBB+ / 1,1,BBB-"),
-        ("id,t,rating / 1,0,A / 1,1,Prepaid / 2,0,Paid off", {}, "1,0,A / 1,1,NR / 2,0,NR"),
+        ("id,t,rating / 1,0,A / 1,1,Prepaid", {}, "1,0,A / 1,1,Prepaid"),
         ("id,t,rating / 1,0,A / 1,1,Closed", {"default": "Closed"}, "1,0,A / 1,1,Closed"),
         ("id,t,rating,default / 1,0,2,N / 1,1,,Y", {"default": 9}, "1,0,2 / 1,1,9"),
         ("id,t,rating,default / 1,0,A,0 / 1,1,B,1", {"default": False}, "1,0,A / 1,1,B"),
         ("id,t,rating,default / 1,0,A,1 / 1,1,D,1", {}, "1,0,A / 1,1,D"),
-        ("id,t,rating,prepaid / 1,0,A,0 / 1,1,A,1", {}, "1,0,A / 1,1,NR"),
+        ("id,t,rating,prepaid / 1,0,A,0 / 1,1,A,1", {}, "1,0,A / 1,1,Prepaid"),
+        ("id,t,rating,withdrawal_date / 1,0,A,2 / 2,3,A,", {}, "1,0,A / 1,2,NR / 2,3,A"),
         ("id,t,rating,default_time / 1,0,A,2 / 1,3,A,2", {}, "1,0,A / 1,2,D"),
-        ("id,t,rating,status / 1,0,A,Open / 1,1,B,Prepaid", {}, "1,0,A / 1,1,B / 1,1,NR"),
+        ("id,t,rating,status / 1,0,A,Open / 1,1,B,Prepaid", {}, "1,0,A / 1,1,B / 1,1,Prepaid"),
         ("id,t,rating,status / 1,0,A,Open / 1,1,A,Charged Off", {}, "1,0,A / 1,1,D"),
         ("id,t,rating,status / 1,0,A,Open / 1,1,A,Lost", {"default": "Lost"}, "1,0,A / 1,1,Lost"),
         ("id,issue date,grade,2001,2002 / 1,1999-01-01,A,B,C", {}, "1,2001,B / 1,2002,C"),
@@ -271,3 +272,11 @@ def test_a_transition_table_is_not_read_as_histories(read, text):
 def test_bad_roles(read, roles, cause):
     with pytest.raises(mc.InputError, match=cause):
         read("id,t,rating,x / 1,0,A,p", roles=roles)
+
+
+def test_a_formula_with_no_value_raises_only_where_it_matters(tmp_path):
+    frame = pd.DataFrame({"id": 1, "t": [0, 1], "rating": "A", "ratio": "=1/2", "default": "=1-1"})
+    frame.to_excel(path := tmp_path / "file.xlsx", index=False)
+    with pytest.raises(mc.InputError, match="cell E2"):
+        mc.read_histories(path)
+    assert len(mc.read_histories(path, roles={"default": "ignore"})) == 2
