@@ -92,8 +92,8 @@ def lengths_in_years(values: Sequence[Any], unit: str) -> Array:
 def month_of(value: Any) -> int | None:
     """A month's number, from that or from its name."""
     text = str(label(value)).lower()
-    if re.fullmatch("[0-9]{1,2}", text):
-        return int(text) if 1 <= int(text) <= 12 else None
+    if (month := number(text, ".")) is not None:
+        return int(month) if month in range(1, 13) else None
     return _MONTHS.get(text[:3]) if _MONTH_ENDINGS.fullmatch(text[3:]) else None
 
 

@@ -11,7 +11,7 @@ from markovcredit.errors import InputError
 from markovcredit.estimate.spells import WITHDRAWAL, positive_counts
 from markovcredit.io.history_columns import Column
 from markovcredit.io.history_headings import says, spells, words
-from markovcredit.io.history_roles import is_flag, means_default, question
+from markovcredit.io.history_roles import is_flag, means_default, present, question
 from markovcredit.io.history_words import WORDS
 from markovcredit.ratings.labels import is_exit
 
@@ -66,7 +66,8 @@ def marks(column: Column, role: str) -> tuple[Array, Array]:
     if role == "status":
         return column.where(means_default), column.where(is_exit)
     if not is_flag(column):
-        raise question(column, "has more than yes and no, or 1 and 0", _LEAVE)
+        odd = next(x for x in [*present(column), ""] if not (spells(x, "yes") or spells(x, "no")))
+        raise question(column, f"has {odd!r}, which is neither yes nor no", _LEAVE)
     marked = column.where(lambda x: spells(x, "yes"))
     return marked & (role == "default flag"), marked & (role == "exit flag")
 

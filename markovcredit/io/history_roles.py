@@ -284,12 +284,9 @@ def _claimed(column: Column, table: Table, roles: Roles, defaults: bool) -> str 
         return None
     time, rating = (table.columns[having(roles, *x)[0]] for x in (TIMES, ["rating"]))
     for event in ("default", "exit") if defaults else ("exit",):
-        if says(heading, event) and not says(heading, "previous rating"):
-            if is_flag(column):
-                return f"{event} flag"
-            timed = says(heading, "time") or _are_dates(present(column))
-            if timed and _are_times(column):
-                return f"{event} date"
+        named = says(heading, event) and not says(heading, "previous rating")
+        if named and (kind := _flag_or_date(column)):
+            return f"{event} {kind}"
     plain = [x for x in words(heading) if x != "to" and not says(x, "previous rating")]
     about_ratings = not plain or says(" ".join(plain), "rating", "other rating")
     about_ratings |= any(rank(x) is not None for x in column.filled[:50])
@@ -305,6 +302,23 @@ def _claimed(column: Column, table: Table, roles: Roles, defaults: bool) -> str 
     )
     named = says(heading, "status", "default", "exit")
     return "status" if events and named and not holds_ratings(column, rating) else None
+
+
+def _flag_or_date(column: Column) -> str | None:
+    """What a column of events is. A damaged cell does not hide that, so that it will raise."""
+    if is_flag(column):
+        return "flag"
+    head = [x for x in column.filled[:50] if not spells(x, "missing") and not spells(x, "no")]
+    if says(column.heading, "time"):
+        return "date" if any(is_date(x) or cells.is_numeric(x) for x in head) else None
+    if head and _are_dates(head):
+        return "date"
+    odd = [x for x in head if not spells(x, "yes")]
+    if len(odd) > 3 or any(means_default(x) or is_exit(x) for x in odd):
+        return None
+    counts = numbers_of(odd) is not None and len(words(column.heading)) > 1
+    answers = column.where(lambda x: spells(x, "yes") or spells(x, "no"))
+    return "flag" if len(odd) < len(head) and answers.mean() > 0.5 and not counts else None
 
 
 def _is_fixed(heading: Any, rating: Column) -> bool:
@@ -324,9 +338,10 @@ def _part_of_year(column: Column) -> str | None:
     # "Months on book" and "days past due" are lengths of time.
     if not values or says(column.heading, "not a time") or "book" in words(column.heading):
         return None
-    if (named or found == ["months"]) and all(map(month_of, values)):
-        return "month"
-    if (named or found == ["quarters"]) and all(map(quarter_of, values)):
-        return "quarter"
     alone = len(words(column.heading)) == 1
+    for role, read in (("month", month_of), ("quarter", quarter_of)):
+        odd = [x for x in values if not read(x)]
+        damaged = (alone or numbers_of(odd) is None) and column.where(read).mean() > 0.5
+        if (named and not odd) or (found == [f"{role}s"] and (damaged or not odd)):
+            return role
     return "day" if found == ["days"] and alone and numbers_of(values) is not None else None

@@ -74,7 +74,7 @@ def with_parts(table: Table, roles: Roles) -> Column | None:
     if "month" in parts:
         parts.pop("quarter", None)
     for role, part in parts.items():
-        number = part.read(partial(_numbers, role=role), table.lines)
+        number = part.read(partial(_numbers, role=role, heading=part.heading), table.lines)
         codes, pairs = pd.factorize(joined.codes * 32 + number)
         mark = "Q" if role == "quarter" else "-"
         texts = [f"{joined.values[x // 32]}{mark}{x % 32}" for x in pairs.tolist()]
@@ -87,10 +87,11 @@ def _day_of(value: Any) -> int | None:
     return int(text) if text.isdecimal() and 1 <= int(text) <= 31 else None
 
 
-def _numbers(values: Any, role: str) -> Array:
+def _numbers(values: Any, role: str, heading: Any) -> Array:
     found = list(map({"quarter": quarter_of, "month": month_of, "day": _day_of}[role], values))
     if None in found:
-        raise BadCell(found.index(None), f"{values[found.index(None)]!r} is not a {role}")
+        place, cure = found.index(None), {str(heading): "ignore"}
+        raise BadCell(place, f"{values[place]!r} is not a {role}; mend it, or pass roles={cure!r}")
     return np.array(found)
 
 

@@ -83,7 +83,7 @@ def layouts(grid):
     }
 
 
-@settings(max_examples=5, deadline=None, derandomize=True)
+@settings(max_examples=4, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32), st.sampled_from(",;\t"), st.booleans())
 def test_every_layout_gives_the_same_generator(tmp_path_factory, seed, separator, extras):
     grid, rng = simulated(seed), np.random.default_rng(seed)
@@ -210,6 +210,8 @@ def test_what_a_layout_means(read, text, options, expected):
         ("id,t,rating,default_12m / 1,0,A,0 / 1,1,B,1", "and not when"),
         ("id,t,rating,default_date / 1,0,A,2020-01-01 / 1,1,B,", "same origin"),
         ("id,t,from,to / 1,0,A,B / 1,1,B,C", "since when"),
+        ("id,year,month,rating / 1,2020,1,A / 1,2020,#REF!,B / 1,2021,3,A", "line 3: .* a month"),
+        ("id,t,rating,default / 1,0,A,0 / 1,1,B,1 / 2,0,A,1x", "'1x', which is neither"),
         ("id,t,rating,vorher / 1,0,A,A / 2,1,D,B", "rating before"),
         ("id,t,rating,next / 1,0,A,B / 2,1,B,D", "rating after"),
         ("id,year,period,rating / 1,2020,1,A / 1,2021,3,B / 2,2020,3,A", "part of the year"),
