@@ -18,8 +18,10 @@ _DATED = (
     "Each rating was taken to begin on its date; if they were only seen then, use --kind panel\n"
 )
 _SEEN = "A column for each date was taken for a panel; --kind histories overrules that\n"
-# How read_histories says that a file is not of its kind.
-_NO_HISTORIES = re.compile(r"it has no table with|which of .* is the (id|time|rating)\?")
+# How a reader says that a file is not of its kind.
+_OTHER_KIND = re.compile(
+    r"it has no table with|which of .* is the (id|time|rating)\?|are read by read_histories"
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--letters", action="store_true", help="collapse notches to letter grades")
     add("--dayfirst", action=argparse.BooleanOptionalAction)
     add("--incomplete", default="refuse", help="refuse or drop rows that lack a cell")
+    add("--entered", metavar="DATE", help="since when each issuer had its first previous rating")
     add("--start", metavar="DATE")
     add("--end", metavar="DATE")
 
@@ -81,6 +84,7 @@ def _overrules(options: argparse.Namespace) -> dict[str, Any]:
 
 def _read_histories(options: argparse.Namespace) -> pd.DataFrame:
     given = _keywords(options, "id time rating scale letters dayfirst incomplete")
+    given["entered"] = _number_or_text(options.entered)
     return mc.read_histories(options.file, **given, **_overrules(options))
 
 
@@ -110,7 +114,7 @@ def _read(options: argparse.Namespace) -> pd.DataFrame:
         try:
             return reader(options)
         except InputError as error:
-            if NO_TABLE not in str(error) and not _NO_HISTORIES.search(str(error)):
+            if NO_TABLE not in str(error) and not _OTHER_KIND.search(str(error)):
                 raise
             refusals.append(str(error).removeprefix(f"{options.file}: "))
     raise InputError(f"{options.file}: {'; and '.join(refusals)}")
@@ -124,7 +128,7 @@ def _as_role_flags(message: str) -> str:
         settings = (shlex.quote(f"{''.join(heading)}={role}") for *heading, role in pairs)
         return " ".join(f"--role {setting}" for setting in settings) or "--role HEADING=ROLE"
 
-    return re.sub(r"roles=(\{.*?\}|)", flags, message)
+    return re.sub(r"roles=(\{.*?\}|)", flags, message.replace(", or table='all'", ""))
 
 
 def _fit_histories(histories: pd.DataFrame, options: argparse.Namespace) -> tuple[Any, str]:

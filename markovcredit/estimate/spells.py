@@ -33,6 +33,7 @@ from markovcredit.ratings.labels import (
     is_exit,
     is_withdrawn,
     label_key,
+    rank,
     spellings,
     tidy,
 )
@@ -224,6 +225,11 @@ class Actions:
         """The ``default=`` for a chain or a table of these grades, after the user's own."""
         if self.default is not None:
             return self.grades[self.default]
+        # An agency's B or CCC that nobody happens to leave is no default. Its C may be one.
+        ranks = [rank(x) for x in self.grades if not is_exit(x)]
+        agency = None not in ranks and any(len(str(x)) > 1 for x in self.grades if rank(x))
+        if agency and ranks[-1] != rank("C"):
+            return False
         # A grade keeps a name such as D only if the user has said that it is no default.
         return False if given is False or any(map(is_default, self.grades)) else None
 

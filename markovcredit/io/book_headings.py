@@ -6,6 +6,14 @@ from typing import Any, NamedTuple
 
 from markovcredit.errors import InputError, listed, unknown
 from markovcredit.io import cells
+from markovcredit.ratings.vocabulary import (
+    BOOK_ASIDE,
+    BOOK_KEYWORDS,
+    BOOK_NAMES,
+    BOOK_PHRASES,
+    BOOK_RECOVERY,
+    BOOK_SYNONYMS,
+)
 
 ROLES = ("name", "rating", "pd", "exposure", "lgd", "lgd_sd")
 CURRENCY = (
@@ -26,48 +34,6 @@ SHARES = {
 
 _MULTIPLE = "|".join([*MULTIPLES, "000s?"])
 _MONEY = re.compile(rf"[kmt]?(?:{CURRENCY})(?:{_MULTIPLE})?|{_MULTIPLE}")
-_PHRASES = {
-    "exposure at default": "ead",
-    "loss given default": "lgd",
-    r"prob(ability)? of default|default prob(ability)?": "pd",
-    r"standard deviation|st(d)? ?dev|std|sigma|vol(atility)?": "sd",
-    r"(1|one) ?(y|yr|year)|12 ?(m|months?)": "1y",
-    "basis points": "bp",
-    "per cent": "percent",
-    "s p": "sp",
-    "moody s": "moodys",
-}
-# A heading with one of these words has that role; failing any, a heading that is one of the others.
-_KEYWORDS = {
-    "rating": {"rating", "ratings", "grade"},
-    "pd": {"pd", "pd1y"},
-    "exposure": {"exposure", "exposures", "ead"},
-    "lgd": {"lgd"},
-}
-_RECOVERY = {"recovery", "recoveryrate", "rr"}
-_SYNONYMS = {
-    "rating": {"sp", "moodys", "moody", "fitch", "dbrs"},
-    "pd": {"defaultrate", "edf"},
-    "exposure": {"notional", "nominal", "principal", "balance", "outstanding", "amount", "drawn"},
-    "lgd": {"severity", "lossseverity", *_RECOVERY},
-}
-# With one of these, a heading is about the role's column, or is another quantity.
-_ASIDE = re.compile(
-    r"date|id|type|class|category|model|method|source|agency|outlook|watch|scale|currency|ccy|flag|"
-    r"band|bucket|segment|share|weight(ed)?|change|floor|limit|previous|prior|prev|old|initial|"
-    r"origination|lifetime|cumulative|monthly|quarterly|([2-9]|\d\d)(y|yr)|years|investment|sd"
-)
-_OBLIGORS = "obligor counterparty borrower issuer customer client debtor company firm entity"
-_NAMES = [
-    "name",
-    *(
-        word + end
-        for end in ("name", "", "id", "no", "number", "code")
-        for word in _OBLIGORS.split()
-    ),
-    *("legalname", "id", "lei", "ticker", "isin", "cusip", "loanid", "facilityid", "account"),
-]
-"""In order of preference. Which of them labels the rows changes no figure."""
 
 
 class Heading(NamedTuple):
@@ -85,7 +51,7 @@ class Heading(NamedTuple):
         spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", str(heading))
         written = re.findall(r"[^\W_]+|[%$€£¥₹]", spaced)
         text = " ".join(written).casefold()
-        for phrase, short in _PHRASES.items():
+        for phrase, short in BOOK_PHRASES.items():
             text = re.sub(rf"\b(?:{phrase})\b", short, text)
         words = [x for x in text.split() if x not in ("in", "of")]
         money = [x for x in words if _MONEY.fullmatch(x)]
@@ -103,23 +69,27 @@ class Heading(NamedTuple):
     @property
     def is_recovery(self) -> bool:
         """Whether it heads one minus the LGD."""
-        return self.key in _RECOVERY or ("recovery" in self.words and "lgd" not in self.words)
+        return self.key in BOOK_RECOVERY or ("recovery" in self.words and "lgd" not in self.words)
 
     def fit(self, role: str) -> int:
         """How plainly it heads the column of a role: 0 for not at all."""
         words = set(self.words)
         if role == "name":
-            return len(_NAMES) - _NAMES.index(self.key) if self.key in _NAMES else 0
+            return len(BOOK_NAMES) - BOOK_NAMES.index(self.key) if self.key in BOOK_NAMES else 0
         if role == "lgd_sd":
             return int(self.key == "lgdsd" or ("sd" in words and bool(words & {"lgd", "recovery"})))
-        if any(map(_ASIDE.fullmatch, words)) or (self.share if role == "exposure" else self.money):
+        if any(map(BOOK_ASIDE.fullmatch, words)) or (
+            self.share if role == "exposure" else self.money
+        ):
             return 0
-        if words & _KEYWORDS[role]:
+        if words & BOOK_KEYWORDS[role]:
             # "PD grade" holds grades, and "EAD x LGD" is neither of the two.
-            others = (x for other, x in _KEYWORDS.items() if other != role)
+            others = (x for other, x in BOOK_KEYWORDS.items() if other != role)
             return 2 * (role == "rating" or not any(words & x for x in others))
         plain = words - {"current", "total", "loan", "value"}
-        return int(self.key in _SYNONYMS[role] or (bool(plain) and plain <= _SYNONYMS[role]))
+        return int(
+            self.key in BOOK_SYNONYMS[role] or (bool(plain) and plain <= BOOK_SYNONYMS[role])
+        )
 
 
 def _named(header: cells.Row, name: str) -> list[int]:

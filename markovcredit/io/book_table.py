@@ -127,6 +127,7 @@ def _is_units(row: Sequence[Any]) -> bool:
 def _tidied(column: Sequence[Any]) -> list[Any]:
     """Most columns repeat a few texts. Cells of other types come tidy."""
     texts = {x: cells.cell(x) for x in {x for x in column if isinstance(x, str)}}
+    cells.require_stored(sorted(filter(cells.is_unstored, texts)))
     return [
         texts[x] if isinstance(x, str) else x if isinstance(x, Hashable) else str(x) for x in column
     ]

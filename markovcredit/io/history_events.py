@@ -12,8 +12,8 @@ from markovcredit.estimate.spells import WITHDRAWAL, positive_counts
 from markovcredit.io.history_columns import Column
 from markovcredit.io.history_headings import says, spells, words
 from markovcredit.io.history_roles import is_flag, means_default, present, question
-from markovcredit.io.history_words import WORDS
 from markovcredit.ratings.labels import is_exit
+from markovcredit.ratings.vocabulary import HISTORY_WORDS
 
 _LEAVE = {"ignore": "to leave it out"}
 _DAY, _INSTANT = 1 / 365.25, 1e-11
@@ -106,7 +106,9 @@ def with_marks(
 
 def _is_plain(heading: Any) -> bool:
     """Whether a heading names an event and no more, unlike default_12m or ever_defaulted."""
-    rest = re.sub(rf"\b({WORDS['default']}|{WORDS['exit']})\b", "", " ".join(words(heading)))
+    rest = re.sub(
+        rf"\b({HISTORY_WORDS['default']}|{HISTORY_WORDS['exit']})\b", "", " ".join(words(heading))
+    )
     return all(
         x in ("time", "code", "type") or says(x, "flag", "status", "id", "other id", "rating")
         for x in rest.split()

@@ -21,7 +21,6 @@ from markovcredit.io.history_roles import (
     Roles,
     having,
 )
-from markovcredit.io.history_words import WORDS
 from markovcredit.ratings.labels import (
     DEFAULT,
     WITHDRAWN,
@@ -30,6 +29,7 @@ from markovcredit.ratings.labels import (
     is_withdrawn,
     label_key,
 )
+from markovcredit.ratings.vocabulary import HISTORY_WORDS
 
 _MAX_LABELS = 2000
 _RATINGS = ("rating", "previous rating")
@@ -109,6 +109,6 @@ def _exits(column: Column, role: str) -> Column:
 
     if role == "status":
         return column.mapped(named)
-    word = re.search(rf"\b({WORDS['exit']})\b", " ".join(words(column.heading)))
+    word = re.search(rf"\b({HISTORY_WORDS['exit']})\b", " ".join(words(column.heading)))
     way = named(word[0].capitalize()) if word else WITHDRAWN
     return column.mapped(lambda _: way)

@@ -6,9 +6,9 @@ from typing import Any
 
 from markovcredit.io import cells
 from markovcredit.io.dates import PER_YEAR, is_date, month_of
-from markovcredit.io.history_words import WORDS
+from markovcredit.ratings.vocabulary import HISTORY_WORDS
 
-_PATTERNS = {role: re.compile(rf"\b(?:{words})\b") for role, words in WORDS.items()}
+_PATTERNS = {role: re.compile(rf"\b(?:{words})\b") for role, words in HISTORY_WORDS.items()}
 _BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
 _WORD = re.compile(r"[^\W\d_]{2,}|^[^\W\d_](?=[ _]?\d{1,3}$)|^[^\W\d_qQ](?=[ _]?\d{4})")
 # What else a heading says when it names the thing sought only in passing.
@@ -32,7 +32,7 @@ def says(text: Any, *roles: str) -> bool:
 
 def spells(value: Any, role: str) -> bool:
     """Whether a cell is a word for the role, and nothing more."""
-    return bool(re.fullmatch(WORDS[role], str(cells.label(value)).casefold()))
+    return bool(re.fullmatch(HISTORY_WORDS[role], str(cells.label(value)).casefold()))
 
 
 def units(heading: Any) -> list[str]:
@@ -46,7 +46,7 @@ def candidates(header: cells.Row, role: str, taken: Collection[int]) -> list[int
     """The columns with the most preferred word for an id, a time or a rating."""
     rivals = _RIVALS[role.removeprefix("other ")]
     free = {j: words(x) for j, x in enumerate(header) if j not in taken}
-    preferred = WORDS[role].split("|")
+    preferred = HISTORY_WORDS[role].split("|")
     for word in preferred:
         if found := [j for j, parts in free.items() if "".join(parts) == word]:
             return found

@@ -7,8 +7,8 @@ from typing import Any
 from markovcredit._lib.validation import is_collection, require_known
 from markovcredit.errors import InputError, unknown
 from markovcredit.io import cells
-from markovcredit.io.table_words import WORDS
 from markovcredit.ratings.labels import is_default, is_exit, label_key, rank
+from markovcredit.ratings.vocabulary import TABLE_WORDS
 
 STATE_ROLES = ("grade", "default", "withdrawal", "exit")
 KEY_ROLES = ("segment", "horizon", "statistic")
@@ -24,7 +24,7 @@ _LAST_WORDS = re.compile(
 def says(heading: Any, role: str) -> bool:
     """Whether a heading is one of the usual words for a role."""
     text = str(heading).casefold().replace("%", "pct").replace("#", "n")
-    return re.fullmatch(WORDS[role], re.sub(r"[\W_]", "", text)) is not None
+    return re.fullmatch(TABLE_WORDS[role], re.sub(r"[\W_]", "", text)) is not None
 
 
 def split_unit(heading: Any) -> tuple[Any, float]:

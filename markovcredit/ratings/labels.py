@@ -5,23 +5,13 @@ import unicodedata
 from collections.abc import Hashable, Iterable
 from typing import Any
 
+from markovcredit.ratings.vocabulary import DEFAULT_LABELS, EXIT_LABELS, WITHDRAWAL_LABELS
+
 DEFAULT, WITHDRAWN = "D", "NR"
 
 LETTERS = ("AAA", "AA", "A", "BBB", "BB", "B", "CCC", "CC", "C")
 MOODYS_LETTERS = ("Aaa", "Aa", "A", "Baa", "Ba", "B", "Caa", "Ca", "C")
 
-_DEFAULTS = {"d", "sd", "rd", "dd", "ddd", "d/sd", "sd/d"}
-_DEFAULTS |= {"def", "default", "defaults", "defaulted"}
-_WITHDRAWALS = {"nr", "wr", "wd", "nr/wr"}
-_WITHDRAWALS |= {"withdrawn", "withdrawal", "withdrawals", "notrated", "unrated"}
-_WITHDRAWALS |= {"withdrawnother", "censored", "disc", "discontinued", "discontinued-withdrawn"}
-# Matched against a whole key, less its hyphens and what it has in brackets.
-_EXIT = re.compile(
-    r"(fully|early)?(pre|re)?(paid|pay|payments?)(off|out|down|up|infull|early)?|pif"
-    r"|matured|maturity|closed|closure|merged|merger|acquired|redeemed|redemption|called|defeased"
-    r"|refinanced|sold|retired|terminated|cancell?ed|expired|lapsed|attrition|exit(ed|s)?"
-    r"|(ratings?)?withdraw(n|als?)(other|ratings?)?|discontinued(repaid|withdrawn)?"
-)
 # DBRS's notches, (high) and (low), as data vendors shorten them.
 _SHORT_NOTCH = re.compile(r"(aa?|b{1,3}|ccc?)(?:(hi?)|lo?)")
 _NOTCHES = {"+": -1, "1": -1, "high": -1, "": 0, "2": 0, "-": 1, "3": 1, "low": 1}
@@ -46,23 +36,23 @@ def label_key(label: Hashable) -> str:
     bare = re.sub(r"[()]", "", _MARKS.sub("", plain))
     if short := _SHORT_NOTCH.fullmatch(bare):
         bare = short[1] + ("high" if short[2] else "low")
-    return bare if _rank(bare) is not None or bare in _DEFAULTS | _WITHDRAWALS else plain
+    return bare if _rank(bare) is not None or bare in DEFAULT_LABELS | WITHDRAWAL_LABELS else plain
 
 
 def is_default(label: Hashable) -> bool:
     """Whether a label is a usual name for default."""
-    return label_key(label) in _DEFAULTS
+    return label_key(label) in DEFAULT_LABELS
 
 
 def is_withdrawn(label: Hashable) -> bool:
     """Whether a label is a usual name for a withdrawn rating."""
-    return label_key(label) in _WITHDRAWALS
+    return label_key(label) in WITHDRAWAL_LABELS
 
 
 def is_exit(label: Hashable) -> bool:
     """Whether a label is a usual name for a way out other than default, withdrawal included."""
     key = re.sub(r"\(.*\)|[-%]", "", label_key(label))
-    return all(x in _WITHDRAWALS or _EXIT.fullmatch(x) for x in re.split(r"[/&,]", key))
+    return all(x in WITHDRAWAL_LABELS or EXIT_LABELS.fullmatch(x) for x in re.split(r"[/&,]", key))
 
 
 def _rank(text: str) -> int | None:

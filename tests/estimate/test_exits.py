@@ -134,3 +134,11 @@ def test_a_shock_is_seen_in_the_names_that_are_still_watched():
     model = mc.Model([mc.Firm("X", 0), mc.Firm("Y", 0), mc.Shock(["X", "Y"], s)])
     histories = pd.DataFrame({"id": ["X", "Y"], "time": [1, 4], "rating": ["NR", "D"]})
     assert estimate.contagion(model, histories, end=9).parameters["s"] == pytest.approx(0.25, 1e-4)
+
+
+@pytest.mark.parametrize("fit", [mc.estimate.from_histories, mc.estimate.from_panel])
+@pytest.mark.filterwarnings("ignore::markovcredit.DataWarning")
+def test_an_agency_grade_that_nobody_leaves_is_no_default(fit):
+    paths = [["BBB", "BB", "BBB"], ["BB", "BB", "B"], ["BB", "B", "B"]]
+    rows = [(i, t, x) for i, path in enumerate(paths) for t, x in enumerate(path)]
+    assert fit(pd.DataFrame(rows, columns=["id", "time", "rating"])).chain.default is None

@@ -225,3 +225,10 @@ def test_every_layout_gives_the_same_table(
     table = mc.read_matrix(path, **options)
     assert list(table.columns) == [*grades, "D", *exits]
     np.testing.assert_allclose(table.loc[grades], counts / (1 if unit == "counts" else 1000))
+
+
+@pytest.mark.parametrize("ends", ["from_bucket,to_bucket", "previous status,new status"])
+def test_a_long_table_of_roll_rates(ends, tmp_path):
+    lines = [f"{ends},accounts", "ok,ok,9", "ok,late,1", "late,ok,3", "late,charged_off,2"]
+    (tmp_path / "roll.csv").write_text("\n".join(lines))
+    assert mc.read_matrix(tmp_path / "roll.csv").loc["late"].tolist() == [3, 0, 2]

@@ -1,0 +1,146 @@
+"""Every word by which the readers know a state, a row or a column. Add new spellings here."""
+
+import re
+
+# States, as `labels.label_key` spells them.
+DEFAULT_LABELS = {"d", "sd", "rd", "dd", "ddd", "d/sd", "sd/d"}
+DEFAULT_LABELS |= {"def", "default", "defaults", "defaulted"}
+WITHDRAWAL_LABELS = {"nr", "wr", "wd", "nr/wr"}
+WITHDRAWAL_LABELS |= {"withdrawn", "withdrawal", "withdrawals", "notrated", "unrated"}
+WITHDRAWAL_LABELS |= {
+    "withdrawnother",
+    "censored",
+    "disc",
+    "discontinued",
+    "discontinued-withdrawn",
+}
+# Matched against a whole key, less its hyphens and what it has in brackets.
+EXIT_LABELS = re.compile(
+    r"(fully|early)?(pre|re)?(paid|pay|payments?)(off|out|down|up|infull|early)?|pif"
+    r"|matured|maturity|closed|closure|merged|merger|acquired|redeemed|redemption|called|defeased"
+    r"|refinanced|sold|retired|terminated|cancell?ed|expired|lapsed|attrition|exit(ed|s)?"
+    r"|(ratings?)?withdraw(n|als?)(other|ratings?)?|discontinued(repaid|withdrawn)?"
+)
+
+# Transition tables. Each expression matches a whole heading, in lower case, with nothing between
+# its words, and with "pct" for a percent sign and "n" for a number sign.
+_STATE = "(rating|grade|state|status|bucket|stage|estado)?"
+TABLE_WORDS: dict[str, str] = {
+    "from": rf"{_STATE}(from|start|initial|origin(al)?|old|prev(ious)?|prior|source"
+    rf"|begin(ning)?|opening|before|anterior){_STATE}",
+    "to": rf"{_STATE}(to|end(ing)?|final|dest(ination)?|new|next|target|closing|after|actual)"
+    rf"{_STATE}",
+    "count": r"n|n(o|um|umber)?(of)?(ratings?|issuers|obligors|firms|loans|accounts|obs"
+    r"|observations|transitions|outstanding)+\w*|(issuer|obligor|rating|loan|transition)?counts?"
+    r"|cantidad\w*|accounts|loans"
+    r"|number|num|freq(uency)?|issuers|obligors|observations|(ratings)?outstanding|(sample|cohort)size",
+    "probability": r"(transition|migration|roll)?(p|prob|probability|share|rate(pct)?|pct"
+    r"|percent(age)?|proportion|fraction|value|mean|average)",
+    "total": r"(row|column|grand)?(totals?|sum)|all",
+    "default": r"chargedoff|chargeoffs?|writtenoff|writeoffs?|loss|bankrupt(cy)?|insolven(t|cy)"
+    r"|indefault|defaultrate|dflt|pd|ausfall|d[eé]faut|incumplimiento",
+    "segment": r"segment|sector|industry|region|country|portfolio|product|agency|scenario"
+    r"|(asset)?class|(cohort|start)?year|cohort|vintage|period|quarter|month|date|time",
+    "horizon": r"(time)?(horizon|tenor|term)(in)?(years?|months?|quarters?)?|years|months",
+    "statistic": r"stat(istic)?s?|measure|metric",
+    "mean": r"mean|average|avg|estimate",
+    "deviation": r"sd|se|(std?|standard)(dev(iation)?|err(or)?)?|dev(iation)?|sigma|variance",
+    "issuer": r"\w*id|issuer|obligor|borrower|firm|company|loan|account",
+    "percent": r"pct|percent(ages?)?",
+    "basis points": r"bps?|basispoints",
+    "no value": r"na|nan|nm|null|ndiv0",
+}
+
+# Histories. Each is matched against whole words, in lower case, with single spaces between them.
+# Those for the id, the time and the rating are plain alternatives, in order of preference.
+HISTORY_WORDS: dict[str, str] = {
+    "id": "id|issuerid|obligorid|customerid|firmid|companyid|issuer|obligor|borrower|customer|"
+    "counterparty|corporation|company|firm|entity|name|subject|ptnum|ticker|cusip|isin|gvkey|lei",
+    "other id": "loanid|accountid|loan|account|contract|facility|bond|client|debtor|permno|cik|"
+    "sovereign|country|bank|kunde|emittent",
+    "time": "time|date|ratingdate|actiondate|effectivedate|years|year|datum|t|days|months",
+    "rating": "rating|grade|state|newrating|torating|to|ratingsymbol",
+    "other rating": "rtg|status|bucket|delinquency|stage|class|new|current|after",
+    "previous rating": "from|prev|previous|prior|old|former|last|before|lag|lagged|start|starting|"
+    "begin|beginning|opening|initial",
+    "next rating": "to|next|new|after|following|lead|end|ending|closing",
+    "entry": "from|start|tstart|begin|entry|entered|since|"
+    "(prev|previous|prior|last)( rating| action)? (date|time)",
+    "end": "to|until|till|thru|stop|tstop|(?<!month )(?<!quarter )(?<!year )(?<!period )end|"
+    "enddate",
+    "default": r"(is|has)?default(ed|s|flag|date)?|def|dflt|bankrupt\w*|insolven\w+|ausfall\w*|"
+    "charged? ?off|writ(e|ten) ?off",
+    "exit": r"prepa(id|y|yment)|paid ?off|pay ?off|repaid|withdraw\w+|closed|closure|matured|"
+    "exit(ed)?|censor(ed|ing)?",
+    "censoring": "censor(ed|ing)?|exit(ed)?",
+    "flag": "flag|flg|ind|indicator|dummy|marker|is|has|in|was|y|n|yn|0|1|off|out|occurred",
+    "change": r"(up|down)grade\w*|(re|con)?a?f?firm(ed|ation)|unchanged|up|down",
+    "period": "period|periode|per|p",
+    "unit": "units?",
+    "status": "status|event|outcome|action|target",
+    "yes": "1|y|yes|true|t|x|ja",
+    "no": "0|n|no|false|f|nein|-",
+    "missing": r"#?n ?[/.]? ?a\.?|nan|null|none|missing|not available|<na>|-+|\.|\?",
+    "agency": "agency|agencies|agentur|rater|cra|nrsro|ecai",
+    "agency's name": r"s ?p|s and p|standard (and )?poor\w*|moody\w*|fitch|dbrs|kbra|kroll|"
+    "egan jones|jcr|a ?m best",
+    "series": "(rating|debt|issue|instrument|security) (type|class|scale|kind)|term|currency|ccy|"
+    "seniority|lien|tranche|series|cusip|isin|(instrument|facility|loan|bond|issue|security|"
+    "account)(?=$| id| no| number| name)",
+    "series' name": r"(long|short) ?term|lt|st|(local|foreign|domestic) currency|[lf]cy?|senior|"
+    "subordinated?|(un)?secured",
+    "short term": "short( ?term)?|st",
+    "count": r"counts?|n|number|freq\w*|prob\w*|p|rate|percent\w*|pct|share|value",
+    "remark": r"outlook|watch\w*|trend|reason|comments?|remarks?|notes?|latest|direction",
+    "not a time": "past due|dpd|overdue|arrears|delinquent|remaining|maturity|term|birth",
+    "years": r"\w*years?\w*|yrs?|y|yyyy|jahre?|ann[eé]es?|a[nñ]os?",
+    "quarters": r"\w*quarter\w*|qtrs?|q|quartale?|trimestres?",
+    "months": r"\w*month\w*|mn?ths?|mos?|mons?|m|mm|mob|monate?n?|mois|mes(es)?",
+    "weeks": r"\w*week\w*|wks?|w|wochen?|semaines?",
+    "days": r"\w*days\w*|day|daily|d|dd|tage?n?|jours?|d[ií]as?",
+    "hours": r"\w*hours\w*|hour|hrs?|h",
+}
+
+# Books.
+BOOK_PHRASES = {
+    "exposure at default": "ead",
+    "loss given default": "lgd",
+    r"prob(ability)? of default|default prob(ability)?": "pd",
+    r"standard deviation|st(d)? ?dev|std|sigma|vol(atility)?": "sd",
+    r"(1|one) ?(y|yr|year)|12 ?(m|months?)": "1y",
+    "basis points": "bp",
+    "per cent": "percent",
+    "s p": "sp",
+    "moody s": "moodys",
+}
+# A heading with one of these words has that role; failing any, a heading that is one of the others.
+BOOK_KEYWORDS = {
+    "rating": {"rating", "ratings", "grade"},
+    "pd": {"pd", "pd1y"},
+    "exposure": {"exposure", "exposures", "ead"},
+    "lgd": {"lgd"},
+}
+BOOK_RECOVERY = {"recovery", "recoveryrate", "rr"}
+BOOK_SYNONYMS = {
+    "rating": {"sp", "moodys", "moody", "fitch", "dbrs"},
+    "pd": {"defaultrate", "edf"},
+    "exposure": {"notional", "nominal", "principal", "balance", "outstanding", "amount", "drawn"},
+    "lgd": {"severity", "lossseverity", *BOOK_RECOVERY},
+}
+# With one of these, a heading is about the role's column, or is another quantity.
+BOOK_ASIDE = re.compile(
+    r"date|id|type|class|category|model|method|source|agency|outlook|watch|scale|currency|ccy|flag|"
+    r"band|bucket|segment|share|weight(ed)?|change|floor|limit|previous|prior|prev|old|initial|"
+    r"origination|lifetime|cumulative|monthly|quarterly|([2-9]|\d\d)(y|yr)|years|investment|sd"
+)
+_OBLIGORS = "obligor counterparty borrower issuer customer client debtor company firm entity"
+BOOK_NAMES = [
+    "name",
+    *(
+        word + end
+        for end in ("name", "", "id", "no", "number", "code")
+        for word in _OBLIGORS.split()
+    ),
+    *("legalname", "id", "lei", "ticker", "isin", "cusip", "loanid", "facilityid", "account"),
+]
+"""In order of preference. Which of them labels the rows changes no figure."""
