@@ -11,7 +11,7 @@ from markovcredit.io import cells
 from markovcredit.io.dates import month_of
 from markovcredit.io.history_columns import Column, Table
 from markovcredit.io.history_events import Log
-from markovcredit.io.history_headings import says, spells
+from markovcredit.io.history_headings import says, spells, units
 from markovcredit.io.history_issuers import series_question, varies
 from markovcredit.io.history_roles import (
     Roles,
@@ -47,6 +47,9 @@ def require_explained(table: Table, roles: Roles, log: Log) -> None:
             parts = _parts_of_year(column, log)
             if parts and says(column.heading, "period"):
                 raise question(column, "may be a part of the year", parts | _LEAVE)
+            if _has_whole_years(log) and _is_week_or_half(column):
+                doubt = "may be a part of the year; to use it, give a column of dates instead"
+                raise question(column, doubt, _LEAVE)
             if _parts_ties(column.codes, log):
                 doubt = "tells apart the ratings that an issuer has at one time"
                 raise series_question(column, doubt, **parts)
@@ -57,9 +60,18 @@ def require_explained(table: Table, roles: Roles, log: Log) -> None:
                 raise series_question(column, "seems to part an issuer's ratings into series")
 
 
+def _has_whole_years(log: Log) -> bool:
+    return bool(log.time.min() >= 1800 and not (log.time % 1).any())
+
+
+def _is_week_or_half(column: Column) -> bool:
+    named = units(column.heading) == ["weeks"] or says(column.heading, "half")
+    return named and len(column.values) <= 54 and not says(column.heading, "not a time")
+
+
 def _parts_of_year(column: Column, log: Log) -> dict[str, str]:
     """The roles that a column could have beside whole years, as cures."""
-    if log.time.min() < 1800 or (log.time % 1).any():
+    if not _has_whole_years(log):
         return {}
     readers = {"month": month_of, "quarter": quarter_of}
     return {x: f"if it is the {x}" for x, read in readers.items() if all(map(read, column.filled))}

@@ -56,6 +56,29 @@ def without_deviation(value: Any) -> Any:
     return match[1] if match and is_pair else value
 
 
+def split_statistics(labels: list[Any]) -> list[tuple[Any, str | None]]:
+    """Each label's state and statistic, where "A sd" stands beside "A mean" or "A"."""
+    split = list(map(_split_statistic, labels))
+    means = {heading_key(state) for state, role in split if role != "deviation"}
+    deviations = {heading_key(state) for state, role in split if role == "deviation"}
+    # One pair may be chance, as in "D" beside "D SD".
+    if len(means & deviations) < 2:
+        return [(x, None) for x in labels]
+    return [
+        (state, role) if role == "mean" or heading_key(state) in means else (x, None)
+        for x, (state, role) in zip(labels, split)
+    ]
+
+
+def _split_statistic(label: Any) -> tuple[Any, str | None]:
+    for gap in re.finditer(r"[\s_,:(\[]+", label) if isinstance(label, str) else ():
+        before, after = label[: gap.start()], label[gap.end() :]
+        for role in ("mean", "deviation"):
+            if before and says(after, role):
+                return cells.label(before), role
+    return label, None
+
+
 def units_in(title: str) -> str | None:
     """The units that a title mentions. The sign in "95% level" is no unit."""
     words = re.findall(r"[\d.]+ ?%|%|[^\W_]+", title)

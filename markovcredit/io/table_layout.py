@@ -80,7 +80,13 @@ def _is_header(grid: list[list[Any]], numeric: list[list[bool]], i: int) -> bool
         and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
     )
     previous = next((j for j in reversed(range(i)) if any(x != "" for x in grid[j])), None)
-    return counting and (previous is None or sum(numeric[previous]) < len(numbers))
+    if not counting or previous is None:
+        return counting
+    # A state's own row may happen to read 1, 2, 3.
+    above = {label_key(x) for x, number in zip(grid[previous], numeric[i]) if number and x != ""}
+    first_words = {label_key(x) for value, n in filled if not n for x in str(value).split()[:1]}
+    is_row = len(above) == len(numbers) and bool(above & first_words)
+    return not is_row and sum(numeric[previous]) < len(numbers)
 
 
 def _under_header(

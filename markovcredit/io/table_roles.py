@@ -14,6 +14,7 @@ from markovcredit.io.table_headings import (
     Overrules,
     heading_key,
     says,
+    split_statistics,
     split_unit,
 )
 from markovcredit.io.table_layout import Found
@@ -43,6 +44,7 @@ def without_margins(found: Found, user: Overrules, roles: dict[str, str]) -> Fou
     def kept(axis: str, labels: list[Any] | None, across: list[Any] | None, size: int) -> list[int]:
         keys = list(map(heading_key, labels or []))
         others, left_out = set(map(heading_key, across or [])), set()
+        statistics = split_statistics(labels or [])
         for i, label in enumerate(labels or []):
             role = user.role_among(label, ("total", "count", "deviation"))
             if role in LEFT_OUT and not user.role(label):
@@ -51,7 +53,7 @@ def without_margins(found: Found, user: Overrules, roles: dict[str, str]) -> Fou
                     is_default(label) and keys.count(keys[i]) == 1
                 ):
                     continue
-            elif (
+            elif (not role and statistics[i][1] == "deviation") or (
                 label == ""
                 and axis == "row"
                 and all((x == "") == k % 2 for k, x in enumerate(keys))
@@ -70,9 +72,14 @@ def without_margins(found: Found, user: Overrules, roles: dict[str, str]) -> Fou
         found,
         lines=[found.lines[i] for i in rows],
         cells=[[found.cells[i][j] for j in columns] for i in rows],
-        rows=found.rows and [found.rows[i] for i in rows],
-        columns=found.columns and [found.columns[j] for j in columns],
+        rows=_state_labels(found.rows, rows),
+        columns=_state_labels(found.columns, columns),
     )
+
+
+def _state_labels(labels: list[Any] | None, kept: list[int]) -> list[Any] | None:
+    split = split_statistics(labels or [])
+    return labels and [split[i][0] for i in kept]
 
 
 def without_sums(block: Block, axis: str, user: Overrules, roles: dict[str, str]) -> Block:
@@ -81,14 +88,11 @@ def without_sums(block: Block, axis: str, user: Overrules, roles: dict[str, str]
         return block
     own = set(map(heading_key, block.rows))
     for j, label in enumerate(block.columns):
-        if (
-            heading_key(label) in own
-            or user.role(label)
-            or _named_role(label)
-            or rank(label) is not None
-        ):
+        if user.role(label) or _named_role(label) or rank(label) is not None:
             continue
         column, rest = block.values[:, j], np.delete(block.values, j, axis=1)
+        if heading_key(label) in own and not _sums_both_ways(block, j):
+            continue
         if column.any() and np.allclose(column, rest.sum(axis=1), rtol=0.02, atol=0):
             roles[f"{axis} {str(label)!r}"] = "total"
         elif gap(rest) <= rounding(rest.shape[1]) / 100 and gap(block.values) > 0.1:
@@ -99,6 +103,16 @@ def without_sums(block: Block, axis: str, user: Overrules, roles: dict[str, str]
         smaller = Block(rest, np.delete(block.marks, j, axis=1), block.rows, columns)
         return without_sums(smaller, axis, user, roles)
     return block
+
+
+def _sums_both_ways(block: Block, j: int) -> bool:
+    """Whether a column and the row of its name are both the sums of the others."""
+    assert block.rows is not None and block.columns is not None
+    i = list(map(heading_key, block.rows)).index(heading_key(block.columns[j]))
+    return len(block.rows) > 2 and all(
+        np.allclose(2 * x[k], x.sum(axis=0), rtol=1e-9, atol=0)
+        for x, k in ((block.values, i), (block.values.T, j))
+    )
 
 
 def rows_are_destinations(block: Block, corner: str, user: Overrules) -> bool:

@@ -162,11 +162,14 @@ class Draft:
         if moves == "default":
             self.require_default("contagion on it needs moves='all', 'downgrades' or (from, to)")
         # An exit competes with default: it is no downgrade, and nothing follows it.
-        exits = () if moves == "all" or isinstance(self.entity, Factor) else self.chain._exits
+        exits = frozenset() if isinstance(self.entity, Factor) else self.chain._exits
+        absorbing = exits - {i for i, _ in self.chain._moves}
+        exits = frozenset() if moves == "all" else exits
         return [
             (i, j)
             for i, j in product([k for k in range(len(self.states)) if k not in exits], repeat=2)
             if i != j
+            and i not in absorbing
             and self.allows(i, j)
             and (moves == "all" or self.defaults[j] or (moves == "downgrades" and j > i))
         ]

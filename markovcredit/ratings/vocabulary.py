@@ -18,7 +18,7 @@ WITHDRAWAL_LABELS |= {
 EXIT_LABELS = re.compile(
     r"(fully|early)?(pre|re)?(paid|pay|payments?)(off|out|down|up|infull|early)?|pif"
     r"|matured|maturity|closed|closure|merged|merger|acquired|redeemed|redemption|called|defeased"
-    r"|refinanced|sold|retired|terminated|cancell?ed|expired|lapsed|attrition|exit(ed|s)?"
+    r"|amorti[sz]ed|refinanced|sold|retired|terminated|cancell?ed|expired|lapsed|attrition|exit(ed|s)?"
     r"|(ratings?)?withdraw(n|als?)(other|ratings?)?|discontinued(repaid|withdrawn)?"
 )
 
@@ -62,7 +62,7 @@ HISTORY_WORDS: dict[str, str] = {
     "rating": "rating|grade|state|newrating|torating|to|ratingsymbol",
     "other rating": "rtg|status|bucket|delinquency|stage|class|new|current|after",
     "previous rating": "from|prev|previous|prior|old|former|last|before|lag|lagged|start|starting|"
-    "begin|beginning|opening|initial",
+    "begin|beginning|opening|initial|^was$",
     "next rating": "to|next|new|after|following|lead|end|ending|closing",
     "entry": "from|start|tstart|begin|entry|entered|since|"
     "(prev|previous|prior|last)( rating| action)? (date|time)",
@@ -76,8 +76,9 @@ HISTORY_WORDS: dict[str, str] = {
     "flag": "flag|flg|ind|indicator|dummy|marker|is|has|in|was|y|n|yn|0|1|off|out|occurred",
     "change": r"(up|down)grade\w*|(re|con)?a?f?firm(ed|ation)|unchanged|up|down",
     "period": "period|periode|per|p",
+    "half": "half|halfyear|semester|semestre|halbjahr",
     "unit": "units?",
-    "status": "status|event|outcome|action|target",
+    "status": "status|event|outcome|action|target|bad|np[la]|npe|non ?performing",
     "yes": "1|y|yes|true|t|x|ja",
     "no": "0|n|no|false|f|nein|-",
     "missing": r"#?n ?[/.]? ?a\.?|nan|null|none|missing|not available|<na>|-+|\.|\?",
@@ -85,8 +86,8 @@ HISTORY_WORDS: dict[str, str] = {
     "agency's name": r"s ?p|s and p|standard (and )?poor\w*|moody\w*|fitch|dbrs|kbra|kroll|"
     "egan jones|jcr|a ?m best",
     "series": "(rating|debt|issue|instrument|security) (type|class|scale|kind)|term|currency|ccy|"
-    "seniority|lien|tranche|series|cusip|isin|(instrument|facility|loan|bond|issue|security|"
-    "account)(?=$| id| no| number| name)",
+    "denomination|provider|seniority|lien|tranche|series|cusip|isin|"
+    "(instrument|facility|loan|bond|issue|security|account)(?=$| id| no| number| name)",
     "series' name": r"(long|short) ?term|lt|st|(local|foreign|domestic) currency|[lf]cy?|senior|"
     "subordinated?|(un)?secured",
     "short term": "short( ?term)?|st",
@@ -94,7 +95,7 @@ HISTORY_WORDS: dict[str, str] = {
     "remark": r"outlook|watch\w*|trend|reason|comments?|remarks?|notes?|latest|direction",
     "not a time": "past due|dpd|overdue|arrears|delinquent|remaining|maturity|term|birth",
     "years": r"\w*years?\w*|yrs?|y|yyyy|jahre?|ann[eé]es?|a[nñ]os?",
-    "quarters": r"\w*quarter\w*|qtrs?|q|quartale?|trimestres?",
+    "quarters": r"\w*quarter\w*|qtrs?|f?q|quartale?|trimestres?",
     "months": r"\w*month\w*|mn?ths?|mos?|mons?|m|mm|mob|monate?n?|mois|mes(es)?",
     "weeks": r"\w*week\w*|wks?|w|wochen?|semaines?",
     "days": r"\w*days\w*|day|daily|d|dd|tage?n?|jours?|d[ií]as?",

@@ -282,3 +282,29 @@ def test_a_formula_with_no_value_raises_only_where_it_matters(tmp_path):
     with pytest.raises(mc.InputError, match="cell E2"):
         mc.read_histories(path)
     assert len(mc.read_histories(path, roles={"default": "ignore"})) == 2
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells"),
+    [
+        ("week", [1, 30, 20, 1]),
+        ("half", [1, 2, 1, 2]),
+        ("bad", [0, 1, 0, 0]),
+        ("npl_flag", "NYNN"),
+        ("provider", "pqpp"),
+        ("denomination", ["EUR", "USD", "EUR", "EUR"]),
+    ],
+)
+def test_a_column_that_may_change_the_meaning_is_a_question(read, heading, cells):
+    plain = ["1,2020,A", "1,2021,BB", "2,2020,BB", "2,2021,A"]
+    text = " / ".join([f"id,year,rating,{heading}", *(f"{x},{y}" for x, y in zip(plain, cells))])
+    with pytest.raises(mc.InputError, match=f"the column '{heading}'"):
+        read(text)
+    assert rows(read(text, roles={heading: "ignore"})) == " / ".join(plain)
+
+
+def test_short_headings_for_a_quarter_and_a_previous_rating(read):
+    quarterly = read("id,year,fq,rating / 1,2020,1,A / 1,2021,1,BB / 1,2022,1,D")
+    assert quarterly.attrs["roles"]["fq"] == "quarter"
+    moves = read("id,time,rating,was / 1,1,BB,A / 1,2,D,BB", entered=0)
+    assert rows(moves) == "1,0,A / 1,1,BB / 1,2,D"

@@ -232,3 +232,29 @@ def test_a_long_table_of_roll_rates(ends, tmp_path):
     lines = [f"{ends},accounts", "ok,ok,9", "ok,late,1", "late,ok,3", "late,charged_off,2"]
     (tmp_path / "roll.csv").write_text("\n".join(lines))
     assert mc.read_matrix(tmp_path / "roll.csv").loc["late"].tolist() == [3, 0, 2]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",A,B,D|A mean,90,8,2|A sd,1,1,.5|B mean,5,80,15|B sd,1,2,3",
+        ",A,B,D|B (std. dev.),1,2,3|B (avg),5,80,15|A (std. dev.),1,1,.5|A (avg),90,8,2",
+        ",A,B,D|A,90,8,2|A_se,1,1,.5|B,5,80,15|B_se,1,2,3",
+        ",A mean,A sd,B mean,B sd,D mean,D sd|A,90,1,8,1,2,1|B,5,1,80,2,15,1",
+    ],
+)
+def test_labels_may_name_their_statistic(read, text):
+    table = read(text)
+    assert list(table) == ["A", "B", "D"]
+    np.testing.assert_allclose(table, A_B)
+
+
+def test_a_row_and_a_column_of_totals_need_no_known_name(read):
+    table = read(",A,B,D,Gesamt|A,180,16,4,200|B,5,80,15,100|Gesamt,185,96,19,300")
+    assert table.to_numpy().tolist() == [[180, 16, 4], [5, 80, 15], [0, 0, 0]]
+
+
+def test_a_first_row_of_consecutive_counts_is_no_header(read):
+    table = read(",A,B,D|A,1,2,3|B,5,80,15")
+    assert list(table) == ["A", "B", "D"]
+    assert table.loc["A"].tolist() == [1, 2, 3]

@@ -78,3 +78,12 @@ def test_names_of_exits_and_of_dbrs_grades():
     grades = ["AAA", "AA (high)", "AA", "AAL", "A(H)", "BBB (low)", "BBH", "CCC (L)", "C (low)"]
     assert (np.diff(list(map(rank, grades))) > 0).all()
     assert list(spellings(["AAL", "BBB (high)"]).values()) == ["AA-", "BBB+"]
+
+
+@pytest.mark.parametrize("other", ["Prepaid", "NR", "Amortised"])
+def test_contagion_on_all_moves_gives_an_exit_no_way_out(other):
+    link = mc.Contagion("y", "x", add=0.2, moves="all")
+    joint = mc.Model([mc.RatedFirm("x", chain(other, "D"), "A"), mc.Firm("y", 0.1), link])
+    found = {(a[0], b[0]): rate for (a, b), rate in joint.to_chain().rates.items() if a[1] == "D"}
+    assert {origin for origin, _ in found} == {"A", "B"}
+    assert found["A", other] == pytest.approx(0.3)
