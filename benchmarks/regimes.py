@@ -10,8 +10,8 @@ from scipy import linalg, stats
 
 import markovcredit as mc
 from markovcredit.data.histories import Actions
-from markovcredit.estimate.regime_fit import _Study
-from markovcredit.estimate.regime_likelihood import bootstrap_p_value, posterior, search
+from markovcredit.estimate.hidden_regimes.fit import _Study
+from markovcredit.estimate.hidden_regimes.likelihood import bootstrap_p_value, posterior, search
 
 sys.path.append(str(Path(__file__).parents[1]))
 from tests.support.regimes import GRADES, TWO, dated, rates, simulate

@@ -7,7 +7,7 @@ from harness import benchmark_matrix, best_time, in_fresh_process, report, repor
 import markovcredit as mc
 from markovcredit.analysis.loss_table import read_losses
 from markovcredit.portfolio.engine import Job
-from markovcredit.portfolio.simulation import plan_simulation
+from markovcredit.portfolio.monte_carlo.engine import plan_simulation
 
 PATHS, BOOK_PATHS = 10**6, 10**5
 

@@ -1,14 +1,32 @@
-"""The exception family."""
+"""The exception family, and the pieces that its messages are made of."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 
 _LISTED = 12
 
 
 class MarkovCreditError(Exception):
-    """Root of every error that the library raises."""
+    """Root of every error that the library raises.
+
+    Its message is the problem and then the cure, with a semicolon between them.
+
+    Attributes
+    ----------
+    problem : str
+        What is wrong, and where.
+    cure : str
+        What to do about it. It is empty where the problem says all there is to say.
+    """
+
+    def __init__(self, *args: object, cure: str = "") -> None:
+        super().__init__(*args)
+        self.problem = str(self)
+        self.cure = cure
+        if cure:
+            super().__init__(f"{self.problem}; {cure}")
 
 
 class InputError(MarkovCreditError, ValueError):
@@ -50,7 +68,26 @@ def located(place: str) -> Iterator[None]:
         yield
     except (InputError, MethodError, TooLargeError) as error:
         kind = TooLargeError if isinstance(error, TooLargeError) else InputError
-        raise kind(f"{place}: {error}") from None
+        raise kind(f"{place}: {error.problem}", cure=error.cure) from None
+
+
+def _as_in_python(name: str, value: object) -> str:
+    return f"{name}=" if value is ... else f"{name}={value!r}"
+
+
+_spelling = ContextVar[Callable[[str, object], str]]("spelling", default=_as_in_python)
+
+
+def keyword(name: str, value: object = ...) -> str:
+    """An option for a message, as its reader would type it: ``horizon=1``, or ``--horizon 1``."""
+    return _spelling.get()(name, value)
+
+
+@contextmanager
+def spelling_keywords(spell: Callable[[str, object], str]) -> Iterator[None]:
+    """Have `keyword` ask `spell(name, value)`. The value is ``...`` where none is suggested."""
+    with _spelling.set(spell):
+        yield
 
 
 def nearest(given: object, known: Iterable[object]) -> object | None:
@@ -73,6 +110,7 @@ def unknown(what: str, given: object, known: Iterable[object]) -> InputError:
     options = list(known)
     near = nearest(given, options)
     if near is not None:
-        return InputError(f"unknown {what} {given!r}; did you mean {near!r}?")
-    hint = f"choose from {listed(options)}" if options else "there are none"
-    return InputError(f"unknown {what} {given!r}; {hint}")
+        return InputError(f"unknown {what} {given!r}", cure=f"did you mean {near!r}?")
+    if not options:
+        return InputError(f"unknown {what} {given!r}; there are none")
+    return InputError(f"unknown {what} {given!r}", cure=f"choose from {listed(options)}")

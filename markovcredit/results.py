@@ -3,6 +3,7 @@
 The library makes them: their constructors are not public.
 """
 
+from markovcredit._lib.sampling import Estimate
 from markovcredit.analysis.bounds import BoundedFloat
 from markovcredit.analysis.distribution import Distribution
 from markovcredit.analysis.explain import Plan
@@ -11,17 +12,17 @@ from markovcredit.analysis.transition import Eigendecomposition
 from markovcredit.conditional.discount import StateRate
 from markovcredit.cox.pair import GuarantyValue
 from markovcredit.estimate.contagion_fit import ModelFit
-from markovcredit.estimate.covariate_fit import CovariateFit
+from markovcredit.estimate.covariates.fit import CovariateFit
 from markovcredit.estimate.cycle_index import CycleFit
 from markovcredit.estimate.embedding import Diagnosis
+from markovcredit.estimate.hidden_regimes.results import RegimeFit
 from markovcredit.estimate.matrix import MatrixFit
 from markovcredit.estimate.nonparametric import ProbabilityFit
-from markovcredit.estimate.regime_results import RegimeFit
 from markovcredit.estimate.results import LikelihoodFit, RatioTest
 from markovcredit.portfolio.measures import PortfolioRisk
 from markovcredit.pricing.calibration.matching import Calibration
 from markovcredit.pricing.results import BondPrice, Price, SwapPrice
-from markovcredit.simulation.results import Estimate, Simulation
+from markovcredit.simulation.results import Simulation
 
 __all__ = [
     "BondPrice",

@@ -30,17 +30,17 @@ def count_text(count: int) -> str:
     return f"{count:,}" if count < 10**21 else f"about 10^{math.log10(count):.0f}"
 
 
-def require_memory(size: float, task: str, hint: str) -> None:
+def require_memory(size: float, task: str, cure: str) -> None:
     """Raise for a job that needs `size` bytes where those are not to be had."""
     if size > memory_limit():
         gibibytes = count_text(int(size) // 2**30 + 1)
         raise TooLargeError(
-            f"{task} needs {gibibytes} GiB, and {memory_limit() / 2**30:.1f} GiB can be used; "
-            + hint
+            f"{task} needs {gibibytes} GiB, and {memory_limit() / 2**30:.1f} GiB can be used",
+            cure=cure,
         )
 
 
-def require_time(seconds: float, task: str, hint: str) -> None:
+def require_time(seconds: float, task: str, cure: str) -> None:
     """Raise for a job that is expected to run for more than `MAX_SECONDS`."""
     if not seconds <= MAX_SECONDS:
-        raise TooLargeError(f"{task} would take about {seconds / 3600:.3g} hours; {hint}")
+        raise TooLargeError(f"{task} would take about {seconds / 3600:.3g} hours", cure=cure)

@@ -27,8 +27,8 @@ from markovcredit.rates import Rate, Steps
 from markovcredit.reduction.plan import Node, planned
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component, Table, rate_array
-from markovcredit.statespace.conditioning import fix_sources
 from markovcredit.statespace.effects import Effect
+from markovcredit.statespace.fixed_states import fix_sources
 from markovcredit.statespace.killing import KILLING, exit_killing, killing_component, with_killing
 
 _MAX_CALLS = 2**20

@@ -32,8 +32,8 @@ from markovcredit.model.model import Model, as_compiled
 from markovcredit.reduction.plan import Node, known, planned
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table
-from markovcredit.statespace.conditioning import fix_sources, fix_states
 from markovcredit.statespace.dependencies import independent_groups
+from markovcredit.statespace.fixed_states import fix_sources, fix_states
 from markovcredit.statespace.generator import JointSchedule, joint_memory
 from markovcredit.statespace.killing import KILLING, exit_killing, killing_component, with_killing
 from markovcredit.statespace.paths import Event, as_date, in_order, is_before, jumps

@@ -41,8 +41,8 @@ from markovcredit.reduction.questions import Question
 from markovcredit.solvers.backward import backward_costs, solve_backward
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table
-from markovcredit.statespace.conditioning import fix_states
 from markovcredit.statespace.dependencies import submodel
+from markovcredit.statespace.fixed_states import fix_states
 from markovcredit.statespace.generator import JointSchedule, joint_memory
 from markovcredit.statespace.initial import with_start
 from markovcredit.statespace.observables import status_weights

@@ -14,7 +14,6 @@ simulation.
 """
 
 import math
-import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -24,6 +23,7 @@ import pandas as pd
 from scipy import special
 
 from markovcredit import rates
+from markovcredit._lib.caller import warn
 from markovcredit._lib.limits import require_memory, require_time
 from markovcredit._lib.typing import Array, Name
 from markovcredit._lib.validation import as_count, as_number, as_tuple, is_number
@@ -269,12 +269,11 @@ def _chains(average: ThroughTheCycle, z: list[float], weights: Array, horizon: f
         mixed = weights @ np.array(given)
         worst = int((drift := np.abs(mixed - own) / np.maximum(own, 1e-6)).argmax())
         if drift[worst] > _DRIFT:
-            warnings.warn(
+            warn(
                 f"a fixed factor keeps a chain's PDs at one year only: at {horizon:g} years that "
                 f"of {average.chain.states[worst]!r} is {mixed[worst]:.3g}, not {own[worst]:.3g}; "
                 "to keep them, give Firms with Steps of intensities",
                 AccuracyWarning,
-                stacklevel=3,
             )
     return chains
 

@@ -1,12 +1,12 @@
 """Point-in-time chains: a through-the-cycle chain, given the year's value of the factor."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 
+from markovcredit._lib.caller import warn
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_number, bounded, is_collection, is_number, require_known
 from markovcredit.analysis.transition import transition_matrix
@@ -44,11 +44,10 @@ class ThroughTheCycle:
         self.matrix = np.array(transition_matrix(chain, 1), dtype=float)
         self.correlation = self._by_state(correlation)
         if len(pds := self.matrix[self.grades, self.default]) > 1 and (np.diff(pds) < 0).all():
-            warnings.warn(
+            warn(
                 "each grade of the chain has a lower PD than the one before it, and they are taken "
                 "to be best first; if they are not, give its Chain states= in that order",
                 DataWarning,
-                stacklevel=3,
             )
 
     def _by_state(self, given: Any) -> Array:
@@ -86,12 +85,11 @@ class ThroughTheCycle:
         """Say which transition probability is furthest from the formula's, if it matters."""
         i, j = np.unravel_index(np.abs(gaps).argmax(), gaps.shape)
         if (gap := abs(gaps[i, j])) > TOLERATED:
-            warnings.warn(
+            warn(
                 f"no generator was found that gives the shifted matrix {where}: the PDs match, but "
                 f"the probability from {self.chain.states[i]!r} to {self.chain.states[j]!r} is out "
                 f"by {gap:.2g}; cycle.conditional_matrix gives the matrix itself",
                 AccuracyWarning,
-                stacklevel=3,
             )
 
 

@@ -5,7 +5,6 @@ study. A rating after a default or a withdrawal begins a new spell, as though of
 Any other exit, such as prepayment, is an absorbing state that competes with default.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from markovcredit._lib.caller import warn
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import (
     require_known,
@@ -163,12 +163,11 @@ class Actions:
         if last - first > _LONGEST_GAP and first > _FIRST_CALENDAR_YEAR:
             times = np.unique(np.append(self.time.clip(first, last), last))
             for k in np.flatnonzero(np.diff(times) > _LONGEST_GAP)[:1]:
-                warnings.warn(
+                warn(
                     f"no rating is dated between {times[k]:g} and {times[k + 1]:g}, yet those "
                     "years count as time at risk; check the dates, and give end= as text such as "
                     "'2025-12-31'",
                     DataWarning,
-                    stacklevel=3,
                 )
         return first, last
 

@@ -1,7 +1,6 @@
 """A table of transitions as a square matrix: its units, its withdrawals and its rounding."""
 
 import os
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from markovcredit._lib.caller import warn
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import require_known
 from markovcredit.data.notes import positive_counts
@@ -238,11 +238,10 @@ def _has_labels_in_a_column(given: Any) -> bool:
 
 def warn_of_no_defaults(label: Any) -> None:
     """Say that a fit will never default."""
-    warnings.warn(
+    warn(
         f"no default was recorded: nothing in the data enters {label!r}, so the fitted default "
         "probabilities are zero, and only their upper bounds mean anything",
         DataWarning,
-        stacklevel=4,
     )
 
 

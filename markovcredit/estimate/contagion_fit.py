@@ -19,8 +19,8 @@ from markovcredit.errors import DataWarning, InputError
 from markovcredit.estimate.contagion_likelihood import ContagionLikelihood
 from markovcredit.estimate.contagion_stays import read_stays
 from markovcredit.estimate.durations import warn_of_unidentified
-from markovcredit.estimate.mle import Maximum, maximise
-from markovcredit.estimate.profile import Profile
+from markovcredit.estimate.likelihood.maximum import Maximum, maximise
+from markovcredit.estimate.likelihood.profile import Profile
 from markovcredit.estimate.results import Fit, interval_table, tail_of
 from markovcredit.model.chain import Chain
 from markovcredit.model.model import Model, as_compiled

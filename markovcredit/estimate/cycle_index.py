@@ -12,7 +12,6 @@ transition matrices.
 
 import math
 import re
-import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,6 +20,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from markovcredit._lib.caller import warn
 from markovcredit._lib.public import public
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import bounded, is_collection
@@ -278,7 +278,7 @@ def _with_fitted_correlation(shifts: Array, stretch: float) -> tuple[Array, floa
     if not _UNLIKELY < special.chdtr(len(z), z @ z) < 1 - _UNLIKELY:
         size = math.sqrt(np.mean(z**2))
         message = f"z has a root mean square of {size:.2g}, where about 1 is expected; {cure}"
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warn(message, DataWarning)
     return z, float(1 - stretch**-2)
 
 

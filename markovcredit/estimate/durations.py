@@ -8,7 +8,6 @@ Reference: Lando and Skodeberg (2002), "Analyzing rating transitions and rating 
 continuous observations".
 """
 
-import warnings
 from collections.abc import Hashable, Iterable
 from itertools import pairwise
 from typing import Any, overload
@@ -25,10 +24,10 @@ from markovcredit.data.histories import Actions, RatingStays
 from markovcredit.data.transition_table import warn_of_no_defaults
 from markovcredit.data.years import Date, as_years
 from markovcredit.errors import DataWarning, InputError, listed
-from markovcredit.estimate.covariate_fit import CovariateFit, fit_covariates
-from markovcredit.estimate.covariate_groups import moves_by_covariate
-from markovcredit.estimate.covariate_likelihood import DurationLikelihood
-from markovcredit.estimate.covariates import Design
+from markovcredit.estimate.covariates.design import Design
+from markovcredit.estimate.covariates.fit import CovariateFit, fit_covariates
+from markovcredit.estimate.covariates.groups import moves_by_covariate
+from markovcredit.estimate.covariates.likelihood import DurationLikelihood
 from markovcredit.estimate.generators import generator_of, labelled, possible_transitions
 from markovcredit.estimate.results import LikelihoodFit, RatioTest, Uncertainty
 from markovcredit.model.chain import Chain
@@ -159,11 +158,10 @@ def from_histories(
     if not counts[:, -1].any() and actions.default is not None:
         warn_of_no_defaults(grades[-1])
     elif chain.default is None and default is None and not actions.no_default:
-        warnings.warn(
+        warn(
             "no default was recorded, so the chain has no default state; if a grade means "
             "default, name it with default=",
             DataWarning,
-            stacklevel=2,
         )
     known = Uncertainty(origin, destination, counts[possible], years[origin])
     plain = LikelihoodFit(actions.notes, chain, _log_likelihood(counts, years), unseen, known)

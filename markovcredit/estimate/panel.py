@@ -3,7 +3,6 @@
 Intervals come from the curvature of the likelihood, or from its profile where that is wider.
 """
 
-import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import compress
 from typing import Any, overload
@@ -11,6 +10,7 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
+from markovcredit._lib.caller import warn
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_number, as_tuple, bounded, is_collection, require_known
 from markovcredit.data.grades import Scale
@@ -22,10 +22,10 @@ from markovcredit.data.transition_table import (
     warn_of_no_defaults,
 )
 from markovcredit.errors import AccuracyWarning, InputError
-from markovcredit.estimate.covariate_fit import CovariateFit, fit_covariates
-from markovcredit.estimate.covariate_groups import moves_by_covariate
-from markovcredit.estimate.covariate_likelihood import GapLikelihood
-from markovcredit.estimate.covariates import Design
+from markovcredit.estimate.covariates.design import Design
+from markovcredit.estimate.covariates.fit import CovariateFit, fit_covariates
+from markovcredit.estimate.covariates.groups import moves_by_covariate
+from markovcredit.estimate.covariates.likelihood import GapLikelihood
 from markovcredit.estimate.durations import warn_of_unidentified
 from markovcredit.estimate.generators import (
     generator_with,
@@ -33,9 +33,9 @@ from markovcredit.estimate.generators import (
     possible_transitions,
     reachable,
 )
-from markovcredit.estimate.mle import equivalent_years, maximise
-from markovcredit.estimate.panel_likelihood import Observations, PanelLikelihood
-from markovcredit.estimate.profile import Profile
+from markovcredit.estimate.likelihood.maximum import equivalent_years, maximise
+from markovcredit.estimate.likelihood.panel import Observations, PanelLikelihood
+from markovcredit.estimate.likelihood.profile import Profile
 from markovcredit.estimate.results import LikelihoodFit, Uncertainty
 from markovcredit.model.chain import Chain
 from markovcredit.ratings.state_roles import default_position
@@ -272,10 +272,9 @@ def from_panel(
     highest = _MAX_JUMPS / float(np.median(gap))
     fit = fit_covariates(likelihood, design, chosen, plain, actions, stays, allowed, highest)
     if likelihood.capped:
-        warnings.warn(
+        warn(
             "some covariates make a rate too fast for the gaps between ratings, and it was capped "
             "there; look for outliers, or share a coefficient among transitions",
             AccuracyWarning,
-            stacklevel=2,
         )
     return fit

@@ -14,7 +14,7 @@ from markovcredit._lib.typing import Array, Times
 from markovcredit._lib.validation import as_level
 from markovcredit.analysis.transition import transition_matrices
 from markovcredit.errors import InputError
-from markovcredit.estimate.profile import Profile
+from markovcredit.estimate.likelihood.profile import Profile
 from markovcredit.model.chain import Chain
 from markovcredit.solvers.expm import pade_exponential
 

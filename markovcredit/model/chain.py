@@ -1,6 +1,5 @@
 """One labelled generator."""
 
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from markovcredit import rates
+from markovcredit._lib.caller import warn
 from markovcredit._lib.display import MAX_ROWS, Displayed, Panel
 from markovcredit._lib.limits import require_memory
 from markovcredit._lib.public import public
@@ -92,11 +92,10 @@ class Chain(Displayed):
             if position is not None:
                 default = labels[position]
                 if doubt := doubt_about(labels, origins, {j for _, j in transitions}, position):
-                    warnings.warn(
+                    warn(
                         f"{default!r} is taken for default, and {doubt}. Name the default with "
                         "default=, or pass default=False if there is none",
                         DataWarning,
-                        stacklevel=2,
                     )
         elif none and not any(label is False for label in labels):
             default = None

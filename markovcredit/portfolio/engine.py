@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from markovcredit._lib.caller import warn
+from markovcredit._lib.sampling import Estimate
 from markovcredit._lib.typing import Array
 from markovcredit.analysis.loss_table import LossTable
 from markovcredit.errors import AccuracyWarning
-from markovcredit.simulation.results import Estimate
 from markovcredit.statespace.compiled_model import CompiledModel
 
 

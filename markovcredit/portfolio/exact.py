@@ -20,19 +20,19 @@ from typing import Any
 import numpy as np
 
 from markovcredit._lib.cost import require_affordable
+from markovcredit._lib.sampling import Estimate
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array, Name
 from markovcredit.analysis.losses import LossDistribution, exceedance
 from markovcredit.errors import MethodError, TooLargeError
 from markovcredit.portfolio.engine import Engine, Job
-from markovcredit.reduction.convolution import Convolution, mixture, nothing
 from markovcredit.reduction.lumping import interchangeable
-from markovcredit.reduction.outcomes import lattice_step
 from markovcredit.reduction.plan import Node, known
 from markovcredit.reduction.planner import plan
 from markovcredit.reduction.questions import Sum, SumDistribution
+from markovcredit.reduction.sums.convolution import Convolution, mixture, nothing
+from markovcredit.reduction.sums.lattice import lattice_step
 from markovcredit.reduction.terms import plan_terms
-from markovcredit.simulation.results import Estimate
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import independent_groups, submodel
 from markovcredit.statespace.observables import resolution, round_totals

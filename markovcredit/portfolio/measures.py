@@ -10,22 +10,21 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from markovcredit._lib.arrays import array_key
 from markovcredit._lib.display import Displayed, Panel
 from markovcredit._lib.limits import count_text, require_memory
 from markovcredit._lib.public import public
+from markovcredit._lib.sampling import Estimate, entropy_of
 from markovcredit._lib.typing import Name
 from markovcredit._lib.validation import as_count, as_level, as_number, require_known
 from markovcredit.analysis.loss_table import read_losses
 from markovcredit.errors import InputError, MethodError, TooLargeError
 from markovcredit.model.model import Model, as_compiled
-from markovcredit.portfolio.conditional import plan_conditional
 from markovcredit.portfolio.engine import Engine, Job
 from markovcredit.portfolio.exact import plan_exact
-from markovcredit.portfolio.simulation import plan_simulation
-from markovcredit.reduction.lumping import array_key
+from markovcredit.portfolio.fourier.engine import plan_conditional
+from markovcredit.portfolio.monte_carlo.engine import plan_simulation
 from markovcredit.reduction.plan import Node, planned
-from markovcredit.simulation.chunks import entropy_of
-from markovcredit.simulation.results import Estimate
 from markovcredit.statespace.dependencies import absorbed_components, submodel
 from markovcredit.statespace.horizons import past_horizon
 

@@ -31,8 +31,8 @@ from markovcredit.reduction.questions import Expectation, Sum
 from markovcredit.solvers.costs import forward_costs
 from markovcredit.solvers.forward import evolve
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.conditioning import start_in_default
 from markovcredit.statespace.dependencies import ancestors, submodel
+from markovcredit.statespace.fixed_states import start_in_default
 from markovcredit.statespace.generator import JointSchedule, joint_memory
 from markovcredit.statespace.initial import start_vector, with_start
 from markovcredit.statespace.observables import marginal

@@ -20,8 +20,8 @@ from markovcredit.model.model import Model, as_compiled
 from markovcredit.reduction.plan import Node, solve
 from markovcredit.simulation.runner import simulate
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.conditioning import start_in_default
 from markovcredit.statespace.dependencies import children, descendants
+from markovcredit.statespace.fixed_states import start_in_default
 
 # Two runs keep in step only while they are short, so the paths are drawn in batches.
 _BATCH_CELLS, _BATCH_PATHS = 2**18, 2**14

@@ -1,6 +1,5 @@
 """Discounting: a deterministic short rate, plus any part that depends on the state."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, overload
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from markovcredit import rates
+from markovcredit._lib.caller import warn
 from markovcredit._lib.public import public
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array, FloatSeries, Name, Times
@@ -52,7 +52,7 @@ class Curve:
         rate = rates.as_rate(self.short_rate, "the rate of discount", signed=True)
         if high := [x for x in rates.leaves(rate) if is_number(x) and x > 1]:
             message = f"a rate of discount is {high[0]:.0%} a year; 3% is written 0.03"
-            warnings.warn(message, DataWarning, stacklevel=3)
+            warn(message, DataWarning)
         object.__setattr__(self, "short_rate", rate)
 
     @classmethod

@@ -13,6 +13,7 @@ import numpy as np
 
 from markovcredit import rates
 from markovcredit._lib.limits import count_text, require_memory
+from markovcredit._lib.sampling import Sampling, entropy_of
 from markovcredit._lib.typing import Method
 from markovcredit._lib.validation import (
     as_count,
@@ -33,7 +34,6 @@ from markovcredit.pricing.cashflows import Contract
 from markovcredit.pricing.counterparty.adjustments import with_close_outs
 from markovcredit.pricing.curves import Discount, is_by_state
 from markovcredit.pricing.engines import affine, conditional, markov, monte_carlo
-from markovcredit.pricing.engines.conditional import Sampling
 from markovcredit.pricing.engines.submodels import needed_names
 from markovcredit.pricing.instruments.base import Instrument, Swap
 from markovcredit.pricing.instruments.bonds import Bond
@@ -42,7 +42,6 @@ from markovcredit.rates import Steps
 from markovcredit.reduction.batching import cheaper_apart
 from markovcredit.reduction.plan import Node, planned
 from markovcredit.reduction.planner import is_small
-from markovcredit.simulation.chunks import entropy_of
 from markovcredit.simulation.results import Simulation
 from markovcredit.solvers.forward import METHODS
 from markovcredit.statespace.compiled_model import CompiledModel

@@ -23,9 +23,9 @@ import numpy as np
 
 from markovcredit._lib.cost import Cost, require_affordable
 from markovcredit._lib.typing import Name
-from markovcredit.reduction.convolution import Convolution, Extent, mixture, nothing
 from markovcredit.reduction.plan import Node
 from markovcredit.reduction.questions import Planner, Question, Sum, SumDistribution
+from markovcredit.reduction.sums.convolution import Convolution, Extent, mixture, nothing
 from markovcredit.reduction.terms import plan_terms
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import CompiledShock, Component, Table

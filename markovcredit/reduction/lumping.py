@@ -13,11 +13,12 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from markovcredit._lib.arrays import array_key
 from markovcredit._lib.typing import Array, Name
 from markovcredit.reduction.plan import Node
 from markovcredit.reduction.questions import Planner, Question, Sum
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.component import Component, Table, unbroadcast
+from markovcredit.statespace.component import Component, Table
 from markovcredit.statespace.effects import Effect, Group, singled_out
 from markovcredit.statespace.occupancy import (
     MAX_OCCUPANCIES,
@@ -29,15 +30,6 @@ from markovcredit.statespace.occupancy import (
 
 _MAX_MOVES, _MAX_PAIRS = 10**7, 250_000
 _MANY_NAMES, _HOPELESS_STATES = 2000, 10**30
-
-
-def array_key(values: Array) -> Hashable:
-    """The same for arrays of rates or amounts that are equal."""
-    distinct = unbroadcast(values)
-    shapes = values.shape, distinct.shape
-    if values.dtype != object:
-        return shapes, distinct.tobytes()
-    return shapes, *(x if isinstance(x, Hashable) else id(x) for x in distinct.flat)
 
 
 def _links(compiled: CompiledModel) -> tuple[dict[Any, Any], dict[Any, Any]]:

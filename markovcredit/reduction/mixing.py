@@ -15,13 +15,13 @@ from markovcredit._lib.cost import require_affordable
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Name
 from markovcredit.reduction.common_shocks import mix_shocks, without_timeless_shocks
-from markovcredit.reduction.convolution import Convolution, mixture, nothing
 from markovcredit.reduction.plan import Node, solve
 from markovcredit.reduction.questions import SOLVED_WHOLE, Planner, Question, Sum, SumDistribution
 from markovcredit.reduction.splitting import split
+from markovcredit.reduction.sums.convolution import Convolution, mixture, nothing
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.conditioning import condition_on, fix_states
 from markovcredit.statespace.dependencies import absorbed_components, independent_groups
+from markovcredit.statespace.fixed_states import condition_on, fix_states
 
 _MAX_CASES, _MANY_NAMES = 256, 2000
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from markovcredit._lib.arrays import array_key
 from markovcredit._lib.cost import require_affordable
 from markovcredit._lib.limits import require_time
 from markovcredit._lib.typing import Array, Name
-from markovcredit.reduction.lumping import array_key, exchangeable_classes, lumped
+from markovcredit.reduction.lumping import exchangeable_classes, lumped
 from markovcredit.reduction.plan import Node
 from markovcredit.reduction.questions import Pairs, Planner, Question
 from markovcredit.statespace.compiled_model import CompiledModel

@@ -13,9 +13,9 @@ import numpy as np
 
 from markovcredit._lib.cost import require_affordable
 from markovcredit._lib.typing import Array
-from markovcredit.reduction.convolution import Convolution
 from markovcredit.reduction.plan import Node
 from markovcredit.reduction.questions import Pairs, Planner, Product, Question, Sum
+from markovcredit.reduction.sums.convolution import Convolution
 from markovcredit.reduction.terms import plan_terms
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import independent_groups

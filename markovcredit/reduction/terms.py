@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from markovcredit._lib.arrays import array_key
 from markovcredit._lib.cost import Cost
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array
 from markovcredit.errors import InputError
 from markovcredit.rates import step_at
-from markovcredit.reduction.lumping import array_key
 from markovcredit.reduction.plan import Node, solve
 from markovcredit.reduction.questions import Planner, Sum, SumDistribution, joint_costs
 from markovcredit.solvers.forward import evolve

@@ -12,7 +12,6 @@ from markovcredit._lib.limits import require_memory
 from markovcredit._lib.parallel import in_chunks
 from markovcredit._lib.progress import Progress
 from markovcredit._lib.typing import Array
-from markovcredit._lib.validation import as_count
 from markovcredit.errors import TooLargeError
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.paths import Starts
@@ -53,16 +52,6 @@ class StartSampler(NamedTuple):
             positions = np.column_stack(np.unravel_index(cells, weights.shape))
             drawn[:, done : (done := done + len(group))] = positions
         return Starts(self.row, columns, drawn)
-
-
-def entropy_of(seed: Any) -> tuple[int, ...]:
-    """The entropy from which the seeds of all chunks are spawned."""
-    if isinstance(seed, np.random.Generator):
-        return tuple(seed.integers(2**32, size=4).tolist())
-    if not isinstance(seed, np.random.SeedSequence):
-        entropy = None if seed is None else as_count(seed, "the seed", minimum=0)
-        seed = np.random.SeedSequence(entropy)
-    return tuple(seed.generate_state(4).tolist())
 
 
 def generator(seed: np.random.SeedSequence) -> np.random.Generator:

@@ -4,31 +4,24 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from markovcredit._lib.arrays import joined, offsets_of
 from markovcredit._lib.caller import warn
 from markovcredit._lib.limits import require_memory
 from markovcredit._lib.public import public
+from markovcredit._lib.sampling import Estimate
+from markovcredit._lib.standard_errors import unseen_error
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_number, bounded_rows
 from markovcredit.errors import AccuracyWarning, InputError
-from markovcredit.simulation.standard_errors import unseen_error
-from markovcredit.simulation.tables import joined, offsets_of
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component
 from markovcredit.statespace.paths import Paths
-
-
-@public("results")
-class Estimate(NamedTuple):
-    """A mean over simulated paths, and its standard error."""
-
-    value: float
-    standard_error: float
 
 
 @public("results")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from markovcredit._lib.limits import require_memory, require_time
+from markovcredit._lib.sampling import entropy_of
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_count, as_number, require_known
@@ -17,23 +18,22 @@ from markovcredit.model.model import Model, as_compiled
 from markovcredit.simulation.chunks import (
     PILOT_PATHS,
     StartSampler,
-    entropy_of,
     generator,
     pilot,
     run_chunks,
     with_room,
 )
-from markovcredit.simulation.class_layout import ClassTables
-from markovcredit.simulation.class_tables import class_tables
-from markovcredit.simulation.classes import draw_paths, event_seconds
-from markovcredit.simulation.results import Simulation
-from markovcredit.simulation.tables import (
+from markovcredit.simulation.grouped.draw import draw_paths, event_seconds
+from markovcredit.simulation.grouped.layout import ClassTables
+from markovcredit.simulation.grouped.tables import class_tables
+from markovcredit.simulation.next_reaction.tables import (
     PRODUCT,
     KernelTables,
     kernel_tables,
     padded,
     unbounded_rate,
 )
+from markovcredit.simulation.results import Simulation
 from markovcredit.solvers.matrix_free.tables import LANES
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.horizons import warn_past_horizon
@@ -197,7 +197,7 @@ def paths_from(
     tables: KernelTables, starts: Starts, exponentials: Array, rng: Any, redraw: bool, capacity: int
 ) -> tuple[Paths, int] | None:
     """The paths from given states and first exponentials, if they fit; and the rings taken."""
-    from markovcredit.simulation import kernel
+    from markovcredit.simulation.next_reaction import kernel
 
     clocks = exponentials.shape[1]
     initial = starts.rows() if len(starts.columns) else starts.row[None]

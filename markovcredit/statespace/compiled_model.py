@@ -14,18 +14,12 @@ from typing import Any
 import numpy as np
 
 from markovcredit import rates
+from markovcredit._lib.arrays import unbroadcast
 from markovcredit._lib.typing import Array, Name
 from markovcredit._lib.validation import is_symbolic, require_known
 from markovcredit.errors import InputError, listed
 from markovcredit.rates import Rate
-from markovcredit.statespace.component import (
-    CompiledShock,
-    Component,
-    Convert,
-    Horizon,
-    Table,
-    unbroadcast,
-)
+from markovcredit.statespace.component import CompiledShock, Component, Convert, Horizon, Table
 from markovcredit.statespace.effects import Group
 
 

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from markovcredit._lib.arrays import runs
 from markovcredit._lib.typing import Array, Name
 from markovcredit._lib.validation import require_known
 from markovcredit.errors import listed
@@ -39,14 +40,6 @@ def rate_array(values: Sequence[Rate]) -> Array:
     array = np.empty(len(values), dtype=object)
     array[:] = list(values)
     return array
-
-
-def unbroadcast(values: Array) -> Array:
-    """The array with one entry along its last axis, if it is a view that only repeats that entry.
-
-    Such is the table of a pool whose names have one rate, however many have defaulted.
-    """
-    return values[..., :1] if values.strides[-1:] == (0,) else values
 
 
 @dataclass(frozen=True, eq=False)
@@ -338,9 +331,3 @@ class CompiledShock:
     def among(self, names: Container[Name]) -> CompiledShock:
         """The shock with only those of its members that are among `names`."""
         return replace(self, members=tuple(name for name in self.members if name in names))
-
-
-def runs(lengths: Array) -> tuple[Array, Array]:
-    """For runs of the given lengths, end to end: each item's run, and its place in that."""
-    rows = np.repeat(np.arange(len(lengths)), lengths)
-    return rows, np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows]

@@ -14,8 +14,8 @@ from markovcredit._lib.typing import Array, Name
 from markovcredit.rates import Rate
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component, Table, rate_array
-from markovcredit.statespace.conditioning import fix_sources
 from markovcredit.statespace.effects import Effect
+from markovcredit.statespace.fixed_states import fix_sources
 
 KILLING = ""
 """No part may have an empty name, so this one is free."""

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from markovcredit._lib.arrays import runs
 from markovcredit._lib.limits import require_memory
 from markovcredit._lib.typing import Array
-from markovcredit.statespace.component import Component, Table, runs
+from markovcredit.statespace.component import Component, Table
 from markovcredit.statespace.effects import Effect, Group, singled_out
 
 MAX_OCCUPANCIES = 10**6

@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 import markovcredit as mc
 from markovcredit import estimate
-from markovcredit.estimate.mle import maximise
+from markovcredit.estimate.likelihood.maximum import maximise
 from tests.conftest import ROOT
 from tests.support import fit_samples
 from tests.support.fit_samples import BOUND, coverage

@@ -15,8 +15,8 @@ import markovcredit as mc
 from markovcredit import estimate
 from markovcredit.data.histories import RatingStays
 from markovcredit.errors import DataWarning, InputError
-from markovcredit.estimate.covariate_likelihood import GapLikelihood
-from markovcredit.estimate.covariates import Design
+from markovcredit.estimate.covariates.design import Design
+from markovcredit.estimate.covariates.likelihood import GapLikelihood
 from tests.test_public_api import JUNK
 
 Q = np.array([[0, 0.3, 0.05], [0.2, 0, 0.25], [0, 0, 0]])

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg
 
-from markovcredit.estimate.panel_likelihood import Observations, PanelLikelihood
+from markovcredit.estimate.likelihood.panel import Observations, PanelLikelihood
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import linalg, optimize
 
 import markovcredit as mc
-from markovcredit.estimate.regime_likelihood import RegimeLikelihood
-from markovcredit.estimate.regime_periods import Periods
+from markovcredit.estimate.hidden_regimes.likelihood import RegimeLikelihood
+from markovcredit.estimate.hidden_regimes.periods import Periods
 from tests.support.regimes import GRADES, THREE, dated, economy_path, rates, simulate
 
 regimes = mc.estimate.regimes

@@ -187,5 +187,5 @@ def test_the_librarys_kernels_have_the_same_fingerprints_in_every_process():
                         print(value.__module__, value.__name__, fingerprint(value).hex())
     """
     first = run_capped(code, PYTHONHASHSEED="1")
-    assert "markovcredit.simulation.class_kernel" in first
+    assert "markovcredit.simulation.grouped.kernel" in first
     assert run_capped(code, PYTHONHASHSEED="2") == first

@@ -9,7 +9,8 @@ from scipy.linalg import expm
 
 import markovcredit as mc
 from markovcredit import conditional, pricing
-from markovcredit.simulation import class_tables, runner
+from markovcredit.simulation import runner
+from markovcredit.simulation.grouped import tables as class_tables
 from tests.support import reference
 
 T = 3.0

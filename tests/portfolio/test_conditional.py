@@ -10,10 +10,10 @@ import pytest
 from scipy import stats
 
 import markovcredit as mc
-from markovcredit.conditional.given_paths import cohorts
-from markovcredit.conditional.primary_paths import sample_paths
-from markovcredit.portfolio.beta_transform import BetaTransforms
-from markovcredit.reduction.primary import primary_set
+from markovcredit.independence.drivers import primary_set
+from markovcredit.independence.marginals import cohorts
+from markovcredit.independence.sampling import sample_paths
+from markovcredit.portfolio.fourier.beta_transform import BetaTransforms
 from tests.portfolio.test_exact import worst_outcomes
 from tests.support import reference
 

@@ -10,10 +10,11 @@ from scipy.linalg import expm
 import markovcredit as mc
 from markovcredit.analysis.loss_table import read_losses
 from markovcredit.portfolio.engine import Job
-from markovcredit.portfolio.loss_paths import Chunk, LossPaths
-from markovcredit.portfolio.tilting import Mixture
-from markovcredit.simulation import class_layout as layout
-from markovcredit.simulation import class_tables, hidden_grades
+from markovcredit.portfolio.monte_carlo.importance_sampling import Mixture
+from markovcredit.portfolio.monte_carlo.paths import Chunk, LossPaths
+from markovcredit.simulation.grouped import layout
+from markovcredit.simulation.grouped import migration_series as hidden_grades
+from markovcredit.simulation.grouped import tables as class_tables
 from tests.portfolio.test_simulation import assert_agree, assert_covers, both
 from tests.support import reference
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import markovcredit as mc
-from markovcredit.portfolio import conditional
+from markovcredit.portfolio.fourier import engine as conditional
 from tests.portfolio.test_hidden_kinds import LINKS, always_hidden, rated_book  # noqa: F401
 from tests.portfolio.test_simulation import assert_covers, both
 from tests.support import rare_events
@@ -68,8 +68,8 @@ def test_other_rare_causes(cause):
 @pytest.mark.usefixtures("always_hidden")
 def test_weights_undo_forcing_among_hidden_grades(links, monkeypatch):
     shares = {1: 0.2, 2: 0.2, 3: 0.2}
-    monkeypatch.setattr("markovcredit.portfolio.simulation.FORCED_SHARES", shares)
-    monkeypatch.setattr("markovcredit.portfolio.simulation._PILOT_FORCING", 1)
+    monkeypatch.setattr("markovcredit.portfolio.monte_carlo.engine.FORCED_SHARES", shares)
+    monkeypatch.setattr("markovcredit.portfolio.monte_carlo.engine._PILOT_FORCING", 1)
     model, losses = rated_book(3, LINKS[links])
     model = model.starting_at({"a": {"g0": 0.9, "g1": 0.1}, "E": {"up": 0.99, "down": 0.01}})
     found, exact = both(model, 1, losses, paths=60_000)

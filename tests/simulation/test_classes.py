@@ -11,7 +11,7 @@ from hypothesis import given
 
 import markovcredit as mc
 from markovcredit.simulation import runner
-from markovcredit.simulation.tables import kernel_tables
+from markovcredit.simulation.next_reaction.tables import kernel_tables
 from tests.simulation.test_simulate import assert_same_law
 from tests.support import cases, reference
 

@@ -12,8 +12,8 @@ from scipy import stats
 import markovcredit as mc
 from markovcredit._lib import progress
 from markovcredit.simulation import runner
+from markovcredit.simulation.next_reaction.tables import kernel_tables
 from markovcredit.simulation.runner import paths_from
-from markovcredit.simulation.tables import kernel_tables
 from markovcredit.statespace.paths import Starts
 from tests.support import reference
 

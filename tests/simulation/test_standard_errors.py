@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import markovcredit as mc
-from markovcredit.simulation.standard_errors import score_error, unseen_error
+from markovcredit._lib.standard_errors import score_error, unseen_error
 
 SAFE = mc.Model([mc.Firm("A", 1e-5), mc.Firm("B", 1e-5), mc.Pool("P", 10, 1e-6)])
 

@@ -2,7 +2,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from markovcredit.solvers.interpolation import error_bound, fewest_terms
+from markovcredit.solvers.matrix_free.interpolation import error_bound, fewest_terms
 
 
 def errors(polynomial, jumps):

@@ -236,7 +236,7 @@ class _Reader:
             return model.starting_at(start) if start else model
 
     def _portfolio(self, table: Any) -> list[Firm | RatedFirm]:
-        from markovcredit.portfolio.book import firms
+        from markovcredit.model.firms import firms
 
         options = dict(_table(table, ["file"], _PORTFOLIO_KEYS))
         chain = self._named_chain(options.pop("chain")) if "chain" in options else None

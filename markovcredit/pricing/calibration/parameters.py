@@ -1,13 +1,13 @@
 """`calibrate`: fitting the symbols of a model to quoted instruments."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from markovcredit._lib.caller import warn
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import (
     as_count,
@@ -128,7 +128,7 @@ def calibrate(
             "its units, or try another start or more parameters"
         )
     for note in notes:
-        warnings.warn(note, DataWarning, stacklevel=2)
+        warn(note, DataWarning)
     return fit
 
 

@@ -1,6 +1,5 @@
 """Calibrating a homogeneous pool's contagion to tranches."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from markovcredit._lib.caller import warn
 from markovcredit._lib.typing import Array, Name
 from markovcredit._lib.validation import as_count, as_tuple, is_number
 from markovcredit.errors import DataWarning, InputError, MethodError
@@ -184,4 +184,4 @@ def _check(fit: Calibration, quotes: Sequence[Quote], scales: Array) -> None:
             f"gives {reached}. Check it, or drop it"
         )
     if share > _MATCHED and not fit.converged:
-        warnings.warn("the fit has not converged; see its errors", DataWarning, stacklevel=3)
+        warn("the fit has not converged; see its errors", DataWarning)

@@ -10,8 +10,8 @@ import numpy as np
 
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array
-from markovcredit.conditional.primary_paths import Ends, PathTree, primary_starts
 from markovcredit.errors import MethodError
+from markovcredit.independence.sampling import Ends, PathTree, primary_starts
 from markovcredit.pricing.cashflows import Contract
 from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.engines.conditional import has_competing_shocks, is_still

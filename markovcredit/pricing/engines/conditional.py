@@ -12,15 +12,17 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from markovcredit import rates
+from markovcredit._lib.sampling import Sampling, entropy_of
 from markovcredit._lib.typing import Array
-from markovcredit.conditional.primary_paths import PathTree, sample_paths
 from markovcredit.errors import MethodError
+from markovcredit.independence.drivers import primary_set
+from markovcredit.independence.sampling import PathTree, sample_paths
 from markovcredit.pricing.cashflows import Contract
 from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.engines.leg_integrals import sampled_legs, values_by_rule
@@ -28,8 +30,6 @@ from markovcredit.pricing.engines.path_means import PRICE_ON_PATHS, PathMeans, i
 from markovcredit.pricing.engines.submodels import adapted, needed_names
 from markovcredit.pricing.results import Legs
 from markovcredit.reduction.plan import Node
-from markovcredit.reduction.primary import primary_set
-from markovcredit.simulation.chunks import entropy_of
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import absorbed_components, submodel
 from markovcredit.statespace.horizons import past_horizon
@@ -42,13 +42,6 @@ _REPLICATES, _PATHS, _FEWEST_ROOTS, _PILOT_ROOTS = 16, 2048, 16, 16
 _NODES, _WEIGHTS = legendre.leggauss(3)
 # The least number of panels, and the most events that the first after a break may expect.
 _PANELS, _FIRST_PANEL_EVENTS = 20, 1.0
-
-
-class Sampling(NamedTuple):
-    """How many paths to integrate over, and what seeds them."""
-
-    paths: int | None
-    seed: Any
 
 
 def needs_paths(model: CompiledModel, contract: Contract, discount: Discount) -> bool:

@@ -12,8 +12,8 @@ import numpy as np
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array, Name
 from markovcredit.pricing.cashflows import ByTotal
-from markovcredit.reduction.outcomes import lattice_step
 from markovcredit.reduction.questions import Sum, SumDistribution
+from markovcredit.reduction.sums.lattice import lattice_step
 from markovcredit.statespace.observables import round_totals
 
 _MAX_POINTS = 2**20

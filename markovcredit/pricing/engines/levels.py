@@ -14,12 +14,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from markovcredit import rates
+from markovcredit._lib.arrays import offsets_of
 from markovcredit._lib.typing import Array
 from markovcredit.pricing.cashflows import ByTotal, Contract, Flow
 from markovcredit.pricing.curves import Curve
 from markovcredit.pricing.engines.lattice import by_sum, lattice_of
 from markovcredit.pricing.engines.leg_integrals import distinct_amounts, read_amount
-from markovcredit.simulation.tables import offsets_of
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.paths import Paths
 

@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 
 from markovcredit import rates
+from markovcredit._lib.arrays import offsets_of
+from markovcredit._lib.standard_errors import unseen_error
 from markovcredit._lib.typing import Array, Name
 from markovcredit.conditional.discount import default_killing
 from markovcredit.errors import InputError, MethodError
@@ -26,8 +28,6 @@ from markovcredit.pricing.engines.submodels import adapted
 from markovcredit.pricing.results import Legs
 from markovcredit.reduction.plan import Node
 from markovcredit.simulation.results import Simulation
-from markovcredit.simulation.standard_errors import unseen_error
-from markovcredit.simulation.tables import offsets_of
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table
 from markovcredit.statespace.paths import Paths, Timeline

@@ -14,18 +14,18 @@ from scipy import sparse
 from markovcredit._lib.cost import Cost
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array, Name
-from markovcredit.conditional.given_paths import Cohort, cohorts
-from markovcredit.conditional.primary_paths import Ends, PathTree
 from markovcredit.errors import MethodError
+from markovcredit.independence.drivers import primary_set
+from markovcredit.independence.marginals import Cohort, cohorts
+from markovcredit.independence.sampling import Ends, PathTree
 from markovcredit.pricing.cashflows import ByTotal, Contract, Transfer
 from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.engines.kth_default import payment_rates
 from markovcredit.pricing.engines.lattice import Lattice, by_sum, lattice_of
 from markovcredit.pricing.engines.leg_integrals import discounted, distinct_amounts, read_amount
 from markovcredit.pricing.engines.submodels import needed_names
-from markovcredit.reduction.convolution import Convolution
-from markovcredit.reduction.primary import primary_set
 from markovcredit.reduction.questions import Sum
+from markovcredit.reduction.sums.convolution import Convolution
 from markovcredit.reduction.terms import by_amount
 from markovcredit.solvers.quadrature import rate_values
 from markovcredit.statespace.compiled_model import CompiledModel

@@ -18,14 +18,13 @@ from markovcredit._lib.typing import Array, Name
 from markovcredit.cycle.factor import Copula
 from markovcredit.model.dependence import Rule
 from markovcredit.model.model import Model, as_compiled
-from markovcredit.pricing.differences import slope
 from markovcredit.pricing.hedging.bumps import bumped, copula_of
 from markovcredit.reduction.planner import plan
 from markovcredit.reduction.questions import Sum
 from markovcredit.reduction.terms import plan_terms
+from markovcredit.solvers.differences import slope
 from markovcredit.solvers.quadrature import rate_integrals
 from markovcredit.statespace.component import Component, Table
-from markovcredit.statespace.conditioning import fix_states
 from markovcredit.statespace.dependencies import (
     absorbed_components,
     count_states,
@@ -33,6 +32,7 @@ from markovcredit.statespace.dependencies import (
     submodel,
 )
 from markovcredit.statespace.effects import Group
+from markovcredit.statespace.fixed_states import fix_states
 
 _MAX_CASES, _INSTANT = 4096, 1e-6
 

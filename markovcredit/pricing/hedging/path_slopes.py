@@ -15,8 +15,8 @@ import numpy as np
 
 from markovcredit._lib.cost import Cost
 from markovcredit._lib.typing import Array, Name
-from markovcredit.conditional.primary_paths import PathTree
 from markovcredit.errors import MethodError, listed
+from markovcredit.independence.sampling import PathTree
 from markovcredit.model.model import Model, as_compiled
 from markovcredit.pricing.cashflows import Contract
 from markovcredit.pricing.curves import Discount

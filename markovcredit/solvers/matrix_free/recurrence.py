@@ -29,7 +29,7 @@ from scipy import sparse
 
 from markovcredit._lib.progress import Progress
 from markovcredit._lib.typing import Array
-from markovcredit.solvers.interpolation import MAX_INTERPOLATED, fewest_terms
+from markovcredit.solvers.matrix_free.interpolation import MAX_INTERPOLATED, fewest_terms
 from markovcredit.solvers.matrix_free.operator import (
     STATES_A_CALL,
     TASK,

@@ -1,0 +1,1 @@
+"""A hidden economy that is common to all issuers."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood: the search, profile limits, and the likelihood of a panel."""

@@ -1,0 +1,1 @@
+"""Expected credit loss of loans, in the manner of IFRS 9 and CECL."""

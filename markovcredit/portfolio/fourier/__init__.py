@@ -1,0 +1,6 @@
+"""A portfolio's loss given the drivers, by Fourier inversion."""
+
+from markovcredit._old_paths import old_names
+
+# Released pickles name a module that this package has replaced.
+__getattr__ = old_names(__name__)

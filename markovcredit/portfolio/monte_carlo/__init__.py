@@ -1,0 +1,1 @@
+"""A portfolio's loss from simulated paths, with importance sampling."""

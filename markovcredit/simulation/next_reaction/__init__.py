@@ -1,0 +1,1 @@
+"""The next-reaction method: a clock for each name."""
