@@ -72,7 +72,6 @@ if TYPE_CHECKING:
     from markovcredit.io.matrices.reader import read_matrix
     from markovcredit.io.models.reader import read_model
     from markovcredit.io.models.writer import write_model
-    from markovcredit.pricing.curves import Curve
     from markovcredit.pricing.instruments.baskets import FirstToJump, KthToDefault
     from markovcredit.pricing.instruments.bonds import CouponBond, GuaranteedDebt, ZeroBond
     from markovcredit.pricing.instruments.cds import CDS
@@ -80,6 +79,7 @@ if TYPE_CHECKING:
     from markovcredit.pricing.instruments.tranches import Index, Tranche
     from markovcredit.pricing.valuation import price
     from markovcredit.simulation.runner import simulate
+    from markovcredit.statespace.curve import Curve
 
 __version__ = "0.2.0"
 
@@ -95,7 +95,7 @@ _LATER = {
     "pricing.instruments.baskets": ["FirstToJump", "KthToDefault"],
     "pricing.instruments.tranches": ["Index", "Tranche"],
     "pricing.instruments.bonds": ["CouponBond", "GuaranteedDebt", "ZeroBond"],
-    "pricing.curves": ["Curve"],
+    "statespace.curve": ["Curve"],
     "pricing.instruments.cds": ["CDS"],
     "pricing.instruments.standard": ["StandardCDS"],
     "pricing.valuation": ["price"],

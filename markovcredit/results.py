@@ -9,7 +9,6 @@ from markovcredit.analysis.distribution import Distribution
 from markovcredit.analysis.explain import Plan
 from markovcredit.analysis.losses import LossDistribution, LossDistributions
 from markovcredit.analysis.transition import Eigendecomposition
-from markovcredit.conditional.discount import StateRate
 from markovcredit.cox.pair import GuarantyValue
 from markovcredit.estimate.contagion_fit import ModelFit
 from markovcredit.estimate.covariates.fit import CovariateFit
@@ -23,6 +22,7 @@ from markovcredit.portfolio.measures import PortfolioRisk
 from markovcredit.pricing.calibration.matching import Calibration
 from markovcredit.pricing.results import BondPrice, Price, SwapPrice
 from markovcredit.simulation.results import Simulation
+from markovcredit.statespace.discount import StateRate
 
 __all__ = [
     "BondPrice",

@@ -19,6 +19,7 @@ MODULES = {
     "pricing.baskets": "",
     "pricing.bonds": "",
     "pricing.claims": "pricing",
+    "pricing.curves": "",
     "pricing.matching": "results",
     "pricing.prices": "results",
     "pricing.swaps": "",

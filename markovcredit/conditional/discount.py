@@ -7,78 +7,29 @@ rate is first lifted by a constant, which comes back as a factor.
 Reference: Bielecki and Rutkowski (2003), Dependent defaults and credit migrations, Lemma 2.1.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import product
+from collections.abc import Mapping
 from typing import Any, Unpack, overload
 
 import numpy as np
 
 from markovcredit import rates
-from markovcredit._lib.public import public
 from markovcredit._lib.time_grid import TimeGrid
-from markovcredit._lib.typing import Array, FloatSeries, Method, Name, Names, SolverOptions, Times
-from markovcredit._lib.validation import as_amount, bounded, is_collection, is_number, is_symbolic
-from markovcredit.conditional.expectation import expectation, needs_formulas
-from markovcredit.errors import InputError, TooLargeError, listed, unknown
+from markovcredit._lib.typing import Array, FloatSeries, Method, Names, SolverOptions, Times
+from markovcredit.conditional.expectation import expectation
+from markovcredit.errors import InputError, listed, unknown
 from markovcredit.model.entities import as_names
 from markovcredit.model.model import Model, as_compiled
-from markovcredit.rates import Rate, Steps
 from markovcredit.reduction.plan import Node, planned
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.component import Component, Table, rate_array
-from markovcredit.statespace.effects import Effect
-from markovcredit.statespace.fixed_states import fix_sources
-from markovcredit.statespace.killing import KILLING, exit_killing, killing_component, with_killing
-
-_MAX_CALLS = 2**20
-_OF_STATES = "the function is called with one dict, {name: state}"
-_NOT_OF_TIME = f"{_OF_STATES}; pass a function of time as Curve(function)"
-
-
-@public("results")
-@dataclass(frozen=True, repr=False)
-class StateRate:
-    """A rate of some names in one model, as `intensity` and `exit_rate` return it."""
-
-    _title: str
-    _clocks: tuple[Component, ...]
-    _states: Mapping[Name, Any]
-
-    def __repr__(self) -> str:
-        return f"<{self._title}>"
-
-
-def _clocks(
-    compiled: CompiledModel, positions: Mapping[Name, int | None], *, defaults_only: bool
-) -> tuple[Component, ...]:
-    """Killing at the first move of some names, each from a position or else from where it is."""
-    held = {name: at for name, at in positions.items() if at is not None}
-    moves = []
-    for component in map(compiled.component, positions):
-        chosen = component.defaulting | (not defaults_only)
-        moves.append(fix_sources(exit_killing(component, chosen, positions[component.name]), held))
-    exposed = {x for x, at in positions.items() if at is None or compiled.by_name[x].exposed[at]}
-    for shock in compiled.shocks:
-        members = [compiled.by_name[x] for x in shock.members if x in exposed]
-        if all(c.has_exits and c.name not in held for c in members):
-            moves += _unless_all_left(shock.rate, members)
-        else:
-            moves.append(killing_component(shock.rate))
-    return tuple(moves)
-
-
-def _unless_all_left(rate: Table, members: Sequence[Component]) -> Iterator[Component]:
-    """Killing at a shock's rate, in a term for each member that may be the first still there."""
-
-    def zero_in(c: Component, states: Array) -> Effect:
-        return Effect("multiply", c.name, states.astype(int), np.ones(1, int), np.zeros(c.size))
-
-    earlier: list[Effect] = []
-    for c in members:
-        left = ~c.exposed & (c.defaults < c.n_obligors)
-        yield killing_component(rate, effects=[*earlier, zero_in(c, left)])
-        earlier.append(zero_in(c, ~left))
+from markovcredit.statespace.component import Component
+from markovcredit.statespace.discount import (
+    StateRate,
+    default_killing,
+    discount_killing,
+    transition_killing,
+)
+from markovcredit.statespace.killing import KILLING, with_killing
+from markovcredit.statespace.state_functions import needs_formulas, payoff_table
 
 
 def _state_rate(title: str, compiled: CompiledModel, clocks: tuple[Component, ...]) -> StateRate:
@@ -113,15 +64,6 @@ def intensity(model: Model, names: Any) -> StateRate:
     )
 
 
-def default_killing(compiled: CompiledModel, *names: Name) -> tuple[Component, ...]:
-    """Terms that together kill at the intensity of the first default among `names`."""
-    alive = {
-        c.name: int(c.defaults.argmin()) if c.size == 2 else None
-        for c in map(compiled.obligor, names)
-    }
-    return _clocks(compiled, alive, defaults_only=True)
-
-
 def exit_rate(model: Model, names: Any, state: Any = None) -> StateRate:
     """The rate at which a name would leave one state, as a function of the others' states.
 
@@ -153,128 +95,8 @@ def exit_rate(model: Model, names: Any, state: Any = None) -> StateRate:
         else compiled.starting_position(c.name, need)
         for c in map(compiled.component, names)
     }
-    clocks = _clocks(compiled, positions, defaults_only=False)
+    clocks = transition_killing(compiled, positions, defaults_only=False)
     return _state_rate(f"exit rate of {listed(names)}", compiled, clocks)
-
-
-def is_function_of_state(value: Any) -> bool:
-    """Whether a value is to be called with states. `Steps` and symbols are callable, but not so."""
-    return callable(value) and not isinstance(value, Steps) and not is_symbolic(value)
-
-
-def tabulate(
-    compiled: CompiledModel,
-    function: Callable[[Any], Any],
-    names: Sequence[Name],
-    usage: str = _OF_STATES,
-    *,
-    as_dict: bool = True,
-) -> list[Any]:
-    """A function of the states of `names`, at each combination, the last varying fastest."""
-    components = list(map(compiled.component, names))
-    if (count := compiled.axes(names).size) > _MAX_CALLS:
-        raise TooLargeError(
-            f"a function of the state would be called {count:,} times; name what it reads with "
-            "depends_on="
-        )
-    try:
-        return [
-            function(dict(zip(names, x)) if as_dict else x)
-            for x in product(*(c.states for c in components))
-        ]
-    except KeyError as error:
-        raise InputError(
-            f"a function of the state looked up {error}; is it in depends_on?"
-        ) from error
-    except (AttributeError, TypeError) as error:
-        raise InputError(f"a function of the state failed ({error}): {usage}") from error
-
-
-def by_state(component: Component, amounts: Any, what: str) -> list[Any]:
-    """``{state: amount}`` as a list over a component's states, with zero for those left out."""
-    if not hasattr(amounts, "items"):
-        raise InputError(
-            f"give {what} for {component.name!r} as {{state: amount}}, not {amounts!r}"
-        )
-    values: list[Any] = [0.0] * component.size
-    for state, amount in amounts.items():
-        values[component.position(state)] = amount
-    return values
-
-
-def discount_killing(
-    compiled: CompiledModel, rate: Any, depends_on: Sequence[Name]
-) -> Iterator[tuple[Component, float]]:
-    """The terms of a rate of discount, each with the constant that lifts it to zero or more."""
-    if isinstance(rate, StateRate):
-        if any(compiled.component(name).states != states for name, states in rate._states.items()):
-            raise InputError(f"{rate} comes from a model with other states than this one's")
-        yield from ((each, 0.0) for each in rate._clocks)
-    elif isinstance(rate, Mapping):
-        for name, amounts in rate.items():
-            yield _lifted(
-                compiled, (name,), by_state(compiled.component(name), amounts, "the rates")
-            )
-    elif is_collection(rate):
-        for term in bounded(rate, "the rate"):
-            yield from discount_killing(compiled, term, depends_on)
-    elif hasattr(rate, "short_rate"):  # a Curve, which is defined a layer up
-        yield _lifted(compiled, (), [rate.short_rate])
-    elif is_function_of_state(rate):
-        yield _lifted(
-            compiled, tuple(depends_on), tabulate(compiled, rate, depends_on, _NOT_OF_TIME)
-        )
-    else:
-        yield _lifted(compiled, (), [rate])
-
-
-def _lifted(
-    compiled: CompiledModel, names: tuple[Name, ...], given: list[Rate]
-) -> tuple[Component, float]:
-    values = [rates.as_rate(value, "a rate of discount", signed=True) for value in given]
-    known = [
-        x
-        for rate in values
-        for x in rates.leaves(rate)
-        if is_number(x) or getattr(x, "is_number", False)
-    ]
-    lift = -min([0.0, *map(float, known)])
-
-    table = rate_array(list(map(rates.Affine(shift=lift), values)) if lift else values)
-    return killing_component(
-        Table(names, table.reshape(*(compiled.by_name[x].size for x in names), 1))
-    ), lift
-
-
-def _as_payoff(value: Any) -> Any:
-    if isinstance(value, Steps):
-        raise InputError(
-            "an amount cannot be Steps; make one payment for each period, with that period's amount"
-        )
-    return as_amount(int(value) if isinstance(value, bool | np.bool_) else value, "a payoff")
-
-
-def payoff_table(compiled: CompiledModel, payoff: Any, depends_on: Sequence[Name]) -> Table:
-    """What is paid in each state of the names that matter."""
-    if isinstance(payoff, Mapping):
-        names, values = tuple(payoff), np.ones((), dtype=object)
-        for name, amounts in payoff.items():
-            component = compiled.component(name)
-            if not hasattr(amounts, "items"):
-                amounts = {component.states[component.position(amounts)]: 1}
-            paid = by_state(component, amounts, "the payoff")
-            for amount in paid:
-                _as_payoff(amount)
-            values = np.multiply.outer(values, np.array(paid, dtype=object))
-        flat = list(np.ravel(values))
-    elif is_function_of_state(payoff):
-        names, flat = tuple(depends_on), tabulate(compiled, payoff, depends_on)
-    else:
-        names, flat = (), [payoff]
-    amounts = list(map(_as_payoff, flat))
-    return Table(
-        names, rate_array(amounts).reshape([compiled.by_name[name].size for name in names])
-    )
 
 
 @overload

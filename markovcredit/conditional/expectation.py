@@ -9,7 +9,6 @@ import numpy as np
 from markovcredit import rates
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array, Name
-from markovcredit._lib.validation import is_symbolic
 from markovcredit.reduction.plan import Node, known
 from markovcredit.reduction.planner import plan
 from markovcredit.reduction.questions import Expectation
@@ -18,11 +17,6 @@ from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import submodel
 from markovcredit.statespace.generator import JointSchedule
 from markovcredit.statespace.observables import marginal
-
-
-def needs_formulas(compiled: CompiledModel, *values: Any) -> bool:
-    """Whether there is a symbol in the model or among `values`."""
-    return bool(compiled.parameters) or any(is_symbolic(x) and not x.is_number for x in values)
 
 
 def expectation(

@@ -25,7 +25,7 @@ from markovcredit.conditional.event_orders import (
     event_orders,
     read_events,
 )
-from markovcredit.conditional.expectation import expectation, needs_formulas
+from markovcredit.conditional.expectation import expectation
 from markovcredit.errors import InputError, listed
 from markovcredit.model.entities import as_names
 from markovcredit.model.model import Model, as_compiled
@@ -37,6 +37,7 @@ from markovcredit.statespace.fixed_states import fix_sources, fix_states
 from markovcredit.statespace.generator import JointSchedule, joint_memory
 from markovcredit.statespace.killing import KILLING, exit_killing, killing_component, with_killing
 from markovcredit.statespace.paths import Event, as_date, in_order, is_before, jumps
+from markovcredit.statespace.state_functions import needs_formulas
 from markovcredit.statespace.transitions import at_least_zero, component_steps, shock_steps
 
 _SMALL_MASS = 1e-40

@@ -18,7 +18,6 @@ from markovcredit._lib.typing import Array, FloatSeries, Name, Names, Scalar
 from markovcredit._lib.validation import bounded, is_collection, is_symbolic
 from markovcredit.analysis.likelihood import stay_terms
 from markovcredit.conditional.event_orders import all_orders, by_order, event_orders, read_events
-from markovcredit.conditional.expectation import needs_formulas
 from markovcredit.errors import InputError, MethodError, listed
 from markovcredit.model.dependence import Contagion, Rule, Shock
 from markovcredit.model.entities import Part, Pool, as_names
@@ -27,6 +26,7 @@ from markovcredit.simulation.results import Simulation
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import marginal_start
 from markovcredit.statespace.paths import Paths, Stays, as_date, is_before, one_path
+from markovcredit.statespace.state_functions import needs_formulas
 
 type _Path = Mapping[Any, Any] | pd.DataFrame
 _IMPOSSIBLE = "the path is impossible under the reference model, so it has no ratio"

@@ -30,7 +30,7 @@ from markovcredit.conditional.event_orders import (
     event_orders,
     read_events,
 )
-from markovcredit.conditional.expectation import expectation, needs_formulas
+from markovcredit.conditional.expectation import expectation
 from markovcredit.errors import InputError, MethodError, listed
 from markovcredit.model.chain import Chain, label_index
 from markovcredit.model.joint_chain import joint_rates, state_index
@@ -47,6 +47,7 @@ from markovcredit.statespace.generator import JointSchedule, joint_memory
 from markovcredit.statespace.initial import with_start
 from markovcredit.statespace.observables import status_weights
 from markovcredit.statespace.paths import as_date, is_before, one_path
+from markovcredit.statespace.state_functions import needs_formulas
 from markovcredit.statespace.transitions import all_states
 
 _MAX_CONDITION = 1e10

@@ -15,7 +15,6 @@ from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array, Name
 from markovcredit.model.model import Model, as_compiled
 from markovcredit.pricing.cashflows import ONE, Contract, Flow, Increase
-from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.engines.leg_integrals import discounted, flow_values, read_amount
 from markovcredit.pricing.instruments.base import Instrument
 from markovcredit.pricing.results import Legs
@@ -24,7 +23,9 @@ from markovcredit.solvers.forward import evolve
 from markovcredit.solvers.protocols import Edges, Schedule
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table
+from markovcredit.statespace.curve import forward_rates
 from markovcredit.statespace.dependencies import submodel
+from markovcredit.statespace.discount import Discount
 from markovcredit.statespace.generator import JointGenerator
 from markovcredit.statespace.initial import start_vector
 
@@ -80,7 +81,7 @@ class FlowTable:
             return discounted(means(times).reshape(len(times), -1), 0.0, times, discount)
 
         def decay(times: Array) -> Array:
-            return np.abs(discount.curve._rates(times)) + fastest
+            return np.abs(forward_rates(discount.curve, times)) + fastest
 
         steps = sorted({*breaks, *rates.breaks_of(discount.curve.short_rate)})
         width = len(self.amounts) * cases

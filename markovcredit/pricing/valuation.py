@@ -23,7 +23,6 @@ from markovcredit._lib.validation import (
     require_known,
 )
 from markovcredit.analysis.single_name import rated_chain
-from markovcredit.conditional.expectation import needs_formulas
 from markovcredit.cox.intensity import Intensity
 from markovcredit.errors import InputError
 from markovcredit.model.chain import Chain
@@ -32,7 +31,6 @@ from markovcredit.model.entities import Firm, RatedFirm
 from markovcredit.model.model import CHAIN_NAME, Model, as_compiled
 from markovcredit.pricing.cashflows import Contract
 from markovcredit.pricing.counterparty.adjustments import with_close_outs
-from markovcredit.pricing.curves import Discount, is_by_state
 from markovcredit.pricing.engines import affine, conditional, markov, monte_carlo
 from markovcredit.pricing.engines.submodels import needed_names
 from markovcredit.pricing.instruments.base import Instrument, Swap
@@ -46,6 +44,8 @@ from markovcredit.simulation.results import Simulation
 from markovcredit.solvers.forward import METHODS
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import submodel
+from markovcredit.statespace.discount import Discount, is_by_state
+from markovcredit.statespace.state_functions import needs_formulas
 
 type _Priced = Model | Chain | Steps | Simulation | Intensity
 type _Method = Method | Literal["conditional"]

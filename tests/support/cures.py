@@ -2,7 +2,12 @@
 
 import ast
 import re
+import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
+
+import pytest
 
 import markovcredit
 
@@ -10,7 +15,35 @@ PACKAGE = Path(markovcredit.__file__).parent
 # An argument, a question, or a second clause: "row 'A' is empty; merge it".
 _CURE = re.compile(r"\w=|\?|; |\bgive\b")
 # These word a cure of their own.
-_ADVISERS = {"unknown", "require_known", "require_distinct"}
+_ADVISERS = {"keyword", "unknown", "require_known", "require_distinct"}
+
+
+class Cure(NamedTuple):
+    """A mistake, a pattern that its cure matches, and the call that follows that cure.
+
+    `cured` returns whether the answer is then right, judged by a figure from outside the library
+    where there is one.
+    """
+
+    mistake: Callable[[], object]
+    says: str
+    cured: Callable[[], bool]
+
+    def error(self):
+        """What the mistake raises, a warning included."""
+        ours = markovcredit.AccuracyWarning, markovcredit.DataWarning
+        with warnings.catch_warnings():
+            for category in ours:
+                warnings.simplefilter("error", category)
+            with pytest.raises((markovcredit.MarkovCreditError, *ours)) as caught:
+                self.mistake()
+        return caught.value
+
+    def check(self):
+        error = self.error()
+        advice = str(error) if isinstance(error, Warning) else error.cure
+        assert re.search(self.says, advice), str(error)
+        assert self.cured()
 
 
 def _offers_cure(node):
@@ -21,7 +54,8 @@ def _offers_cure(node):
     elif not isinstance(node, ast.Raise):
         return False
     return any(
-        (isinstance(x, ast.Constant) and isinstance(x.value, str) and _CURE.search(x.value))
+        (isinstance(x, ast.keyword) and x.arg == "cure")
+        or (isinstance(x, ast.Constant) and isinstance(x.value, str) and _CURE.search(x.value))
         or (isinstance(x, ast.Name) and x.id in _ADVISERS)
         for x in ast.walk(node)
     )

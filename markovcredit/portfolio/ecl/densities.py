@@ -22,9 +22,9 @@ from markovcredit._lib.typing import Array
 from markovcredit.analysis.transition import transition_matrices
 from markovcredit.errors import MethodError
 from markovcredit.model.chain import Chain
-from markovcredit.pricing.curves import Curve
 from markovcredit.rates import Rate
 from markovcredit.solvers.quadrature import rate_values
+from markovcredit.statespace.curve import Curve, discount_factors, forward_rates
 
 ORDER = 10
 _NODES, WEIGHTS = legendre.leggauss(ORDER)
@@ -117,7 +117,7 @@ def tabulate(
     cuts[0] = 0.0
     smooth = any(map(rates.is_function, every))
     samples = np.concatenate([[0.0], breaks, np.linspace(0, end, 32 * smooth)])
-    decay += np.abs(curve._rates(samples)).max()
+    decay += np.abs(forward_rates(curve, samples)).max()
     decay += 2 * max((_fastest_exit(x.chain, samples) for x in scenarios), default=0.0)
     grades = len(scenarios[0].starts) if scenarios else 0
     for refinement in range(_REFINEMENTS):
@@ -132,7 +132,7 @@ def tabulate(
         values = np.zeros((grades, times.size))
         for scenario in scenarios:
             values += scenario.weight * _density(scenario, times.ravel())
-        factors = np.exp(-curve._integral(times.ravel())).reshape(times.shape)
+        factors = discount_factors(curve, times.ravel()).reshape(times.shape)
         found = Densities(panels, values.reshape(grades, *times.shape), factors)
         if not smooth or all(map(_is_resolved, [factors, *found.by_grade])):
             return found

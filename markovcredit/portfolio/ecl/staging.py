@@ -28,8 +28,8 @@ from markovcredit.portfolio.ecl.integrals import (
     payment_dates,
 )
 from markovcredit.portfolio.ecl.loans import Credit, Loans
-from markovcredit.pricing.curves import Curve
 from markovcredit.rates import Rate, Steps
+from markovcredit.statespace.curve import Curve, integrated_rate
 
 type Scenarios = Chain | Steps | Sequence[tuple[float, Chain | Steps]]
 type _Weighted = list[tuple[float, Chain]]
@@ -232,7 +232,7 @@ def _schedules(
     is_annuity = loans.amortization == AMORTIZATIONS.index("annuity")
     interest = own * is_annuity
     if len(rows := np.flatnonzero(is_annuity & np.isnan(loans.rate) & (loans.maturity > 0))):
-        interest[rows] = curve._integral(loans.maturity[rows]) / loans.maturity[rows]
+        interest[rows] = integrated_rate(curve, loans.maturity[rows]) / loans.maturity[rows]
     interest[np.abs(interest) < _NO_INTEREST] = 0.0
     decay = own - np.log1p(-np.nan_to_num(loans.prepayment, nan=prepayment))
     decay += np.nan_to_num(credit.intensities) * (credit.grades < 0)

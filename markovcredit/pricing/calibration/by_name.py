@@ -24,10 +24,10 @@ from markovcredit.pricing.calibration.matching import (
     quote_table,
 )
 from markovcredit.pricing.calibration.quotes import require_numbers, spread_of
-from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.single_names import SingleNamePricer
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import submodel
+from markovcredit.statespace.discount import Discount
 from markovcredit.statespace.effects import Group
 
 _SETTLED, _BUMP, _STEPS = 1e-12, 1e-6, 25

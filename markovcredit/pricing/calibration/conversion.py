@@ -13,12 +13,12 @@ from typing import Any
 from markovcredit._lib.validation import as_number, is_number
 from markovcredit.cox.intensity import Intensity
 from markovcredit.errors import InputError
-from markovcredit.pricing.curves import is_by_state
 from markovcredit.pricing.instruments.base import MAX_SPREAD, as_running
 from markovcredit.pricing.instruments.standard import StandardCDS
 from markovcredit.pricing.instruments.tranches import Index
 from markovcredit.pricing.results import SwapPrice
 from markovcredit.pricing.valuation import price
+from markovcredit.statespace.discount import is_by_state
 
 _LARGEST_HAZARD = 1e3
 

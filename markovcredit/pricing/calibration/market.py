@@ -16,10 +16,11 @@ from markovcredit._lib.validation import as_number, bounded, is_collection, is_s
 from markovcredit.errors import InputError
 from markovcredit.model.model import Model, as_compiled
 from markovcredit.pricing.calibration.quotes import require_numbers, require_one_day
-from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.instruments.base import MAX_SPREAD, Instrument, Swap, as_running
 from markovcredit.pricing.instruments.bonds import Bond
 from markovcredit.pricing.valuation import on_rated_firm, price, terms_of
+from markovcredit.statespace.curve import discount_factors
+from markovcredit.statespace.discount import Discount
 
 _BASIS_POINT, _ROUNDING = 1e-4, 1e-9
 
@@ -142,7 +143,7 @@ def checked_scales(quotes: Sequence[Quote], model: Any, discount: Any) -> list[f
     scales = []
     for quote, riskless in zip(quotes, price([x.instrument for x in quotes], frozen, read.curve)):
         horizon = last_date(quote.instrument, model)
-        factors = np.exp(-read.curve._integral(np.linspace(0, horizon, 101)))
+        factors = discount_factors(read.curve, np.linspace(0, horizon, 101))
         discounts = 0.0 if read.killing else factors.min(), factors.max()
         if isinstance(quote.instrument, Swap):
             scales.append(_swap_scale(quote, riskless, discounts[1]))

@@ -25,10 +25,10 @@ from markovcredit.model.model import Model, compile_chain_or_model
 from markovcredit.pricing.calibration.least_squares import MAX_STEPS, fit_quotes, worst_miss
 from markovcredit.pricing.calibration.market import Quote, checked_scales, read_quotes
 from markovcredit.pricing.calibration.matching import Calibration
-from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.engines.submodels import needed_names
 from markovcredit.rates import Substitution
 from markovcredit.statespace.dependencies import submodel
+from markovcredit.statespace.discount import Discount
 
 _FAR_OFF = 0.5
 

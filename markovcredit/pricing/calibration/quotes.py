@@ -13,12 +13,12 @@ from markovcredit.pricing.calibration.conversion import (
     spread_from_upfront,
     upfront_from_spread,
 )
-from markovcredit.pricing.curves import Discount, is_by_state
 from markovcredit.pricing.instruments.bonds import ZeroBond
 from markovcredit.pricing.instruments.cds import CDS
 from markovcredit.pricing.instruments.standard import StandardCDS
 from markovcredit.pricing.results import BondPrice, Price, SwapPrice
 from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.discount import Discount, is_by_state
 
 
 def quoted_by(

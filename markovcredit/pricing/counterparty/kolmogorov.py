@@ -30,6 +30,7 @@ from markovcredit.errors import MethodError
 from markovcredit.pricing.counterparty.swap_chain import SwapChain, SwapRates, grade_counts
 from markovcredit.pricing.counterparty.terms import LEGS, Terms
 from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.curve import forward_rates
 from markovcredit.statespace.generator import JointSchedule, count_entries
 
 _RELATIVE, _ABSOLUTE = 1e-11, 1e-14
@@ -130,7 +131,9 @@ class Equations:
     def _short_rate(self, t: float) -> Array:
         def by_state() -> Array:
             chain, now = self.chain, max(t, FIRST_INSTANT)
-            total = np.full(len(chain.joint), self.terms.discount.curve._rates(np.array([now]))[0])
+            total = np.full(
+                len(chain.joint), forward_rates(self.terms.discount.curve, np.array([now]))[0]
+            )
             for clock in self._clocks.at(now).components:
                 states = {
                     x: chain.joint // chain.compiled.strides[x] % chain.compiled.by_name[x].size

@@ -12,12 +12,12 @@ from markovcredit.cox.intensity import Intensity
 from markovcredit.errors import MethodError, listed
 from markovcredit.model.model import as_compiled
 from markovcredit.pricing.cashflows import Flow
-from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.engines.submodels import needed_names
 from markovcredit.pricing.instruments.cds import CDS
 from markovcredit.simulation.results import Simulation
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import submodel
+from markovcredit.statespace.discount import Discount
 
 LEGS = ("protection", "annuity")
 

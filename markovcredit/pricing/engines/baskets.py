@@ -13,13 +13,13 @@ from markovcredit._lib.typing import Array
 from markovcredit.errors import MethodError
 from markovcredit.independence.sampling import Ends, PathTree, primary_starts
 from markovcredit.pricing.cashflows import Contract
-from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.engines.conditional import has_competing_shocks, is_still
 from markovcredit.pricing.engines.leg_integrals import present_values
 from markovcredit.pricing.engines.path_means import PathMeans, is_basket
 from markovcredit.reduction.plan import Node, solve
 from markovcredit.solvers.quadrature import rate_integrals
 from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.discount import Discount
 from markovcredit.statespace.generator import JointSchedule
 
 _MAX_CASES, _MAX_STATES = 4096, 256

@@ -24,7 +24,6 @@ from markovcredit.errors import MethodError
 from markovcredit.independence.drivers import primary_set
 from markovcredit.independence.sampling import PathTree, sample_paths
 from markovcredit.pricing.cashflows import Contract
-from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.engines.leg_integrals import sampled_legs, values_by_rule
 from markovcredit.pricing.engines.path_means import PRICE_ON_PATHS, PathMeans, is_basket, is_on_sums
 from markovcredit.pricing.engines.submodels import adapted, needed_names
@@ -32,6 +31,7 @@ from markovcredit.pricing.results import Legs
 from markovcredit.reduction.plan import Node
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import absorbed_components, submodel
+from markovcredit.statespace.discount import Discount
 from markovcredit.statespace.horizons import past_horizon
 
 CURE = (

@@ -11,7 +11,6 @@ from markovcredit._lib.cost import Cost
 from markovcredit._lib.time_grid import FIRST_INSTANT, TimeGrid
 from markovcredit._lib.typing import Array
 from markovcredit.pricing.cashflows import Amount, ByTotal, Transfer
-from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.engines.leg_integrals import discounted
 from markovcredit.reduction.questions import joint_costs
 from markovcredit.solvers import operators
@@ -19,6 +18,7 @@ from markovcredit.solvers.forward import evolve
 from markovcredit.solvers.protocols import Observable, TimeDependentObservable
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import States, Table
+from markovcredit.statespace.discount import Discount
 from markovcredit.statespace.generator import JointSchedule, joint_memory
 from markovcredit.statespace.initial import first_vector
 from markovcredit.statespace.killing import KILLING, with_killing

@@ -8,6 +8,7 @@ are by adaptive Gauss-Legendre panels, cut at every date and break.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -17,10 +18,11 @@ from markovcredit import rates
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array
 from markovcredit.pricing.cashflows import Contract, Flow, Increase
-from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.results import Legs
 from markovcredit.solvers.protocols import Schedule
 from markovcredit.solvers.quadrature import integrate_panels
+from markovcredit.statespace.curve import discount_factors, forward_rates
+from markovcredit.statespace.discount import Discount
 
 _FIRST_PANEL_DECAY = 8.0
 # With t = u**8, a rate of t**(k - 1) is integrated as u**(8 k - 1).
@@ -167,15 +169,19 @@ def present_values(
 ) -> list[float]:
     """`flow_values` on a chain."""
     breaks = sorted(rates.breaks_of(discount.curve.short_rate))
-    return flow_values(flows, amounts, expect, schedule, breaks, discount.curve._rates)
+    return flow_values(
+        flows, amounts, expect, schedule, breaks, partial(forward_rates, discount.curve)
+    )
 
 
 def discounted(
     means: Array, by_clock: Any, times: Array, discount: Discount
 ) -> tuple[Array, Array]:
     """E[D x] and E[r D x], from the means of x, and of x times its rate, while the clock runs."""
-    factors = np.exp(-discount.curve._integral(times))[:, None]
-    return factors * means, factors * (means * discount.curve._rates(times)[:, None] + by_clock)
+    factors = discount_factors(discount.curve, times)[:, None]
+    return factors * means, factors * (
+        means * forward_rates(discount.curve, times)[:, None] + by_clock
+    )
 
 
 def likely_times(flows: Sequence[Flow]) -> TimeGrid:

@@ -17,10 +17,10 @@ from markovcredit import rates
 from markovcredit._lib.arrays import offsets_of
 from markovcredit._lib.typing import Array
 from markovcredit.pricing.cashflows import ByTotal, Contract, Flow
-from markovcredit.pricing.curves import Curve
 from markovcredit.pricing.engines.lattice import by_sum, lattice_of
 from markovcredit.pricing.engines.leg_integrals import distinct_amounts, read_amount
 from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.curve import Curve, discount_factors, forward_rates
 from markovcredit.statespace.paths import Paths
 
 
@@ -29,8 +29,8 @@ def step_values(flows: Sequence[Flow], dates: Array, curve: Curve) -> Array:
 
     At a time s into that period, with short rate r, G = a + (b + c s) e^-rs - d (1 - e^-rs) / r.
     """
-    factors, lengths = np.exp(-curve._integral(dates)), np.diff(dates)
-    decay = curve._rates(dates[:-1]) * lengths
+    factors, lengths = discount_factors(curve, dates), np.diff(dates)
+    decay = forward_rates(curve, dates[:-1]) * lengths
     mean = np.divide(-np.expm1(-decay), decay, out=np.ones_like(decay), where=decay != 0)
     terms, paid = np.zeros((len(dates), 4)), np.zeros(len(dates))
     for flow in flows:
@@ -92,7 +92,10 @@ class _RunningSum:
             for flow in (flow for flow in leg if id(read_amount(flow)) in place):
                 columns[place[id(read_amount(flow))], number].append(flow)
         worth = np.stack([step_values(x, dates, curve) for x in columns.values()], axis=1)
-        self._columns, self._periods = np.array(list(columns)), (dates, curve._rates(dates), worth)
+        self._columns, self._periods = (
+            np.array(list(columns)),
+            (dates, forward_rates(curve, dates), worth),
+        )
 
     def add(self, paths: Paths, legs: Array) -> None:
         from markovcredit.pricing.engines.levels_kernel import pay_changes, running_totals

@@ -15,7 +15,6 @@ import numpy as np
 from markovcredit._lib.time_grid import FIRST_INSTANT, TimeGrid
 from markovcredit._lib.typing import Array
 from markovcredit.pricing.cashflows import ByTotal, Contract, Flow, Transfer
-from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.engines.baskets import plan_baskets
 from markovcredit.pricing.engines.joint_means import JointMeans
 from markovcredit.pricing.engines.lattice import by_sum, lattice_of
@@ -37,6 +36,7 @@ from markovcredit.reduction.stopping import solve_until
 from markovcredit.solvers.forward import evolve
 from markovcredit.solvers.protocols import Observable, TimeDependentObservable
 from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.discount import Discount
 from markovcredit.statespace.enumerated import STOPPED, EnumeratedChain, StoppingRule
 from markovcredit.statespace.generator import JointSchedule
 from markovcredit.statespace.killing import KILLING, with_killing

@@ -18,10 +18,8 @@ from markovcredit import rates
 from markovcredit._lib.arrays import offsets_of
 from markovcredit._lib.standard_errors import unseen_error
 from markovcredit._lib.typing import Array, Name
-from markovcredit.conditional.discount import default_killing
 from markovcredit.errors import InputError, MethodError
 from markovcredit.pricing.cashflows import ByTotal, Contract, Flow
-from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.engines.leg_integrals import read_amount, sampled_legs
 from markovcredit.pricing.engines.levels import LevelLegs
 from markovcredit.pricing.engines.submodels import adapted
@@ -30,6 +28,8 @@ from markovcredit.reduction.plan import Node
 from markovcredit.simulation.results import Simulation
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table
+from markovcredit.statespace.curve import forward_rates
+from markovcredit.statespace.discount import Discount, default_killing
 from markovcredit.statespace.paths import Paths, Timeline
 
 # Paths that pay the same differ by this share at most, as running sums over a chunk round.
@@ -132,7 +132,12 @@ class _Terms:
         dates = sorted({0.0, *clocks.breaks, *rates.breaks_of(discount.curve.short_rate)})
         self.shares, self.stopping = [share for _, share in terms], contract.stopping
         self.steps = [
-            (date, until, discount.curve._rates(np.array([date]))[0], clocks.at(date).components)
+            (
+                date,
+                until,
+                forward_rates(discount.curve, np.array([date]))[0],
+                clocks.at(date).components,
+            )
             for date, until in pairwise([*dates, np.inf])
         ]
         self.number = {name: i for i, name in enumerate(compiled.names)}

@@ -19,7 +19,6 @@ from markovcredit.independence.drivers import primary_set
 from markovcredit.independence.marginals import Cohort, cohorts
 from markovcredit.independence.sampling import Ends, PathTree
 from markovcredit.pricing.cashflows import ByTotal, Contract, Transfer
-from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.engines.kth_default import payment_rates
 from markovcredit.pricing.engines.lattice import Lattice, by_sum, lattice_of
 from markovcredit.pricing.engines.leg_integrals import discounted, distinct_amounts, read_amount
@@ -30,6 +29,7 @@ from markovcredit.reduction.terms import by_amount
 from markovcredit.solvers.quadrature import rate_values
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import submodel
+from markovcredit.statespace.discount import Discount
 from markovcredit.statespace.killing import KILLING, with_killing
 
 PRICE_ON_PATHS = "use method='auto', or price on the paths of mc.simulate (Monte Carlo)"

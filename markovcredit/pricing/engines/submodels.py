@@ -9,9 +9,9 @@ from markovcredit import rates
 from markovcredit._lib.typing import Name
 from markovcredit.errors import MethodError, listed
 from markovcredit.pricing.cashflows import Contract
-from markovcredit.pricing.curves import Discount
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import ancestors
+from markovcredit.statespace.discount import Discount
 from markovcredit.statespace.killing import scale_rates
 
 

@@ -16,11 +16,11 @@ from markovcredit import rates
 from markovcredit._lib.validation import is_symbolic
 from markovcredit.errors import MethodError
 from markovcredit.pricing.cashflows import Contract, Flow
-from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.engines.submodels import adapted
 from markovcredit.pricing.results import Legs
 from markovcredit.reduction.plan import Node, known
 from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.discount import Discount
 from markovcredit.symbolic.components import Rows
 from markovcredit.symbolic.deadline import Deadline
 from markovcredit.symbolic.propagation import Keep, State, SymbolicPropagator

@@ -19,10 +19,10 @@ from markovcredit.errors import MethodError, listed
 from markovcredit.independence.sampling import PathTree
 from markovcredit.model.model import Model, as_compiled
 from markovcredit.pricing.cashflows import Contract
-from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.engines.path_means import PathMeans
 from markovcredit.pricing.hedging.adjoint import TooManyCases, adjoints_of, is_on_defaults
 from markovcredit.pricing.hedging.bumps import bumped
+from markovcredit.statespace.discount import Discount
 
 # A forward difference of the probabilities is then good to six digits; the paths give about three.
 _BUMP = 1e-7

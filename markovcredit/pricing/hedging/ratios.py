@@ -21,7 +21,6 @@ from markovcredit.errors import InputError, listed
 from markovcredit.model.model import Model, as_compiled
 from markovcredit.pricing.calibration.quotes import require_loss
 from markovcredit.pricing.cashflows import Contract
-from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.engines.conditional import needs_paths, plan_replicates
 from markovcredit.pricing.engines.submodels import needed_names
 from markovcredit.pricing.hedging.adjoint import TooManyCases, adjoints_of, is_on_defaults
@@ -35,6 +34,7 @@ from markovcredit.pricing.single_names import FlowTable
 from markovcredit.pricing.valuation import sampling_of, terms_of
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import ancestors
+from markovcredit.statespace.discount import Discount
 
 _BASIS_POINT, _USUAL_RECOVERY = 1e-4, 0.4
 # The absolute error of a slope that is in closed form, and of one that is a difference.

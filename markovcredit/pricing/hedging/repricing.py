@@ -8,7 +8,6 @@ import numpy as np
 
 from markovcredit._lib.typing import Array, Name
 from markovcredit.model.model import Model, as_compiled
-from markovcredit.pricing.curves import Discount
 from markovcredit.pricing.engines.submodels import needed_names
 from markovcredit.pricing.hedging.bumps import bumped
 from markovcredit.pricing.instruments.cds import CDS
@@ -16,6 +15,7 @@ from markovcredit.pricing.single_names import SingleNamePricer
 from markovcredit.pricing.valuation import price
 from markovcredit.solvers.differences import slope
 from markovcredit.statespace.dependencies import ancestors
+from markovcredit.statespace.discount import Discount
 
 
 def by_repricing(

@@ -24,11 +24,11 @@ from markovcredit.cox.pair import GuarantyValue
 from markovcredit.errors import InputError, unknown
 from markovcredit.model.chain import Chain
 from markovcredit.model.model import CHAIN_NAME, Model, as_compiled
-from markovcredit.pricing.curves import Curve
 from markovcredit.pricing.instruments.base import Instrument, require_one
 from markovcredit.pricing.instruments.bonds import GuaranteedDebt, ZeroBond
 from markovcredit.pricing.valuation import on_rated_firm, price, terms_of
 from markovcredit.solvers.differences import slope
+from markovcredit.statespace.curve import Curve
 
 
 def _rewritten(value: Any, rewrite: Callable[[Any], Any]) -> Any:

@@ -12,7 +12,6 @@ from markovcredit import rates
 from markovcredit._lib.public import public
 from markovcredit._lib.typing import Scalar
 from markovcredit._lib.validation import as_amount, is_symbolic, require_known
-from markovcredit.conditional.discount import by_state
 from markovcredit.errors import InputError
 from markovcredit.model.entities import as_pair
 from markovcredit.pricing.cashflows import (
@@ -35,6 +34,7 @@ from markovcredit.pricing.instruments.base import (
 from markovcredit.pricing.results import BondPrice, Legs
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table, rate_array
+from markovcredit.statespace.state_functions import by_state
 
 _SCHEMES = ("treasury", "par", "market")
 _GUARANTIES = ("two-way", "one-way", "none")

@@ -10,7 +10,6 @@ from markovcredit._lib.public import public
 from markovcredit._lib.typing import Name, Names, Scalar
 from markovcredit._lib.validation import as_amount, bounded, is_collection
 from markovcredit.analysis.loss_table import amounts_by_name
-from markovcredit.conditional.discount import is_function_of_state, payoff_table, tabulate
 from markovcredit.errors import InputError
 from markovcredit.model.entities import as_names
 from markovcredit.pricing.cashflows import Amount, ByTotal, Contract, Flow, Increase, Transfer
@@ -18,6 +17,7 @@ from markovcredit.pricing.instruments.base import Instrument
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import States, Table, rate_array
 from markovcredit.statespace.paths import as_date, is_before
+from markovcredit.statespace.state_functions import is_function_of_state, payoff_table, tabulate
 
 _ON_MOVE = "OnMove calls its function with two dicts of states, before and after the transition"
 

@@ -1,4 +1,4 @@
-"""Discounting: a deterministic short rate, plus any part that depends on the state."""
+"""A deterministic discount curve."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,14 +11,11 @@ from markovcredit import rates
 from markovcredit._lib.caller import warn
 from markovcredit._lib.public import public
 from markovcredit._lib.time_grid import TimeGrid
-from markovcredit._lib.typing import Array, FloatSeries, Name, Times
-from markovcredit._lib.validation import as_number, is_collection, is_number
-from markovcredit.conditional.discount import discount_killing
-from markovcredit.errors import DataWarning, InputError, listed
+from markovcredit._lib.typing import Array, FloatSeries, Times
+from markovcredit._lib.validation import as_number, is_number
+from markovcredit.errors import DataWarning, InputError
 from markovcredit.rates import Rate, Steps
 from markovcredit.solvers.quadrature import rate_integrals, rate_values
-from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.component import Component
 
 
 @public()
@@ -125,13 +122,22 @@ class Curve:
             The discount factor; for several times, a Series by time.
         """
         times = TimeGrid.read(t, 0.0)
-        return times.numbers(np.exp(-self._integral(times.values)), "discount factor")
+        return times.numbers(discount_factors(self, times.values), "discount factor")
 
-    def _rates(self, times: Array) -> Array:
-        return rate_values(self.short_rate, times, "the rate of discount")
 
-    def _integral(self, times: Array) -> Array:
-        return rate_integrals(self.short_rate, times, "the rate of discount")
+def forward_rates(curve: Curve, times: Array) -> Array:
+    """A curve's short rate at each time."""
+    return rate_values(curve.short_rate, times, "the rate of discount")
+
+
+def discount_factors(curve: Curve, times: Array) -> Array:
+    """The value now of 1 paid at each time."""
+    return np.exp(-integrated_rate(curve, times))
+
+
+def integrated_rate(curve: Curve, times: Array) -> Array:
+    """The integral of a curve's short rate, from 0 to each time."""
+    return rate_integrals(curve.short_rate, times, "the rate of discount")
 
 
 def _points(given: Any, what: str) -> tuple[Array, Array]:
@@ -142,52 +148,3 @@ def _points(given: Any, what: str) -> tuple[Array, Array]:
         for t, x in given.items()
     )
     return tuple(np.array(pairs).T)
-
-
-@dataclass(frozen=True)
-class Discount:
-    """A curve, and killing components whose rates add to its short rate."""
-
-    curve: Curve
-    killing: tuple[Component, ...] = ()
-
-    @property
-    def names(self) -> list[Name]:
-        """Those on whose states the short rate depends."""
-        return [name for clock in self.killing for name in clock.sources]
-
-    @property
-    def parameters(self) -> set[Any]:
-        """The symbols in its rates."""
-        by_state = CompiledModel(self.killing, (), ()).parameters
-        return {*by_state, *rates.parameters_of(self.curve.short_rate)}
-
-    def require_numbers(self) -> None:
-        """Raise if it has symbols."""
-        if symbols := sorted(self.parameters, key=str):
-            raise InputError(f"the discount depends on {listed(symbols)}; give it in numbers")
-
-    @classmethod
-    def read(cls, given: Any, compiled: CompiledModel) -> Discount:
-        """From what a user passes as the discount."""
-        if isinstance(given, Curve):
-            return cls(given)
-        if (isinstance(given, Mapping) and not is_by_state(given)) or is_collection(given):
-            raise InputError(
-                "a table of numbers could hold zero rates or discount factors; say which with "
-                "Curve.from_zero_rates or Curve.from_discount_factors"
-            )
-        if not isinstance(given, Mapping):
-            return cls(Curve(given))
-        for name, by_state in given.items():
-            states = compiled.component(name).states
-            if missing := [state for state in states if state not in by_state]:
-                raise InputError(f"the short rate is missing for state {missing[0]!r} of {name!r}")
-        terms = list(discount_killing(compiled, given, ()))
-        return cls(Curve(-sum(lift for _, lift in terms)), tuple(killer for killer, _ in terms))
-
-
-def is_by_state(discount: Any) -> bool:
-    """Whether a discount is a short rate by a factor's state, which only a model can read."""
-    tables = list(discount.values()) if isinstance(discount, Mapping) else []
-    return bool(tables) and all(hasattr(x, "items") for x in tables)
