@@ -264,3 +264,28 @@ def aligned(chain: Chain, states: tuple[Hashable, ...], what: str) -> Chain:
             "give it the same states"
         )
     return Chain(chain.rates, states, default=chain._default_option)
+
+
+def rates_by_position(chain: Chain) -> Mapping[tuple[int, int], Any]:
+    """The rates of its transitions, by the positions of the state left and the state entered."""
+    return chain._moves
+
+
+def exits_of(chain: Chain) -> frozenset[int]:
+    """The positions of its ways out other than default, such as prepayment."""
+    return chain._exits
+
+
+def is_time_varying(chain: Chain) -> bool:
+    """Whether any of its rates changes over time, in steps or otherwise."""
+    return chain._varies
+
+
+def default_option_of(chain: Chain) -> Hashable | None:
+    """The ``default=`` that gives another chain on these states the same default."""
+    return chain._default_option
+
+
+def map_chain_rates(chain: Chain, function: Callable[[Rate], Rate]) -> Chain:
+    """The chain with `function` applied to each rate."""
+    return chain._map_rates(function)

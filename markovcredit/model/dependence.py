@@ -244,3 +244,13 @@ class _MappedRule:
 
 def _shown(names: Any) -> str:
     return f"({listed(names)})" if isinstance(names, tuple) and len(names) > 1 else repr(names)
+
+
+def contagion_pairs(contagion: Contagion, pools: Container[Name]) -> list[tuple[Name, Name]]:
+    """Each source and target between which it acts, given which names are `pools`."""
+    return contagion._pairs(pools)
+
+
+def when_states(contagion: Contagion, states: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
+    """The states that its ``when=`` lists, given all the `states` of its source."""
+    return contagion._when(states)

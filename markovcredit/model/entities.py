@@ -296,3 +296,8 @@ class Factor(Part):
             self._set(state=Amounts(masses))
         for state in self.state if isinstance(self.state, Mapping) else [self.state]:
             _check_start(self.name, self.chain, state, "state")
+
+
+def map_part_rates[P: Part](part: P, function: RateMap) -> P:
+    """The part with `function` applied to each of its rates."""
+    return part._map_rates(function)

@@ -361,3 +361,23 @@ def compile_chain_or_model(value: Any, rating: Any = None) -> CompiledModel:
     chain = as_chain(value, "the chain")
     firm = RatedFirm(CHAIN_NAME, chain, chain.states[0] if rating is None else rating)
     return compile_parts([firm])
+
+
+def with_parts(model: Model, parts: Iterable[Part], start: Sequence[Table] | None = None) -> Model:
+    """A model of other parts on the same states, from the same start unless one is given."""
+    return model._with_parts(parts, start)
+
+
+def map_model_rates(model: Model, function: RateMap, start: Sequence[Table] | None = None) -> Model:
+    """The model with `function` applied to each rate, from the same start unless one is given."""
+    return model._map_rates(function, model._start if start is None else start)
+
+
+def start_overrides(model: Model) -> tuple[Table, ...]:
+    """The starting distributions that `starting_at` has put in place of the parts' own."""
+    return model._start
+
+
+def unconditional_contagion(model: Model, name: Name, **change: float) -> Contagion:
+    """A part that applies ``add=`` or ``multiply=`` to the default rates of `name`, always."""
+    return model._always(name, **change)

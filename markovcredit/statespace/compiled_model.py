@@ -167,16 +167,19 @@ class CompiledModel:
         )
         return CompiledModel(tuple(map(convert, self.components)), shocks, self.start)
 
-    def _rate_arrays(self) -> Iterator[Array]:
+    def rate_arrays(self) -> Iterator[Array]:
+        """Every array of rates: base rates, the amounts of contagion, and the rates of shocks."""
         for component in self.components:
             yield component.base_rates.values
             yield from (effect.amounts for effect in component.links)
         yield from (shock.rate.values for shock in self.shocks)
 
+    _rate_arrays = rate_arrays
+
     @cached_property
     def _open_rates(self) -> list[Rate]:
         """The distinct rates that are held as objects."""
-        arrays = {id(x): x for x in self._rate_arrays() if x.dtype == object}.values()
+        arrays = {id(x): x for x in self.rate_arrays() if x.dtype == object}.values()
         return list(
             {id(rate): rate for array in arrays for rate in unbroadcast(array).flat}.values()
         )
