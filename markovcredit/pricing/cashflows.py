@@ -7,15 +7,18 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal, cast
 
 import numpy as np
 
-from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.typing import Array, Name, Scalar
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import States, Table
 from markovcredit.statespace.enumerated import StoppingRule
 from markovcredit.statespace.observables import status_weights
+
+# A maturity this close to a whole number of periods is one, but for rounding.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +48,19 @@ class ByTotal:
     @cached_property
     def key(self) -> Hashable:
         """The same for all amounts that depend on the same sum."""
-        return tuple((name, x.astype(float).tobytes()) for name, x in self.by_state.items())
+        return tuple((name, adds.astype(float).tobytes()) for name, adds in self.by_state.items())
 
-    def at(self, states: States) -> Any:
+    def at(self, states: States) -> Array:
         """The amount in the given states."""
         return self.function(np.asarray(self.total(states)))
 
-    def total(self, states: States) -> Any:
+    def total(self, states: States) -> Array:
         """The sum in the given states."""
         if hasattr(states, "running_total"):
+            # Simulated paths keep the sum as they go, which is cheaper than adding every name.
             return states.running_total(self)
-        return sum(w * self.counts(name)[states[name]] for name, w in self.weights.items())
+        terms = (weight * self.counts(name)[states[name]] for name, weight in self.weights.items())
+        return cast(Array, sum(terms))
 
 
 Amount = Table | ByTotal
@@ -63,7 +68,7 @@ Amount = Table | ByTotal
 
 @dataclass(frozen=True, eq=False)
 class Increase:
-    """Pays, on any move, what that adds to a level. It needs no rates, only the distribution."""
+    """Pays what a transition adds to a level. It needs no rates, only the distribution."""
 
     level: Amount
 
@@ -72,7 +77,7 @@ class Increase:
         """The names that it reads."""
         return self.level.sources
 
-    def between(self, before: States, after: States) -> Any:
+    def between(self, before: States, after: States) -> Array:
         """The amount paid on the given transitions."""
         return self.level.at(after) - self.level.at(before)
 
@@ -82,7 +87,7 @@ class Transfer:
     """Pays any function of the states before and after a transition of `sources`."""
 
     sources: tuple[Name, ...]
-    between: Callable[[States, States], Any]
+    between: Callable[[States, States], Array]
     sums: tuple[ByTotal, ...] = ()
     """If it reads the states only through the totals of these, which paths keep running."""
 
@@ -91,14 +96,20 @@ class Transfer:
 class Flow:
     """`scale` times an amount, from `begin` to `end`."""
 
-    kind: str
-    """``"rate"``, ``"move"`` or ``"date"``, which pays at `end`."""
+    kind: Literal["rate", "move", "date"]
+    """Paid continuously, a year; on each transition; or once, at `end`."""
     amount: Any
-    begin: Any
-    end: Any
-    scale: Any = 1
+    """On a transition, an `Increase` or a `Transfer`. Otherwise an `Amount`."""
+    begin: Scalar
+    end: Scalar
+    scale: Scalar = 1
     accrues: bool = False
     """Whether a payment on a transition is multiplied by the time since `begin`."""
+
+    @property
+    def is_due_at_start(self) -> bool:
+        """Whether a transition at time 0 pays it."""
+        return self.kind == "move" and self.begin == 0 and not self.accrues
 
 
 @dataclass(frozen=True)
@@ -107,10 +118,10 @@ class Contract:
 
     legs: Mapping[Any, Sequence[Flow]]
     stopping: StoppingRule | None = None
-    """Where it ends. Its other amounts than its protection are 1 until then."""
-    payoffs: Mapping[Name, Any] | None = None
+    """The event that ends it. Until then every amount but its protection is 1."""
+    payoffs: Mapping[Name, Scalar] | None = None
     """Its protection: the mean of these, over the names that end it."""
-    market_recovery: tuple[Name, Any] | None = None
+    market_recovery: tuple[Name, Scalar] | None = None
     """A name whose default pays this share of the value just before it."""
 
     def flows(self) -> Iterator[Flow]:
@@ -134,37 +145,43 @@ def alive(compiled: CompiledModel, names: Sequence[Name]) -> Table:
     return Table(tuple(names), values)
 
 
-def payment_dates(maturity: Any, frequency: float | None) -> list[float]:
+def defaulted(compiled: CompiledModel, name: Name) -> Table:
+    """1 once a name is in default. Not 1 - `alive`, so that a small probability stays right."""
+    return Table((name,), status_weights(compiled.obligor(name))[:, 1])
+
+
+def indicator(condition: Array) -> Array:
+    """1.0 where a condition holds, and 0.0 elsewhere."""
+    return np.asarray(condition, dtype=float)
+
+
+def payment_dates(maturity: Scalar, frequency: float | None) -> list[float]:
     """0, and the dates counted back from maturity, so that only the first period can be short."""
     if frequency is None:
         return [0.0, maturity]
-    periods = max(1, int(np.ceil(maturity * frequency - 1e-9)))
-    # Dividing whole numbers gives the same float as the date that a user would type.
-    whole = abs(maturity * frequency - periods) < 1e-9
-    dates = [
-        k / frequency if whole else maturity - (periods - k) / frequency for k in range(1, periods)
-    ]
+    periods = max(1, int(np.ceil(maturity * frequency - _ROUNDING)))
+    if abs(maturity * frequency - periods) < _ROUNDING:
+        # Dividing whole numbers gives the same float as the date that a user would type.
+        dates = [k / frequency for k in range(1, periods)]
+    else:
+        dates = [maturity - (periods - k) / frequency for k in range(1, periods)]
     return [0.0, *dates, maturity]
 
 
 def premium(
-    notional: Amount, maturity: Any, frequency: float | None, scale: Any = 1, accrued: bool = True
+    notional: Amount,
+    maturity: Scalar,
+    frequency: float | None,
+    scale: Scalar = 1,
+    accrued: bool = True,
 ) -> list[Flow]:
     """A unit spread on an outstanding notional, in arrears; if `accrued`, also up to a loss."""
     if frequency is None:
-        return [Flow("rate", notional, 0.0, maturity, scale)]
-    dates, change = payment_dates(maturity, frequency), Increase(notional)
-    return [
-        flow
-        for begin, end in pairwise(dates)
-        for flow in (
-            Flow("date", notional, begin, end, scale * (end - begin)),
-            Flow("move", change, begin, end, -scale, accrues=True),
-        )
-        if accrued or not flow.accrues
-    ]
-
-
-def defaulted(compiled: CompiledModel, name: Name) -> Table:
-    """1 once a name is in default. Not 1 - `alive`, so that a small probability stays right."""
-    return Table((name,), status_weights(compiled.obligor(name))[:, 1])
+        return [Flow("rate", notional, 0.0, maturity, scale=scale)]
+    change = Increase(notional)
+    flows = []
+    for begin, end in pairwise(payment_dates(maturity, frequency)):
+        flows.append(Flow("date", notional, begin, end, scale=scale * (end - begin)))
+        if accrued:
+            flows.append(Flow("move", change, begin, end, scale=-scale, accrues=True))
+    return flows

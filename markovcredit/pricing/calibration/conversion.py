@@ -13,8 +13,8 @@ from typing import Any
 from markovcredit._lib.validation import as_number, is_number
 from markovcredit.cox.intensity import Intensity
 from markovcredit.errors import InputError
-from markovcredit.pricing.instruments.base import MAX_SPREAD, as_running
 from markovcredit.pricing.instruments.standard import StandardCDS
+from markovcredit.pricing.instruments.terms import MAX_SPREAD, as_running
 from markovcredit.pricing.instruments.tranches import Index
 from markovcredit.pricing.results import SwapPrice
 from markovcredit.pricing.valuation import price
@@ -31,7 +31,7 @@ def described(swap: StandardCDS) -> str:
 def _single_name(swap: Any) -> StandardCDS:
     """The contract whose flat hazard a quote stands for. An index is quoted as one name."""
     if isinstance(swap, Index) and swap.trade_date is not None and is_number(swap.recovery):
-        return swap._single_name("index", swap.recovery, swap.spread)  # type: ignore[return-value]
+        return swap._single_name("index", swap.recovery)  # type: ignore[return-value]
     if not isinstance(swap, StandardCDS):
         raise InputError(
             "a quote converts for a StandardCDS, or for an Index with a trade date and one "

@@ -25,9 +25,9 @@ from markovcredit.pricing.calibration.quotes import (
     spread_of,
     standard_quotes,
 )
-from markovcredit.pricing.instruments.base import MAX_SPREAD, as_running, for_each, require_years
 from markovcredit.pricing.instruments.cds import CDS
 from markovcredit.pricing.instruments.standard import StandardCDS
+from markovcredit.pricing.instruments.terms import MAX_SPREAD, as_running, for_each, require_years
 from markovcredit.pricing.valuation import price
 from markovcredit.rates import Rate, Steps
 from markovcredit.statespace.discount import Discount

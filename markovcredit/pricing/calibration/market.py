@@ -16,8 +16,9 @@ from markovcredit._lib.validation import as_number, bounded, is_collection, is_s
 from markovcredit.errors import InputError
 from markovcredit.model.model import Model, as_compiled
 from markovcredit.pricing.calibration.quotes import require_numbers, require_one_day
-from markovcredit.pricing.instruments.base import MAX_SPREAD, Instrument, Swap, as_running
+from markovcredit.pricing.instruments.base import Instrument, Swap
 from markovcredit.pricing.instruments.bonds import Bond
+from markovcredit.pricing.instruments.terms import MAX_SPREAD, as_running
 from markovcredit.pricing.valuation import on_rated_firm, price, terms_of
 from markovcredit.statespace.curve import discount_factors
 from markovcredit.statespace.discount import Discount

@@ -27,8 +27,9 @@ from markovcredit.pricing.hedging.adjoint import TooManyCases, adjoints_of, is_o
 from markovcredit.pricing.hedging.independent import IndependentNames
 from markovcredit.pricing.hedging.path_slopes import PathSlopes
 from markovcredit.pricing.hedging.repricing import by_repricing
-from markovcredit.pricing.instruments.base import Swap, by_name, for_each, require_one
+from markovcredit.pricing.instruments.base import Swap, require_one
 from markovcredit.pricing.instruments.cds import CDS
+from markovcredit.pricing.instruments.terms import by_name, for_each
 from markovcredit.pricing.results import Legs
 from markovcredit.pricing.single_names import FlowTable
 from markovcredit.pricing.valuation import sampling_of, terms_of

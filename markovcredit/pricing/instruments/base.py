@@ -1,33 +1,24 @@
-"""What every instrument has in common."""
+"""What every instrument has in common, and what the rest of `pricing` may ask of one.
+
+An instrument says what is paid, and an engine says what that is worth. The methods here begin with
+an underscore because they are for the library and not for its users. Each has an answer for every
+instrument, so that no caller need find out which class it holds.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Sequence
 from datetime import date
-from typing import Any
-
-import numpy as np
-import pandas as pd
+from typing import Self
 
 from markovcredit import rates
+from markovcredit._lib.display import cell_text
 from markovcredit._lib.typing import Name, Scalar
-from markovcredit._lib.validation import (
-    as_amount,
-    as_number,
-    bounded,
-    is_collection,
-    is_number,
-    is_symbolic,
-    require_flags,
-)
-from markovcredit.analysis.loss_table import amounts_by_name
-from markovcredit.errors import InputError, listed
-from markovcredit.model.entities import Amounts, as_names
+from markovcredit._lib.validation import as_amount, is_collection, is_symbolic, require_flags
+from markovcredit.errors import InputError
 from markovcredit.pricing.cashflows import Amount, Contract, Flow, premium
+from markovcredit.pricing.instruments.terms import MAX_SPREAD, as_frequency, as_running, as_years
 from markovcredit.pricing.results import Legs, Price, SwapPrice
 from markovcredit.statespace.compiled_model import CompiledModel
-
-_MAX_PAYMENTS = 10_000
-MAX_COUPON, MAX_SPREAD = 1, 5
 
 
 class Instrument:
@@ -37,62 +28,64 @@ class Instrument:
     """
 
     def _contract(self, compiled: CompiledModel) -> Contract:
+        """Its cash flows, leg by leg."""
         raise NotImplementedError
 
-    def _pieces(self, compiled: CompiledModel) -> list[tuple[float, Any]]:
-        """Weights and single-name instruments whose legs add up to this one's, if there are any."""
-        return []
-
     def _price(self, legs: Legs) -> Price:
+        """Its price, from the values of the contract's legs."""
         weights = dict.fromkeys(legs.values, 1)
         return Price(legs.worth(weights), legs.values, legs.error(weights))
 
-    def _set(self, **values: Any) -> None:
+    def _pieces(self, compiled: CompiledModel) -> Sequence[tuple[float, SingleNameSwap]]:
+        """Weights and single-name swaps whose legs add up to this one's, if there are any."""
+        return []
+
+    def _flows_due_now(self, contract: Contract) -> list[Flow]:
+        """The flows of its contract that a transition at time 0 would pay."""
+        return [flow for flow in contract.flows() if flow.is_due_at_start]
+
+    def _label(self) -> str:
+        """A short title, such as ``Tranche 3-7% 5Y``."""
+        return type(self).__name__
+
+    @property
+    def _parties(self) -> list[Name]:
+        """The counterparties that can default."""
+        return []
+
+    @property
+    def _trade_date(self) -> date | None:
+        """The day that is time 0, if it follows the calendar."""
+        return None
+
+    @property
+    def _upfront(self) -> Scalar:
+        """What the holder pays at the start, which its value is net of."""
+        return 0
+
+    def _set(self, **values: object) -> None:
+        """Replace fields of a frozen dataclass by their checked values."""
         vars(self).update(values)
 
-    def _check_dates(self) -> None:
-        """Validate `maturity`, and `frequency` if there is one."""
-        require_years(given := self.maturity)  # type: ignore[attr-defined]
-        maturity = as_amount(given, "the maturity", minimum=0.0)
-        if maturity == 0:
-            raise InputError("the maturity is 0; it must be positive, in years")
-        self._set(maturity=maturity)
-        if (frequency := getattr(self, "frequency", None)) is not None:
-            if is_symbolic(maturity):
-                raise InputError("a maturity that is a symbol needs frequency=None")
-            most = _MAX_PAYMENTS / maturity
-            self._set(frequency=as_number(frequency, "the frequency", minimum=1e-9, maximum=most))
+    def _titled(self, *details: str, maturity: Scalar | date) -> str:
+        """The class's name, some details and the maturity, for `_label`."""
+        tenor = f"{maturity:g}Y" if isinstance(maturity, float) else str(maturity)
+        return " ".join([type(self).__name__, *details, tenor])
 
 
-def require_years(maturity: Any) -> None:
-    """Raise for a date or a tenor, where there is no trade date to count it from."""
-    if isinstance(maturity, str | date | np.datetime64):
-        raise InputError(
-            f"the maturity is {maturity!r}; give a number of years, such as 5. Dates and tenors "
-            "are for a StandardCDS, or an Index or a Tranche with trade_date="
-        )
+class SingleName(Instrument):
+    """An instrument on one name. It can be priced on a chain or an intensity, as on a model."""
 
+    name: Name
+    maturity: Scalar
+    recovery: Scalar
 
-def as_share(value: Any, what: str) -> Any:
-    """A fraction from 0 to 1, or a symbol."""
-    if is_number(value) and 1 < value <= 100:
-        raise InputError(f"{what} is {value:g}; give it as a fraction, such as {value / 100:g}")
-    return as_amount(value, what, minimum=0.0, maximum=1.0)
+    def _on_name(self, name: Name) -> Self:
+        """The same terms on another name."""
+        return self.__replace__(name=name)  # type: ignore[attr-defined]  # each is a dataclass
 
-
-def as_running(value: Any, what: str, most: float) -> Any:
-    """A coupon or a spread, a year. One above `most` was surely typed in other units."""
-    if is_number(value) and value > most:
-        raise InputError(f"{what} is {value:g}; give it as a fraction, such as 0.01 for 100 bp")
-    return as_amount(value, what, minimum=0.0)
-
-
-def by_name(value: Any, what: str, check: Any = as_share) -> Any:
-    """One amount, one for each name in order, or ``{name: amount}``, made read-only."""
-    if isinstance(value, Mapping | pd.Series):
-        return Amounts({name: check(x, f"{what} of {name!r}") for name, x in value.items()})
-    value = bounded(value, what)
-    return tuple(check(x, what) for x in value) if is_collection(value) else check(value, what)
+    def _label(self) -> str:
+        return self._titled(cell_text(self.name), maturity=self.maturity)
 
 
 class Swap(Instrument):
@@ -104,16 +97,8 @@ class Swap(Instrument):
     upfront: Scalar
     accrued: bool
 
-    @property
-    def _years(self) -> Any:
-        """The model's time at maturity."""
-        return self.maturity
-
-    def _premium(self, notional: Amount, scale: Any = 1) -> list[Flow]:
-        """A unit spread on an outstanding notional, on this swap's terms."""
-        return premium(notional, self.maturity, self.frequency, scale, self.accrued)
-
     def _check(self) -> None:
+        """Validate the terms that every swap has."""
         self._check_dates()
         require_flags(accrued=self.accrued)
         self._set(
@@ -121,44 +106,94 @@ class Swap(Instrument):
             upfront=as_amount(self.upfront, "the upfront"),
         )
 
+    def _check_dates(self) -> None:
+        maturity = as_years(self.maturity)
+        self._set(maturity=maturity, frequency=as_frequency(self.frequency, maturity))
+
+    @property
+    def _years(self) -> Scalar:
+        """The model's time at maturity."""
+        return self.maturity
+
+    @property
+    def _premiums_a_year(self) -> float | None:
+        """None if the premium is paid continuously."""
+        return self.frequency
+
+    @property
+    def _upfront(self) -> Scalar:
+        return self.upfront
+
+    @property
+    def _has_quoted_spread(self) -> bool:
+        """Whether the market quotes it by a conventional spread, as well as by its upfront."""
+        return False
+
+    def _label(self) -> str:
+        return self._titled(maturity=self.maturity)
+
+    def _payoff_range(self) -> tuple[float, float]:
+        """The least and the most that the protection can pay, before discounting."""
+        raise NotImplementedError
+
+    def _recoveries(self, names: Sequence[Name], compiled: CompiledModel) -> dict[Name, Scalar]:
+        """The recovery that it assumes for each of `names`, where it assumes one."""
+        return {}
+
+    def _leg_weights(self) -> dict[Hashable, Scalar]:
+        """The derivative of its value by each leg of its contract that the model's rates affect."""
+        return self._fair_weights()
+
+    def _fair_weights(self) -> dict[Hashable, Scalar]:
+        """Protection less premium, as weights on the two legs."""
+        return {"protection": 1, "annuity": -self.spread}
+
+    def _premium(self, notional: Amount, scale: Scalar = 1) -> list[Flow]:
+        """A unit spread on an outstanding notional, on this swap's terms."""
+        return premium(notional, self.maturity, self.frequency, scale, self.accrued)
+
     def _price(self, legs: Legs) -> SwapPrice:
-        if legs.values["annuity"] == 0:
+        annuity = legs.values["annuity"]
+        if annuity == 0:
             # It ended before it began, and its protection is only rounding.
-            legs = Legs({**legs.values, "protection": legs.values["annuity"]}, legs.covariance)
-        protection, annuity = legs.values["protection"], legs.values["annuity"]
-        weights = {"protection": 1, "annuity": -self.spread}
-        fair, ended = legs.worth(weights), annuity == 0
-        par = math.nan if ended else protection / annuity
-        slopes = {} if ended else {"protection": 1 / annuity, "annuity": -par / annuity}
-        error = None if ended else legs.error(slopes)
-        cva = None
-        if "safe annuity" in legs.values:
-            cva = legs.worth({"safe protection": 1, "safe annuity": -self.spread}) - fair
-        value = fair - (rates.exact(self.upfront) if is_symbolic(fair) else self.upfront)
+            legs = Legs({**legs.values, "protection": annuity}, legs.covariance)
+            par_spread = math.nan
+            par_spread_error = None
+        else:
+            par_spread = legs.values["protection"] / annuity
+            slopes = {"protection": 1 / annuity, "annuity": -par_spread / annuity}
+            par_spread_error = legs.error(slopes)
+
+        weights = self._fair_weights()
+        par_upfront = legs.worth(weights)
+        upfront = rates.exact(self.upfront) if is_symbolic(par_upfront) else self.upfront
         return SwapPrice(
-            value, legs.values, legs.error(weights), par, fair, protection, annuity, error, cva
+            value=par_upfront - upfront,
+            legs=legs.values,
+            standard_error=legs.error(weights),
+            par_spread=par_spread,
+            par_upfront=par_upfront,
+            protection_leg=legs.values["protection"],
+            annuity=annuity,
+            par_spread_error=par_spread_error,
+            cva=None,
         )
 
 
-def for_each(
-    given: Any, names: tuple[Name, ...], compiled: CompiledModel, what: str
-) -> dict[Name, Any]:
-    """An amount for every one of `names`."""
-    amounts = amounts_by_name(given, names, compiled, what, as_amount)
-    if missing := [name for name in names if name not in amounts]:
-        raise InputError(f"no {what} is given for {listed(missing)}")
-    return {name: amounts[name] for name in names}
+class SingleNameSwap(SingleName, Swap):
+    """Protection of 1 - `recovery` on one name."""
+
+    def _payoff_range(self) -> tuple[float, float]:
+        return 0.0, float(1 - self.recovery)
+
+    def _recoveries(self, names: Sequence[Name], compiled: CompiledModel) -> dict[Name, Scalar]:
+        return dict.fromkeys(names, self.recovery)
 
 
-def optional_names(names: Any) -> tuple[Name, ...] | None:
-    """The names of a basket, or None for all."""
-    return None if names is None else as_names(names, "names")
-
-
-def require_one(instrument: Any, function: str) -> None:
+def require_one(instrument: object, function: str) -> None:
     """Raise unless `function` was given one instrument."""
     if not isinstance(instrument, Instrument):
-        hint = "; call it for each" if is_collection(instrument) else ""
         raise InputError(
-            f"{function} takes one instrument first, not a {type(instrument).__name__}{hint}"
+            f"{function} takes one instrument first, not a {type(instrument).__name__}",
+            cure="call it for each" if is_collection(instrument) else "",
         )

@@ -1,24 +1,48 @@
 """Swaps on several names."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
 from markovcredit._lib.public import public
-from markovcredit._lib.validation import as_amount, as_count
+from markovcredit._lib.typing import Array, Name, Names, Scalar
+from markovcredit._lib.validation import as_amount, as_count, is_number
 from markovcredit.analysis.aggregate import as_rank, chosen_obligors
 from markovcredit.model.entities import as_names
-from markovcredit.pricing.cashflows import ByTotal, Contract, Flow, Increase, Transfer
-from markovcredit.pricing.instruments.base import Swap, by_name, for_each, optional_names
+from markovcredit.pricing.cashflows import ByTotal, Contract, Flow, Increase, Transfer, indicator
+from markovcredit.pricing.instruments.base import Swap
+from markovcredit.pricing.instruments.terms import (
+    ByName,
+    amounts_in,
+    by_name,
+    for_each,
+    optional_names,
+)
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import States
 from markovcredit.statespace.enumerated import StoppingRule
 
 
+class BasketSwap(Swap):
+    """Protection against the defaults of several names, each with its recovery."""
+
+    recovery: ByName
+    names: Names | None
+
+    def _payoff_range(self) -> tuple[float, float]:
+        return 0.0, float(1 - min(amounts_in(self.recovery)))
+
+    def _recoveries(self, names: Sequence[Name], compiled: CompiledModel) -> dict[Name, Scalar]:
+        if is_number(self.recovery):
+            return dict.fromkeys(names, self.recovery)
+        own = for_each(self.recovery, chosen_obligors(compiled, self.names), compiled, "recovery")
+        return {name: own[name] for name in names if name in own}
+
+
 @public()
 @dataclass(frozen=True)
-class KthToDefault(Swap):
+class KthToDefault(BasketSwap):
     r"""Protection on the k-th default in a basket.
 
     Where several names default at one instant and the k-th is among them, it pays their mean loss.
@@ -65,49 +89,58 @@ class KthToDefault(Swap):
     """
 
     k: int
-    maturity: Any
-    recovery: Any = 0.4
+    maturity: Scalar
+    recovery: ByName = 0.4
     frequency: float | None = 4
     _: KW_ONLY
-    names: Any = None
-    spread: Any = 0
-    upfront: Any = 0
+    names: Names | None = None
+    spread: Scalar = 0
+    upfront: Scalar = 0
     accrued: bool = True
 
     def __post_init__(self) -> None:
         self._check()
-        self._set(k=as_count(self.k, "k"), names=optional_names(self.names))
-        self._set(recovery=by_name(self.recovery, "the recovery"))
+        self._set(
+            k=as_count(self.k, "k"),
+            names=optional_names(self.names),
+            recovery=by_name(self.recovery, "the recovery"),
+        )
+
+    def _label(self) -> str:
+        return self._titled(str(self.k), maturity=self.maturity)
 
     def _contract(self, compiled: CompiledModel) -> Contract:
         names = chosen_obligors(compiled, self.names)
-        k, ones = as_rank(self.k, compiled, names), dict.fromkeys(names, 1)
-        losses = {x: 1 - r for x, r in for_each(self.recovery, names, compiled, "recovery").items()}
-        waiting = ByTotal(ones, lambda count: 1.0 * (count < k), compiled)
-        struck, lost = (
-            ByTotal(ones, lambda count: 1.0 * (count >= k), compiled),
-            ByTotal(losses, np.asarray, compiled),
-        )
+        k = as_rank(self.k, compiled, names)
+        recoveries = for_each(self.recovery, names, compiled, "recovery")
+        losses = {name: 1 - recovery for name, recovery in recoveries.items()}
 
-        def mean_loss(before: States, after: States) -> Any:
-            earlier, later = waiting.total(before), waiting.total(after)
-            crossed = (earlier < k) & (later >= k)
-            return (
-                crossed * (lost.total(after) - lost.total(before)) / np.maximum(later - earlier, 1)
-            )
+        ones = dict.fromkeys(names, 1)
+        waiting = ByTotal(ones, lambda count: indicator(count < k), compiled)
+        triggered = ByTotal(ones, lambda count: indicator(count >= k), compiled)
+        basket_loss = ByTotal(losses, np.asarray, compiled)
+
+        def mean_loss(before: States, after: States) -> Array:
+            """The mean loss of the names that default, if the k-th is among them."""
+            count_before = waiting.total(before)
+            count_after = waiting.total(after)
+            has_kth = indicator((count_before < k) & (count_after >= k))
+            loss = basket_loss.total(after) - basket_loss.total(before)
+            return has_kth * loss / np.maximum(count_after - count_before, 1)
 
         if len(set(losses.values())) == 1:
-            protection = Flow("move", Increase(struck), 0.0, self.maturity, losses[names[0]])
+            # With one recovery, it does not matter which name is the k-th.
+            loss = losses[names[0]]
+            protection = Flow("move", Increase(triggered), 0.0, self.maturity, scale=loss)
         else:
-            protection = Flow(
-                "move", Transfer(names, mean_loss, (waiting, lost)), 0.0, self.maturity
-            )
-        legs = {
-            "protection": [protection],
-            "annuity": self._premium(waiting),
-        }
+            payment = Transfer(names, mean_loss, sums=(waiting, basket_loss))
+            protection = Flow("move", payment, 0.0, self.maturity)
+
+        defaults = {name: compiled.by_name[name].defaults for name in names}
         return Contract(
-            legs, StoppingRule({name: compiled.by_name[name].defaults for name in names}, k), losses
+            legs={"protection": [protection], "annuity": self._premium(waiting)},
+            stopping=StoppingRule(defaults, k),
+            payoffs=losses,
         )
 
 
@@ -142,13 +175,13 @@ class FirstToJump(Swap):
        Version of 11 March 2003.
     """
 
-    names: Any
-    maturity: Any
-    payoff: Any = 1
+    names: Names
+    maturity: Scalar
+    payoff: ByName = 1
     frequency: float | None = 4
     _: KW_ONLY
-    spread: Any = 0
-    upfront: Any = 0
+    spread: Scalar = 0
+    upfront: Scalar = 0
     accrued: bool = True
 
     def __post_init__(self) -> None:
@@ -158,24 +191,39 @@ class FirstToJump(Swap):
             payoff=by_name(self.payoff, "the payoff", as_amount),
         )
 
+    def _payoff_range(self) -> tuple[float, float]:
+        amounts = [0.0, *amounts_in(self.payoff)]
+        return min(amounts), max(amounts)
+
     def _contract(self, compiled: CompiledModel) -> Contract:
-        payoffs = for_each(self.payoff, chosen_obligors(compiled, self.names), compiled, "payoff")
-        need = "a first-to-jump swap needs the rating that it would leave"
-        moved = {
-            name: 1
-            * (np.arange(compiled.by_name[name].size) != compiled.starting_position(name, need))
-            for name in self.names
-        }
-        limit = StoppingRule(moved, 1)
+        names = chosen_obligors(compiled, self.names)
+        payoffs = for_each(self.payoff, names, compiled, "payoff")
+        jumped = {name: _away_from_start(compiled, name) for name in names}
+        stopping = StoppingRule(jumped, 1)
 
-        def paid(before: States, after: States) -> Any:
-            total = sum(payoffs[name] * moved[name][after[name]] for name in moved)
-            movers = sum(moved[name][after[name]] for name in moved)
-            return limit.holds(before) * total / np.maximum(movers, 1)
+        def mean_payoff(before: States, after: States) -> Array:
+            """The mean payoff of the names that jump, if none had jumped before."""
+            total = sum(payoffs[name] * jumped[name][after[name]] for name in names)
+            count = sum(jumped[name][after[name]] for name in names)
+            return np.where(stopping.holds(before), total, 0) / np.maximum(count, 1)
 
-        waiting = ByTotal(dict.fromkeys(moved, 1), lambda count: 1.0 * (count < 1), compiled, moved)
-        legs = {
-            "protection": [Flow("move", Transfer(self.names, paid), 0.0, self.maturity)],
-            "annuity": self._premium(waiting),
-        }
-        return Contract(legs, limit, payoffs)
+        waiting = ByTotal(
+            weights=dict.fromkeys(names, 1),
+            function=lambda count: indicator(count < 1),
+            compiled=compiled,
+            counted=jumped,
+        )
+        protection = Flow("move", Transfer(names, mean_payoff), 0.0, self.maturity)
+        return Contract(
+            legs={"protection": [protection], "annuity": self._premium(waiting)},
+            stopping=stopping,
+            payoffs=payoffs,
+        )
+
+
+def _away_from_start(compiled: CompiledModel, name: Name) -> Array:
+    """By state of a name: 0 in the one where it starts, and 1 in the others."""
+    need = "a first-to-jump swap needs the rating that it would leave"
+    away = np.ones(compiled.by_name[name].size, dtype=int)
+    away[compiled.starting_position(name, need)] = 0
+    return away

@@ -1,16 +1,15 @@
 """Bonds, with and without a guaranty. Each has a face value of 1."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from markovcredit import rates
 from markovcredit._lib.public import public
-from markovcredit._lib.typing import Scalar
+from markovcredit._lib.typing import Name, Scalar
 from markovcredit._lib.validation import as_amount, is_symbolic, require_known
 from markovcredit.errors import InputError
 from markovcredit.model.entities import as_pair
@@ -23,29 +22,39 @@ from markovcredit.pricing.cashflows import (
     defaulted,
     payment_dates,
 )
-from markovcredit.pricing.instruments.base import (
+from markovcredit.pricing.instruments.base import Instrument, SingleName
+from markovcredit.pricing.instruments.terms import (
     MAX_COUPON,
-    Instrument,
+    ByName,
+    amounts_in,
+    as_frequency,
     as_running,
     as_share,
+    as_years,
     by_name,
     for_each,
 )
 from markovcredit.pricing.results import BondPrice, Legs
+from markovcredit.solvers.gauss import GaussRule
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table, rate_array
 from markovcredit.statespace.state_functions import by_state
 
 _SCHEMES = ("treasury", "par", "market")
 _GUARANTIES = ("two-way", "one-way", "none")
+# For its yield, a continuous coupon is taken as paid at the nodes of a Gauss rule of this order.
+_COUPON_NODES = 16
+# Far more than the yield needs, since the steps converge quadratically.
+_NEWTON_STEPS = 50
 
 
-class Bond(Instrument):
-    """Debt of one issuer. Its legs are ``principal``, ``recovery`` and any ``coupons``."""
+class Bond(SingleName):
+    """Debt of one issuer. Its legs are ``principal``, ``recovery`` and any ``coupons``.
 
-    name: Any
-    maturity: Scalar
-    recovery: Scalar
+    Its contract also has a leg ``("riskless", date)`` for each promised payment, which gives the
+    discount factor that the yield spread is measured against.
+    """
+
     scheme: str
 
     def __post_init__(self) -> None:
@@ -53,56 +62,86 @@ class Bond(Instrument):
         self._set(recovery=as_share(self.recovery, "the recovery"))
         require_known("recovery scheme", self.scheme, _SCHEMES)
 
+    def _check_dates(self) -> None:
+        self._set(maturity=as_years(self.maturity))
+
     def _coupons(self, compiled: CompiledModel) -> list[Flow]:
         return []
 
-    def _promised(self) -> dict[Any, Any]:
+    def _step_up_range(self) -> float:
+        """The most by which a change of rating can raise the coupon."""
+        return 0.0
+
+    def _promised(self) -> dict[Scalar, Scalar]:
         """What is due on each date if nothing goes wrong."""
         return {self.maturity: 1}
 
     def _contract(self, compiled: CompiledModel) -> Contract:
-        living, end = alive(compiled, [self.name]), self.maturity
-        legs: dict[Any, list[Flow]] = {"principal": [Flow("date", living, 0.0, end)]}
-        if coupons := self._coupons(compiled):
+        principal = Flow("date", alive(compiled, [self.name]), 0.0, self.maturity)
+        legs: dict[Hashable, list[Flow]] = {"principal": [principal]}
+        coupons = self._coupons(compiled)
+        if coupons:
             legs["coupons"] = coupons
+
         in_default = defaulted(compiled, self.name)
+        market_recovery = None
         if self.scheme == "treasury":
-            legs["recovery"] = [Flow("date", in_default, 0.0, end, self.recovery)]
+            legs["recovery"] = [Flow("date", in_default, 0.0, self.maturity, scale=self.recovery)]
         elif self.scheme == "par":
-            legs["recovery"] = [Flow("move", Increase(in_default), 0.0, end, self.recovery)]
+            default = Increase(in_default)
+            legs["recovery"] = [Flow("move", default, 0.0, self.maturity, scale=self.recovery)]
         elif compiled.by_name[self.name].n_obligors > 1:
             raise InputError(
-                "recovery of market value needs a firm; make the name a Firm of its own"
+                "recovery of market value needs a firm", cure="make the name a Firm of its own"
             )
-        legs |= {("riskless", date): [Flow("date", ONE, 0.0, date)] for date in self._promised()}
-        market = (self.name, self.recovery) if self.scheme == "market" else None
-        return Contract(legs, market_recovery=market)
+        else:
+            market_recovery = (self.name, self.recovery)
+
+        for date in self._promised():
+            legs["riskless", date] = [Flow("date", ONE, 0.0, date)]
+        return Contract(legs, market_recovery=market_recovery)
 
     def _price(self, legs: Legs) -> BondPrice:
         own = {name: value for name, value in legs.values.items() if isinstance(name, str)}
         weights = dict.fromkeys(own, 1)
         value = legs.worth(weights)
         riskless = {t: legs.worth({("riskless", t): due}) for t, due in self._promised().items()}
-        return BondPrice(value, own, legs.error(weights), _yield_spread(value, riskless))
+        return BondPrice(
+            value=value,
+            legs=own,
+            standard_error=legs.error(weights),
+            yield_spread=_yield_spread(value, riskless),
+        )
 
 
-def _yield_spread(value: Any, riskless: Mapping[Any, Any]) -> Any:
-    last = max(riskless) if len(riskless) > 1 else next(iter(riskless))
+def _yield_spread(value: Scalar, riskless: Mapping[Scalar, Scalar]) -> Scalar:
+    """The flat spread at which payments with these riskless values by date are worth `value`."""
     if is_symbolic(value):
-        import sympy
-
-        ratio = sympy.powsimp(sympy.expand_mul(value / riskless[last]), combine="exp")
-        return -sympy.log(ratio) / rates.exact(last) if len(riskless) == 1 else None
+        return _yield_spread_formula(value, riskless)
     if value <= 0:
         return math.inf
+
     dates, worth = np.array(list(riskless.items())).T
-    spread = math.log(worth.sum() / value) / last
+    first = dates.min()
+    spread = math.log(worth.sum() / value) / dates.max()
     # The logarithm of the sum is convex in the spread, so Newton's method cannot fail.
-    for _ in range(50):
-        terms = worth * np.exp(-spread * (dates - dates.min()))
-        gap = math.log(terms.sum() / value) - spread * dates.min()
+    for _ in range(_NEWTON_STEPS):
+        # Discounted only back to the first date, so that the sum cannot underflow.
+        terms = worth * np.exp(-spread * (dates - first))
+        gap = math.log(terms.sum() / value) - spread * first
         spread += gap * terms.sum() / (terms @ dates)
     return float(spread)
+
+
+def _yield_spread_formula(value: Scalar, riskless: Mapping[Scalar, Scalar]) -> Scalar | None:
+    """The same as a formula. There is one only for a single payment."""
+    import sympy
+
+    if len(riskless) > 1:
+        return None
+    [(maturity, worth)] = riskless.items()
+    ratio = sympy.powsimp(sympy.expand_mul(value / worth), combine="exp")
+    return -sympy.log(ratio) / rates.exact(maturity)
 
 
 @public()
@@ -150,7 +189,7 @@ class ZeroBond(Bond):
     BondPrice(value=0.803886, yield_spread=0.0136596)
     """
 
-    name: Any
+    name: Name
     maturity: Scalar
     recovery: Scalar = 0
     scheme: str = "treasury"
@@ -179,14 +218,14 @@ class CouponBond(Bond):
         ``{rating: extra coupon}``, by the rating on the day that a coupon is paid.
     """
 
-    name: Any
+    name: Name
     maturity: Scalar
     coupon: Scalar
     recovery: Scalar = 0
     scheme: str = "treasury"
     frequency: float | None = 2
     _: KW_ONLY
-    step_up: Any = None
+    step_up: ByName | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -194,21 +233,31 @@ class CouponBond(Bond):
         if self.step_up is not None:
             self._set(step_up=by_name(self.step_up, "the step-up", as_amount))
 
+    def _check_dates(self) -> None:
+        super()._check_dates()
+        self._set(frequency=as_frequency(self.frequency, self.maturity))
+
+    def _step_up_range(self) -> float:
+        steps = [0.0, *amounts_in(self.step_up or 0.0)]
+        return max(steps) - min(steps)
+
     def _coupons(self, compiled: CompiledModel) -> list[Flow]:
-        extra = by_state(compiled.component(self.name), self.step_up or {}, "the step-up")
-        rate = alive(compiled, [self.name]).values * rate_array([self.coupon + x for x in extra])
-        amount, dates = Table((self.name,), rate), payment_dates(self.maturity, self.frequency)
+        steps = by_state(compiled.component(self.name), self.step_up or {}, "the step-up")
+        coupon_by_state = rate_array([self.coupon + step for step in steps])
+        amount = Table((self.name,), alive(compiled, [self.name]).values * coupon_by_state)
         if self.frequency is None:
             return [Flow("rate", amount, 0.0, self.maturity)]
-        return [Flow("date", amount, begin, end, end - begin) for begin, end in pairwise(dates)]
+        periods = pairwise(payment_dates(self.maturity, self.frequency))
+        return [Flow("date", amount, begin, end, scale=end - begin) for begin, end in periods]
 
-    def _promised(self) -> dict[Any, Any]:
+    def _promised(self) -> dict[Scalar, Scalar]:
         if is_symbolic(self.maturity):
+            # The coupons have no dates. A second entry says that there is no formula for the yield.
             return {self.maturity: 1, 0.0: 0}
         if self.frequency is None:
-            nodes, weights = np.polynomial.legendre.leggauss(16)
-            dates = ((nodes + 1) * self.maturity / 2).tolist()
-            due = dict(zip(dates, self.coupon * weights * self.maturity / 2))
+            rule = GaussRule.of_order(_COUPON_NODES)
+            dates = (rule.nodes + 1) * self.maturity / 2
+            due = dict(zip(dates.tolist(), self.coupon * rule.weights * self.maturity / 2))
         else:
             periods = pairwise(payment_dates(self.maturity, self.frequency))
             due = {end: self.coupon * (end - begin) for begin, end in periods}
@@ -251,27 +300,42 @@ class GuaranteedDebt(Instrument):
     Price(value=1.882, A=0.974352, B=0.907651)
     """
 
-    names: Any
+    names: Sequence[Name]
     maturity: Scalar
-    recovery: Any = 0.4
+    recovery: ByName = 0.4
     guaranty: str = "two-way"
 
     def __post_init__(self) -> None:
-        self._check_dates()
-        self._set(names=as_pair(self.names), recovery=by_name(self.recovery, "the recovery"))
+        self._set(
+            maturity=as_years(self.maturity),
+            names=as_pair(self.names),
+            recovery=by_name(self.recovery, "the recovery"),
+        )
         require_known("guaranty", self.guaranty, _GUARANTIES)
 
+    def _label(self) -> str:
+        return self._titled(maturity=self.maturity)
+
     def _contract(self, compiled: CompiledModel) -> Contract:
-        recoveries = for_each(self.recovery, self.names, compiled, "recovery")
-        first, second = (defaulted(compiled, name).values for name in self.names)
-        both = np.outer(first, second)
-        lost = {
-            "two-way": (both, both),
-            "one-way": (both, np.outer(first**0, second)),
-            "none": (np.outer(first, second**0), np.outer(first**0, second)),
+        names = tuple(self.names)
+        recoveries = for_each(self.recovery, names, compiled, "recovery")
+
+        # Who is in default, by the states of the first name and of the second.
+        first, second = (defaulted(compiled, name).values for name in names)
+        both_default = np.outer(first, second)
+        first_defaults = np.outer(first, np.ones_like(second))
+        second_defaults = np.outer(np.ones_like(first), second)
+        unpaid_by_bond = {
+            "two-way": (both_default, both_default),
+            "one-way": (both_default, second_defaults),
+            "none": (first_defaults, second_defaults),
         }[self.guaranty]
-        legs: dict[Any, list[Flow]] = {}
-        for name, loss in zip(self.names, lost):
-            cut = Flow("date", Table(self.names, loss), 0.0, self.maturity, recoveries[name] - 1)
-            legs[name] = [Flow("date", ONE, 0.0, self.maturity), cut]
+
+        legs: dict[Hashable, list[Flow]] = {}
+        for name, unpaid in zip(names, unpaid_by_bond):
+            face = Flow("date", ONE, 0.0, self.maturity)
+            loss = Flow(
+                "date", Table(names, unpaid), 0.0, self.maturity, scale=recoveries[name] - 1
+            )
+            legs[name] = [face, loss]
         return Contract(legs)

@@ -1,31 +1,29 @@
 """The single-name credit default swap, with counterparty risk."""
 
+from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 from markovcredit._lib.public import public
-from markovcredit._lib.typing import Name, Scalar
+from markovcredit._lib.typing import Array, Name, Scalar
 from markovcredit._lib.validation import require_distinct, require_known
 from markovcredit.errors import InputError, MethodError
-from markovcredit.pricing.cashflows import (
-    Contract,
-    Flow,
-    Increase,
-    Transfer,
-    alive,
-    defaulted,
-)
-from markovcredit.pricing.instruments.base import Swap, as_share
+from markovcredit.pricing.cashflows import Contract, Flow, Increase, Transfer, alive, defaulted
+from markovcredit.pricing.instruments.base import SingleNameSwap
+from markovcredit.pricing.instruments.terms import as_share
 from markovcredit.pricing.results import Legs, SwapPrice
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import States, Table
 
+# The market's usual recovery on senior unsecured debt, as for the reference name.
 _PARTY_RECOVERY = 0.4
+# A swap with parties has two more legs: its own, as they would be if no party could default.
+_SAFE_LEGS = {"protection": "safe protection", "annuity": "safe annuity"}
 
 
 @public()
 @dataclass(frozen=True)
-class CDS(Swap):
+class CDS(SingleNameSwap):
     r"""A credit default swap, valued for the buyer of protection.
 
     By default the parties walk away: when the seller or the buyer defaults, the premium accrued
@@ -84,7 +82,7 @@ class CDS(Swap):
     139.05204
     """
 
-    name: Any
+    name: Name
     maturity: Scalar
     recovery: Scalar = 0.4
     frequency: float | None = 4
@@ -102,60 +100,91 @@ class CDS(Swap):
         self._check()
         self._set(recovery=as_share(self.recovery, "the recovery"))
         require_distinct("among a swap's name, seller and buyer,", [self.name, *self._parties])
-        self._check_close_out()
-
-    def _check_close_out(self) -> None:
         require_known("close-out rule", self.close_out, ("walk-away", "risk-free"))
-        for role in ("seller", "buyer"):
-            if (given := getattr(self, field := f"{role}_recovery")) is not None:
-                self._set(**{field: as_share(given, f"the {role}'s recovery")})
-                if getattr(self, role) is None or self.close_out != "risk-free":
-                    raise InputError(f"{field} needs a {role}, and close_out='risk-free'")
+        self._set(
+            seller_recovery=self._party_recovery("seller", self.seller, self.seller_recovery),
+            buyer_recovery=self._party_recovery("buyer", self.buyer, self.buyer_recovery),
+        )
+
+    def _party_recovery(self, role: str, party: Name | None, given: Scalar | None) -> Scalar | None:
+        """The checked recovery of the seller or the buyer, if one is given."""
+        if given is None:
+            return None
+        recovery = as_share(given, f"the {role}'s recovery")
+        if party is None or self.close_out != "risk-free":
+            raise InputError(
+                f"{role}_recovery would have no effect",
+                cure=f"it needs a {role}, and close_out='risk-free'",
+            )
+        return recovery
+
+    @property
+    def _parties(self) -> list[Name]:
+        return [party for party in (self.seller, self.buyer) if party is not None]
 
     @property
     def _closes_out(self) -> bool:
+        """Whether a party's default settles the swap at its risk-free value."""
         return self.close_out == "risk-free" and bool(self._parties)
 
     @property
-    def _party_recoveries(self) -> list[Any]:
+    def _party_recoveries(self) -> list[Scalar]:
+        """The seller's and the buyer's."""
         given = self.seller_recovery, self.buyer_recovery
         return [_PARTY_RECOVERY if recovery is None else recovery for recovery in given]
 
-    def _price(self, legs: Legs) -> SwapPrice:
-        walk_away = super()._price(legs)
-        if not self._closes_out:
-            return walk_away
-        if (found := legs.close_out) is None:
-            raise MethodError("this cannot value a risk-free close-out; use price, on a Model")
-        return replace(
-            walk_away,
-            value=found.value - float(self.upfront),
-            legs={**walk_away.legs, "close-out": found.value - walk_away.par_upfront},
-            par_spread=found.par_spread,
-            par_upfront=found.value,
-            cva=found.cva,
-            dva=found.dva,
-        )
-
-    @property
-    def _parties(self) -> list[Any]:
-        return [party for party in (self.seller, self.buyer) if party is not None]
-
     def _contract(self, compiled: CompiledModel) -> Contract:
-        living, parties = alive(compiled, [self.name]), alive(compiled, self._parties)
-
-        def lost(before: States, after: States) -> Any:
-            return (living.at(before) - living.at(after)) * parties.at(after)
-
-        def legs(default: Increase | Transfer, paying: Table) -> dict[Any, list[Flow]]:
-            return {
-                "protection": [Flow("move", default, 0.0, self.maturity, 1 - self.recovery)],
-                "annuity": self._premium(paying),
-            }
-
-        safe = legs(Increase(defaulted(compiled, self.name)), living)
+        name_alive = alive(compiled, [self.name])
+        parties_alive = alive(compiled, self._parties)
+        safe = self._legs(Increase(defaulted(compiled, self.name)), name_alive)
         if not self._parties:
             return Contract(safe)
-        everyone = alive(compiled, [self.name, *self._parties])
-        risky = legs(Transfer(everyone.sources, lost), everyone)
-        return Contract(risky | {f"safe {name}": leg for name, leg in safe.items()})
+
+        def covered_default(before: States, after: States) -> Array:
+            return (name_alive.at(before) - name_alive.at(after)) * parties_alive.at(after)
+
+        all_alive = alive(compiled, [self.name, *self._parties])
+        legs = self._legs(Transfer(all_alive.sources, covered_default), all_alive)
+        for leg, safe_leg in _SAFE_LEGS.items():
+            legs[safe_leg] = safe[leg]
+        return Contract(legs)
+
+    def _legs(self, default: Increase | Transfer, notional: Table) -> dict[Hashable, list[Flow]]:
+        protection = Flow("move", default, 0.0, self.maturity, scale=1 - self.recovery)
+        return {"protection": [protection], "annuity": self._premium(notional)}
+
+    def _flows_due_now(self, contract: Contract) -> list[Flow]:
+        # The safe legs are only for comparison: nobody pays them.
+        paid = [*contract.legs["protection"], *contract.legs["annuity"]]
+        return [flow for flow in paid if flow.is_due_at_start]
+
+    def _leg_weights(self) -> dict[Hashable, Scalar]:
+        if self._closes_out:
+            raise _needs_close_out()
+        return super()._leg_weights()
+
+    def _price(self, legs: Legs) -> SwapPrice:
+        walk_away = super()._price(legs)
+        if not self._parties:
+            return walk_away
+        if not self._closes_out:
+            safe_weights = {_SAFE_LEGS["protection"]: 1, _SAFE_LEGS["annuity"]: -self.spread}
+            return replace(walk_away, cva=legs.worth(safe_weights) - walk_away.par_upfront)
+
+        close_out = legs.close_out
+        if close_out is None:
+            raise _needs_close_out()
+        return replace(
+            walk_away,
+            value=close_out.value - float(self.upfront),
+            legs={**walk_away.legs, "close-out": close_out.value - walk_away.par_upfront},
+            par_spread=close_out.par_spread,
+            par_upfront=close_out.value,
+            cva=close_out.cva,
+            dva=close_out.dva,
+        )
+
+
+def _needs_close_out() -> MethodError:
+    """The error for a caller that has only the legs, in which a close-out is not linear."""
+    return MethodError("this cannot value a risk-free close-out", cure="use price, on a Model")

@@ -1,23 +1,27 @@
 """Contracts that users describe for themselves."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from markovcredit._lib.public import public
-from markovcredit._lib.typing import Name, Names, Scalar
+from markovcredit._lib.typing import Array, Name, Names, Scalar
 from markovcredit._lib.validation import as_amount, bounded, is_collection
 from markovcredit.analysis.loss_table import amounts_by_name
 from markovcredit.errors import InputError
 from markovcredit.model.entities import as_names
 from markovcredit.pricing.cashflows import Amount, ByTotal, Contract, Flow, Increase, Transfer
 from markovcredit.pricing.instruments.base import Instrument
+from markovcredit.pricing.instruments.terms import ByName
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import States, Table, rate_array
 from markovcredit.statespace.paths import as_date, is_before
 from markovcredit.statespace.state_functions import is_function_of_state, payoff_table, tabulate
+
+# A Mapping is invariant in its keys, so no narrower type would take both text and numbers.
+type _Payoff = Scalar | Mapping[Any, object] | Callable[..., Scalar] | Total
 
 _ON_MOVE = "OnMove calls its function with two dicts of states, before and after the transition"
 
@@ -36,7 +40,7 @@ class Total:
     """
 
     function: Callable[[float], float]
-    losses: Any = 1
+    losses: ByName = 1
 
     def _at(self, loss: float) -> float:
         try:
@@ -48,28 +52,34 @@ class Total:
 
 
 class _Payment:
-    amount: Any
+    """What `OnDate`, `WhileIn` and `OnMove` share."""
+
+    amount: _Payoff
     depends_on: Names | None
 
     def _flow(self, compiled: CompiledModel) -> Flow:
         raise NotImplementedError
 
-    def _reads(self, compiled: CompiledModel) -> tuple[Name, ...]:
-        given = self.depends_on
-        return compiled.names if given is None else as_names(given, "depends_on")
+    def _sources(self, compiled: CompiledModel) -> tuple[Name, ...]:
+        """The names whose states a function is given."""
+        if self.depends_on is None:
+            return compiled.names
+        return as_names(self.depends_on, "depends_on")
 
     def _by_state(self, compiled: CompiledModel) -> Amount:
         if not isinstance(self.amount, Total):
-            return payoff_table(compiled, self.amount, self._reads(compiled))
+            return payoff_table(compiled, self.amount, self._sources(compiled))
         losses = amounts_by_name(self.amount.losses, compiled.require_obligors(), compiled, "loss")
         return ByTotal(losses, np.vectorize(self.amount._at, otypes=[float]), compiled)
 
 
-def _period(start: Any, end: Any) -> tuple[Any, Any]:
-    dates = as_date(start, "the start of a payment"), as_date(end, "the end of a payment")
-    if is_before(dates[1], dates[0]):
-        raise InputError(f"a payment ends at {dates[1]}, before it starts at {dates[0]}")
-    return dates
+def _period(start: Scalar, end: Scalar) -> tuple[Scalar, Scalar]:
+    """The two times, checked."""
+    start = as_date(start, "the start of a payment")
+    end = as_date(end, "the end of a payment")
+    if is_before(end, start):
+        raise InputError(f"a payment ends at {end}, before it starts at {start}")
+    return start, end
 
 
 @public("pricing")
@@ -88,7 +98,7 @@ class OnDate(_Payment):
         What the function reads. Left out, it is given every name.
     """
 
-    amount: Any
+    amount: _Payoff
     date: Scalar
     _: KW_ONLY
     depends_on: Names | None = None
@@ -115,7 +125,7 @@ class WhileIn(_Payment):
         The names whose states the function reads. Left out, it is given every name.
     """
 
-    amount: Any
+    amount: _Payoff
     end: Scalar
     _: KW_ONLY
     start: Scalar = 0.0
@@ -143,31 +153,50 @@ class OnMove(_Payment):
         The names whose states the function reads. Left out, it is given every name.
     """
 
-    amount: Any
+    amount: _Payoff
     end: Scalar
     _: KW_ONLY
     start: Scalar = 0.0
     depends_on: Names | None = None
 
     def _flow(self, compiled: CompiledModel) -> Flow:
-        if not is_function_of_state(self.amount):
-            if not (level := self._by_state(compiled)).sources:
-                raise InputError("a constant level never rises; give a function of (before, after)")
-            return Flow("move", Increase(level), *_period(self.start, self.end))
-        names = self._reads(compiled)
+        payment: Increase | Transfer
+        if callable(self.amount) and is_function_of_state(self.amount):
+            payment = _tabulated(self.amount, self._sources(compiled), compiled)
+        else:
+            payment = Increase(self._by_state(compiled))
+            if not payment.sources:
+                raise InputError(
+                    "a constant level never rises", cure="give a function of (before, after)"
+                )
+        return Flow("move", payment, *_period(self.start, self.end))
 
-        def paid(states: Any) -> Any:
-            before, after = dict(zip(names, states)), dict(zip(names, states[len(names) :]))
-            return 0 if before == after else 1 * self.amount(before, after)
 
-        pairs = tabulate(compiled, paid, [*names, *names], _ON_MOVE, as_dict=False)
-        shape = [compiled.by_name[name].size for name in names] * 2
-        table = Table(names, rate_array([as_amount(x, "a payment") for x in pairs]).reshape(shape))
+def _tabulated(
+    function: Callable[..., Scalar], names: tuple[Name, ...], compiled: CompiledModel
+) -> Transfer:
+    """A user's function of a transition, called once for each pair of states of `names`."""
 
-        def between(before: States, after: States) -> Any:
-            return table.at(before, *(after[name] for name in names))
+    def paid(states: Sequence[Hashable]) -> Scalar:
+        before = dict(zip(names, states[: len(names)]))
+        after = dict(zip(names, states[len(names) :]))
+        if before == after:
+            return 0
+        # The function may return a truth value, which the product makes a number.
+        return 1 * function(before, after)
 
-        return Flow("move", Transfer(names, between), *_period(self.start, self.end))
+    by_pair = tabulate(compiled, paid, [*names, *names], _ON_MOVE, as_dict=False)
+    amounts = rate_array([as_amount(amount, "a payment") for amount in by_pair])
+    shape = [compiled.by_name[name].size for name in names]
+    table = Table(names, amounts.reshape(*shape, *shape))
+
+    def between(before: States, after: States) -> Array:
+        return table.at(before, *(after[name] for name in names))
+
+    return Transfer(names, between)
+
+
+type _Leg = _Payment | Iterable[_Payment]
 
 
 @public("pricing")
@@ -191,16 +220,22 @@ class Claim(Instrument):
     0.42904...
     """
 
-    legs: Any
+    legs: _Leg | Mapping[Any, _Leg]
 
     def __post_init__(self) -> None:
         given = self.legs if isinstance(self.legs, Mapping) else {"payments": self.legs}
-        given = {name: bounded(leg, "a leg") for name, leg in given.items()}
-        legs = {name: tuple(leg) if is_collection(leg) else (leg,) for name, leg in given.items()}
+        legs = {}
+        for name, leg in given.items():
+            drawn = bounded(leg, "a leg")
+            legs[name] = tuple(drawn) if is_collection(drawn) else (drawn,)
+
         payments = [payment for leg in legs.values() for payment in leg]
         if not payments or not all(isinstance(payment, _Payment) for payment in payments):
             raise InputError("a Claim is made of one or more OnDate, WhileIn and OnMove payments")
         self._set(legs=legs)
 
     def _contract(self, compiled: CompiledModel) -> Contract:
-        return Contract({name: [x._flow(compiled) for x in leg] for name, leg in self.legs.items()})
+        legs = cast("dict[Hashable, tuple[_Payment, ...]]", self.legs)
+        return Contract(
+            {name: [payment._flow(compiled) for payment in leg] for name, leg in legs.items()}
+        )

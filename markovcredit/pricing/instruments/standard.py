@@ -1,110 +1,167 @@
 """Swaps on the market's standard dates: the ISDA contract, and what an index shares with it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from datetime import date
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from markovcredit._lib.public import public
-from markovcredit._lib.typing import Scalar
+from markovcredit._lib.typing import Name, Scalar
 from markovcredit._lib.validation import as_amount, require_flags
 from markovcredit.errors import InputError
 from markovcredit.pricing.cashflows import ONE, Amount, Contract, Flow, Increase, alive, defaulted
-from markovcredit.pricing.instruments.base import MAX_COUPON, Swap, as_running, as_share
+from markovcredit.pricing.instruments.base import SingleNameSwap, Swap
 from markovcredit.pricing.instruments.schedule import (
+    QUARTERLY,
     StandardSchedule,
     as_date,
     as_holidays,
     as_maturity,
+)
+from markovcredit.pricing.instruments.terms import (
+    MAX_COUPON,
+    as_running,
+    as_share,
+    is_date_or_tenor,
 )
 from markovcredit.pricing.results import Legs, SwapPrice
 from markovcredit.statespace.compiled_model import CompiledModel
 
 
 class DatedSwap(Swap):
-    """A swap that follows the standard schedule if it has a trade date."""
+    """A swap that follows the standard schedule if it has a trade date.
 
-    maturity: Any
-    trade_date: Any
-    holidays: Any
+    It then has two more legs. ``settlement`` is 1 on the settlement date, and ``rebate`` is the
+    premium that accrued before the trade, which the seller pays back on that date.
+    """
+
+    trade_date: date | str | None
+    holidays: Iterable[date | str]
 
     def _check_dates(self) -> None:
         self._set(holidays=as_holidays(self.holidays))
         if self.trade_date is None:
-            if self.holidays or isinstance(self.maturity, str | date | np.datetime64):
-                given = (
-                    "holidays need" if self.holidays else f"the maturity {self.maturity!r} needs"
-                )
-                raise InputError(f"{given} trade_date=; without one, times are in years")
+            self._require_no_calendar()
             super()._check_dates()
-        elif not (np.isscalar(self.frequency) and self.frequency == 4):
-            raise InputError(
-                f"the standard schedule is quarterly; drop frequency={self.frequency!r} or the "
-                "trade date"
-            )
-        else:
+        elif np.isscalar(self.frequency) and self.frequency == QUARTERLY:
             self._check_standard_dates(single_name=False)
+        else:
+            raise InputError(
+                "the standard schedule is quarterly",
+                cure=f"drop frequency={self.frequency!r} or the trade date",
+            )
+
+    def _require_no_calendar(self) -> None:
+        """Raise for terms that mean nothing without a trade date."""
+        if self.holidays:
+            problem = "holidays need trade_date="
+        elif is_date_or_tenor(self.maturity):
+            problem = f"the maturity {self.maturity!r} needs trade_date="
+        else:
+            return
+        raise InputError(problem, cure="give one, since without it times are in years")
 
     def _check_standard_dates(self, *, single_name: bool) -> None:
-        traded = as_date(self.trade_date, "the trade date")
-        maturity = as_maturity(self.maturity, traded, single_name=single_name)
-        self._set(trade_date=traded, maturity=maturity)
+        trade_date = as_date(self.trade_date, "the trade date")
+        maturity = as_maturity(self.maturity, trade_date, single_name=single_name)
+        self._set(trade_date=trade_date, maturity=maturity)
+
+    @property
+    def _trade_date(self) -> date | None:
+        return cast("date | None", self.trade_date)
 
     @property
     def _schedule(self) -> StandardSchedule:
-        return StandardSchedule(self.trade_date, self.maturity, self.holidays)
+        # The fields are typed as a user may give them. By now they have been made dates.
+        return StandardSchedule(
+            trade_date=cast(date, self.trade_date),
+            maturity=cast(date, self.maturity),
+            holidays=cast("tuple[date, ...]", self.holidays),
+        )
 
     @property
-    def _years(self) -> Any:
-        return self.maturity if self.trade_date is None else self._schedule.years(self.maturity)
+    def _years(self) -> Scalar:
+        if self.trade_date is None:
+            return self.maturity
+        schedule = self._schedule
+        return schedule.years(schedule.maturity)
 
     def _legs(
-        self, lost: Amount, loss: Any, notionals: Sequence[tuple[Amount, int]], one: Amount
-    ) -> dict[Any, list[Flow]]:
+        self, lost: Amount, loss: Scalar, notionals: Sequence[tuple[Amount, int]], one: Amount
+    ) -> dict[Hashable, list[Flow]]:
         """Protection of `loss` times the rise of `lost`, against premium on a sum of `notionals`.
 
-        `one` is the amount 1, in the form of the others, so that all share one distribution.
+        Each notional comes with its sign. `one` is the amount 1, in the form of the others, so that
+        all share one distribution.
         """
-        protection = [Flow("move", Increase(lost), 0.0, self._years, loss)]
+        protection = [Flow("move", Increase(lost), 0.0, self._years, scale=loss)]
+        annuity = []
         if self.trade_date is None:
-            annuity = [flow for x, sign in notionals for flow in self._premium(x, sign)]
+            for notional, sign in notionals:
+                annuity += self._premium(notional, sign)
             return {"protection": protection, "annuity": annuity}
-        dates = self._schedule
+
+        schedule = self._schedule
+        rebate = []
+        for notional, sign in notionals:
+            annuity += schedule.premium(notional, sign, self.accrued)
+            rebate.append(Flow("date", notional, 0.0, 0.0, scale=sign * schedule.accrued))
         return {
             "protection": protection,
-            "annuity": [f for x, sign in notionals for f in dates.premium(x, sign, self.accrued)],
-            "settlement": [Flow("date", one, 0.0, dates.years(dates.settlement))],
-            "rebate": [Flow("date", x, 0.0, 0.0, sign * dates.accrued) for x, sign in notionals],
+            "annuity": annuity,
+            "settlement": [Flow("date", one, 0.0, schedule.years(schedule.settlement))],
+            "rebate": rebate,
         }
+
+    def _flows_due_now(self, contract: Contract) -> list[Flow]:
+        # The premium that accrued before the trade would be paid too, but its rebate cancels it.
+        return [flow for flow in contract.legs["protection"] if flow.is_due_at_start]
+
+    def _leg_weights(self) -> dict[Hashable, Scalar]:
+        weights = self._fair_weights()
+        if self.trade_date is not None:
+            # The rebate is fixed at time 0, here as for a full notional, and paid on settlement.
+            weights["settlement"] = self.spread * self._schedule.accrued - self.upfront
+        return weights
 
     def _price(self, legs: Legs) -> SwapPrice:
         if self.trade_date is None:
             return super()._price(legs)
-        protection, annuity, settlement, rebate = (
-            legs.values[x] for x in ("protection", "annuity", "settlement", "rebate")
-        )
-        covariance = legs.covariance
-        if covariance is not None:
-            slopes = np.array([[1, 0, 0, 0], [0, 1, -rebate, -settlement], [0, 0, 1, 0]])
-            covariance = slopes @ covariance @ slopes.T
-        values = {"protection": protection, "annuity": annuity - rebate * settlement}
-        clean = Legs(values | {"settlement": settlement}, covariance)
+
+        # An undated swap pays its upfront today, and this one on the settlement date.
+        clean = _net_of_rebate(legs)
         today = super()._price(clean)
-        paid = {"settlement": -self.upfront}
+        upfront: dict[Hashable, Scalar] = {"settlement": -self.upfront}
         return replace(
             today,
-            value=today.par_upfront + clean.worth(paid),
-            standard_error=clean.error({"protection": 1, "annuity": -self.spread} | paid),
-            par_upfront=today.par_upfront / settlement,
+            value=today.par_upfront + clean.worth(upfront),
+            standard_error=clean.error(self._fair_weights() | upfront),
+            par_upfront=today.par_upfront / clean.values["settlement"],
         )
+
+
+def _net_of_rebate(legs: Legs) -> Legs:
+    """The legs of a dated swap, with the rebate taken out of the annuity."""
+    settlement = legs.values["settlement"]
+    rebate = legs.values["rebate"]
+    values = {
+        "protection": legs.values["protection"],
+        "annuity": legs.values["annuity"] - rebate * settlement,
+        "settlement": settlement,
+    }
+    if legs.covariance is None:
+        return Legs(values)
+    # The derivatives of these three by the protection, annuity, settlement and rebate.
+    slopes = np.array([[1, 0, 0, 0], [0, 1, -rebate, -settlement], [0, 0, 1, 0]])
+    return Legs(values, slopes @ legs.covariance @ slopes.T)
 
 
 @public()
 @dataclass(frozen=True)
-class StandardCDS(DatedSwap):
+class StandardCDS(DatedSwap, SingleNameSwap):
     """The ISDA standard credit default swap, valued for the buyer of protection.
 
     The model's time 0 is the trade date, and its years have 365 days. The buyer pays a fixed coupon
@@ -151,7 +208,7 @@ class StandardCDS(DatedSwap):
     0.0815012
     """
 
-    name: Any
+    name: Name
     trade_date: date | str
     maturity: date | str
     coupon: Scalar = 0.01
@@ -194,9 +251,21 @@ class StandardCDS(DatedSwap):
     @property
     def coupons(self) -> pd.DataFrame:
         """Each coupon's first and last day of accrual, payment date, days and amount."""
-        rows = [(*x, x.days, self.coupon * x.fraction) for x in self._schedule.periods]
+        rows = [
+            (*period, period.days, self.coupon * period.fraction)
+            for period in self._schedule.periods
+        ]
         return pd.DataFrame(rows, columns=["start", "end", "payment", "days", "amount"])
 
+    @property
+    def _premiums_a_year(self) -> float:
+        return QUARTERLY
+
+    @property
+    def _has_quoted_spread(self) -> bool:
+        return True
+
     def _contract(self, compiled: CompiledModel) -> Contract:
-        lost, living = defaulted(compiled, self.name), alive(compiled, [self.name])
-        return Contract(self._legs(lost, 1 - self.recovery, [(living, 1)], ONE))
+        lost = defaulted(compiled, self.name)
+        notional = alive(compiled, [self.name])
+        return Contract(self._legs(lost, 1 - self.recovery, [(notional, 1)], ONE))

@@ -4,23 +4,30 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from datetime import date
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from markovcredit._lib.public import public
-from markovcredit._lib.typing import Array, Name, Scalar
+from markovcredit._lib.typing import Array, Name, Names, Scalar
 from markovcredit._lib.validation import as_number
 from markovcredit.analysis.aggregate import chosen_obligors
 from markovcredit.errors import InputError
 from markovcredit.pricing.cashflows import ByTotal, Contract
-from markovcredit.pricing.instruments.base import as_share, by_name, for_each, optional_names
+from markovcredit.pricing.instruments.base import SingleNameSwap
+from markovcredit.pricing.instruments.baskets import BasketSwap
 from markovcredit.pricing.instruments.cds import CDS
 from markovcredit.pricing.instruments.standard import DatedSwap, StandardCDS
+from markovcredit.pricing.instruments.terms import (
+    ByName,
+    as_share,
+    by_name,
+    for_each,
+    optional_names,
+)
 from markovcredit.statespace.compiled_model import CompiledModel
 
 
-def _layer(
+def _of_sum(
     weights: Mapping[Name, float], compiled: CompiledModel, function: Callable[[Array], Array]
 ) -> ByTotal:
     """A function of a weighted sum. Equal weights become ones, to share one distribution."""
@@ -29,45 +36,71 @@ def _layer(
     return ByTotal(scaled, lambda total: function(unit * total), compiled)
 
 
-class _Portfolio(DatedSwap):
-    recovery: Any
-    names: Any
-    notionals: Any
+def _sum_if_all_default(weights: Mapping[Name, float], compiled: CompiledModel) -> float:
+    """The sum of the weights, counting a pool's once for each of its names."""
+    return sum(compiled.by_name[name].n_obligors * weight for name, weight in weights.items())
+
+
+class PortfolioSwap(DatedSwap, BasketSwap):
+    """Protection on the part of a portfolio's loss that lies between two points."""
+
+    notionals: ByName
 
     def __post_init__(self) -> None:
         self._check()
-        self._set(names=optional_names(self.names), recovery=by_name(self.recovery, "the recovery"))
-        self._set(notionals=by_name(self.notionals, "the notional", partial(as_number, minimum=0)))
+        self._set(
+            names=optional_names(self.names),
+            recovery=by_name(self.recovery, "the recovery"),
+            notionals=by_name(self.notionals, "the notional", partial(as_number, minimum=0)),
+        )
+
+    @property
+    def _points(self) -> tuple[float, float]:
+        """The attachment point and the detachment point."""
+        raise NotImplementedError
+
+    def _payoff_range(self) -> tuple[float, float]:
+        attach, detach = self._points
+        _, largest_loss = super()._payoff_range()
+        return 0.0, float(np.clip((largest_loss - attach) / (detach - attach), 0, 1))
 
     def _holdings(self, compiled: CompiledModel) -> tuple[dict[Name, float], dict[Name, float]]:
         """The notional and the recovery of each name."""
         names = chosen_obligors(compiled, self.names)
         notionals = for_each(self.notionals, names, compiled, "notional")
-        recoveries = for_each(self.recovery, names, compiled, "recovery")
-        return notionals, {x: as_number(r, "a tranche's recovery") for x, r in recoveries.items()}
+        given = for_each(self.recovery, names, compiled, "recovery")
+        recoveries = {name: as_number(given[name], "a tranche's recovery") for name in names}
+        return notionals, recoveries
 
-    def _slice(self, compiled: CompiledModel, attach: float, detach: float) -> Contract:
+    def _contract(self, compiled: CompiledModel) -> Contract:
         notionals, recoveries = self._holdings(compiled)
-        names = list(notionals)
-        whole = sum(compiled.by_name[x].n_obligors * notionals[x] for x in names)
+        whole = _sum_if_all_default(notionals, compiled)
         if whole == 0:
             raise InputError("the notionals are all zero")
-        width = detach - attach
-        losses = {x: notionals[x] * (1 - recoveries[x]) / whole for x in names}
-        recovered = {x: notionals[x] * recoveries[x] / whole for x in names}
-        lost = _layer(losses, compiled, lambda loss: np.clip((loss - attach) / width, 0, 1))
-        left = _layer(losses, compiled, lambda loss: np.clip((detach - loss) / width, 0, 1))
-        outstanding = [(left, 1)]
-        if sum(compiled.by_name[x].n_obligors * recovered[x] for x in names) > 1 - detach:
-            retired = _layer(recovered, compiled, lambda x: np.clip((x - 1 + detach) / width, 0, 1))
+
+        # What each default loses and recovers, as shares of the portfolio.
+        losses = {name: notionals[name] * (1 - recoveries[name]) / whole for name in notionals}
+        recovered = {name: notionals[name] * recoveries[name] / whole for name in notionals}
+        attach, detach = self._points
+
+        def share(amount: Array) -> Array:
+            """An amount of the portfolio, as a share of the tranche."""
+            return np.clip(amount / (detach - attach), 0, 1)
+
+        lost = _of_sum(losses, compiled, lambda loss: share(loss - attach))
+        not_lost = _of_sum(losses, compiled, lambda loss: share(detach - loss))
+        outstanding = [(not_lost, 1)]
+        if _sum_if_all_default(recovered, compiled) > 1 - detach:
+            # Recoveries retire the portfolio from the top, and can reach this tranche.
+            retired = _of_sum(recovered, compiled, lambda amount: share(amount - 1 + detach))
             outstanding.append((retired, -1))
-        one = _layer(losses, compiled, lambda loss: np.ones(np.shape(loss)))
+        one = _of_sum(losses, compiled, lambda loss: np.ones(np.shape(loss)))
         return Contract(self._legs(lost, 1, outstanding, one))
 
 
 @public()
 @dataclass(frozen=True)
-class Tranche(_Portfolio):
+class Tranche(PortfolioSwap):
     r"""A CDO tranche: protection on a slice of a portfolio's loss, per unit of its own notional.
 
     Losses eat the portfolio from below and recoveries retire it from above, so tranches add up to
@@ -128,11 +161,11 @@ class Tranche(_Portfolio):
     attach: float
     detach: float
     maturity: Scalar | date | str
-    recovery: Any = 0.4
+    recovery: ByName = 0.4
     frequency: float | None = 4
     _: KW_ONLY
-    names: Any = None
-    notionals: Any = 1
+    names: Names | None = None
+    notionals: ByName = 1
     spread: Scalar = 0
     upfront: Scalar = 0
     accrued: bool = True
@@ -141,18 +174,24 @@ class Tranche(_Portfolio):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for end in ("attach", "detach"):
-            self._set(**{end: as_number(as_share(getattr(self, end), end), end)})
+        self._set(
+            attach=as_number(as_share(self.attach, "attach"), "attach"),
+            detach=as_number(as_share(self.detach, "detach"), "detach"),
+        )
         if self.attach >= self.detach:
             raise InputError(f"attach={self.attach:g} must be below detach={self.detach:g}")
 
-    def _contract(self, compiled: CompiledModel) -> Contract:
-        return self._slice(compiled, self.attach, self.detach)
+    @property
+    def _points(self) -> tuple[float, float]:
+        return self.attach, self.detach
+
+    def _label(self) -> str:
+        return self._titled(f"{100 * self.attach:g}-{100 * self.detach:g}%", maturity=self.maturity)
 
 
 @public()
 @dataclass(frozen=True)
-class Index(_Portfolio):
+class Index(PortfolioSwap):
     """Protection on every name of a portfolio, against a premium on the names still alive.
 
     Parameters
@@ -180,34 +219,51 @@ class Index(_Portfolio):
     """
 
     maturity: Scalar | date | str
-    recovery: Any = 0.4
+    recovery: ByName = 0.4
     frequency: float | None = 4
     _: KW_ONLY
-    names: Any = None
-    notionals: Any = 1
+    names: Names | None = None
+    notionals: ByName = 1
     spread: Scalar = 0
     upfront: Scalar = 0
     accrued: bool = True
     trade_date: date | str | None = None
     holidays: Iterable[date | str] = ()
 
-    def _contract(self, compiled: CompiledModel) -> Contract:
-        return self._slice(compiled, 0.0, 1.0)
+    @property
+    def _points(self) -> tuple[float, float]:
+        return 0.0, 1.0
 
-    def _pieces(self, compiled: CompiledModel) -> list[tuple[float, Any]]:
+    @property
+    def _has_quoted_spread(self) -> bool:
+        return self.trade_date is not None
+
+    def _pieces(self, compiled: CompiledModel) -> list[tuple[float, SingleNameSwap]]:
         notionals, recoveries = self._holdings(compiled)
-        sizes = {name: compiled.by_name[name].n_obligors * x for name, x in notionals.items()}
-        whole = sum(sizes.values())
-        return [
-            (size / whole, self._single_name(name, recoveries[name], self.spread))
-            for name, size in sizes.items()
-        ]
+        whole = _sum_if_all_default(notionals, compiled)
+        pieces = []
+        for name, notional in notionals.items():
+            weight = compiled.by_name[name].n_obligors * notional / whole
+            pieces.append((weight, self._single_name(name, recoveries[name])))
+        return pieces
 
-    def _single_name(self, name: Name, recovery: Any, coupon: Any = 0) -> CDS | StandardCDS:
-        """A swap on one name, with the dates of the index."""
+    def _single_name(self, name: Name, recovery: Scalar) -> SingleNameSwap:
+        """A swap on one name, with the dates and the spread of the index."""
         if self.trade_date is None:
             return CDS(
-                name, self._years, recovery, self.frequency, spread=coupon, accrued=self.accrued
+                name=name,
+                maturity=self._years,
+                recovery=recovery,
+                frequency=self.frequency,
+                spread=self.spread,
+                accrued=self.accrued,
             )
-        terms: dict[str, Any] = {"holidays": self.holidays, "accrued": self.accrued}
-        return StandardCDS(name, self.trade_date, str(self.maturity), coupon, recovery, **terms)
+        return StandardCDS(
+            name=name,
+            trade_date=self.trade_date,
+            maturity=str(self.maturity),
+            coupon=self.spread,
+            recovery=recovery,
+            holidays=self.holidays,
+            accrued=self.accrued,
+        )
