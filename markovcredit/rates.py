@@ -6,19 +6,23 @@ expression the symbol named ``t`` is time, and every other symbol is a parameter
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any, SupportsFloat
+from typing import TYPE_CHECKING, Any, SupportsFloat, cast
 
 import numpy as np
 
 from markovcredit._lib.public import public
+from markovcredit._lib.typing import Scalar
 from markovcredit._lib.validation import as_number, as_tuple, is_number, is_symbolic
 from markovcredit.errors import InputError
+
+if TYPE_CHECKING:
+    import sympy
 
 TIME_NAME = "t"
 
@@ -53,8 +57,8 @@ class Steps[Value]:
         levels = as_tuple(values, "the values of Steps")
         if len(levels) != len(times) + 1:
             raise InputError(
-                f"Steps has {len(times)} breaks and {len(levels)} values; it needs one more value "
-                "than breaks: the first holds before the first break"
+                f"Steps has {len(times)} breaks and {len(levels)} values",
+                cure="it needs one more value than breaks: the first holds before the first break",
             )
         for earlier, later in pairwise(times):
             if later <= earlier:
@@ -85,7 +89,7 @@ Rate = SupportsFloat | Steps[Any] | Callable[[float], SupportsFloat]
 """A number or a sympy expression, which both have ``__float__``; `Steps`; or a function of time."""
 
 
-def _step_value(value: Any) -> Any:
+def _step_value[Value](value: Value) -> Value | float:
     # Chains are defined a layer up, so only what is plainly meant as a number is checked here.
     if value is None or isinstance(value, str | complex) or is_number(value):
         number = as_number(value, "a value of Steps")
@@ -93,7 +97,7 @@ def _step_value(value: Any) -> Any:
     return value
 
 
-def as_rate(value: Any, what: str, *, signed: bool = False) -> Any:
+def as_rate(value: object, what: str, *, signed: bool = False) -> Any:
     """Validate a rate. Only a `signed` one may be negative."""
     minimum = -math.inf if signed else 0.0
     if isinstance(value, Steps):
@@ -106,14 +110,15 @@ def as_rate(value: Any, what: str, *, signed: bool = False) -> Any:
         if value.is_number:
             as_number(value, what, minimum=minimum)
         elif not signed and value.is_negative:
-            raise InputError(f"{what} is {value}; it must not be negative")
+            raise InputError(f"{what} is {value}", cure="it must not be negative")
         return value
     if callable(value):
         return value
     if is_number(value) or (isinstance(value, np.ndarray) and value.ndim == 0):
         return as_number(value, what, minimum=minimum)
     raise InputError(
-        f"{what} is {value!r}; a rate is a number, a sympy expression, Steps or a function of time"
+        f"{what} is {value!r}",
+        cure="a rate is a number, a sympy expression, Steps or a function of time",
     )
 
 
@@ -126,7 +131,7 @@ def leaves(rate: Rate) -> Iterator[Any]:
         yield rate
 
 
-def map_leaves(rate: Rate, function: Callable[[Any], Any]) -> Any:
+def map_leaves(rate: Rate, function: Callable[[Any], Rate]) -> Rate:
     """Apply `function` to every value that `rate` steps through."""
     if isinstance(rate, Steps):
         return Steps(rate.breaks, [map_leaves(value, function) for value in rate.values])
@@ -140,7 +145,7 @@ def breaks_of(rate: Rate) -> set[float]:
     return set(rate.breaks).union(*map(breaks_of, rate.values))
 
 
-def parameters_of(rate: Rate) -> set[Any]:
+def parameters_of(rate: Rate) -> set[sympy.Symbol]:
     """The symbols in `rate`, other than time."""
     return {
         symbol
@@ -153,12 +158,13 @@ def parameters_of(rate: Rate) -> set[Any]:
 
 def is_function(rate: Rate) -> bool:
     """Whether `rate` changes between its breaks."""
-    return any(
-        any(symbol.name == TIME_NAME for symbol in leaf.free_symbols)
-        if is_symbolic(leaf)
-        else callable(leaf)
-        for leaf in leaves(rate)
-    )
+    return any(map(_depends_on_time, leaves(rate)))
+
+
+def _depends_on_time(leaf: Rate) -> bool:
+    if is_symbolic(leaf):
+        return any(symbol.name == TIME_NAME for symbol in leaf.free_symbols)
+    return callable(leaf)
 
 
 def varies(rate: Rate) -> bool:
@@ -173,22 +179,24 @@ def step_at(rate: Rate, t: float) -> Any:
     return rate
 
 
-def value_at(rate: Any, t: float, what: str, *, signed: bool = False) -> float:
+def value_at(rate: Rate, t: float, what: str, *, signed: bool = False) -> float:
     """The value at time `t` of a rate without parameters."""
-    rate = step_at(rate, t)
-    if is_symbolic(rate):
-        rate = _compiled(rate) if rate.free_symbols else float(rate)
-    if not callable(rate):
-        return float(rate)
+    leaf = step_at(rate, t)
+    if is_symbolic(leaf):
+        leaf = _as_function(leaf) if leaf.free_symbols else float(leaf)
+    if not callable(leaf):
+        return float(leaf)
+
     try:
-        value = rate(t)
+        value = leaf(t)
     except (ArithmeticError, NameError, TypeError, ValueError) as error:
         raise InputError(f"{what}, a function of time, failed at t = {t:g}: {error}") from error
     return as_number(value, f"{what} at t = {t:g}", minimum=-math.inf if signed else 0.0)
 
 
 @lru_cache(maxsize=1024)
-def _compiled(expression: Any) -> Callable[[float], float]:
+def _as_function(expression: sympy.Expr) -> Callable[[float], float]:
+    """An expression whose only symbol is time, as a Python function."""
     import sympy
 
     time = sympy.Dummy()
@@ -202,11 +210,13 @@ class Substitution:
 
     values: Mapping[str, Rate]
 
-    def __call__(self, rate: Any) -> Any:
+    def __call__(self, rate: Rate) -> Rate:
         """The rate with the values put in."""
         return map_leaves(rate, self._leaf)
 
-    def _leaf(self, rate: Any) -> Any:
+    def _leaf(self, rate: Rate) -> Rate:
+        if not is_symbolic(rate):
+            return rate
         found = {
             symbol: self.values[symbol.name]
             for symbol in parameters_of(rate)
@@ -222,13 +232,16 @@ class Substitution:
                     f"{symbol} is part of the rate {rate}, so its value must be a number or an "
                     f"expression, not {value!r}"
                 )
+
         # Exact decimals, so that alpha - lambda at 0.5 and 0.1 is the 0.4 that was meant.
         result = rate.xreplace({symbol: exact(value) for symbol, value in found.items()})
         typed_as_floats = all(map(is_number, found.values()))
-        return float(result) if typed_as_floats and result.is_number and result.is_real else result
+        if typed_as_floats and result.is_number and result.is_real:
+            return float(result)
+        return result
 
 
-def exact(rate: Any) -> Any:
+def exact(rate: Scalar) -> sympy.Expr:
     """A number or expression in sympy, with floats read as the decimals typed."""
     import sympy
 
@@ -242,35 +255,38 @@ def exact(rate: Any) -> Any:
 class Affine:
     """Rewrites a rate as `scale` x rate + `shift`."""
 
-    scale: Any = 1
-    shift: Any = 0
+    scale: Scalar = 1
+    shift: Scalar = 0
 
-    def __call__(self, rate: Any) -> Any:
+    def __call__(self, rate: Rate) -> Rate:
         """The rewritten rate."""
         return map_leaves(rate, self._leaf)
 
-    def _leaf(self, rate: Any) -> Any:
+    def _leaf(self, rate: Scalar | Callable[[float], Scalar]) -> Scalar | _AffineRate:
+
         if is_symbolic(rate):
             return exact(self.scale) * rate + exact(self.shift)
-        return _AffineRate(rate, self) if callable(rate) else self.scale * rate + self.shift
+        if callable(rate):
+            return _AffineRate(rate, self)
+        return self.scale * rate + self.shift
 
 
 @dataclass(frozen=True)
 class _AffineRate:
-    function: Callable[[float], float]
+    function: Callable[[float], Scalar]
     rewrite: Affine
 
-    def __call__(self, t: float) -> Any:
-        return self.rewrite(self.function(t))
+    def __call__(self, t: float) -> Scalar:
+        return cast("Scalar", self.rewrite(self.function(t)))
 
 
 @dataclass(frozen=True)
 class TimeShift:
     """Rewrites a rate so that time is measured from `origin`."""
 
-    origin: Any
+    origin: Scalar
 
-    def __call__(self, rate: Any) -> Any:
+    def __call__(self, rate: Rate) -> Rate:
         """The rate that is at time t what `rate` was at `origin` + t."""
         if isinstance(rate, Steps):
             passed = bisect_right(rate.breaks, self.origin)
@@ -285,35 +301,38 @@ class TimeShift:
 
 @dataclass(frozen=True)
 class _ShiftedRate:
-    function: Callable[[float], float]
+    function: Callable[[float], SupportsFloat]
     origin: float
 
-    def __call__(self, t: float) -> float:
+    def __call__(self, t: float) -> SupportsFloat:
         return self.function(self.origin + t)
 
 
 @dataclass(eq=False)
-class SharedRates:
+class SharedRates[Key: Hashable]:
     """Rates that are worked out all at once for a time, and then asked for one by one."""
 
-    compute: Callable[[float], Mapping[Any, float]]
-    _last: tuple[float, Any] = (-1.0, None)
+    compute: Callable[[float], Mapping[Key, float]]
+    _last: tuple[float, Mapping[Key, float] | None] = (-1.0, None)
+    """The latest time asked for, and its rates. As one value, they change together for threads."""
 
-    def at(self, t: float) -> Any:
+    def at(self, t: float) -> Mapping[Key, float]:
         """All of them at time `t`."""
-        if (last := self._last)[0] != t:
-            last = self._last = (t, self.compute(t))
-        return last[1]
+        time, values = self._last
+        if values is None or time != t:
+            values = self.compute(t)
+            self._last = (t, values)
+        return values
 
-    def rate(self, key: Any) -> Callable[[float], float]:
+    def rate(self, key: Key) -> Callable[[float], float]:
         """One of them, as a function of time."""
         return _OneOf(self, key)
 
 
 @dataclass(frozen=True, repr=False)
-class _OneOf:
-    source: SharedRates
-    key: Any
+class _OneOf[Key: Hashable]:
+    source: SharedRates[Key]
+    key: Key
 
     def __call__(self, t: float) -> float:
         return float(self.source.at(t).get(self.key, 0.0))

@@ -19,9 +19,10 @@ def joined(arrays: list[Array], dtype: type = np.int64) -> Array:
 
 
 def runs(lengths: Array) -> tuple[Array, Array]:
-    """For runs of the given lengths, end to end: each item's run, and its place in that."""
-    rows = np.repeat(np.arange(len(lengths)), lengths)
-    return rows, np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows]
+    """For runs of the given lengths, end to end: each item's run, and its place in that run."""
+    run_of_item = np.repeat(np.arange(len(lengths)), lengths)
+    run_begins = np.cumsum(lengths) - lengths
+    return run_of_item, np.arange(len(run_of_item)) - run_begins[run_of_item]
 
 
 def array_key(values: Array) -> Hashable:

@@ -6,13 +6,17 @@ A cell is a label, a rate, or a list of cells that are written one after another
 import re
 from collections.abc import Iterator, Sequence
 from html import escape
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
 from markovcredit._lib.validation import is_symbolic
 
+if TYPE_CHECKING:
+    import sympy
+
 MAX_ROWS = 24
+"""The most rows, and the most columns, that a table shows."""
 
 _CAPTION = "caption-side:top;text-align:left;font-weight:bold;white-space:nowrap"
 _LATEX = str.maketrans(
@@ -24,7 +28,7 @@ _LATEX = str.maketrans(
 _NOT_XML = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def printable(label: Any) -> str:
+def printable(label: object) -> str:
     """A label on one line, with nothing in it that a terminal would act on."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(label))
 
@@ -34,46 +38,57 @@ def xml_safe(text: str) -> str:
     return _NOT_XML.sub(lambda match: printable(match[0]), text)
 
 
-def latex_text(label: Any) -> str:
+def latex_text(label: object) -> str:
     """A label as LaTeX text, in which no character is a command."""
     return printable(label).translate(_LATEX)
 
 
-def _pieces(cell: Any, digits: int) -> Iterator[Any]:
-    """Text and sympy expressions."""
-    if hasattr(cell, "breaks"):  # Steps, which are checked by this layer
-        later = ([", ", x, f" from {date:g}"] for date, x in zip(cell.breaks, cell.values[1:]))
-        cell = [cell.values[0], *later]
+def _pieces(cell: object, digits: int) -> Iterator[str | sympy.Expr]:
+    """The text and the sympy expressions of which a cell is made."""
+    # `Steps` is known by its fields, since `rates` imports this package.
+    if hasattr(cell, "breaks") and hasattr(cell, "values"):
+        first, *others = cell.values
+        later = ([", ", value, f" from {date:g}"] for date, value in zip(cell.breaks, others))
+        cell = [first, *later]
     if isinstance(cell, tuple):
         cell = ["(", joined(cell, most=len(cell)), ")"]
+
     if isinstance(cell, list):
         for part in cell:
             yield from _pieces(part, digits)
     elif is_symbolic(cell):
         yield cell
     elif isinstance(cell, float):
-        yield f"{cell + 0.0:.{digits}g}"
+        yield f"{cell + 0.0:.{digits}g}"  # adding zero turns -0.0 into 0.0
+    elif callable(cell):
+        yield "f(t)"
     else:
-        yield "f(t)" if callable(cell) else str(cell)
+        yield str(cell)
 
 
-def cell_text(cell: Any, digits: int = 6) -> str:
+def cell_text(cell: object, digits: int = 6) -> str:
     """A cell on one line."""
     return "".join(map(printable, _pieces(cell, digits)))
 
 
-def joined(cells: Sequence[Any], separator: str = ", ", most: int = 4) -> list[Any]:
-    """One cell for several, cut short when there are many."""
-    shown = [x for cell in cells[:most] for x in (separator, cell)][1:]
-    return shown + [f" and {len(cells) - most:,} more"] * (len(cells) > most)
+def joined(cells: Sequence[object], separator: str = ", ", most: int = 4) -> list[object]:
+    """One cell for several, cut short when there are more than `most`."""
+    shown: list[object] = []
+    for cell in cells[:most]:
+        if shown:
+            shown.append(separator)
+        shown.append(cell)
+    if len(cells) > most:
+        shown.append(f" and {len(cells) - most:,} more")
+    return shown
 
 
 class Panel(NamedTuple):
     """A titled table. It shows up to `MAX_ROWS` rows, and says how many more its `length` has."""
 
     title: str
-    header: Sequence[Any]
-    rows: Sequence[Sequence[Any]]
+    header: Sequence[object]
+    rows: Sequence[Sequence[object]]
     length: int = 0
     digits: int = 6
 
@@ -81,21 +96,33 @@ class Panel(NamedTuple):
     def of(cls, title: str, table: pd.DataFrame, digits: int = 4) -> Panel:
         """From a DataFrame, whose index becomes the first column."""
         shown = table.iloc[:MAX_ROWS, :MAX_ROWS]
-        more = ["..."] * (table.shape[1] > MAX_ROWS)
-        rows = [[*row, *more] for row in shown.itertuples(name=None)]
-        corner = joined([x for x in shown.index.names if x is not None])
-        return cls(title, [corner, *shown.columns, *more], rows, len(table), digits)
+        ellipsis = ["..."] if table.shape[1] > MAX_ROWS else []
+        corner = joined([name for name in shown.index.names if name is not None])
+        return cls(
+            title=title,
+            header=[corner, *shown.columns, *ellipsis],
+            rows=[[*row, *ellipsis] for row in shown.itertuples(name=None)],
+            length=len(table),
+            digits=digits,
+        )
 
-    def _lines(self) -> list[Sequence[Any]]:
-        left = max(self.length, len(self.rows)) - MAX_ROWS
-        return [*self.rows[:MAX_ROWS], *[[f"and {left:,} more"]] * (left > 0)]
+    def _lines(self) -> list[Sequence[object]]:
+        """The rows that are shown, and a last one that counts the others."""
+        lines = list(self.rows[:MAX_ROWS])
+        n_hidden = max(self.length, len(self.rows)) - MAX_ROWS
+        if n_hidden > 0:
+            lines.append([f"and {n_hidden:,} more"])
+        return lines
 
-    def _is_symbolic(self) -> bool:
+    def has_symbols(self) -> bool:
+        """Whether a cell that is shown holds a formula."""
         pieces = _pieces([list(row) for row in self._lines()], 1)
         return any(is_symbolic(x) and not x.is_number for x in pieces)
 
-    def _html(self) -> str:
-        def line(cells: Sequence[Any], tag: str) -> str:
+    def html(self) -> str:
+        """The table as HTML."""
+
+        def line(cells: Sequence[object], tag: str) -> str:
             texts = (escape(cell_text(cell, self.digits)) for cell in cells)
             return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
 
@@ -104,10 +131,11 @@ class Panel(NamedTuple):
         caption = f'<caption style="{_CAPTION}">{escape(self.title)}</caption>'
         return f'<table style="margin-left:0">{caption}{head}<tbody>{body}</tbody></table>'
 
-    def _latex(self) -> str:
+    def latex(self) -> str:
+        """The table as LaTeX mathematics."""
         import sympy
 
-        def written(cell: Any) -> str:
+        def written(cell: object) -> str:
             return "".join(
                 sympy.latex(x) if is_symbolic(x) else rf"\text{{{latex_text(x)}}}"
                 for x in _pieces(cell, self.digits)
@@ -128,15 +156,15 @@ class Displayed:
 
     def _repr_html_(self) -> str | None:
         panels = self._panels()
-        if any(panel._is_symbolic() for panel in panels):
+        if any(panel.has_symbols() for panel in panels):
             return None
         # A name with dollar signs is not mathematics.
-        tables = "".join(panel._html() for panel in panels)
+        tables = "".join(panel.html() for panel in panels)
         return f'<div class="tex2jax_ignore mathjax_ignore">{tables}</div>'
 
     def _repr_latex_(self) -> str | None:
         panels = self._panels()
-        if not any(panel._is_symbolic() for panel in panels):
+        if not any(panel.has_symbols() for panel in panels):
             return None
-        tables = r" \\[1ex] ".join(panel._latex() for panel in panels)
+        tables = r" \\[1ex] ".join(panel.latex() for panel in panels)
         return rf"$\displaystyle \begin{{array}}{{l}} {tables} \end{{array}}$"

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
 
 from markovcredit.errors import FileError, InputError, MissingFileError, TooLargeError, nearest
 
 type PathLike = str | os.PathLike[str]
 
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -21,10 +21,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# UTF-16 without a mark shows in its first few characters.
+_SNIFFED_BYTES = 200
 _INPUTS: ContextVar[list[Path] | None] = ContextVar("inputs", default=None)
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: object) -> Path:
     """A path, or an error for anything else."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"a path to a file is needed, not {path!r:.60}")
@@ -43,7 +45,8 @@ def protecting_inputs() -> Iterator[None]:
 
 def note_input(file: Path) -> None:
     """Count a file among those that `protecting_inputs` protects."""
-    if (inputs := _INPUTS.get()) is not None:
+    inputs = _INPUTS.get()
+    if inputs is not None:
         inputs.append(file)
 
 
@@ -51,7 +54,9 @@ def _require_not_an_input(target: Path) -> None:
     for file in _INPUTS.get() or ():
         with suppress(OSError):  # A file that is not there cannot be overwritten.
             if target.samefile(file):
-                raise InputError(f"writing {target} would overwrite the input {file}; name another")
+                raise InputError(
+                    f"writing {target} would overwrite the input {file}", cure="name another"
+                )
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -59,13 +64,16 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     file = as_path(path)
     note_input(file)
     try:
-        if (size := file.stat().st_size) > limit:
-            raise TooLargeError(f"{file} has {size:,} bytes, and the limit is {limit:,}; split it")
+        size = file.stat().st_size
+        if size > limit:
+            raise TooLargeError(
+                f"{file} has {size:,} bytes, and the limit is {limit:,}", cure="split it"
+            )
         return file.read_bytes()
     except FileNotFoundError as error:
         near = nearest(file.name, (other.name for other in file.parent.glob("*")))
-        hint = f"; did you mean {near}?" if near else ""
-        raise MissingFileError(f"there is no file {file}{hint}") from error
+        cure = f"did you mean {near}?" if near else ""
+        raise MissingFileError(f"there is no file {file}", cure=cure) from error
     except OSError as error:
         raise FileError(f"cannot read {file}: {error.strerror}") from error
 
@@ -75,7 +83,7 @@ def marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    head = data[:200]
+    head = data[:_SNIFFED_BYTES]
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2:
             return encoding
@@ -89,7 +97,7 @@ def decode(data: bytes, encoding: str | None, hint: str) -> str:
         text = data.decode(chosen)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"line {line} is not {chosen.upper()} text; {hint}") from error
+        raise InputError(f"line {line} is not {chosen.upper()} text", cure=hint) from error
     except LookupError as error:
         raise InputError(f"unknown encoding {chosen!r}") from error
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

@@ -8,8 +8,13 @@ from markovcredit._lib import cgroups
 from markovcredit.errors import TooLargeError
 
 MAX_SECONDS = 3600.0
+"""A job that is expected to take longer than this raises at once."""
 
+# The rest is left for Python, the user's data and the error in a job's estimate.
 _USABLE_SHARE = 0.75
+# A longer count is given as a power of ten, since its digits could not be read.
+_MAX_DIGITS = 21
+_GIBIBYTE = 2**30
 
 
 @cache
@@ -27,15 +32,15 @@ def memory_limit() -> float:
 
 def count_text(count: int) -> str:
     """A count for a message, however large."""
-    return f"{count:,}" if count < 10**21 else f"about 10^{math.log10(count):.0f}"
+    return f"{count:,}" if count < 10**_MAX_DIGITS else f"about 10^{math.log10(count):.0f}"
 
 
 def require_memory(size: float, task: str, cure: str) -> None:
     """Raise for a job that needs `size` bytes where those are not to be had."""
     if size > memory_limit():
-        gibibytes = count_text(int(size) // 2**30 + 1)
+        gibibytes = count_text(int(size) // _GIBIBYTE + 1)
         raise TooLargeError(
-            f"{task} needs {gibibytes} GiB, and {memory_limit() / 2**30:.1f} GiB can be used",
+            f"{task} needs {gibibytes} GiB, and {memory_limit() / _GIBIBYTE:.1f} GiB can be used",
             cure=cure,
         )
 

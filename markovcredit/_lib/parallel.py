@@ -2,8 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import Any
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 # Results are taken in order, so each worker needs a few tasks in hand while a slow one is awaited.
 _TASKS_A_WORKER = 4
@@ -11,13 +10,13 @@ _TASKS_A_WORKER = 4
 _ASSUMED_WORKERS = 32
 
 
-def in_chunks[T](
-    run: Callable[[Any], T], chunks: Iterable[Any], executor: Executor | None
-) -> Generator[T]:
+def in_chunks[Chunk, Result](
+    run: Callable[[Chunk], Result], chunks: Iterable[Chunk], executor: Executor | None
+) -> Generator[Result]:
     """The result for each chunk, from `executor` or from a thread for each core."""
     from markovcredit._lib.jit import thread_count
 
-    waiting: deque[Any] = deque()
+    waiting: deque[Future[Result]] = deque()
     pool = ThreadPoolExecutor(thread_count()) if executor is None else executor
     try:
         for chunk in chunks:
@@ -39,9 +38,11 @@ def _worker_count(executor: Executor) -> int:
     """How many tasks it can run at once. `Executor` has no public way to ask."""
     # The standard library's pools and loky's have the first of these, and mpi4py's the second.
     for attribute in ("_max_workers", "num_workers"):
-        if isinstance(count := getattr(executor, attribute, None), int) and count > 0:
+        count = getattr(executor, attribute, None)
+        if isinstance(count, int) and count > 0:
             return count
-    dask_client: Any = getattr(executor, "_client", executor)
+
+    dask_client = getattr(executor, "_client", executor)
     if hasattr(dask_client, "nthreads"):
         # A cluster that scales on demand has no workers until it has tasks.
         return sum(dask_client.nthreads().values()) or _ASSUMED_WORKERS

@@ -3,19 +3,26 @@
 import sys
 import time
 import warnings
-from typing import Any, Self
+from typing import TYPE_CHECKING, Never, Self
 
-_DELAY, _TICKS = 2.0, 1000
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+# In seconds. A shorter job is over before a bar could help.
+_DELAY = 2.0
+# tqdm counts whole steps, so a job is cut into this many.
+_TICKS = 1000
 _FORMAT = "{desc} [{bar}] {percentage:3.0f}%, {remaining} left"
 
 
 class Progress:
     """Appears in a terminal or notebook once a job has run for two seconds, and is wiped after."""
 
-    _bar: Any = None
+    _bar: tqdm[Never] | None = None
 
     def __init__(self, label: str) -> None:
-        self._label, self._due = label, time.monotonic() + _DELAY
+        self._label = label
+        self._due = time.monotonic() + _DELAY
 
     def __enter__(self) -> Self:
         return self
@@ -37,7 +44,8 @@ def _ticks(share: float) -> int:
     return int(_TICKS * min(share, 1.0))
 
 
-def _open_bar(label: str, done: int) -> Any:
+def _open_bar(label: str, done: int) -> tqdm[Never] | None:
+    """A bar with so many ticks `done`; None if the output goes to a file or a pipe."""
     notebook = type(sys.stdout).__module__.startswith("ipykernel")
     if not (notebook or (sys.stderr is not None and sys.stderr.isatty())):
         return None

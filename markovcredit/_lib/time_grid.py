@@ -20,26 +20,30 @@ class TimeGrid:
     """Validated times, in the order given, none before `start`."""
 
     values: Array
+    """Shape (times,), in years."""
     start: float
     single: bool = False
+    """Whether one bare time was given, so that the answer has no index of time."""
 
     @classmethod
-    def read(cls, t: Any, start: Any) -> TimeGrid:
+    def read(cls, t: object, start: object) -> TimeGrid:
         """One time or several."""
         begin = as_number(start, "the start time", minimum=0.0)
-        t, single = bounded(t, "the times"), not is_collection(t)
-        if isinstance(t, np.ndarray) and t.ndim == 1 and t.dtype.kind in "fiu":
-            values = t.astype(float)
+        single = not is_collection(t)
+        given = [t] if single else bounded(t, "the times")
+        if isinstance(given, np.ndarray) and given.ndim == 1 and given.dtype.kind in "fiu":
+            values = given.astype(float)
         else:
-            values = np.array([as_number(x, "a time") for x in ([t] if single else t)])
+            values = np.array([as_number(time, "a time") for time in given])
+
         if not len(values):
-            raise InputError("the list of times is empty; give at least one")
+            raise InputError("the list of times is empty", cure="give at least one")
         for extreme in (values.min(), values.max()):
             as_number(extreme, "a time", minimum=0.0)
         if values.min() < begin:
             raise InputError(
-                f"the time {values.min():g} is before start={begin:g}; times are dates on the "
-                "model's clock, not lengths"
+                f"the time {values.min():g} is before start={begin:g}",
+                cure="times are dates on the model's clock, not lengths",
             )
         return cls(values, begin, single)
 
@@ -64,13 +68,16 @@ class TimeGrid:
         return frames[0] if self.single else pd.concat(frames, keys=self.index)
 
 
-def times_by_name(times: Any, start: Any) -> tuple[list[tuple[Any, float]], float]:
+def times_by_name(times: object, start: object) -> tuple[list[tuple[Any, float]], float]:
     """The pairs of ``{name: time}``, earliest first, and the start time."""
     if not isinstance(times, Mapping | pd.Series) or len(times) == 0:
-        raise InputError(f"give the times as {{name: time}}, with at least one name, not {times!r}")
+        raise InputError(
+            f"the times are {times!r}", cure="give them as {name: time}, with at least one name"
+        )
     given = dict(times.items())
     checked = TimeGrid.read(list(given.values()), start)
-    return sorted(zip(given, checked.values.tolist()), key=lambda pair: pair[1]), checked.start
+    pairs = zip(given, checked.values.tolist())
+    return sorted(pairs, key=lambda pair: pair[1]), checked.start
 
 
 def probability(values: Array) -> Array:

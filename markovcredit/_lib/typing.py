@@ -14,9 +14,13 @@ if TYPE_CHECKING:
     """A number, or a formula for one."""
 else:
     # So that typing.get_type_hints works, and loads no sympy.
-    FloatSeries, Scalar = pd.Series, SupportsFloat
+    FloatSeries = pd.Series
+    Scalar = SupportsFloat
 
 type Array = NDArray[Any]
+
+type Positions = int | Array
+"""The position of one state or transition, or an array of many."""
 
 type Name = str | int
 type Names = Name | Iterable[Name]

@@ -7,23 +7,26 @@ from decimal import Decimal
 from importlib import import_module
 from itertools import islice
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
 from markovcredit.errors import InputError, MissingExtraError, TooLargeError, unknown
 
+if TYPE_CHECKING:
+    import sympy
+
 # So many members of a range or an iterator can be drawn in a fraction of a second and 200 MB.
 _MAX_DRAWN = 5_000_000
 
 
-def is_symbolic(value: object) -> bool:
+def is_symbolic(value: object) -> TypeGuard[sympy.Expr]:
     """Whether `value` is a sympy expression. Never imports sympy."""
-    sympy = sys.modules.get("sympy")
-    return sympy is not None and isinstance(value, sympy.Expr) and not value.is_Matrix
+    loaded = sys.modules.get("sympy")
+    return loaded is not None and isinstance(value, loaded.Expr) and not value.is_Matrix
 
 
-def is_number(value: object) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     """Whether `value` is a plain real number: not a truth value and not from sympy."""
     if isinstance(value, float):
         return True
@@ -41,26 +44,28 @@ def is_collection(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
 
 
-def bounded(values: Any, what: str) -> Any:
+def bounded(values: object, what: str) -> Any:
     """The argument, with an iterator drawn into a list; or an error if it may never end.
 
-    A list or an array is in memory already, so it may be of any length.
+    A list or an array is in memory already, so it may be of any length. Whatever is no iterator
+    comes back as it is, for the caller to check.
     """
     if isinstance(values, range):
         drawn: Sized = values[: _MAX_DRAWN + 1]
-    elif is_collection(values) and not isinstance(values, Sized):
+    elif isinstance(values, Iterable) and not isinstance(values, Sized):
         drawn = list(islice(values, _MAX_DRAWN + 1))
     else:
         return values
+
     if len(drawn) > _MAX_DRAWN:
         raise TooLargeError(
-            f"over {_MAX_DRAWN:,} values were given for {what}, and perhaps they have no end; "
-            "give fewer"
+            f"over {_MAX_DRAWN:,} values were given for {what}, and perhaps they have no end",
+            cure="give fewer",
         )
     return drawn
 
 
-def bounded_rows(values: Any, what: str) -> Any:
+def bounded_rows(values: object, what: str) -> Any:
     """The same for what is to become an array, whose rows NumPy would draw too."""
     rows = bounded(values, what)
     if isinstance(rows, list | tuple):
@@ -68,20 +73,20 @@ def bounded_rows(values: Any, what: str) -> Any:
     return rows
 
 
-def as_tuple(values: Any, what: str) -> tuple[Any, ...]:
+def as_tuple(values: object, what: str) -> tuple[Any, ...]:
     """The members of a collection, with NumPy scalars made plain."""
     if not is_collection(values):
         raise InputError(f"{what} must be a list, not {values!r}")
     return tuple(_plain(x) if isinstance(x, np.generic) else x for x in bounded(values, what))
 
 
-def _plain(value: np.generic) -> Any:
+def _plain(value: np.generic) -> object:
     # A time in nanoseconds or months would become a bare count of them, and pass for years.
     item = value.item()
     return value if value.dtype.kind in "mM" and isinstance(item, int) else item
 
 
-def by_symbol(values: Any, what: str) -> dict[str, Any]:
+def by_symbol(values: object, what: str) -> dict[str, Any]:
     """A mapping whose keys are symbols or their names, by name."""
     if not hasattr(values, "items"):
         raise InputError(f"{what} takes a dict from symbols to values, not {values!r}")
@@ -89,7 +94,7 @@ def by_symbol(values: Any, what: str) -> dict[str, Any]:
 
 
 def as_number(
-    value: Any, what: str, *, minimum: float = -math.inf, maximum: float = math.inf
+    value: object, what: str, *, minimum: float = -math.inf, maximum: float = math.inf
 ) -> float:
     """A finite float within bounds, or an error that names `what`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -100,40 +105,47 @@ def as_number(
         number = float(value)
     except OverflowError:
         number = math.inf
+
     if not math.isfinite(number):
-        raise InputError(f"{what} is {number}; it must be a finite number")
+        raise InputError(f"{what} is {number}", cure="it must be a finite number")
     if number < minimum or number > maximum:
-        if math.isfinite(maximum):
-            rule = f"it must be between {minimum:g} and {maximum:g}"
-        else:
-            rule = "it must not be negative" if minimum == 0 else f"it must be at least {minimum:g}"
-        raise InputError(f"{what} is {number:g}; {rule}")
+        raise InputError(f"{what} is {number:g}", cure=_range_rule(minimum, maximum))
     return number
 
 
-def as_level(value: Any) -> float:
+def _range_rule(minimum: float, maximum: float) -> str:
+    if math.isfinite(maximum):
+        return f"it must be between {minimum:g} and {maximum:g}"
+    if minimum == 0:
+        return "it must not be negative"
+    return f"it must be at least {minimum:g}"
+
+
+def as_level(value: object) -> float:
     """A level of confidence."""
-    if not 0 < (level := as_number(value, "the level")) < 1:
-        raise InputError(f"the level is {level:g}; give it between 0 and 1, as 0.99 for 99%")
+    level = as_number(value, "the level")
+    if not 0 < level < 1:
+        raise InputError(f"the level is {level:g}", cure="give it between 0 and 1, as 0.99 for 99%")
     return level
 
 
-def as_amount(value: Any, what: str, **bounds: float) -> Any:
+def as_amount(value: object, what: str, **bounds: float) -> float | sympy.Expr:
     """A number within bounds, or an expression with symbols in it."""
     if is_symbolic(value) and not value.is_number:
         return value
     return as_number(float(value) if isinstance(value, np.bool_) else value, what, **bounds)
 
 
-def as_count(value: Any, what: str, *, minimum: int = 1) -> int:
+def as_count(value: object, what: str, *, minimum: int = 1) -> int:
     """A whole number of at least `minimum`, or an error that names `what`."""
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or value < minimum:
-        raise InputError(f"{what} must be a whole number of at least {minimum}, not {value!r}")
-    return int(value)
+    if isinstance(value, Integral | float) and not isinstance(value, bool):
+        is_whole = isinstance(value, Integral) or value.is_integer()
+        if is_whole and int(value) >= minimum:
+            return int(value)
+    raise InputError(f"{what} must be a whole number of at least {minimum}, not {value!r}")
 
 
-def require_known(what: str, given: Any, known: Collection[Any]) -> None:
+def require_known(what: str, given: object, known: Collection[object]) -> None:
     """Raise for a label that is not among `known`."""
     if not (is_label(given) and given in known):
         raise unknown(what, given, known)
@@ -161,9 +173,9 @@ def require_distinct(what: str, labels: Iterable[object]) -> None:
     seen = set()
     for label in labels:
         if not is_label(label):
-            raise InputError(f"{what} {label!r} is not a label; use text or a number")
+            raise InputError(f"{what} {label!r} is not a label", cure="use text or a number")
         if label in seen:
-            raise InputError(f"{what} {label!r} is repeated; give each one once")
+            raise InputError(f"{what} {label!r} is repeated", cure="give each one once")
         seen.add(label)
 
 
@@ -173,5 +185,6 @@ def require_extra(module: str, extra: str, task: str) -> None:
         import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f"{task} needs {module}; install markovcredit with its extra, as markovcredit[{extra}]"
+            f"{task} needs {module}",
+            cure=f"install markovcredit with its extra, as markovcredit[{extra}]",
         ) from error
