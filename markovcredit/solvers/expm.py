@@ -13,16 +13,17 @@ import numpy as np
 from scipy import linalg
 
 from markovcredit._lib.typing import Array
-from markovcredit.errors import MethodError
+from markovcredit.errors import MethodError, keyword
 from markovcredit.solvers.eigen import decompose
 from markovcredit.solvers.protocols import Generator
 
 _EPS = float(np.finfo(float).eps)
+# An answer whose absolute error could be larger than this is not given at all.
 _MAX_ERROR = 1e-6
 DENSE_STATES = 1024
+"""Above this size, one vector is stepped by the action of the exponential, with no dense matrix."""
 # Under this norm SciPy needs no norm estimate, which would draw on NumPy's global random state.
 _JUMPS_A_CALL = 15.0
-_HINT = "use method='auto'"
 
 
 def pade_exponential(matrices: Array) -> Array:
@@ -31,18 +32,23 @@ def pade_exponential(matrices: Array) -> Array:
     That divides by the difference of neighbouring diagonal entries, and has no correct digit where
     they differ only by rounding, as equal exit rates may.
     """
-    size = matrices.shape[-1]
-    if (np.tril(matrices, -1).any(axis=(-2, -1)) & np.triu(matrices, 1).any(axis=(-2, -1))).all():
+    has_lower = np.tril(matrices, -1).any(axis=(-2, -1))
+    has_upper = np.triu(matrices, 1).any(axis=(-2, -1))
+    if (has_lower & has_upper).all():
         return np.asarray(linalg.expm(matrices))
+
+    # Two more states, linked only to each other, keep SciPy from seeing a triangle.
+    size = matrices.shape[-1]
     padded = np.zeros((*matrices.shape[:-2], size + 2, size + 2))
     padded[..., :size, :size] = matrices
-    padded[..., -1, -2] = padded[..., -2, -1] = _EPS
+    padded[..., -1, -2] = _EPS
+    padded[..., -2, -1] = _EPS
     return np.asarray(linalg.expm(padded))[..., :size, :size]
 
 
 def by_expm(generator: Generator, vector: Array, gaps: Array) -> tuple[Array, float]:
     """The vectors after each of `gaps`, and their absolute error."""
-    error = _trusted_error(generator, gaps, 1.0, "expm")
+    error = _checked_error(generator, gaps, 1.0, "expm")
     if vector.ndim == 1 and generator.size > DENSE_STATES:
         vectors = _by_action(generator, vector, gaps)
     else:
@@ -54,19 +60,21 @@ def by_expm(generator: Generator, vector: Array, gaps: Array) -> tuple[Array, fl
 def by_eigen(generator: Generator, vector: Array, gaps: Array) -> tuple[Array, float]:
     """The vectors after each of `gaps`, and their absolute error."""
     basis, values, inverse, growth = decompose(generator.edges.generator())
-    error = _trusted_error(generator, gaps, growth, "eigen")
+    error = _checked_error(generator, gaps, growth, "eigen")
     loadings = vector @ basis
     vectors = np.array([((loadings * np.exp(values * gap)) @ inverse).real for gap in gaps])
     return _cleaned(vectors, generator, vector), error
 
 
-def _trusted_error(generator: Generator, gaps: Array, growth: float, method: str) -> float:
+def _checked_error(generator: Generator, gaps: Array, growth: float, method: str) -> float:
+    """The absolute error to expect. Raises if it is too large."""
     jumps = generator.edges.exits.max() * gaps[-1]
     error = float(_EPS * (growth + jumps))
     if error > _MAX_ERROR:
         raise MethodError(
-            f"the chain is too stiff for method={method!r}: its fastest rate times the horizon is "
-            f"{jumps:.1e}, so probabilities could be out by {error:.0e}; {_HINT}"
+            f"the chain is too stiff for {keyword('method', method)}: its fastest rate times the "
+            f"horizon is {jumps:.1e}, so probabilities could be out by {error:.0e}",
+            cure=f"use {keyword('method', 'auto')}",
         )
     return error
 
@@ -76,7 +84,9 @@ def _by_action(generator: Generator, vector: Array, gaps: Array) -> Array:
 
     edges = generator.edges
     rate = edges.exits.max()
-    matrix, vectors = edges.sparse(-edges.exits).T, []
+    matrix = edges.sparse(-edges.exits).T
+
+    vectors = []
     for gap in np.diff(gaps, prepend=0.0):
         calls = math.ceil(rate * gap / _JUMPS_A_CALL)
         for _ in range(calls):

@@ -3,17 +3,24 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from markovcredit._lib.typing import Array
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+    from markovcredit.solvers.matrix_free.tables import BandedGenerator, Tiers
 
 type Observable = Callable[[Array], Array]
 """A linear map with no negative weight, from the last axis (the states) to what is asked for."""
 
 NEGLIGIBLE = 1e-120
+"""An absolute error that is ignored: far below 1e-100, the least probability that must be right."""
 
 
 def identity(vector: Array) -> Array:
@@ -42,9 +49,11 @@ class SparseVector:
 
     size: int
     states: Array
+    """Shape (entries,): where it is not zero."""
     masses: Array
+    """Shape (entries,): its values there."""
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         vector = np.zeros(self.size)
         vector[self.states] = self.masses
         return vector
@@ -63,8 +72,11 @@ class Edges:
 
     size: int
     origin: Array
+    """Shape (entries,): the state that each transition leaves."""
     destination: Array
+    """Shape (entries,): the state that it enters."""
     rate: Array
+    """Shape (entries,)."""
 
     @cached_property
     def exits(self) -> Array:
@@ -73,8 +85,8 @@ class Edges:
 
     def dense(self, diagonal: Array) -> Array:
         """The rates as an array with the given diagonal."""
-        cells = self.origin.astype(np.int64) * self.size + self.destination
-        matrix = np.bincount(cells, self.rate, self.size**2).astype(float, copy=False)
+        flat_index = self.origin.astype(np.int64) * self.size + self.destination
+        matrix = np.bincount(flat_index, self.rate, self.size**2).astype(float, copy=False)
         matrix[:: self.size + 1] = diagonal
         return matrix.reshape(self.size, self.size)
 
@@ -82,7 +94,7 @@ class Edges:
         """The generator as an array."""
         return self.dense(-self.exits)
 
-    def sparse(self, diagonal: Array | None = None) -> Any:
+    def sparse(self, diagonal: Array | None = None) -> csr_array:
         """The rates as a CSR array, with a diagonal if one is given."""
         shape = (self.size, self.size)
         matrix = sparse.csr_array((self.rate, (self.origin, self.destination)), shape=shape)
@@ -93,7 +105,8 @@ class Edges:
         from scipy.sparse.csgraph import dijkstra
 
         graph = self.sparse().T.tocsr() if backwards else self.sparse()
-        graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+        graph.indices = graph.indices.astype(np.int32)
+        graph.indptr = graph.indptr.astype(np.int32)
         reached = np.zeros(np.atleast_2d(support).shape, dtype=bool)
         for row, marked in zip(reached, np.atleast_2d(support)):
             if marked.any():
@@ -126,12 +139,31 @@ class Generator(Protocol):
         """A closer estimate, which is slower to find."""
 
     @property
-    def tiers(self) -> Any:
-        """The `Tiers` of its matrix-free form, which its ``banded()`` gives; or None."""
+    def tiers(self) -> Tiers | None:
+        """How its states are cut up if it is a `MatrixFreeGenerator`, and otherwise None."""
 
     @property
     def edges(self) -> Edges:
         """Its entries."""
+
+
+class MatrixFreeGenerator(Generator, Protocol):
+    """A generator that can be described by the small tables of the compiled kernel."""
+
+    @property
+    def tiers(self) -> Tiers:
+        """How its states are cut up."""
+
+    @property
+    def is_rising(self) -> bool:
+        """Whether no transition lowers a digit of the state."""
+
+    @property
+    def is_graded(self) -> bool:
+        """Whether every transition raises one digit by one."""
+
+    def banded(self) -> BandedGenerator:
+        """Its tables."""
 
 
 class Schedule(Protocol):
@@ -187,6 +219,9 @@ class Operator(Protocol):
 def stretches(schedule: Schedule, start: float, times: Array) -> Iterator[tuple[float, Array]]:
     """When each step of a schedule begins; and the distinct `times` within it, and its end."""
     later = np.unique(times[times > start])
-    ends = [t for t in schedule.breaks if start < t < times.max()] + later[-1:].tolist()
+    if not len(later):
+        return
+    last = later[-1].item()
+    ends = [*(t for t in schedule.breaks if start < t < last), last]
     for begin, end in zip([start, *ends], ends):
         yield begin, np.append(later[(later > begin) & (later < end)], end)

@@ -22,11 +22,19 @@ _FLUSHED = 1e-150
 MAX_JUMPS = 1e40
 """Over more steps than this, what was flushed could add up to a probability that matters."""
 
+# The rough times of the parts of a solve, in seconds. To begin with, and for each matrix entry:
+_SETUP_SECONDS = 5e-4
+_SERIES_SECONDS = 4e-7
+# For each squaring, and for each multiplication within one:
+_SQUARING_SECONDS = 3e-5
+_MULTIPLICATION_SECONDS = 4e-11
+
 
 def squaring_seconds(size: int, rows: int, jumps: float) -> float:
     """Roughly how long `by_squaring` takes to give `rows` vectors."""
     squarings = math.log2(2 + jumps)
-    return 5e-4 + 4e-7 * size**2 + squarings * (3e-5 + 4e-11 * size**2 * (size + rows))
+    each = _SQUARING_SECONDS + _MULTIPLICATION_SECONDS * size**2 * (size + rows)
+    return _SETUP_SECONDS + _SERIES_SECONDS * size**2 + squarings * each
 
 
 def by_squaring(edges: Edges, vector: Array, gaps: Array) -> Array:
@@ -36,6 +44,8 @@ def by_squaring(edges: Edges, vector: Array, gaps: Array) -> Array:
     whole, remainder = np.divmod(gaps, step)
     result = exponential(operator, vector, remainder)
     power = exponential(operator, np.eye(edges.size), np.array([step]))[0]
+
+    # Each binary digit of m, from the lowest, says whether the current square is a factor.
     while True:
         power[power < _FLUSHED] = 0.0
         power /= power.sum(axis=1, keepdims=True)

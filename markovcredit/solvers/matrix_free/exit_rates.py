@@ -7,17 +7,17 @@ differ only in their own tier, as a firm's downgrades do, and are left for the k
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
 from markovcredit._lib.typing import Array
-from markovcredit.solvers.matrix_free.tables import LANE, Band, BandedGenerator
+from markovcredit.solvers.matrix_free.tables import BLOCK, GROUP, LANE, ROW, Band, BandedGenerator
 
 type Pair = tuple[int, int]
-PAIRS = list(combinations(range(4), 2))
+PAIRS = list(combinations((LANE, ROW, BLOCK, GROUP), 2))
 
 # The tables of pairs may have this share of the vector's size.
 _PAIR_SHARE = 1 / 16
@@ -25,60 +25,71 @@ _PAIR_SHARE = 1 / 16
 
 def exit_terms(generator: BandedGenerator) -> tuple[dict[Pair, Array], list[Band]]:
     """Tables by pair of tiers, the later tier first; and the bands that do not fit in them."""
-    sizes, size = generator.tiers.sizes, generator.tiers.strides[-1]
+    sizes = generator.tiers.sizes
     bands = _merged([*generator.bands, *(scatter.rates for scatter in generator.scatters)])
-    if sum(sizes[a] * sizes[b] for a, b in PAIRS) > _PAIR_SHARE * size:
+    if sum(sizes[a] * sizes[b] for a, b in PAIRS) > _PAIR_SHARE * generator.tiers.n_states:
         return {}, bands
-    tables, left = {(a, b): np.zeros((sizes[b], sizes[a])) for a, b in PAIRS}, []
+
+    tables = {(a, b): np.zeros((sizes[b], sizes[a])) for a, b in PAIRS}
+    others = []
     for band in bands:
-        products = list(_products(band))
-        pairs = list(map(_pair_of, products))
-        if None in pairs or not _is_plain(band):
-            left.append(band)
+        products = _products(band)
+        pairs = [pair for pair in map(_pair_of, products) if pair is not None]
+        if len(pairs) < len(products) or not _is_linear(band):
+            others.append(band)
             continue
-        for (a, b), factors in zip(filter(None, pairs), products):
-            constant = np.prod([x[0] for tier, x in enumerate(factors) if tier not in (a, b)])
-            tables[a, b] += np.outer(constant * factors[b], factors[a])
-    return tables, left
+        for (a, b), factors in zip(pairs, products):
+            constants = [factor[0] for tier, factor in enumerate(factors) if tier not in (a, b)]
+            tables[a, b] += np.outer(np.prod(constants) * factors[b], factors[a])
+    return tables, others
 
 
-def _is_plain(band: Band) -> bool:
+def _is_linear(band: Band) -> bool:
     """Whether its rate is linear in its tables. A signed rate is cut off at zero."""
     return len(band.level) == 1 and not band.is_signed
 
 
-def _products(band: Band) -> Iterator[list[Array]]:
-    """The rate as products of a factor by lane, by row, by block and by group."""
-    found = [[band.level[0], *band.scale]]
-    for tier, added in enumerate(band.added, 1):
-        found.append([band.weight, *band.scale])
-        found[-1][tier] = found[-1][tier] * added
-    return (factors for factors in found if all(x.any() for x in factors))
+def _products(band: Band) -> list[list[Array]]:
+    """The terms of its rate that are not zero, each as a factor by lane, row, block and group."""
+    products = [[band.level[0], *band.scale]]
+    for tier, added in enumerate(band.added, ROW):
+        factors = [band.weight, *band.scale]
+        factors[tier] = factors[tier] * added
+        products.append(factors)
+    return [factors for factors in products if all(factor.any() for factor in factors)]
 
 
 def _pair_of(factors: Sequence[Array]) -> Pair | None:
-    varying = {tier for tier, x in enumerate(factors) if (x != x[0]).any()}
+    """Two tiers outside which the factors are constant, if there are such."""
+    varying = {tier for tier, factor in enumerate(factors) if (factor != factor[0]).any()}
     return next((pair for pair in PAIRS if varying <= set(pair)), None)
 
 
 def _merged(bands: Sequence[Band]) -> list[Band]:
-    alike = defaultdict(list)
+    """The bands, with one in place of any that differ only in their own tier."""
+    mergeable = defaultdict(list)
     for band in bands:
-        tiers = [(band.level, band.weight), *zip(band.scale, band.added)]
-        del tiers[band.tier]
-        others = b"".join(x.tobytes() for tier in tiers for x in tier)
-        alike[(band.tier, others) if _is_plain(band) else id(band)].append(band)
-    return [own[0] if len(own) == 1 else _sum(own) for own in alike.values()]
+        by_tier = [(band.level, band.weight), *zip(band.scale, band.added)]
+        del by_tier[band.tier]
+        other_tiers = b"".join(table.tobytes() for tables in by_tier for table in tables)
+        key = (band.tier, other_tiers) if _is_linear(band) else id(band)
+        mergeable[key].append(band)
+    return [same[0] if len(same) == 1 else _sum(same) for same in mergeable.values()]
 
 
 def _sum(bands: Sequence[Band]) -> Band:
     """One band with the total rate of several that differ only in their own tier."""
     first = bands[0]
     if first.tier == LANE:
-        level, weight = (np.sum(x, axis=0) for x in zip(*((x.level, x.weight) for x in bands)))
+        level = np.sum([band.level for band in bands], axis=0)
+        weight = np.sum([band.weight for band in bands], axis=0)
         return replace(first, level=level, weight=weight)
-    scale, added, own = list(first.scale), list(first.added), first.tier - 1
-    scale[own] = np.sum([x.scale[own] for x in bands], axis=0)
-    total = np.sum([x.scale[own] * x.added[own] for x in bands], axis=0)
+
+    # The scales add up, and the added amounts are averaged with the scales as weights.
+    own = first.tier - ROW
+    scale = list(first.scale)
+    scale[own] = np.sum([band.scale[own] for band in bands], axis=0)
+    total = np.sum([band.scale[own] * band.added[own] for band in bands], axis=0)
+    added = list(first.added)
     added[own] = total / np.where(scale[own] > 0, scale[own], 1)
     return replace(first, scale=scale, added=added)
