@@ -1,9 +1,15 @@
 """The rate at which a basket pays, when its names are independent and their losses differ.
 
 With N the number in default, and l and h a name's loss and intensity, lone defaults pay at the rate
-E[sum of l h over the names alive; N = k - 1]. A shock pays the mean loss of its members alive, if
-N < k and it takes N to k or more. Each such E[a sum over names; N = n] is a coefficient in the
-derivative of a product of generating functions, which the product rule builds name by name.
+
+    E[sum of l h over the names alive; N = k - 1].
+
+A shock pays the mean loss of its members alive, if N < k and it takes N to k or more. Each such
+E[a sum over names; N = n] is a coefficient in the derivative of a product of generating functions,
+which the product rule builds name by name.
+
+Here the *series* of some names has shape (n, 3, rows). For each number n of them in default, it
+holds the probability of n, E[sum of l h over those alive; n] and E[sum of l over those alive; n].
 
 Reference: Laurent and Gregory (2005), Basket default swaps, CDOs and factor copulas, Journal of
 Risk 7(4).
@@ -11,12 +17,19 @@ Risk 7(4).
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from functools import reduce
 
 import numpy as np
 
 from markovcredit._lib.typing import Array, Name
 from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import Component
+
+# The second axis of a series.
+_PROBABILITY = 0
+_LOSS_RATE = 1
+_LOSS_ALIVE = 2
+_DERIVATIVES = slice(_LOSS_RATE, None)
+_N_PARTS = 3
 
 
 def payment_rates(
@@ -27,48 +40,97 @@ def payment_rates(
     default_rates: Mapping[Name, Array],
     shock_rates: Sequence[Array],
 ) -> Array:
-    """By row, for each k of `ranks`. What is given for a name is by state and row."""
-    most, cells = max(ranks), defaultdict(list)
-    for name in losses:
-        cells[tuple(compiled.places[name][2])].append(name)
-    rows = next(iter(probabilities.values())).shape[1]
+    """The rate at which each k-th-to-default swap on one basket pays.
 
-    def term(name: Name) -> Array:
-        """By number in default: its probability, and that times the loss rate and loss left."""
+    Parameters
+    ----------
+    compiled : CompiledModel
+        It has the names and their shocks.
+    losses : dict of float
+        The loss of each name in the basket.
+    ranks : sequence of int
+        Each k.
+    probabilities, default_rates : dict of ndarray, shape (states, rows)
+        For each name: the probability of each state, and the rate of defaults out of it. A row is
+        one case in which the names are independent.
+    shock_rates : sequence of ndarray, shape (rows,)
+        The rate of each of the model's shocks.
+
+    Returns
+    -------
+    ndarray, shape (rows, ranks)
+    """
+    max_rank = max(ranks)
+    n_rows = next(iter(probabilities.values())).shape[1]
+
+    def series_of(name: Name) -> Array:
         component = compiled.by_name[name]
-        found = np.zeros((min(component.n_obligors + 1, most), 3, rows))
-        for state in np.flatnonzero(component.defaults < most):
-            count, mass = component.defaults[state], probabilities[name][state]
-            found[count, 0] += mass
-            if alive := component.n_obligors - count:
-                found[count, 1] += losses[name] * mass * default_rates[name][state]
-                found[count, 2] += losses[name] * alive * mass
-        return found
+        return _series(component, losses[name], probabilities[name], default_rates[name], max_rank)
 
-    def product(terms: Iterable[Array]) -> Array:
-        one = np.zeros((1, 3, rows))
-        one[0, 0] = 1.0
-        return reduce(lambda a, b: _times(a, b, most), terms, one)
+    def product(factors: Iterable[Array]) -> Array:
+        total = np.zeros((1, _N_PARTS, n_rows))
+        total[0, _PROBABILITY] = 1.0
+        for factor in factors:
+            total = _multiply(total, factor, max_rank)
+        return total
 
-    by_cell = {shocks: product(map(term, names)) for shocks, names in cells.items()}
-    whole = product(by_cell.values())
-    paid = np.array([whole[k - 1, 1] for k in ranks])
-    for number, rate in enumerate(shock_rates):
-        size = sum(compiled.count_obligors(x) for shocks, x in cells.items() if number in shocks)
-        inside = product(x for shocks, x in by_cell.items() if number in shocks)[:size, 2]
-        outside = product(x for shocks, x in by_cell.items() if number not in shocks)[:, 0]
-        for total, k in zip(paid, ranks):
-            for n, loss in enumerate(inside[:k]):
-                total += rate * loss / (size - n) * outside[max(k - size, 0) : k - n].sum(axis=0)
+    # Names under the same shocks are multiplied together once, whatever the number of shocks.
+    groups = _by_shocks(compiled, losses)
+    by_group = {shocks: product(map(series_of, names)) for shocks, names in groups.items()}
+    whole = product(by_group.values())
+    paid = np.array([whole[k - 1, _LOSS_RATE] for k in ranks])
+
+    for shock, rate in enumerate(shock_rates):
+        hit = [shocks for shocks in groups if shock in shocks]
+        spared = [shocks for shocks in groups if shock not in shocks]
+        n_members = sum(compiled.count_obligors(groups[shocks]) for shocks in hit)
+        loss_alive = product(by_group[shocks] for shocks in hit)[:n_members, _LOSS_ALIVE]
+        others = product(by_group[shocks] for shocks in spared)[:, _PROBABILITY]
+
+        for i, k in enumerate(ranks):
+            # With n members in default, the others must bring N below k before the shock, and to
+            # k or more after it.
+            for n, loss in enumerate(loss_alive[:k]):
+                crossing = others[max(k - n_members, 0) : k - n].sum(axis=0)
+                paid[i] += rate * loss / (n_members - n) * crossing
     return paid.T
 
 
-def _times(a: Array, b: Array, most: int) -> Array:
-    """The product of two generating functions and its derivatives, below the power `most`."""
-    found = np.zeros((min(len(a) + len(b) - 1, most), *a.shape[1:]))
-    for n, own in enumerate(b):
-        part = a[: len(found) - n]
-        found[n : n + len(part)] += part * own[0]
-        if own[1:].any():
-            found[n : n + len(part), 1:] += part[:, :1] * own[1:]
-    return found
+def _by_shocks(compiled: CompiledModel, names: Iterable[Name]) -> dict[tuple[int, ...], list[Name]]:
+    """The names, grouped by the numbers of the shocks that they are members of."""
+    groups = defaultdict(list)
+    for name in names:
+        _, _, shocks = compiled.places[name]
+        groups[tuple(shocks)].append(name)
+    return groups
+
+
+def _series(
+    component: Component, loss: float, probabilities: Array, default_rates: Array, max_rank: int
+) -> Array:
+    """The series of one firm or pool, for fewer than `max_rank` defaults."""
+    length = min(component.n_obligors + 1, max_rank)
+    series = np.zeros((length, _N_PARTS, probabilities.shape[1]))
+    for state in np.flatnonzero(component.defaults < max_rank):
+        n = component.defaults[state]
+        n_alive = component.n_obligors - n
+        series[n, _PROBABILITY] += probabilities[state]
+        if n_alive:
+            series[n, _LOSS_RATE] += loss * probabilities[state] * default_rates[state]
+            series[n, _LOSS_ALIVE] += loss * n_alive * probabilities[state]
+    return series
+
+
+def _multiply(first: Array, second: Array, max_rank: int) -> Array:
+    """The series of two independent sets of names together, for fewer than `max_rank` defaults."""
+    length = min(len(first) + len(second) - 1, max_rank)
+    product = np.zeros((length, *first.shape[1:]))
+    for n, term in enumerate(second):
+        part = first[: length - n]
+        shifted = product[n : n + len(part)]
+
+        # The product rule: (f g)' = f' g + f g'. The first line gives f g too.
+        shifted += part * term[_PROBABILITY]
+        if term[_DERIVATIVES].any():
+            shifted[:, _DERIVATIVES] += part[:, _PROBABILITY, None] * term[_DERIVATIVES]
+    return product

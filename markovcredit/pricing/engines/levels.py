@@ -1,11 +1,12 @@
 """Contracts on sums over names, such as tranches, in one pass over simulated paths.
 
-Under a deterministic discount a leg is linear in its level L, so on a path it is worth
+A level is a function of such a sum: a tranche's loss, say, or its outstanding notional. Under a
+deterministic discount a leg is linear in its level L, so on a path it is worth
 
     L(0) G(0) + the sum over events of (the change in L) G(time of the event),
 
 where G(t) is the value of its flows if the level steps from 0 to 1 at t. Between dates G has a
-closed form, so the work follows the events, however many payments there are.
+closed form, so the work grows with the events, however many payments there are.
 """
 
 from collections import defaultdict
@@ -18,98 +19,161 @@ from markovcredit._lib.arrays import offsets_of
 from markovcredit._lib.typing import Array
 from markovcredit.pricing.cashflows import ByTotal, Contract, Flow
 from markovcredit.pricing.engines.lattice import by_sum, lattice_of
-from markovcredit.pricing.engines.leg_integrals import distinct_amounts, read_amount
+from markovcredit.pricing.engines.leg_integrals import distinct_amounts, mean_decay, read_amount
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.curve import Curve, discount_factors, forward_rates
 from markovcredit.statespace.paths import Paths
 
 
-def step_values(flows: Sequence[Flow], dates: Array, curve: Curve) -> Array:
-    """G(0) in row 0; and in row n the terms of G, from just after date n - 1 to date n.
+def step_coefficients(flows: Sequence[Flow], dates: Array, curve: Curve) -> Array:
+    """The coefficients a, b, c and d of G, with a row for each date.
 
-    At a time s into that period, with short rate r, G = a + (b + c s) e^-rs - d (1 - e^-rs) / r.
+    Row n is for the period from just after date n - 1 up to date n. At a time s into that period,
+    whose short rate is r,
+
+        G = a + (b + c s) exp(-r s) - d (1 - exp(-r s)) / r.
+
+    Row 0 has G(0) as its a.
     """
-    factors, lengths = discount_factors(curve, dates), np.diff(dates)
-    decay = forward_rates(curve, dates[:-1]) * lengths
-    mean = np.divide(-np.expm1(-decay), decay, out=np.ones_like(decay), where=decay != 0)
-    terms, paid = np.zeros((len(dates), 4)), np.zeros(len(dates))
+    factors = discount_factors(curve, dates)
+    lengths = np.diff(dates)
+    annuities = lengths * mean_decay(forward_rates(curve, dates[:-1]) * lengths)
+
+    # `paid` is the value of what a level of 1 pays on a date, and in the period that ends there.
+    paid, b, c, d = np.zeros((4, len(dates)))
     for flow in flows:
         first, last = np.searchsorted(dates, [flow.begin, flow.end])
-        inside, opening = slice(first + 1, last + 1), flow.scale * factors[first:last]
+        periods = slice(first + 1, last + 1)
+        opening = flow.scale * factors[first:last]
         if flow.kind == "date":
             paid[last] += flow.scale * factors[last]
         elif flow.kind == "rate":
-            paid[inside] += opening * (lengths * mean)[first:last]
-            terms[inside, 3] += opening
+            paid[periods] += opening * annuities[first:last]
+            d[periods] += opening
+        elif flow.accrues:
+            b[periods] += opening * (dates[first:last] - flow.begin)
+            c[periods] += opening
         else:
-            terms[inside, 1] += opening * (dates[first:last] - flow.begin if flow.accrues else 1)
-            terms[inside, 2] += opening * flow.accrues
-    terms[:, 0] = np.cumsum(paid[::-1])[::-1]
-    return terms
+            b[periods] += opening
+
+    a = np.cumsum(paid[::-1])[::-1]
+    return np.column_stack([a, b, c, d])
 
 
 class LevelLegs:
     """The legs of contracts whose amounts are all functions of sums."""
 
-    def __init__(self, compiled: CompiledModel, contracts: Sequence[Contract], curve: Curve):
+    def __init__(
+        self, compiled: CompiledModel, contracts: Sequence[Contract], curve: Curve
+    ) -> None:
         legs = [leg for contract in contracts for leg in contract.legs.values()]
         flows = [flow for leg in legs for flow in leg]
-        ends = {0.0, *(date for flow in flows for date in (flow.begin, flow.end))}
-        breaks = {t for t in rates.breaks_of(curve.short_rate) if t < max(ends)}
-        dates = np.array(sorted(ends | breaks))
-        self._count = len(legs)
+        flow_dates = {0.0, *(date for flow in flows for date in (flow.begin, flow.end))}
+        breaks = {t for t in rates.breaks_of(curve.short_rate) if t < max(flow_dates)}
+        dates = np.array(sorted(flow_dates | breaks))
+
+        self._n_legs = len(legs)
         self._sums = [
-            _RunningSum(compiled, amounts, legs, dates, curve)
-            for amounts in by_sum(distinct_amounts(flows))
+            _RunningSum(compiled, levels, legs=legs, dates=dates, curve=curve)
+            for levels in by_sum(distinct_amounts(flows))
         ]
 
     def __call__(self, paths: Paths) -> Array:
         """The discounted payments, by path and leg."""
-        legs = np.zeros((paths.count, self._count))
-        for each in self._sums:
-            each.add(paths, legs)
-        return legs
+        payments = np.zeros((paths.count, self._n_legs))
+        for running_sum in self._sums:
+            running_sum.add_payments(paths, payments)
+        return payments
 
 
 class _RunningSum:
-    """One sum, and what the legs pay on its levels."""
+    """One sum, and what the legs pay on its levels. `levels_kernel` describes the arrays."""
 
     def __init__(
         self,
         compiled: CompiledModel,
-        amounts: list[ByTotal],
+        levels: list[ByTotal],
+        *,
         legs: Sequence[Sequence[Flow]],
         dates: Array,
         curve: Curve,
     ) -> None:
-        self._amounts, self._lattice = amounts, lattice_of(amounts)
-        by_name = self._lattice.cells if self._lattice else amounts[0].by_state
-        by_state = [by_name.get(c.name, np.zeros(c.size, int)) for c in compiled.components]
-        self._by_state = np.concatenate(by_state).astype(np.int64 if self._lattice else float)
-        self._offsets = offsets_of(list(map(len, by_state)))
-        place, columns = {id(x): i for i, x in enumerate(amounts)}, defaultdict(list)
-        for number, leg in enumerate(legs):
-            for flow in (flow for flow in leg if id(read_amount(flow)) in place):
-                columns[place[id(read_amount(flow))], number].append(flow)
-        worth = np.stack([step_values(x, dates, curve) for x in columns.values()], axis=1)
-        self._columns, self._periods = (
-            np.array(list(columns)),
-            (dates, forward_rates(curve, dates), worth),
-        )
+        self._levels = levels
 
-    def add(self, paths: Paths, legs: Array) -> None:
-        from markovcredit.pricing.engines.levels_kernel import pay_changes, running_totals
+        # On a lattice the sum is counted in steps, and so indexes a table of the levels.
+        self._lattice = lattice_of(levels)
+        by_name = self._lattice.cells if self._lattice else levels[0].by_state
+        added = [by_name.get(c.name, np.zeros(c.size)) for c in compiled.components]
+        self._added = np.concatenate(added).astype(float)
+        self._offsets = offsets_of([c.size for c in compiled.components])
 
-        row, columns, drawn = paths.starts
-        totals = np.empty(paths.count + len(paths.time))
-        totals[: paths.count] = paths.starts.totals(self._by_state, self._offsets)
-        place, work = np.full(len(row), -1), np.full((len(row), 2), -1)
-        place[columns] = np.arange(len(columns))
-        events, starts = (paths.path, paths.component, paths.position), (row, place, drawn.copy())
-        running_totals(events, starts, self._by_state.astype(float), self._offsets, work, totals)
+        flows_by_pair = _flows_by_level_and_leg(levels, legs)
+        coefficients = [step_coefficients(x, dates, curve) for x in flows_by_pair.values()]
+        self._pairs = np.array(list(flows_by_pair))
+        self._coefficients = np.stack(coefficients, axis=1)
+        self._dates = dates
+        self._short_rates = forward_rates(curve, dates)
+
+    def add_payments(self, paths: Paths, payments: Array) -> None:
+        """Add the discounted payments on this sum's levels to `payments`, by path and leg."""
+        from markovcredit.pricing.engines.levels_kernel import pay_changes
+
+        totals = self._totals(paths)
         if self._lattice:
-            rows, levels = totals.astype(np.int64), self._lattice.table
+            rows = totals.astype(np.int64)
+            levels = self._lattice.table
         else:
             rows = np.arange(len(totals))
-            levels = np.stack([x.function(totals) for x in self._amounts], axis=1, dtype=float)
-        pay_changes(paths.path, paths.time, rows, levels, self._periods, self._columns, legs)
+            levels = np.stack([x.function(totals) for x in self._levels], axis=1, dtype=float)
+
+        pay_changes(
+            path=paths.path,
+            time=paths.time,
+            rows=rows,
+            levels=levels,
+            dates=self._dates,
+            short_rates=self._short_rates,
+            pairs=self._pairs,
+            coefficients=self._coefficients,
+            payments=payments,
+        )
+
+    def _totals(self, paths: Paths) -> Array:
+        """The sum at the start of each path, and then after each event."""
+        from markovcredit.pricing.engines.levels_kernel import running_totals
+
+        starts = paths.starts
+        totals = np.empty(paths.count + len(paths.time))
+        totals[: paths.count] = starts.totals(self._added, self._offsets)
+        drawn_column = np.full(len(starts.row), -1)
+        drawn_column[starts.columns] = np.arange(len(starts.columns))
+
+        running_totals(
+            path=paths.path,
+            component=paths.component,
+            position=paths.position,
+            usual_start=starts.row,
+            drawn_column=drawn_column,
+            # A copy is always in C order, so the kernel is compiled for one layout.
+            drawn_start=starts.drawn.copy(),
+            added=self._added,
+            offsets=self._offsets,
+            last_path=np.full(len(starts.row), -1),
+            last_position=np.full(len(starts.row), -1),
+            totals=totals,
+        )
+        return totals
+
+
+def _flows_by_level_and_leg(
+    levels: Sequence[ByTotal], legs: Sequence[Sequence[Flow]]
+) -> dict[tuple[int, int], list[Flow]]:
+    """The flows that pay on `levels`, by the numbers of their level and their leg."""
+    level_numbers = {id(level): i for i, level in enumerate(levels)}
+    found = defaultdict(list)
+    for leg_number, flows in enumerate(legs):
+        for flow in flows:
+            level_number = level_numbers.get(id(read_amount(flow)))
+            if level_number is not None:
+                found[level_number, leg_number].append(flow)
+    return found

@@ -1,6 +1,7 @@
 """The loops over simulated events that keep a sum running, and pay on the changes in its levels.
 
-Indices: `e` is an event, in order of path and then of time; `n` is a period between dates.
+Events are in order of path and then of time. `levels` has the formulas. Importing this module loads
+numba.
 """
 
 import math
@@ -11,28 +12,60 @@ from markovcredit._lib.typing import Array
 
 @jit
 def running_totals(
-    events: tuple[Array, Array, Array],
-    starts: tuple[Array, Array, Array],
-    amounts: Array,
+    path: Array,
+    component: Array,
+    position: Array,
+    usual_start: Array,
+    drawn_column: Array,
+    drawn_start: Array,
+    added: Array,
     offsets: Array,
-    work: Array,
+    last_path: Array,
+    last_position: Array,
     totals: Array,
 ) -> None:
-    """Append to `totals`, which begins with each path's opening sum, the sum after each event.
+    """Find the sum after each event.
 
-    `work` has, by component, the last path on which it moved and its position there.
+    Parameters
+    ----------
+    path, component, position : ndarray of int, shape (events,)
+        Each event's path, the component that changes, and the state that it enters.
+    usual_start : ndarray of int, shape (components,)
+        The state in which a component starts, unless that is drawn for each path.
+    drawn_column : ndarray of int, shape (components,)
+        A component's column of `drawn_start`; or -1, if it starts the same on every path.
+    drawn_start : ndarray of int, shape (paths, drawn components)
+        The starting states that differ between paths.
+    added : ndarray of float, shape (local states of all components,)
+        What each state of each component adds to the sum.
+    offsets : ndarray of int, shape (components + 1,)
+        Where each component begins in `added`.
+    last_path, last_position : ndarray of int, shape (components,)
+        Work space, filled with -1: the path of a component's latest event, and the state entered.
+    totals : ndarray of float, shape (paths + events,)
+        It begins with the sum at the start of each path. The rest is the output.
     """
-    path, component, position = events
-    row, place, drawn = starts
-    total, current = totals[0], -1
-    for e in range(len(path)):
-        p, c = path[e], component[e]
-        if p != current:
-            total, current = totals[p], p
-        opening = row[c] if place[c] < 0 else drawn[p, place[c]]
-        left = work[c, 1] if work[c, 0] == p else opening
-        total += amounts[offsets[c] + position[e]] - amounts[offsets[c] + left]
-        work[c, 0], work[c, 1], totals[len(drawn) + e] = p, position[e], total
+    n_paths = len(drawn_start)
+    current_path = -1
+    total = 0.0
+    for event in range(len(path)):
+        p = path[event]
+        c = component[event]
+        if p != current_path:
+            current_path = p
+            total = totals[p]
+
+        if last_path[c] == p:
+            previous = last_position[c]
+        elif drawn_column[c] < 0:
+            previous = usual_start[c]
+        else:
+            previous = drawn_start[p, drawn_column[c]]
+
+        total += added[offsets[c] + position[event]] - added[offsets[c] + previous]
+        totals[n_paths + event] = total
+        last_path[c] = p
+        last_position[c] = position[event]
 
 
 @jit
@@ -41,34 +74,75 @@ def pay_changes(
     time: Array,
     rows: Array,
     levels: Array,
-    periods: tuple[Array, Array, Array],
-    columns: Array,
-    legs: Array,
+    dates: Array,
+    short_rates: Array,
+    pairs: Array,
+    coefficients: Array,
+    payments: Array,
 ) -> None:
-    """Add to `legs[path, leg]` what each level is worth at the start, and each change in it.
+    """Add to `payments` what each level is worth at the start, and what each change in it is worth.
 
-    `rows` are those of `levels`, for each path's opening and then each event. `columns` has a
-    level and a leg for each entry of `worth`, whose terms `levels.step_values` describes.
+    Parameters
+    ----------
+    path, time : ndarray, shape (events,)
+        Each event's path and time.
+    rows : ndarray of int, shape (paths + events,)
+        The row of `levels` at the start of each path, and then after each event.
+    levels : ndarray of float, shape (rows, levels)
+        The value of each level. The last row stands for all later ones.
+    dates : ndarray of float, shape (dates,)
+        From 0, the dates at which a flow begins or ends, or the short rate steps.
+    short_rates : ndarray of float, shape (dates,)
+        The short rate from each date to the next.
+    pairs : ndarray of int, shape (pairs, 2)
+        The numbers of a level, and of a leg that pays on it.
+    coefficients : ndarray of float, shape (dates, pairs, 4)
+        For each pair, those of `levels.step_coefficients`.
+    payments : ndarray of float, shape (paths, legs)
+        The discounted payments, which are added to.
     """
-    dates, short_rate, worth = periods
-    count, last = len(legs), len(levels) - 1
-    for p in range(count):
-        for j in range(len(columns)):
-            legs[p, columns[j, 1]] += levels[min(rows[p], last), columns[j, 0]] * worth[0, j, 0]
-    current, n, after = -1, 1, 0
-    for e in range(len(path)):
-        p, t = path[e], time[e]
-        if p != current:
-            current, n, after = p, 1, min(rows[p], last)
-        before, after = after, min(rows[count + e], last)
+    n_paths = len(payments)
+    last_row = len(levels) - 1
+
+    # L(0) G(0)
+    for p in range(n_paths):
+        row = min(rows[p], last_row)
+        for pair in range(len(pairs)):
+            level = pairs[pair, 0]
+            leg = pairs[pair, 1]
+            payments[p, leg] += levels[row, level] * coefficients[0, pair, 0]
+
+    # (the change in L) G(t), at each event
+    current_path = -1
+    period = 1
+    after = 0
+    for event in range(len(path)):
+        p = path[event]
+        t = time[event]
+        if p != current_path:
+            current_path = p
+            period = 1
+            after = min(rows[p], last_row)
+
+        before = after
+        after = min(rows[n_paths + event], last_row)
         if before == after or t > dates[-1]:
             continue
-        while t > dates[n]:
-            n += 1
-        since, rate = t - dates[n - 1], short_rate[n - 1]
-        lost = -math.expm1(-rate * since)
-        annuity = lost / rate if rate else since
-        for j in range(len(columns)):
-            change = levels[after, columns[j, 0]] - levels[before, columns[j, 0]]
-            on_move = (1 - lost) * (worth[n, j, 1] + worth[n, j, 2] * since)
-            legs[p, columns[j, 1]] += change * (worth[n, j, 0] + on_move - worth[n, j, 3] * annuity)
+
+        while t > dates[period]:
+            period += 1
+        s = t - dates[period - 1]
+        r = short_rates[period - 1]
+        decayed = -math.expm1(-r * s)
+        annuity = decayed / r if r else s
+
+        for pair in range(len(pairs)):
+            a = coefficients[period, pair, 0]
+            b = coefficients[period, pair, 1]
+            c = coefficients[period, pair, 2]
+            d = coefficients[period, pair, 3]
+            step_value = a + (1 - decayed) * (b + c * s) - d * annuity
+
+            level = pairs[pair, 0]
+            leg = pairs[pair, 1]
+            payments[p, leg] += (levels[after, level] - levels[before, level]) * step_value
