@@ -19,7 +19,7 @@ from markovcredit.estimate.matrix import MatrixFit
 from markovcredit.estimate.nonparametric import ProbabilityFit
 from markovcredit.estimate.results import LikelihoodFit, RatioTest
 from markovcredit.portfolio.measures import PortfolioRisk
-from markovcredit.pricing.calibration.matching import Calibration
+from markovcredit.pricing.calibration.results import Calibration
 from markovcredit.pricing.results import BondPrice, Price, SwapPrice
 from markovcredit.simulation.results import Simulation
 from markovcredit.statespace.discount import StateRate

@@ -5,7 +5,7 @@ import pytest
 
 import markovcredit as mc
 from markovcredit.pricing import calibrate_base_intensities
-from markovcredit.pricing.calibration import by_name
+from markovcredit.pricing.calibration import matching
 
 NAMES, DATES = [f"n{i}" for i in range(12)], [1, 3.1, 5]
 CURVE = mc.Curve.from_zero_rates({2: 0.02, 5: 0.035})
@@ -39,8 +39,10 @@ def test_known_curves_are_recovered(kind, monkeypatch):
         }
         for x, own in zip(NAMES, levels)
     }
-    solves, general = [], by_name.match_quotes
-    monkeypatch.setattr(by_name, "match_quotes", lambda *x: solves.append(len(x[2])) or general(*x))
+    solves, general = [], matching.match_quotes
+    monkeypatch.setattr(
+        matching, "match_quotes", lambda *x: solves.append(len(x[2])) or general(*x)
+    )
     fit = calibrate_base_intensities(
         model_of([0.0] * 12, parts), quotes, discount, recovery=recovery
     )

@@ -8,11 +8,12 @@ Reference: ISDA (2012), Standard CDS Examples, on the converter.
 """
 
 from functools import cache
-from typing import Any
+from typing import Literal
 
 from markovcredit._lib.validation import as_number, is_number
 from markovcredit.cox.intensity import Intensity
 from markovcredit.errors import InputError
+from markovcredit.pricing.cashflows import DiscountLike
 from markovcredit.pricing.instruments.standard import StandardCDS
 from markovcredit.pricing.instruments.terms import MAX_SPREAD, as_running
 from markovcredit.pricing.instruments.tranches import Index
@@ -20,7 +21,17 @@ from markovcredit.pricing.results import SwapPrice
 from markovcredit.pricing.valuation import price
 from markovcredit.statespace.discount import is_by_state
 
+# At this hazard rate a default comes within hours, so a quote beyond it is beyond any.
 _LARGEST_HAZARD = 1e3
+# The search for a bracket doubles the hazard rate, so it must start above zero.
+_LEAST_GUESS = 1e-4
+# Spread / LGD is nearly the hazard rate. A little more than that usually brackets it at once.
+_GUESS_MARGIN = 1.05
+# A quote that is matched this well at the bracket's lower end needs no search.
+_ROUNDING = 1e-15
+# Brent's method stops within these of the hazard rate, near the accuracy of a price.
+_ABSOLUTE_TOLERANCE = 1e-14
+_RELATIVE_TOLERANCE = 1e-12
 
 
 def described(swap: StandardCDS) -> str:
@@ -28,56 +39,70 @@ def described(swap: StandardCDS) -> str:
     return f"{swap.name!r} to {swap.maturity}"
 
 
-def _single_name(swap: Any) -> StandardCDS:
+def _single_name(swap: object) -> StandardCDS:
     """The contract whose flat hazard a quote stands for. An index is quoted as one name."""
+    contract = swap
     if isinstance(swap, Index) and swap.trade_date is not None and is_number(swap.recovery):
-        return swap._single_name("index", swap.recovery)  # type: ignore[return-value]
-    if not isinstance(swap, StandardCDS):
+        contract = swap._single_name("index", swap.recovery)
+    if not isinstance(contract, StandardCDS):
         raise InputError(
-            "a quote converts for a StandardCDS, or for an Index with a trade date and one "
-            f"recovery; not for {swap!r:.60}"
+            f"no quote converts for {swap!r:.60}",
+            cure="give a StandardCDS, or an Index with a trade date and one recovery",
         )
-    return swap
+    return contract
 
 
-def _flat_price(swap: StandardCDS, discount: Any, figure: str, quote: float) -> SwapPrice:
-    """The price at the flat hazard rate at which one of its figures equals the quote."""
+def _flat_price(
+    swap: StandardCDS, discount: DiscountLike, kind: Literal["spread", "upfront"], quote: float
+) -> SwapPrice:
+    """The price at the flat hazard rate at which its par spread or upfront equals the quote."""
     from scipy import optimize
 
     coupon = as_number(swap.coupon, "the coupon")
     loss = 1 - as_number(swap.recovery, "the recovery")
     if loss == 0:
-        raise InputError(f"the recovery of {described(swap)} is 1, so it has no spread; lower it")
+        raise InputError(
+            f"the recovery of {described(swap)} is 1, so it has no spread", cure="lower it"
+        )
     if is_by_state(discount):
         raise InputError(
             f"the quote of {described(swap)} converts on a discount curve, and not on a short rate "
-            "by state; convert it on a Curve, and give the contract its upfront"
+            "by state",
+            cure="convert it on a Curve, and give the contract its upfront",
         )
 
     @cache
     def priced(hazard: float) -> SwapPrice:
         return price(swap, Intensity({}, hazard), discount)
 
-    def gap(hazard: float) -> float:
-        return float(getattr(priced(hazard), figure)) - quote
+    def figure(hazard: float) -> float:
+        flat = priced(hazard)
+        return float(flat.par_spread if kind == "spread" else flat.par_upfront)
 
-    spread = quote if figure == "par_spread" else coupon + quote / swap._years
-    low, high = 0.0, min(max(1.05 * spread / loss, 1e-4), _LARGEST_HAZARD)
+    def gap(hazard: float) -> float:
+        return figure(hazard) - quote
+
+    # Both figures rise with the hazard rate, so doubling it brackets the root.
+    spread = quote if kind == "spread" else coupon + quote / swap._years
+    low = 0.0
+    high = min(max(_GUESS_MARGIN * spread / loss, _LEAST_GUESS), _LARGEST_HAZARD)
     while gap(high) < 0 and high < _LARGEST_HAZARD:
-        low, high = high, min(2 * high, _LARGEST_HAZARD)
-    if abs(gap(low)) < 1e-15:
+        low = high
+        high = min(2 * high, _LARGEST_HAZARD)
+
+    if abs(gap(low)) < _ROUNDING:
         return priced(low)
     if gap(low) > 0 or gap(high) < 0:
-        least, most = (getattr(priced(x), figure) for x in (0.0, _LARGEST_HAZARD))
         raise InputError(
-            f"no hazard rate matches the {figure.removeprefix('par_')} {quote:g} of "
-            f"{described(swap)}: at a coupon of {coupon:g} and a recovery of {1 - loss:g}, it must "
-            f"be between {least:.6g} and {most:.6g}"
+            f"no hazard rate matches the {kind} {quote:g} of {described(swap)}: at a coupon of "
+            f"{coupon:g} and a recovery of {1 - loss:g}, it must be between {figure(0.0):.6g} and "
+            f"{figure(_LARGEST_HAZARD):.6g}"
         )
-    return priced(optimize.brentq(gap, low, high, xtol=1e-14, rtol=1e-12))
+    hazard = optimize.brentq(gap, low, high, xtol=_ABSOLUTE_TOLERANCE, rtol=_RELATIVE_TOLERANCE)
+    return priced(hazard)
 
 
-def upfront_from_spread(swap: StandardCDS | Index, spread: float, discount: Any) -> float:
+def upfront_from_spread(swap: StandardCDS | Index, spread: float, discount: DiscountLike) -> float:
     r"""The clean upfront that a quoted spread stands for, as the ISDA converter gives it.
 
     Parameters
@@ -114,10 +139,10 @@ def upfront_from_spread(swap: StandardCDS | Index, spread: float, discount: Any)
     swap = _single_name(swap)
     what = f"the quoted spread of {described(swap)}"
     quote = as_number(as_running(spread, what, MAX_SPREAD), what)
-    return _flat_price(swap, discount, "par_spread", quote).par_upfront
+    return _flat_price(swap, discount, "spread", quote).par_upfront
 
 
-def spread_from_upfront(swap: StandardCDS | Index, upfront: float, discount: Any) -> float:
+def spread_from_upfront(swap: StandardCDS | Index, upfront: float, discount: DiscountLike) -> float:
     """The quoted spread that a clean upfront stands for: the inverse of `upfront_from_spread`.
 
     Parameters
@@ -145,4 +170,4 @@ def spread_from_upfront(swap: StandardCDS | Index, upfront: float, discount: Any
     """
     swap = _single_name(swap)
     quote = as_number(upfront, f"the upfront of {described(swap)}")
-    return _flat_price(swap, discount, "par_upfront", quote).par_spread
+    return _flat_price(swap, discount, "upfront", quote).par_spread

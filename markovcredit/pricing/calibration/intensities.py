@@ -1,110 +1,54 @@
 """Calibrating intensities and risk premia to single-name spreads."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from operator import add, itemgetter, mul, sub
-from typing import Any
+from operator import add, mul, sub
 
 import numpy as np
 import pandas as pd
 
 from markovcredit import rates
 from markovcredit._lib.typing import Array, Name
-from markovcredit._lib.validation import as_number
 from markovcredit.errors import InputError
-from markovcredit.model.chain import Chain, as_chain
+from markovcredit.model.chain import Chain, as_chain, is_time_varying, map_chain_rates
 from markovcredit.model.entities import Firm, Pool, RatedFirm
-from markovcredit.model.model import Model, as_compiled, compile_chain_or_model
-from markovcredit.pricing.calibration.by_name import match_by_name
-from markovcredit.pricing.calibration.matching import Calibration, match_quotes
+from markovcredit.model.model import Model, as_compiled, compile_chain_or_model, with_parts
+from markovcredit.pricing.calibration.matching import Match, match_by_name, match_quotes
 from markovcredit.pricing.calibration.quotes import (
+    Quote,
+    QuotesLike,
+    market_values,
+    model_values,
     quoted_by,
+    read_spreads,
+    read_standard_quotes,
     require_loss,
     require_numbers,
-    spread_of,
-    standard_quotes,
 )
+from markovcredit.pricing.calibration.results import Calibration, quote_table
+from markovcredit.pricing.cashflows import DiscountLike
 from markovcredit.pricing.instruments.cds import CDS
 from markovcredit.pricing.instruments.standard import StandardCDS
-from markovcredit.pricing.instruments.terms import MAX_SPREAD, as_running, for_each, require_years
+from markovcredit.pricing.instruments.terms import ByName, for_each
 from markovcredit.pricing.valuation import price
 from markovcredit.rates import Rate, Steps
+from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.discount import Discount
 
+type _Obligor = Firm | Pool | RatedFirm
 
-def _as_years(maturity: Any) -> float:
-    require_years(maturity)
-    return as_number(maturity, "a maturity", minimum=1e-9)
-
-
-def _curves(quotes: Any, maturity: float, what: str) -> pd.Series:
-    """Spreads by name and maturity, from one spread or one curve for each name."""
-    if isinstance(quotes, pd.DataFrame):
-        quotes = {name: row.dropna() for name, row in quotes.iterrows()}
-    if not isinstance(quotes, Mapping | pd.Series) or len(quotes) == 0:
-        raise InputError(
-            f"give the quotes as {{{what}: spread}} or {{{what}: {{maturity: spread}}}}"
-        )
-    found, maturity = dict[Hashable, float](), _as_years(maturity)
-    for name, given in quotes.items():
-        curve = given if isinstance(given, Mapping | pd.Series) else {maturity: given}
-        dated = ((_as_years(t), x) for t, x in curve.items())
-        for date, spread in sorted(dated, key=itemgetter(0)):
-            quote = f"the quote {(name, date)!r}"
-            figure = as_number(as_running(spread, quote, MAX_SPREAD), quote)
-            if found.setdefault((name, date), figure) != figure:
-                raise InputError(f"{quote} is given twice, and differently; drop one")
-    if not found:
-        raise InputError("there are no quotes")
-    return pd.Series(found, name="quote").rename_axis([what, "maturity"])
-
-
-def _stepped(index: pd.Index, values: Array) -> dict[Any, Rate]:
-    """For each name: a rate that steps at each of its maturities but the last."""
-    curves: dict[Hashable, dict[float, float]] = {}
-    for (name, date), value in zip(index, values.tolist()):
-        curves.setdefault(name, {})[date] = value
-    steps = {name: Steps(list(curve)[:-1], curve.values()) for name, curve in curves.items()}
-    return {name: rate if rate.breaks else rate.values[0] for name, rate in steps.items()}
-
-
-def _combined(function: Callable[..., float], *given: Rate) -> Rate:
-    """A function of constant or stepwise rates."""
-    breaks = sorted(set().union(*map(rates.breaks_of, given)) - {0})
-    values = [function(*(float(rates.step_at(x, t)) for x in given)) for t in (0.0, *breaks)]
-    return Steps(breaks, values) if breaks else values[0]
-
-
-def _contagion_steps(part: Any) -> tuple[list[Rate], float]:
-    """What a pool's list adds at each number of defaults, lifted to zero or more; and the lift."""
-    given = part.intensity
-    if not isinstance(given, tuple) or all(x == given[0] for x in given):
-        return [], 0.0
-    if any(rates.is_function(x) or rates.parameters_of(x) for x in given):
-        raise InputError(
-            f"to keep the steps between the intensities of {part.name!r}, they must be numbers or "
-            "Steps; or give it one intensity, and the steps as a Contagion on itself"
-        )
-    steps = [_combined(sub, x, given[0]) for x in given]
-    lift = -min(x for step in steps for x in rates.leaves(step))
-    return list(map(rates.Affine(shift=lift), steps)), lift
-
-
-def _own_chain(part: Any) -> Chain:
-    chain = as_chain(part.chain if isinstance(part, RatedFirm) else part.intensity, "the chain")
-    if any(rates.is_function(x) or rates.parameters_of(x) for x in chain.rates.values()):
-        raise InputError(f"to scale the chain of {part.name!r}, its rates must be numbers or Steps")
-    return chain
+# The first guess is spread / LGD. This floor keeps it moderate at a recovery near 1.
+LEAST_LGD = 0.01
 
 
 def calibrate_base_intensities(
     model: Model,
-    quotes: Any,
-    discount: Any,
+    quotes: QuotesLike,
+    discount: DiscountLike,
     *,
     maturity: float = 5,
-    recovery: Any = 0.4,
+    recovery: ByName = 0.4,
     frequency: float | None = 4,
 ) -> Calibration:
     """Own intensities at which every name reprices its CDS, with the model's contagion on.
@@ -140,45 +84,161 @@ def calibrate_base_intensities(
     InputError
         If a quote needs a negative intensity. It is named.
     """
-    compiled, standard = as_compiled(model), standard_quotes(quotes, discount, recovery, frequency)
-    table = standard.table if standard else _curves(quotes, maturity, "name")
-    names = tuple(compiled.obligor(name).name for name in table.index.unique(0))
-    own = {part.name: part for part in model.parts if isinstance(part, Firm | Pool | RatedFirm)}
+    compiled = as_compiled(model)
+    quoted: Sequence[Quote] = read_standard_quotes(quotes, discount, recovery, frequency)
+    if not quoted:
+        quoted = _cds_quotes(read_spreads(quotes, maturity, "name"), compiled, recovery, frequency)
+    swaps = [quote.instrument for quote in quoted]
+    names = dict.fromkeys(swap.name for swap in swaps)
+    obligors = {
+        part.name: part for part in model.parts if isinstance(part, Firm | Pool | RatedFirm)
+    }
     for name in names:
-        if compiled.by_name[name].base_rates.sources:
+        if compiled.obligor(name).base_rates.sources:
             raise InputError(f"a rule sets the rates of {name!r}, so it has none of its own to fit")
-    chains = {x: _own_chain(own[x]) for x in names if getattr(own[x], "rating", None) is not None}
-    recoveries = for_each(recovery, names, compiled, "recovery")
-    plain = (CDS(name, date, recoveries[name], frequency) for name, date in table.index)
-    swaps: list[Any] = list(standard.swaps if standard else plain)
+    unknowns = {name: _unknown_of(obligors[name]) for name in names}
     for swap in swaps:
         require_loss(swap.recovery, swap.name)
-    steps = {name: ([], 0.0) if name in chains else _contagion_steps(own[name]) for name in names}
+    ends = [(swap.name, swap._years) for swap in swaps]
 
     def build(values: Array) -> Model:
-        changed = {}
-        for name, curve in _stepped(table.index, values).items():
-            if name in chains:
-                fitted: Any = chains[name]._map_rates(partial(_combined, mul, curve))
-            else:
-                fitted = [_combined(add, curve, x) for x in steps[name][0]] or curve
-            field = "chain" if isinstance(own[name], RatedFirm) else "intensity"
-            changed[id(own[name])] = replace(own[name], **{field: fitted})
-        return model._with_parts(changed.get(id(part), part) for part in model.parts)
+        curves = _stepwise_rates(ends, values)
+        fitted = {id(obligors[name]): unknowns[name].fitted(curves[name]) for name in names}
+        return with_parts(model, [fitted.get(id(part), part) for part in model.parts])
 
-    guess = table.to_numpy() / np.maximum([1 - swap.recovery for swap in swaps], 0.01)
-    guess[[swap.name in chains for swap in swaps]] = 1.0
-    what = "intensity or risk premium" if chains else "intensity"
-    if standard:
-        fit = match_by_name(build, swaps, discount, standard.by_date, guess, what, standard.spread)
-    else:
-        fit = match_by_name(build, swaps, discount, table, guess, what)
+    is_premium = np.array([isinstance(unknowns[swap.name], _RiskPremium) for swap in swaps])
+    losses = np.maximum([1 - swap.recovery for swap in swaps], LEAST_LGD)
+    guess = np.where(is_premium, 1.0, market_values(quoted) / losses)
+    what = "intensity or risk premium" if is_premium.any() else "intensity"
+    match = match_by_name(build, guess, quoted, discount, what)
+
     # What was solved for is the least of a pool's intensities, which need not be its first.
-    return replace(fit, parameters=fit.parameters + [steps[x][1] for x, _ in table.index])
+    lifts = np.array([unknowns[swap.name].lift for swap in swaps])
+    reported = Match(match.parameters + lifts, match.errors)
+    return _calibration(build(match.parameters), quoted, reported, by="name", what=what)
+
+
+def _cds_quotes(
+    spreads: Mapping[tuple[Name, float], float],
+    compiled: CompiledModel,
+    recovery: ByName,
+    frequency: float | None,
+) -> list[Quote[CDS]]:
+    names = tuple(dict.fromkeys(compiled.obligor(name).name for name, _ in spreads))
+    recoveries = for_each(recovery, names, compiled, "recovery")
+    quotes = []
+    for (name, years), spread in spreads.items():
+        swap = CDS(name, years, recovery=recoveries[name], frequency=frequency)
+        quotes.append(Quote((name, years), swap, kind="spread", market=spread))
+    return quotes
+
+
+class _Intensity:
+    """The unknown of a name that only defaults: its intensity, or the least of a pool's list."""
+
+    def __init__(self, obligor: Firm | Pool) -> None:
+        self._obligor = obligor
+        # What a pool's list adds to the unknown, by number of defaults; and the first of those.
+        self._additions: list[Rate] = []
+        self.lift = 0.0
+
+        given = obligor.intensity
+        if not isinstance(given, tuple) or all(rate == given[0] for rate in given):
+            return
+        if not all(map(_is_numeric, given)):
+            raise InputError(
+                f"to keep the steps between the intensities of {obligor.name!r}, they must be "
+                "numbers or Steps",
+                cure="or give it one intensity, and the steps as a Contagion on itself",
+            )
+        differences = [_combined(sub, rate, given[0]) for rate in given]
+        self.lift = -min(value for rate in differences for value in rates.leaves(rate))
+        self._additions = list(map(rates.Affine(shift=self.lift), differences))
+
+    def fitted(self, intensity: Rate) -> _Obligor:
+        if not self._additions:
+            return replace(self._obligor, intensity=intensity)
+        by_defaults = [_combined(add, intensity, addition) for addition in self._additions]
+        return replace(self._obligor, intensity=by_defaults)
+
+
+class _RiskPremium:
+    """The unknown of a rated name: a multiplier of its whole chain."""
+
+    lift = 0.0
+
+    def __init__(self, obligor: RatedFirm | Pool) -> None:
+        self._obligor = obligor
+        given = obligor.chain if isinstance(obligor, RatedFirm) else obligor.intensity
+        self._chain = as_chain(given, "the chain")
+        if not all(map(_is_numeric, self._chain.rates.values())):
+            raise InputError(
+                f"to scale the chain of {obligor.name!r}, its rates must be numbers or Steps"
+            )
+
+    def fitted(self, premium: Rate) -> _Obligor:
+        chain = map_chain_rates(self._chain, partial(_combined, mul, premium))
+        if isinstance(self._obligor, RatedFirm):
+            return replace(self._obligor, chain=chain)
+        return replace(self._obligor, intensity=chain)
+
+
+def _unknown_of(obligor: _Obligor) -> _Intensity | _RiskPremium:
+    if isinstance(obligor, RatedFirm):
+        return _RiskPremium(obligor)
+    if isinstance(obligor, Pool) and obligor.rating is not None:
+        return _RiskPremium(obligor)
+    return _Intensity(obligor)
+
+
+def _is_numeric(rate: Rate) -> bool:
+    """Whether a rate is a number, or steps between numbers."""
+    return not (rates.is_function(rate) or rates.parameters_of(rate))
+
+
+def _stepwise_rates(ends: Sequence[tuple[Name, float]], values: Array) -> dict[Name, Rate]:
+    """For each name: a rate that takes each value up to its maturity, and the last ever after."""
+    curves: dict[Name, dict[float, float]] = {}
+    for (name, maturity), value in zip(ends, values.tolist()):
+        curves.setdefault(name, {})[maturity] = value
+
+    by_name: dict[Name, Rate] = {}
+    for name, curve in curves.items():
+        steps = Steps(list(curve)[:-1], curve.values())
+        by_name[name] = steps if steps.breaks else steps.values[0]
+    return by_name
+
+
+def _combined(function: Callable[[float, float], float], first: Rate, second: Rate) -> Rate:
+    """A function of two constant or stepwise rates."""
+    breaks = sorted({*rates.breaks_of(first), *rates.breaks_of(second)} - {0})
+    values = [
+        function(float(rates.step_at(first, t)), float(rates.step_at(second, t)))
+        for t in (0.0, *breaks)
+    ]
+    return Steps(breaks, values) if breaks else values[0]
+
+
+def _calibration(
+    model: Model | Chain, quotes: Sequence[Quote], match: Match, *, by: str, what: str
+) -> Calibration:
+    """The result, indexed `by` name or rating and then by maturity. `what` names the parameters."""
+    table = quote_table(quotes, market_values(quotes) + match.errors).rename_axis([by, "maturity"])
+    return Calibration(
+        model=model,
+        errors=pd.Series(match.errors, table.index, name="error"),
+        parameters=pd.Series(match.parameters, table.index, name=what),
+        quotes=table,
+    )
 
 
 def calibrate_cds_curve(
-    name: Name, quotes: Any, discount: Any, *, recovery: float = 0.4, frequency: float | None = 4
+    name: Name,
+    quotes: QuotesLike,
+    discount: DiscountLike,
+    *,
+    recovery: float = 0.4,
+    frequency: float | None = 4,
 ) -> Calibration:
     """One firm with stepwise intensities that reprice its CDS curve.
 
@@ -207,9 +267,13 @@ def calibrate_cds_curve(
     >>> fit.parameters.round(5).tolist()
     [0.01, 0.0164]
     """
-    listed = isinstance(quotes, list | tuple) and any(isinstance(x, StandardCDS) for x in quotes)
-    if not (listed or isinstance(quotes, Mapping | pd.Series)):
-        raise InputError("give the quotes as {maturity: spread}, or as a list of StandardCDS")
+    items = quotes if isinstance(quotes, list | tuple) else ()
+    has_contracts = any(isinstance(item, StandardCDS) for item in items)
+    if not (has_contracts or isinstance(quotes, Mapping | pd.Series)):
+        raise InputError(
+            "the quotes are not a curve",
+            cure="give the quotes as {maturity: spread}, or as a list of StandardCDS",
+        )
     model = Model([Firm(name, 0.0)])
     return calibrate_base_intensities(
         model, {name: quotes}, discount, recovery=recovery, frequency=frequency
@@ -218,8 +282,8 @@ def calibrate_cds_curve(
 
 def calibrate_risk_premia(
     chain: Chain,
-    quotes: Any,
-    discount: Any,
+    quotes: QuotesLike,
+    discount: DiscountLike,
     *,
     maturity: float = 5,
     recovery: float = 0.4,
@@ -264,24 +328,34 @@ def calibrate_risk_premia(
     .. [1] Jarrow, R. A., Lando, D. and Turnbull, S. M. (1997). A Markov model for the term
        structure of credit risk spreads. *Review of Financial Studies* 10(2), 481-523.
     """
-    if (chain := as_chain(chain, "the historical chain"))._varies:
+    chain = as_chain(chain, "the historical chain")
+    if is_time_varying(chain):
         raise InputError("risk premia need a Chain with constant rates")
-    table = _curves(quotes, maturity, "rating")
-    quoted = [quoted_by(instrument, x, t, recovery, frequency) for x, t in table.index]
-    for each in quoted:
-        if each.name == chain.default:
-            raise InputError(f"{each.name!r} is the default state, which has no spread; drop it")
-        require_loss(each.recovery, each.name)
 
+    spreads = read_spreads(quotes, maturity, "rating")
+    quoted = []
+    for (rating, years), spread in spreads.items():
+        contract = quoted_by(instrument, rating, years, recovery, frequency)
+        if rating == chain.default:
+            raise InputError(
+                f"{rating!r} is the default state, which has no spread", cure="drop it"
+            )
+        require_loss(contract.recovery, rating)
+        quoted.append(Quote((rating, years), contract, kind="spread", market=spread))
     compiled = compile_chain_or_model(chain)
     require_numbers(compiled, Discount.read(discount, compiled))
 
     def build(values: Array) -> Chain:
-        premia = _stepped(table.index, values)
-        moves = {(a, b): rates.Affine(x)(premia.get(a, 1.0)) for (a, b), x in chain.rates.items()}
-        return Chain(moves, chain.states, default=chain.default)
+        premia = _stepwise_rates(list(spreads), values)
+        scaled = {
+            (origin, destination): rates.Affine(rate)(premia.get(origin, 1.0))
+            for (origin, destination), rate in chain.rates.items()
+        }
+        return Chain(scaled, chain.states, default=chain.default)
 
-    def spreads(scaled: Chain) -> list[float]:
-        return list(map(spread_of, price(quoted, scaled, discount)))
+    def model_spreads(values: Array) -> Array:
+        contracts = [quote.instrument for quote in quoted]
+        return model_values(quoted, price(contracts, build(values), discount))
 
-    return match_quotes(build, spreads, table, np.ones(len(table)), "risk premium")
+    match = match_quotes(model_spreads, np.ones(len(quoted)), quoted, "risk premium")
+    return _calibration(build(match.parameters), quoted, match, by="rating", what="risk premium")

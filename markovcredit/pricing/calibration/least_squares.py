@@ -7,149 +7,283 @@ It minimises::
 by the trust-region reflective method of Branch, Coleman and Li (1999), as SciPy has it. That stays
 strictly inside the bounds, so bounded Gauss-Newton steps finish the fit, and land on them. Each
 parameter is measured in units of its starting value.
+
+Sampled prices use the same random numbers at every evaluation, so they are a fixed function of the
+parameters. With J the Jacobian of the weighted errors, a sampling error e in those shifts the fit
+by -pinv(J) e. The standard error is that of this shift, over independent seeds. Each price's own
+error would not do, since prices that share their paths err together.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from markovcredit._lib.typing import Array
+from markovcredit._lib.sampling import Seed, entropy_of
+from markovcredit._lib.typing import Array, Method
 from markovcredit.errors import InputError, MarkovCreditError
-from markovcredit.pricing.calibration.market import Quote
-from markovcredit.pricing.calibration.matching import Calibration, quote_table
+from markovcredit.model.chain import Chain
+from markovcredit.model.model import Model
+from markovcredit.pricing.calibration.quotes import Quote, market_values, model_values
+from markovcredit.pricing.calibration.results import Calibration, quote_table
+from markovcredit.pricing.cashflows import DiscountLike
+from markovcredit.pricing.results import Price
 from markovcredit.pricing.valuation import price
+from markovcredit.solvers.differences import column_groups
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+type PricingMethod = Method | Literal["conditional"]
 
 MAX_STEPS = 100
 
-_UNIT_OF_ZERO, _DISTANT = 0.01, 10
-_DIFFERENCE, _SMALLEST_SIZE = 1e-6, 1e-2
-_COST_TOLERANCE, _STEP_TOLERANCE, _EXACT = 1e-4, 1e-10, 1e-11
-# A start that misses no quote by more than this share is not worth improving slowly.
-_CLOSE, _CLOSE_TOLERANCE = 1e-4, 0.1
-_AT_ONCE, _FINAL_STEPS, _FINAL_RADIUS = 3, 4, 0.01
-# A combination of parameters is free if doubling it moves the quotes by less than this share.
-_FLAT = 1e-5
+# A parameter that starts at zero has no size of its own, so it takes that of a usual intensity.
+_UNIT_OF_ZERO = 0.01
+# One that has shrunk to less than this share of its start is differenced as if it had not.
+_SMALLEST_SIZE = 1e-2
+# A bound that is more than so many units away is left out until it is crossed.
+_DISTANT = 10
+
+# Weighted errors under this are rounding: the quotes are matched.
+_EXACT = 1e-11
+# The search ends when a step gains less than this share of the cost.
+_LEAST_GAIN = 1e-4
+# A start that misses no quote by more than this share is not worth improving slowly ...
+_CLOSE = 1e-4
+# ... so from there a step must gain this share.
+_LEAST_GAIN_IF_CLOSE = 0.1
+# So small that a flat start is not taken for a minimum.
+_GRADIENT_TOLERANCE = 1e-15
+# A search that ends within so many evaluations may not have got going.
+_AT_ONCE = 3
+
+# The finish only polishes: it takes so many steps, each within this share of every parameter.
+_FINAL_STEPS = 4
+_FINAL_RADIUS = 0.01
+# It ends at a step that leaves more than this share of the error.
+_STALLED = 0.99
+# Its residuals are tiny, so its linear solver must not stop on their size.
+_NO_TOLERANCE = 1e-30
+# A step that ends this near to a bound ends on it.
+_ON_BOUND = 1e-10
+
+# A parameter takes part in a free combination if its weight in that is over this.
+_TAKES_PART = 0.01
+# As many independent samples as stand behind the standard error of a price.
+_REPRICINGS = 16
+
+
+class _Precision(NamedTuple):
+    """What the search can ask of its prices. All are shares of a parameter or of a quote."""
+
+    bump: float
+    """The step of a difference."""
+    is_central: bool
+    """Whether a difference steps to both sides."""
+    least_step: float
+    """The search ends at a shorter step."""
+    flat: float
+    """A combination of parameters is free if doubling it changes the quotes by less."""
+
+
+_EXACT_PRICES = _Precision(bump=1e-6, is_central=False, least_step=1e-10, flat=1e-5)
+# A sampled price jumps a little whenever a parameter changes which branches of the paths are
+# followed. A wide difference spans many such jumps, and a central one is still right to about
+# bump squared. Neither a step nor a slope below that error means anything.
+_SAMPLED_PRICES = _Precision(bump=1e-2, is_central=True, least_step=1e-4, flat=1e-3)
+
+
+@dataclass(frozen=True)
+class Pricer:
+    """Prices quotes on the model that `build` makes from the parameters."""
+
+    build: Callable[[Array], Model | Chain]
+    quotes: Sequence[Quote]
+    discount: DiscountLike
+    method: PricingMethod = "auto"
+    paths: int | None = None
+    seed: Seed = 0
+    """One that gives the same numbers each time: neither None nor a Generator."""
+
+    def prices(self, parameters: Array) -> Sequence[Price]:
+        """The price of each quote's instrument."""
+        instruments = [quote.instrument for quote in self.quotes]
+        model = self.build(parameters)
+        return price(
+            instruments, model, self.discount, method=self.method, paths=self.paths, seed=self.seed
+        )
+
+    def values(self, parameters: Array) -> Array:
+        """The model's figure for each quote."""
+        return model_values(self.quotes, self.prices(parameters))
+
+    def reseeded(self, count: int) -> Iterator[Pricer]:
+        """Copies whose paths are independent of this one's, and of each other's."""
+        for seed in np.random.SeedSequence(entropy_of(self.seed)).spawn(count):
+            yield replace(self, seed=seed)
+
+
+def _are_sampled(prices: Sequence[Price]) -> bool:
+    return any(each.standard_error for each in prices)
+
+
+class Bounds(NamedTuple):
+    """By parameter; infinite where there is none."""
+
+    lower: Array
+    upper: Array
 
 
 @dataclass
 class _Residuals:
     """The weighted errors at x, where the parameters are ``start + unit * (x - 1)``."""
 
-    values: Callable[[Array], Array]
-    market: Array
+    pricer: Pricer
+    precision: _Precision
     root_weights: Array
+    """By quote: the square root of its weight."""
     start: Array
-    lower: Array
-    upper: Array
+    bounds: Bounds
     depends: Array
-    """By quote and parameter: whether the one can move with the other."""
+    """By quote and parameter: whether the one can change with the other."""
     blocked: bool = False
     """Whether the latest step was cut short by parameters that make no valid model."""
 
     def __post_init__(self) -> None:
         self.unit = np.where(self.start == 0, _UNIT_OF_ZERO, np.abs(self.start))
-        self.low, self.high = (1 + (x - self.start) / self.unit for x in (self.lower, self.upper))
+        # The bounds on x.
+        self.low = 1 + (self.bounds.lower - self.start) / self.unit
+        self.high = 1 + (self.bounds.upper - self.start) / self.unit
+        self._market = market_values(self.pricer.quotes)
+        self._groups = column_groups(dict(enumerate(map(np.flatnonzero, self.depends.T))))
         self._known: dict[bytes, Array] = {}
-        self._failed = False
+        self._failed_since_jacobian = False
 
     def parameters(self, x: Array) -> Array:
-        inside = np.clip(self.start + self.unit * (x - 1), self.lower, self.upper)
-        return np.select([x <= self.low, x >= self.high], [self.lower, self.upper], inside)
+        """Exactly on a bound where x is, whatever the rounding."""
+        lower, upper = self.bounds
+        inside = np.clip(self.start + self.unit * (x - 1), lower, upper)
+        return np.select([x <= self.low, x >= self.high], [lower, upper], inside)
 
     def sizes(self, x: Array) -> Array:
         """What counts as a large change in each x."""
         return np.maximum(np.abs(self.parameters(x)) / self.unit, _SMALLEST_SIZE)
 
     def __call__(self, x: Array) -> Array:
-        if (key := x.tobytes()) not in self._known:
+        key = x.tobytes()
+        if key not in self._known:
             try:
-                errors = self.values(self.parameters(x)) - self.market
+                errors = self.pricer.values(self.parameters(x)) - self._market
             except MarkovCreditError:
                 # Such as a negative rate. The solver then tries a shorter step.
-                errors = np.full(len(self.market), np.nan)
+                errors = np.full(len(self._market), np.nan)
             self._known[key] = self.root_weights * errors
         if not np.isfinite(self._known[key]).all():
-            self.blocked = self._failed = True
+            self.blocked = True
+            self._failed_since_jacobian = True
         return self._known[key].copy()
 
     def jacobian(self, x: Array) -> Array:
-        """By forward differences, or backward ones where those leave the valid models."""
-        self.blocked, self._failed = self._failed, False
-        here, slopes = self(x), np.zeros((len(self.market), len(x)))
-        steps = np.minimum(_DIFFERENCE * self.sizes(x), (self.high - self.low) / 2)
+        """By differences, for a group of parameters at once where they share no quote."""
+        # The solver asks for this after each step that it accepts.
+        self.blocked = self._failed_since_jacobian
+        self._failed_since_jacobian = False
+
+        steps = np.minimum(self.precision.bump * self.sizes(x), (self.high - self.low) / 2)
         steps[x + steps > self.high] *= -1
-
-        def differenced(group: list[int], sign: int) -> bool:
-            moved = x.copy()
-            moved[group] += sign * steps[group]
-            inside = ((self.low <= moved) & (moved <= self.high))[group].all()
-            if valid := bool(inside and np.isfinite(self(moved)).all()):
-                change = (self(moved) - here)[:, None] * self.depends[:, group]
-                slopes[:, group] = change / (sign * steps[group])
-            return valid
-
-        for group in _disjoint_groups(self.depends):
-            if not differenced(group, 1):
-                for i in group:
-                    if not differenced([i], 1):
-                        differenced([i], -1)
+        slopes = np.zeros(self.depends.shape)
+        for group in self._groups:
+            slopes[:, group] = self._columns(x, group, steps)
         return slopes
 
+    def _columns(self, x: Array, group: list[int], steps: Array) -> Array:
+        """Those of a group, by forward differences or by whichever stay among the valid models."""
+        forward = self._one_sided(x, group, steps)
+        if forward is not None and not self.precision.is_central:
+            return forward
+        if forward is None and len(group) > 1:
+            return np.hstack([self._columns(x, [column], steps) for column in group])
 
-def _disjoint_groups(depends: Array) -> list[list[int]]:
-    """Groups of parameters that share no quote, and so can be differenced in one pass."""
-    groups: list[list[int]] = []
-    for i, column in enumerate(depends.T):
-        group = next((x for x in groups if not depends[column][:, x].any()), [])
-        if not group:
-            groups.append(group)
-        group.append(i)
-    return groups
+        backward = self._one_sided(x, group, -steps)
+        sides = [side for side in (forward, backward) if side is not None]
+        if not sides:
+            return np.zeros((len(self._market), len(group)))
+        return np.mean(sides, axis=0)
+
+    def _one_sided(self, x: Array, group: list[int], steps: Array) -> Array | None:
+        """A difference to one side, or None if that is out of bounds or makes no valid model."""
+        bumped = x.copy()
+        bumped[group] += steps[group]
+        is_inside = (self.low <= bumped) & (bumped <= self.high)
+        if not is_inside[group].all():
+            return None
+        change = self(bumped) - self(x)
+        if not np.isfinite(change).all():
+            return None
+        return np.where(self.depends[:, group], change[:, None], 0.0) / steps[group]
 
 
 def fit_quotes(
-    build: Callable[[Array], Any],
-    quotes: Sequence[Quote],
-    discount: Any,
+    pricer: Pricer,
     scales: Array,
     start: pd.Series,
-    bounds: tuple[Array, Array],
+    bounds: Bounds,
+    *,
     weights: Array | None = None,
     max_steps: int = MAX_STEPS,
     depends: Array | None = None,
 ) -> Calibration:
-    """Fit the parameters from which `build` makes a model. `scales` are the sizes of the quotes."""
-    instruments, market = [x.instrument for x in quotes], np.array([x.market for x in quotes])
+    """Fit the parameters to the pricer's quotes, whose sizes are `scales`.
 
-    def values(parameters: Array) -> Array:
-        found = price(instruments, build(parameters), discount)
-        return np.array([quote.in_model(x) for quote, x in zip(quotes, found)])
-
-    if not (finite := np.isfinite(values(start.to_numpy()))).all():
+    `depends` says, by quote and parameter, whether the one can change with the other.
+    """
+    quotes = pricer.quotes
+    first_prices = pricer.prices(start.to_numpy())
+    finite = np.isfinite(model_values(quotes, first_prices))
+    if not finite.all():
         raise InputError(f"{quotes[int(finite.argmin())]} has no value at the starting parameters")
-    weights = scales**-2 if weights is None else weights
-    # Only the ratios of the weights matter, so the tolerances can be absolute.
-    root_weights = np.sqrt(weights) / (np.sqrt(weights) * scales).max()
-    depends = np.ones((len(quotes), len(start)), bool) if depends is None else depends
-    residuals = _Residuals(values, market, root_weights, start.to_numpy(), *bounds, depends)
+
+    if weights is None:
+        weights = scales**-2
+    if depends is None:
+        depends = np.ones((len(quotes), len(start)), bool)
+    residuals = _Residuals(
+        pricer=pricer,
+        precision=_SAMPLED_PRICES if _are_sampled(first_prices) else _EXACT_PRICES,
+        # Only the ratios of the weights matter, so the tolerances can be absolute.
+        root_weights=np.sqrt(weights) / (np.sqrt(weights) * scales).max(),
+        start=start.to_numpy(),
+        bounds=bounds,
+        depends=depends,
+    )
     x, converged = _minimum(residuals, max_steps)
+
     parameters = residuals.parameters(x)
-    on_bound = (parameters == bounds[0]) | (parameters == bounds[1])
-    free = _unidentified(residuals.jacobian(x) * np.maximum(residuals.sizes(x), 1), on_bound)
-    labels = pd.Index([quote.label for quote in quotes])
-    table = quote_table(pd.Series(market, labels), values(parameters), [x.kind for x in quotes])
+    on_bound = (parameters == bounds.lower) | (parameters == bounds.upper)
+    sizes = np.maximum(residuals.sizes(x), 1)
+    slopes = residuals.jacobian(x) * sizes
+    unidentified = _unidentified(slopes, on_bound, residuals.precision.flat)
+
+    prices = pricer.prices(parameters)
+    sampling_errors = None
+    if _are_sampled(prices):
+        sampling_errors = _sampling_errors(residuals, parameters, slopes) * sizes * residuals.unit
+        sampling_errors[unidentified] = np.inf
+
+    table = quote_table(quotes, model_values(quotes, prices))
     return Calibration(
-        build(parameters),
-        table["error"],
-        pd.Series(parameters, start.index, name=start.name),
-        table.assign(weight=weights),
-        bool(converged or np.abs(residuals(x)).max() < _EXACT),
-        tuple(start.index[on_bound]),
-        tuple(start.index[free]),
+        model=pricer.build(parameters),
+        errors=table["error"],
+        parameters=pd.Series(parameters, start.index, name=start.name),
+        quotes=table.assign(weight=weights),
+        converged=bool(converged or np.abs(residuals(x)).max() < _EXACT),
+        on_bounds=tuple(start.index[on_bound]),
+        unidentified=tuple(start.index[unidentified]),
         _one_for_each=False,
+        _sampling_errors=sampling_errors,
     )
 
 
@@ -158,35 +292,57 @@ def _minimum(residuals: _Residuals, max_steps: int) -> tuple[Array, bool]:
     from scipy import optimize
 
     start = np.ones(len(residuals.start))
-    if (error := np.abs(residuals(start)).max()) < _EXACT:
+    first_error = np.abs(residuals(start)).max()
+    if first_error < _EXACT:
         return start, True
 
-    def solve(x: Array, low: Array, high: Array, gain: float = _COST_TOLERANCE) -> Any:
-        options: Any = {"ftol": gain, "xtol": _STEP_TOLERANCE, "gtol": 1e-15}
+    def search(x: Array, box: Bounds, least_gain: float) -> OptimizeResult:
         # A Jacobian of zeros has SciPy divide by zero on its way to a step of zero.
         with np.errstate(divide="ignore", invalid="ignore"):
             return optimize.least_squares(
-                residuals, x, residuals.jacobian, (low, high), max_nfev=max_steps + 1, **options
+                residuals,
+                x,
+                jac=residuals.jacobian,
+                bounds=box,
+                ftol=least_gain,
+                xtol=residuals.precision.least_step,
+                gtol=_GRADIENT_TOLERANCE,
+                max_nfev=max_steps + 1,
             )
 
     # The method lengthens its steps towards a distant bound, and huge rates are slow to price.
     # So such a bound is left out until it is crossed.
-    low, high = residuals.low, residuals.high
-    near = np.where(low < -_DISTANT, -np.inf, low), np.where(high > _DISTANT, np.inf, high)
-    is_close = error < _CLOSE
-    solved = solve(start, *near, _CLOSE_TOLERANCE if is_close else _COST_TOLERANCE)
-    if not is_close and solved.status > 0 and solved.nfev <= _AT_ONCE and solved.cost > _EXACT:
-        # From a start that is far too small, the first steps gain so little that the search ends.
-        promised = optimize.lsq_linear(
-            solved.jac, -solved.fun, (near[0] - solved.x, near[1] - solved.x)
-        )
-        if promised.cost < solved.cost / 2:
-            solved = solve(solved.x, *near, _EXACT)
-    if ((solved.x < low) | (solved.x > high)).any():
-        solved = solve(solved.x.clip(low, high), low, high)
-    if solved.status > 0 and not residuals.blocked:
-        return _finished(residuals, solved.x), True
-    return solved.x, False
+    full = Bounds(residuals.low, residuals.high)
+    near = Bounds(
+        np.where(full.lower < -_DISTANT, -np.inf, full.lower),
+        np.where(full.upper > _DISTANT, np.inf, full.upper),
+    )
+    if first_error < _CLOSE:
+        result = search(start, near, _LEAST_GAIN_IF_CLOSE)
+    else:
+        result = search(start, near, _LEAST_GAIN)
+        if _ended_too_soon(result, near):
+            result = search(result.x, near, _EXACT)
+    if ((result.x < full.lower) | (result.x > full.upper)).any():
+        result = search(result.x.clip(*full), full, _LEAST_GAIN)
+
+    if result.success and not residuals.blocked:
+        return _finished(residuals, result.x), True
+    return result.x, False
+
+
+def _ended_too_soon(result: OptimizeResult, box: Bounds) -> bool:
+    """Whether the search ended at once, though a full Gauss-Newton step would halve the cost.
+
+    From a start that is far too small, the first steps gain so little that this happens.
+    """
+    from scipy import optimize
+
+    if not (result.success and result.nfev <= _AT_ONCE and result.cost > _EXACT):
+        return False
+    room = (box.lower - result.x, box.upper - result.x)
+    promised = optimize.lsq_linear(result.jac, -result.fun, room)
+    return bool(promised.cost < result.cost / 2)
 
 
 def _finished(residuals: _Residuals, x: Array) -> Array:
@@ -194,32 +350,52 @@ def _finished(residuals: _Residuals, x: Array) -> Array:
     from scipy import optimize
 
     for _ in range(_FINAL_STEPS):
-        here, radius = residuals(x), _FINAL_RADIUS * np.maximum(residuals.sizes(x), 1)
-        below, above = residuals.low - x, residuals.high - x
-        box = np.maximum(below, -radius), np.minimum(above, radius)
-        step = optimize.lsq_linear(residuals.jacobian(x), -here, box, "bvls", tol=1e-30).x
-        ends = [step <= below + _STEP_TOLERANCE, step >= above - _STEP_TOLERANCE]
-        moved = np.select(ends, [residuals.low, residuals.high], x + step)
-        before, after = np.linalg.norm(here), np.linalg.norm(residuals(moved))
-        if not after <= max(float(before), _EXACT):
+        errors = residuals(x)
+        radius = _FINAL_RADIUS * np.maximum(residuals.sizes(x), 1)
+        to_low = residuals.low - x
+        to_high = residuals.high - x
+        room = (np.maximum(to_low, -radius), np.minimum(to_high, radius))
+        step = optimize.lsq_linear(
+            residuals.jacobian(x), -errors, room, "bvls", tol=_NO_TOLERANCE
+        ).x
+        lands = [step <= to_low + _ON_BOUND, step >= to_high - _ON_BOUND]
+        trial = np.select(lands, [residuals.low, residuals.high], x + step)
+
+        before = float(np.linalg.norm(errors))
+        after = float(np.linalg.norm(residuals(trial)))
+        does_no_harm = after <= max(before, _EXACT)  # false for NaN too
+        if not does_no_harm:
             break
-        x = moved
-        if after < _EXACT or after > 0.99 * before:
+        x = trial
+        if after < _EXACT or after > _STALLED * before:
             break
     return x
 
 
-def _unidentified(slopes: Array, on_bound: Array) -> Array:
+def _unidentified(slopes: Array, on_bound: Array, flat: float) -> Array:
     """Which parameters take part in a change that leaves the quotes as they are."""
-    free = np.linalg.norm(slopes, axis=0) < _FLAT
-    if (inside := ~on_bound & ~free).any():
-        _, singular, directions = np.linalg.svd(slopes[:, inside])
-        rank = np.count_nonzero(singular > _FLAT * max(singular[0], 1.0))
-        free[inside] = np.linalg.norm(directions[rank:], axis=0) > 0.01
+    free = np.linalg.norm(slopes, axis=0) < flat
+    others = ~on_bound & ~free
+    if others.any():
+        _, singular, directions = np.linalg.svd(slopes[:, others])
+        rank = np.count_nonzero(singular > flat * max(singular[0], 1.0))
+        free[others] = np.linalg.norm(directions[rank:], axis=0) > _TAKES_PART
     return free
+
+
+def _sampling_errors(residuals: _Residuals, parameters: Array, slopes: Array) -> Array:
+    """The standard deviation of the fit from seed to seed, in the units of the `slopes`' columns.
+
+    A parameter on a bound counts as free, since other paths might have left it inside.
+    """
+    samples = [pricer.values(parameters) for pricer in residuals.pricer.reseeded(_REPRICINGS)]
+    weighted = residuals.root_weights * (samples - np.mean(samples, axis=0))
+    shifts = np.linalg.pinv(slopes, residuals.precision.bump**2) @ weighted.T
+    return shifts.std(axis=1, ddof=1)
 
 
 def worst_miss(fit: Calibration, scales: Array) -> tuple[int, float]:
     """The weighted quote that is missed by the largest share of its credit risk, and that share."""
-    shares = np.abs(fit.errors.to_numpy()) / scales * (fit.quotes["weight"].to_numpy() > 0)
+    has_weight = fit.quotes["weight"].to_numpy() > 0
+    shares = np.where(has_weight, np.abs(fit.errors.to_numpy()) / scales, 0.0)
     return int(shares.argmax()), float(shares.max())
