@@ -1,6 +1,6 @@
 """The loop that adds independent terms on a lattice, a row at a time so that it stays in cache.
 
-Each term turns the distribution p into p'(k) = sum over its cells c of q(c) p(k - c).
+Each term turns the distribution p into p'(k) = sum over its points c of q(c) p(k - c).
 
 Reference: Andersen, Sidenius and Basu (2003), All your hedges in one basket, Risk 16(11).
 """
@@ -11,51 +11,84 @@ from markovcredit._lib.typing import Array
 
 @inlined
 def _scale(target: Array, source: Array, factor: float) -> None:
+    """Set the start of the vector `target` to `factor` times the vector `source`."""
     for k in range(len(source)):
         target[k] = factor * source[k]
 
 
 @inlined
 def _add(target: Array, source: Array, factor: float) -> None:
+    """Add `factor` times the vector `source` to the start of the vector `target`."""
     for k in range(len(source)):
         target[k] += factor * source[k]
 
 
 @jit
 def convolve_rows(
-    bounds: Array, cells: Array, values: Array, floor: float, work: Array, out: Array
+    offsets: Array, points: Array, probabilities: Array, floor: float, work: Array, out: Array
 ) -> None:
-    """Fill `out[row, point]`, which is zero; its last point takes all that lies at or beyond it.
+    """Find the distribution of a sum of independent terms, for each row of their probabilities.
 
-    Term i has the increasing `cells[bounds[i]:bounds[i + 1]]`, from 0, and `values[cell, row]`.
-    Probabilities under `floor` are dropped from both ends.
+    Parameters
+    ----------
+    offsets : ndarray of int, shape (terms + 1,)
+        Term i has the outcomes from ``offsets[i]`` up to ``offsets[i + 1]``.
+    points : ndarray of int, shape (outcomes,)
+        The lattice point of each outcome. Those of one term increase from 0.
+    probabilities : ndarray of float, shape (outcomes, rows)
+        The probability of each outcome. A row is a time, or a path of the drivers.
+    floor : float
+        Probabilities under this are dropped from both ends of the sum so far.
+    work : ndarray of float, shape (2, lattice points + points.max() + 1)
+        Scratch space, for the distribution before a term and after it.
+    out : ndarray of float, shape (rows, lattice points)
+        Zeros, which are filled with the distribution of the sum. The last point takes all that
+        lies at or beyond it.
     """
     last = out.shape[1] - 1
     for row in range(len(out)):
-        old, new = work[0], work[1]
-        old[0], low, high, beyond = 1.0, 0, min(last, 1), 1.0 * (last == 0)
-        for term in range(len(bounds) - 1):
-            first, end = bounds[term], bounds[term + 1]
-            top = min(high + cells[end - 1], last)
-            _scale(new[low:high], old[low:high], values[first, row])
-            for k in range(high, top):
+        # The sum so far has the probabilities `old[low:high]`, and `beyond` from `last` on.
+        old = work[0]
+        new = work[1]
+        old[0] = 1.0
+        low = 0
+        high = min(last, 1)
+        beyond = 1.0 if last == 0 else 0.0
+
+        for term in range(len(offsets) - 1):
+            first = offsets[term]
+            end = offsets[term + 1]
+
+            # The term's first outcome adds nothing to the sum.
+            new_high = min(high + points[end - 1], last)
+            _scale(new[low:high], old[low:high], probabilities[first, row])
+            for k in range(high, new_high):
                 new[k] = 0.0
-            total, tail, summed = 0.0, 0.0, high
-            for j in range(first, end):
-                total += values[j, row]
-            beyond *= total
-            for j in range(first + 1, end):
-                # What passes the last point needs no place of its own.
-                fits = max(min(high, last - cells[j]), low)
-                _add(new[low + cells[j] :], old[low:fits], values[j, row])
-                for k in range(summed, fits, -1):
-                    tail += old[k - 1]
-                summed = fits
-                beyond += values[j, row] * tail
-            old, new, high = new, old, top
+
+            # What has reached the last point stays there, whatever the outcome.
+            term_mass = 0.0
+            for outcome in range(first, end):
+                term_mass += probabilities[outcome, row]
+            beyond *= term_mass
+
+            # Each other outcome shifts `old[low:split]`, and takes the tail to the last point.
+            tail_mass = 0.0
+            tail_start = high
+            for outcome in range(first + 1, end):
+                split = max(min(high, last - points[outcome]), low)
+                _add(new[low + points[outcome] :], old[low:split], probabilities[outcome, row])
+                for k in range(tail_start, split, -1):
+                    tail_mass += old[k - 1]
+                tail_start = split
+                beyond += probabilities[outcome, row] * tail_mass
+
+            # The new distribution, without its negligible ends, is the next term's old one.
+            old, new = new, old
+            high = new_high
             while high > low and old[high - 1] < floor:
                 high -= 1
             while low < high and old[low] < floor:
                 low += 1
+
         _scale(out[row, low:high], old[low:high], 1.0)
         out[row, last] = beyond
