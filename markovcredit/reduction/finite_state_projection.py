@@ -9,25 +9,23 @@ the chemical master equation, Journal of Chemical Physics 124.
 """
 
 import math
+from collections.abc import Iterable
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from markovcredit._lib.cost import require_affordable
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array
-from markovcredit.errors import MethodError, TooLargeError
+from markovcredit.errors import MethodError, TooLargeError, keyword
 from markovcredit.reduction import stopping
+from markovcredit.reduction.likely_states import fewest_states, first_hazards, least_hazards
 from markovcredit.reduction.plan import Node, solve
 from markovcredit.reduction.questions import Planner, Question, Sum, SumDistribution
-from markovcredit.reduction.stopping import enumerated_sum, stopped_work
 from markovcredit.solvers.costs import forward_costs
 from markovcredit.solvers.forward import evolve
 from markovcredit.solvers.protocols import identity
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.component import Component
-from markovcredit.statespace.effects import Group
 from markovcredit.statespace.enumerated import (
     LOST,
     NEVER_STOP,
@@ -37,167 +35,163 @@ from markovcredit.statespace.enumerated import (
 )
 from markovcredit.statespace.generator import fits_in_memory
 
-_MAX_MOVES = 2**28
-_NODES, _MANY_NAMES = 4, 300
-_BINS_A_NAT, _BINS = 4, 2048
-_HINT = "raise it, shorten the horizon, use portfolio.risk, or use Monte Carlo (simulate)"
+# A stopped chain of up to this much work, in states of the grid, is solved exactly instead.
+_CHEAP_WORK = 2**22
+# Every transition out of the kept states is looked at in each round, so they are limited.
+_MAX_TRANSITIONS = 2**28
+# Growing solves the chain again and again: it is counted as this many solves of its final size.
+_SOLVES_TO_GROW = 4
+# While the chain grows, it is read at so many times between one break in the rates and the next.
+_READINGS_A_STEP = 4
+# An enumerated chain spells out every pair of names, so a book of more is first judged without it.
+_MANY_NAMES = 300
+# Growing stops at this share of the tolerance, since the answer is solved again at other times.
+_TARGET_SHARE = 0.999
+# The shares of the tolerance for the transitions that a round ignores: those that are each too
+# unlikely to be ranked, and those that are ranked lowest.
+_UNRANKED_SHARE = 1 / 16
+_LOWEST_RANKED_SHARE = 1 / 2
+# A starting state may have emptied by the first reading, so it is given this share of that time.
+_START_SHARE = 1 / 8
+
+_CURE = "raise it, shorten the horizon, use portfolio.risk, or use Monte Carlo (simulate)"
 
 
-def truncate(compiled: CompiledModel, question: Question, plan: Planner) -> Node[Any] | None:
+def truncate(
+    compiled: CompiledModel, question: Question, plan: Planner
+) -> Node[SumDistribution] | None:
     """Leave out unlikely states, if a tolerance allows it and stopping is not cheap anyway."""
-    if not isinstance(question, Sum) or not (tolerance := question.tolerance):
+    if not isinstance(question, Sum) or not question.tolerance:
         return None
+    tolerance = question.tolerance
     rule = StoppingRule(question.names, question.cap) if question.cap else NEVER_STOP
-    if stopped_work(compiled, rule) <= 2**22:
+    if stopping.stopped_work(compiled, rule) <= _CHEAP_WORK:
         return None
-    fan_out = _fan_out(compiled)
-    most = compiled.size // (4 * stopping.ENUMERATED_COST) if fits_in_memory(compiled) else math.inf
-    begin, end = question.times.start, float(question.times.values.max())
-    cuts = [begin, *(t for t in compiled.breaks if begin < t < end), end]
-    nodes = np.concatenate([np.linspace(a, b, _NODES + 1)[1:] for a, b in pairwise(cuts)])
 
-    def require_few(hazards: Array) -> None:
-        in_pools = (1 - tolerance) * _fewest_counts(compiled, hazards)
-        fewest = min(max(_fewest_states(hazards, tolerance), in_pools), rule.count_states(compiled))
-        if fewest * fan_out > _MAX_MOVES:
-            raise TooLargeError(
-                f"tolerance={tolerance:g} needs over {_MAX_MOVES // fan_out:,} states; {_HINT}"
-            )
-
+    cuts = _cuts(compiled, question.times)
+    readings = _reading_times(cuts)
     if len(compiled.names) > _MANY_NAMES:
-        # The chain spells out every pair of names, so a large book is judged without it first.
-        require_few(_least_hazards(compiled, cuts))
+        _require_few_states(compiled, rule, tolerance, least_hazards(compiled, cuts))
     chain = EnumeratedChain(compiled, rule)
-    if math.isinf(most):
-        require_few(_first_hazards(chain, nodes, begin))
+
+    most_states: float
+    if fits_in_memory(compiled):
+        # Beyond so many states, it is cheaper to solve the whole grid.
+        most_states = compiled.size // (_SOLVES_TO_GROW * stopping.ENUMERATED_COST)
+    else:
+        most_states = math.inf
+        _require_few_states(compiled, rule, tolerance, first_hazards(chain, readings))
 
     def solver(times: TimeGrid) -> SumDistribution:
-        if _grow(chain, TimeGrid(nodes, begin), tolerance, most):
-            require_affordable(forward_costs(chain, times, question.method))
-            return enumerated_sum(question, chain, times)
-        return question.solve(compiled).answer()
+        if not _grow(chain, readings, tolerance, most_states):
+            return question.solve(compiled).answer()
+        require_affordable(forward_costs(chain, times, question.method))
+        return stopping.enumerated_sum(question, chain, times)
 
     kept = f"keep only the states that carry all but {tolerance:.3g}; only solving tells how many"
-    return solve(solver, question.times, tuple, 0, kept)
+    return solve(solver, question.times, costs=lambda: (), work=0, reduction=kept)
 
 
-def _fan_out(compiled: CompiledModel) -> int:
-    return sum(-(-len(c.origin) // c.size) for c in compiled.components) + len(compiled.shocks)
+def _cuts(compiled: CompiledModel, times: TimeGrid) -> list[float]:
+    """The start, the last of the `times`, and the breaks in the rates between those."""
+    end = float(times.values.max())
+    breaks = [t for t in compiled.breaks if times.start < t < end]
+    return [times.start, *breaks, end]
 
 
-def _grow(enumerated: EnumeratedChain, grid: TimeGrid, tolerance: float, most: float) -> bool:
-    """Add states until at most `tolerance` is lost; or give up at `most` of them."""
-    begin, nodes, fan_out = grid.start, grid.values, _fan_out(enumerated.compiled)
-    middles = nodes - np.diff(nodes, prepend=begin) / 2
-    samples = middles if enumerated.compiled.has_functions else middles[::_NODES]
+def _reading_times(cuts: list[float]) -> TimeGrid:
+    steps = [np.linspace(begin, end, _READINGS_A_STEP + 1)[1:] for begin, end in pairwise(cuts)]
+    return TimeGrid(np.concatenate(steps), cuts[0])
+
+
+def _transitions_a_state(compiled: CompiledModel) -> int:
+    """About how many transitions lead out of one joint state."""
+    own = sum(
+        math.ceil(len(component.origin) / component.size) for component in compiled.components
+    )
+    return own + len(compiled.shocks)
+
+
+def _require_few_states(
+    compiled: CompiledModel, rule: StoppingRule, tolerance: float, hazards: Array
+) -> None:
+    """Raise at once if even a low guess at the states to be kept is too many."""
+    n_states = min(fewest_states(compiled, hazards, tolerance), rule.count_states(compiled))
+    fan_out = _transitions_a_state(compiled)
+    if n_states * fan_out > _MAX_TRANSITIONS:
+        raise TooLargeError(
+            f"{keyword('tolerance', tolerance)} needs over {_MAX_TRANSITIONS // fan_out:,} states",
+            cure=_CURE,
+        )
+
+
+def _grow(chain: EnumeratedChain, readings: TimeGrid, tolerance: float, most_states: float) -> bool:
+    """Add states until at most `tolerance` is lost; or return False, beyond `most_states`."""
+    fan_out = _transitions_a_state(chain.compiled)
+    gaps = np.diff(readings.values, prepend=readings.start)
+    rate_times = readings.values - gaps / 2
+    if not chain.compiled.has_functions:
+        # One time shows the rates of a whole step.
+        rate_times = rate_times[::_READINGS_A_STEP]
+
     while True:
-        start = enumerated.start_vector()
         # How large the chain must grow is known only now, so each round is judged by itself.
-        require_affordable(forward_costs(enumerated, grid, "auto", read=identity))
-        found = evolve(enumerated, start, grid).values
-        # A margin, since the answer is solved for again at other times.
-        if (lost := found[-1, LOST]) <= 0.999 * tolerance:
+        require_affordable(forward_costs(chain, readings, "auto", read=identity))
+        start = chain.start_vector()
+        distributions = evolve(chain, start, readings).values
+        lost = distributions[-1, LOST]
+        if lost <= _TARGET_SHARE * tolerance:
             return True
+
         # Only a ranking is needed, so the time in each state is taken roughly.
-        spent = start * (nodes[0] - begin) / 8 + np.diff(nodes, prepend=begin) @ found
-        leaks = [
-            _leaks(enumerated, t, spent, tolerance / (16 * enumerated.size * fan_out))
-            for t in samples
-        ]
-        moves = Moves(*map(np.concatenate, zip(*(x for batches in leaks for x in batches))))
-        if not len(moves.rates):
-            moves = Moves(*map(np.concatenate, zip(*(x for x, _ in enumerated.moves(None)))))
-        order = np.argsort(moves.rates)
-        left = np.cumsum(moves.rates[order]) * lost < tolerance / 2 * moves.rates.sum()
-        if not enumerated.add([Moves(*(values[order[~left]] for values in moves))]):
+        time_spent = start * gaps[0] * _START_SHARE + gaps @ distributions
+        floor = _UNRANKED_SHARE * tolerance / (chain.size * fan_out)
+        leaks = _joined(batch for t in rate_times for batch in _leaks(chain, t, time_spent, floor))
+        if not len(leaks.rates):
+            # None is likely enough to be ranked, so every transition is followed.
+            leaks = _joined(batch for batch, _ in chain.moves(None))
+
+        n_added = chain.add([_likeliest(leaks, lost, tolerance)])
+        if not n_added:
             raise MethodError(f"the states that carry the last {lost:.3g} cannot be found")
-        if enumerated.size > most:
+        if chain.size > most_states:
             return False
-        if enumerated.size * fan_out > _MAX_MOVES:
+        if chain.size * fan_out > _MAX_TRANSITIONS:
             raise TooLargeError(
-                f"tolerance={tolerance:g} needs over {enumerated.size:,} states, and {lost:.3g} is "
-                f"still left out; {_HINT}"
+                f"{keyword('tolerance', tolerance)} needs over {chain.size:,} states, and "
+                f"{lost:.3g} is still left out",
+                cure=_CURE,
             )
 
 
-def _may_slow(component: Component) -> bool:
-    factors = (e.amounts[e.multiplicity > 0] for e in component.links if e.kind == "multiply")
-    return bool(
-        component.base_rates.sources or component.may_cancel or any((x < 1).any() for x in factors)
-    )
+def _leaks(chain: EnumeratedChain, t: float, time_spent: Array, floor: float) -> list[Moves]:
+    """In batches: the transitions that leave the kept states with a probability over `floor`.
 
-
-def _least_hazards(compiled: CompiledModel, cuts: list[float]) -> Array:
-    """Each component's integrated rate of leaving its start, under its mildest contagion."""
-    starts = {x.sources[0]: x.values for x in compiled.start if len(x.sources) == 1}
-    hazards, floors = np.zeros(len(compiled.components)), dict[Any, Any]()
-    for begin, end in pairwise(cuts):
-        for i, c in enumerate(compiled.at((begin + end) / 2).components):
-            if c.name in starts and not c.base_rates.sources:
-                if c.links not in floors:
-                    floors[c.links] = _least_multiplier(c)
-                rates = c.multiplicity * c.base_rates.values * floors[c.links]
-                hazards[i] += (end - begin) * (rates @ starts[c.name][c.origin])
-    return hazards
-
-
-def _least_multiplier(component: Component) -> float:
-    least = 1.0 - component.may_cancel
-    for link in (x for x in component.links if x.kind == "multiply"):
-        count = len(link.source.names) if isinstance(link.source, Group) else 1
-        least *= (np.minimum(link.amounts, 1.0) ** link.multiplicity).min() ** count
-    return least
-
-
-def _first_hazards(enumerated: EnumeratedChain, nodes: Array, begin: float) -> Array:
-    """Each component's integrated rate while nothing has moved; none, if some rate may fall."""
-    compiled, start, gaps = (
-        enumerated.compiled,
-        enumerated.start_vector(),
-        np.diff(nodes, prepend=begin),
-    )
-    hazards = np.zeros(len(compiled.components) + len(compiled.shocks))
-    for t, gap in zip(nodes - gaps / 2, gaps):
-        if any(map(_may_slow, (numeric := enumerated.numeric(t)).components)):
-            return np.zeros(0)
-        for moves, _ in enumerated.moves(numeric):
-            np.add.at(hazards, moves.movers, gap * moves.rates * start[moves.rows])
-    return hazards[: len(compiled.components)]
-
-
-def _fewest_counts(compiled: CompiledModel, hazards: Array) -> float:
-    """As low a guess for pools: a binomial probability is at most about 0.4 / its deviation."""
-    count = 1.0
-    for c, hazard in zip(compiled.components, hazards.tolist()):
-        rates, names = c.base_rates.values, c.n_obligors
-        is_plain_pool = 1 < names == len(c.origin) and not c.is_rated_pool
-        if is_plain_pool and rates.dtype == float and (np.diff(rates) >= 0).all():
-            alive = math.exp(-hazard / names)
-            count *= max(1.0, math.sqrt(names * alive * (1 - alive)) / 0.4)
-    return count
-
-
-def _fewest_states(hazards: Array, tolerance: float) -> float:
-    """A quick, low guess: the likely sets of names to have moved, were no rate ever to rise."""
-    # The sets are binned by how much less likely they are than the empty one.
-    sets, mass = np.eye(1, _BINS).repeat(2, axis=0)
-    for hazard in hazards.tolist():
-        odds = math.expm1(min(hazard, math.log(2)))
-        if odds > 0 and (shift := round(-_BINS_A_NAT * math.log(odds))) < _BINS:
-            sets[shift:] = np.minimum(sets[shift:] + sets[: _BINS - shift], 1e200)
-            mass[shift:] += odds * mass[: _BINS - shift]
-            mass /= mass.sum()
-    needed = np.cumsum(mass[::-1])[::-1] > tolerance
-    return float(sets[needed][:-1].sum())
-
-
-def _leaks(enumerated: EnumeratedChain, t: float, spent: Array, floor: float) -> list[Moves]:
-    """The transitions that leave the chain, each with its probability in place of its rate."""
-    found = []
+    Each has that probability in place of its rate: its rate at `t`, times the `time_spent` in the
+    state that it leaves.
+    """
+    batches = []
     with np.errstate(divide="ignore"):
-        for moves, _ in enumerated.moves(enumerated.numeric(t)):
-            moves = moves._replace(rates=moves.rates * spent[moves.rows])
-            chosen = np.flatnonzero(moves.rates > floor)
-            chosen = chosen[enumerated.find(moves.keys[chosen]) == enumerated.size + LOST]
-            found.append(Moves(*(values[chosen] for values in moves)))
-    return found
+        for transitions, _ in chain.moves(chain.numeric(t)):
+            probabilities = transitions.rates * time_spent[transitions.rows]
+            likely = np.flatnonzero(probabilities > floor)
+            is_leak = chain.find(transitions.keys[likely]) == chain.size + LOST
+            batches.append(_selected(transitions._replace(rates=probabilities), likely[is_leak]))
+    return batches
+
+
+def _likeliest(leaks: Moves, lost: float, tolerance: float) -> Moves:
+    """The leaks, without the least likely ones whose part of what is `lost` can be tolerated."""
+    order = np.argsort(leaks.rates)
+    # The rough probabilities only share out what is lost. Both sides are times their sum.
+    lost_so_far = np.cumsum(leaks.rates[order]) * lost
+    is_tolerated = lost_so_far < _LOWEST_RANKED_SHARE * tolerance * leaks.rates.sum()
+    return _selected(leaks, order[~is_tolerated])
+
+
+def _joined(batches: Iterable[Moves]) -> Moves:
+    return Moves(*(np.concatenate(field) for field in zip(*batches)))
+
+
+def _selected(transitions: Moves, which: Array) -> Moves:
+    return Moves(*(field[which] for field in transitions))

@@ -1,16 +1,16 @@
-"""The joint distribution of every pair of names, from fewer or smaller solves."""
+"""The joint distribution of every pair of names, from fewer or smaller solves.
+
+An answer has the shape (times, names, names, 2, 2): at each time, a two-by-two table for each pair.
+"""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import combinations
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from markovcredit._lib.arrays import array_key
-from markovcredit._lib.cost import require_affordable
-from markovcredit._lib.limits import require_time
+from markovcredit._lib.cost import Cost, require_affordable
 from markovcredit._lib.typing import Array, Name
 from markovcredit.reduction.lumping import exchangeable_classes, lumped
 from markovcredit.reduction.plan import Node
@@ -19,78 +19,118 @@ from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import ancestors, count_states, submodel
 from markovcredit.statespace.generator import joint_memory
 
-_MAX_PAIRS = 300
-_SECONDS_A_STATE, _SECONDS_A_SOLVE = 1.5e-7, 2e-3
+# Each pair of classes is planned by itself, so their number is limited.
+_MAX_CLASS_PAIRS = 300
+# Keeping two names out of their classes adds states, so the lumped size is taken so many times.
+_LUMPED_SIZE_MARGIN = 16
+# The rough time of solving a submodel: for each of its states, and however small it is.
+_SECONDS_A_STATE = 1.5e-7
+_SECONDS_A_SOLVE = 2e-3
+# A count of states is cut off here, far beyond any time limit, so that it fits in a float.
+_HOPELESS_STATES = 10**30
 
 
-def exchange_pairs(compiled: CompiledModel, question: Question, plan: Planner) -> Node[Any] | None:
+def exchange_pairs(
+    compiled: CompiledModel, question: Question, plan: Planner
+) -> Node[Array] | None:
     """Let one pair stand for all that are exchangeable with it, and lump the other names."""
     if not isinstance(question, Pairs):
         return None
     starts = {table.sources[0]: array_key(table.values) for table in compiled.start}
-    classes = {names[0]: names for names in exchangeable_classes(compiled, starts)}
-    copies = {name for names in classes.values() for name in names[1:]}
-    groups = [classes.get(name, [name]) for name in compiled.obligors if name not in copies]
-    if not classes or math.comb(len(groups) + 1, 2) > _MAX_PAIRS:
+    by_first_name = {names[0]: names for names in exchangeable_classes(compiled, starts)}
+    if not by_first_name:
         return None
-    pairs = [(a, b) for i, a in enumerate(groups) for b in groups[i:]]
-    if 16 * len(pairs) * lumped(compiled, {}, {})[0].size >= compiled.size:
+
+    # A name that is exchangeable with no other is a class by itself.
+    copies = {name for names in by_first_name.values() for name in names[1:]}
+    classes = [by_first_name.get(name, [name]) for name in compiled.obligors if name not in copies]
+    if math.comb(len(classes) + 1, 2) > _MAX_CLASS_PAIRS:
+        return None
+
+    class_pairs = [(first, second) for i, first in enumerate(classes) for second in classes[i:]]
+    lumped_states = lumped(compiled, marks={}, amounts={}).compiled.size
+    if _LUMPED_SIZE_MARGIN * len(class_pairs) * lumped_states >= compiled.size:
         return None
 
     def combine(answers: Iterator[Array]) -> Array:
-        tables, place = _blank(question)
-        for (a, b), found in zip(pairs, answers):
-            rows, columns = place(a), place(b)
-            tables[:, rows[:, None], columns] = found[:, 0, 1, None, None]
-            tables[:, columns[:, None], rows] = found[:, 1, 0, None, None]
-            tables[:, rows, rows] = found[:, 0, 0, None]
+        tables = _empty_tables(question)
+        position = _name_positions(question)
+        for (first, second), pair in zip(class_pairs, answers):
+            rows = np.array([position[name] for name in first])
+            columns = np.array([position[name] for name in second])
+            tables[:, rows[:, None], columns] = pair[:, 0, 1, None, None]
+            tables[:, columns[:, None], rows] = pair[:, 1, 0, None, None]
+            tables[:, rows, rows] = pair[:, 0, 0, None]
         return tables
 
-    return Node([plan(compiled, question.of((a[0], b[-1]))) for a, b in pairs], combine)
+    # Where a class is paired with itself, its first and last names make the pair.
+    children = [
+        plan(compiled, question.of((first[0], second[-1]))) for first, second in class_pairs
+    ]
+    return Node(children, combine)
 
 
-def cover_pairs(compiled: CompiledModel, question: Question, plan: Planner) -> Node[Any] | None:
-    """Solve submodels, as few as is cheap, such that each pair lies within one."""
+def cover_pairs(compiled: CompiledModel, question: Question, plan: Planner) -> Node[Array] | None:
+    """Solve a few submodels, such that each pair lies within one."""
     if not isinstance(question, Pairs):
         return None
-    needs = []
+    ancestries = []
     for name in question.names:
-        needs.append(frozenset(ancestors(compiled, [name])))
-        require_affordable([joint_memory(compiled.axes(needs[-1]))])
-    _require_solves(math.comb(len(set(needs)), 2), 0)
-    wanted = dict.fromkeys(a | b for a, b in combinations(needs, 2)) or needs
-    chosen: list[frozenset[Name]] = []
-    holding: dict[Name, set[int]] = {name: set() for name in compiled.names}
-    for names in sorted(wanted, key=len, reverse=True):
-        if not set.intersection(*sorted(map(holding.__getitem__, names), key=len)):
-            for name in names:
-                holding[name].add(len(chosen))
-            chosen.append(names)
-    if len(chosen) == 1:
+        ancestry = frozenset(ancestors(compiled, [name]))
+        require_affordable([joint_memory(compiled.axes(ancestry))])
+        ancestries.append(ancestry)
+
+    _require_solves(math.comb(len(set(ancestries)), 2), states=0)
+    cover = _covering_sets(compiled, ancestries)
+    if len(cover) == 1:
         return None
-    _require_solves(len(chosen), sum(count_states(compiled, names) for names in chosen))
-    parts = [submodel(compiled, names) for names in chosen]
+    _require_solves(len(cover), states=sum(count_states(compiled, names) for names in cover))
+    parts = [submodel(compiled, names) for names in cover]
 
     def combine(answers: Iterator[Array]) -> Array:
-        tables, place = _blank(question)
-        for rows, found in zip((place(part.obligors) for part in parts), answers):
-            tables[:, rows[:, None], rows] = found
+        tables = _empty_tables(question)
+        position = _name_positions(question)
+        for part, part_tables in zip(parts, answers):
+            rows = np.array([position[name] for name in part.obligors])
+            tables[:, rows[:, None], rows] = part_tables
         return tables
 
     return Node([question.of(part.obligors).solve(part) for part in parts], combine)
 
 
+def _covering_sets(
+    compiled: CompiledModel, ancestries: list[frozenset[Name]]
+) -> list[frozenset[Name]]:
+    """The unions of two of the `ancestries`, without those that lie within another."""
+    if len(ancestries) == 1:
+        return ancestries
+    unions = dict.fromkeys(first | second for first, second in combinations(ancestries, 2))
+
+    cover: list[frozenset[Name]] = []
+    sets_with: dict[Name, set[int]] = {name: set() for name in compiled.names}
+    for union in sorted(unions, key=len, reverse=True):
+        # An intersection is quickest from the smallest set on.
+        sets_with_each = sorted([sets_with[name] for name in union], key=len)
+        if set.intersection(*sets_with_each):
+            continue
+        for name in union:
+            sets_with[name].add(len(cover))
+        cover.append(union)
+    return cover
+
+
 def _require_solves(count: int, states: int) -> None:
     """Judge submodels before they are planned, since there may be millions."""
-    seconds = _SECONDS_A_STATE * min(states, 10**30) + _SECONDS_A_SOLVE * count
-    require_time(
-        seconds,
-        f"solving {count:,} groups of names",
-        "ask about fewer, or use Monte Carlo (simulate)",
-    )
+    seconds = _SECONDS_A_STATE * min(states, _HOPELESS_STATES) + _SECONDS_A_SOLVE * count
+    task = f"solving {count:,} groups of names"
+    cure = "ask about fewer, or use Monte Carlo (simulate)"
+    require_affordable([Cost(task, cure, seconds)])
 
 
-def _blank(question: Question) -> tuple[Array, Callable[[Any], Array]]:
-    """Empty tables, and the function that finds names in them."""
-    names = pd.Index(list(question.names), tupleize_cols=False)
-    return np.zeros((len(question.times.values), len(names), len(names), 2, 2)), names.get_indexer
+def _empty_tables(question: Question) -> Array:
+    n_names = len(question.names)
+    return np.zeros((len(question.times.values), n_names, n_names, 2, 2))
+
+
+def _name_positions(question: Question) -> dict[Name, int]:
+    return {name: i for i, name in enumerate(question.names)}

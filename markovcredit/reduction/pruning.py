@@ -13,7 +13,8 @@ from markovcredit.statespace.dependencies import submodel
 
 def prune(compiled: CompiledModel, question: Question, plan: Planner) -> Node[Any] | None:
     """Keep the names asked about, and their ancestors."""
-    if (part := submodel(compiled, question.names)) is compiled:
+    part = submodel(compiled, question.names)
+    if part is compiled:
         return None
     kept = f"{len(part.names)} of {len(compiled.names)} names"
     return Node([plan(part, question)], next, f"keep the {kept} that can influence the answer")

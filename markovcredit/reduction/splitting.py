@@ -14,7 +14,14 @@ import numpy as np
 from markovcredit._lib.cost import require_affordable
 from markovcredit._lib.typing import Array
 from markovcredit.reduction.plan import Node
-from markovcredit.reduction.questions import Pairs, Planner, Product, Question, Sum
+from markovcredit.reduction.questions import (
+    Pairs,
+    Planner,
+    Product,
+    Question,
+    Sum,
+    SumDistribution,
+)
 from markovcredit.reduction.sums.convolution import Convolution
 from markovcredit.reduction.terms import plan_terms
 from markovcredit.statespace.compiled_model import CompiledModel
@@ -25,33 +32,69 @@ def split(compiled: CompiledModel, question: Question, plan: Planner) -> Node[An
     """Ask the question of each group that nothing ties to another."""
     if not isinstance(question, Sum | Product | Pairs):
         return None
-    if len(groups := independent_groups(compiled)) == 1:
+    groups = independent_groups(compiled)
+    if len(groups) == 1:
         return None
+
     reduction = f"solve {len(groups)} independent groups apart"
     if isinstance(question, Sum):
-        convolution = Convolution(question)
-        # Judged before the groups are planned, of which there may be thousands.
-        _, seconds, memory = convolution.effort(convolution.extent(x.names) for x in groups)
-        require_affordable([cost := convolution.cost(seconds, memory)])
-        term = replace(question, tolerance=question.tolerance / len(groups))
-        terms = plan_terms(groups, term, plan)
-        return Node([terms], lambda answers: convolution(next(answers)), reduction, [cost].copy)
+        return _split_sum(groups, question, plan, reduction)
     if isinstance(question, Product):
-        times = question.names
-        own = [{name: t for name, t in times.items() if name in x.by_name} for x in groups]
-        children = [plan(x, replace(question, names=names)) for x, names in zip(groups, own)]
-        return Node(children, math.prod, reduction)
-    place = {name: i for i, name in enumerate(question.names)}
-    children = [plan(x, replace(question, names=x.obligors)) for x in groups]
-    places = [np.array([place[name] for name in x.obligors]) for x in groups]
-    return Node(children, partial(_independent_pairs, places), reduction)
+        return _split_product(groups, question, plan, reduction)
+    return _split_pairs(groups, question, plan, reduction)
 
 
-def _independent_pairs(places: list[Array], answers: Iterator[Array]) -> Array:
-    solved = list(answers)
-    status = np.concatenate([np.einsum("tiiab->tia", x) for x in solved], axis=1)
-    status = status[:, np.argsort(np.concatenate(places))]
-    tables = np.einsum("tia,tjb->tijab", status, status)
-    for place, found in zip(places, solved):
-        tables[:, place[:, None], place] = found
+def _split_sum(
+    groups: list[CompiledModel], question: Sum, plan: Planner, reduction: str
+) -> Node[SumDistribution]:
+    # The convolution is judged before the groups are planned, since there may be thousands.
+    convolution = Convolution(question)
+    effort = convolution.effort(convolution.extent(group.names) for group in groups)
+    cost = convolution.cost(effort.seconds, effort.memory)
+    require_affordable([cost])
+
+    # What the groups leave out adds up, so each gets a share of the tolerance.
+    term = replace(question, tolerance=question.tolerance / len(groups))
+    return Node(
+        children=[plan_terms(groups, term, plan)],
+        combine=lambda answers: convolution(next(answers)),
+        reduction=reduction,
+        costs=lambda: [cost],
+    )
+
+
+def _split_product(
+    groups: list[CompiledModel], question: Product, plan: Planner, reduction: str
+) -> Node[float]:
+    children = []
+    for group in groups:
+        times = {name: t for name, t in question.names.items() if name in group.by_name}
+        children.append(plan(group, replace(question, names=times)))
+    return Node(children, math.prod, reduction)
+
+
+def _split_pairs(
+    groups: list[CompiledModel], question: Pairs, plan: Planner, reduction: str
+) -> Node[Array]:
+    children = [plan(group, replace(question, names=group.obligors)) for group in groups]
+    position = {name: i for i, name in enumerate(question.names)}
+    positions = [np.array([position[name] for name in group.obligors]) for group in groups]
+    return Node(children, partial(_independent_pairs, positions), reduction)
+
+
+def _independent_pairs(positions: list[Array], answers: Iterator[Array]) -> Array:
+    """The tables of all pairs, from each group's tables and the `positions` of its names.
+
+    The axes are the time t, the names i and j, and whether each is in default, a and b.
+    """
+    group_tables = list(answers)
+
+    # A name's own distribution is the diagonal of its table with itself.
+    marginals = np.concatenate([np.einsum("tiiab->tia", own) for own in group_tables], axis=1)
+    marginals = marginals[:, np.argsort(np.concatenate(positions))]
+
+    # Pairs across groups are independent. Pairs within one have been solved.
+    tables = np.einsum("tia,tjb->tijab", marginals, marginals)
+    for rows, own in zip(positions, group_tables):
+        tables[:, rows[:, None], rows] = own
     return tables
