@@ -1,10 +1,10 @@
 """The distribution of the joint state: p(t) = p(0) P(0, t)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from markovcredit._lib.limits import require_memory
 from markovcredit._lib.public import public
@@ -20,7 +20,11 @@ from markovcredit.statespace import observables
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table
 
+# Showing a distribution labels every state, so a larger one shows only its size.
 _PRINTED_STATES = 4096
+# A notebook shows at most so much of its table.
+_SHOWN_ROWS = 32
+_SHOWN_COLUMNS = 16
 
 
 @public("results")
@@ -51,9 +55,12 @@ class Distribution:
         Series
             By state, the first name varying fastest. For several times, a DataFrame.
         """
-        chosen = as_names(names[0] if len(names) == 1 else names, "the names of a marginal")
+        # One argument may be a list of the names.
+        given = names[0] if len(names) == 1 else names
+        chosen = as_names(given, "the names of a marginal")
         part = self._compiled.axes(chosen)
         values = observables.marginal(self._compiled, np.atleast_2d(self.values), chosen)
+
         outcomes = state_index(part, joint=len(chosen) > 1)
         if outcomes.nlevels == 1:
             outcomes = outcomes.rename(chosen[0])
@@ -67,24 +74,32 @@ class Distribution:
         Series or DataFrame
             By joint state. For several times, a row for each.
         """
-        size = 2 * self.values.nbytes + 2 * self._compiled.size * len(self._compiled.names)
-        require_memory(
-            size, f"labelling {self._compiled.size:,} states", "use .values or .marginal"
-        )
-        return self._times.distributions(
-            np.array(self.values, ndmin=2), state_index(self._compiled)
-        )
+        # The index takes a byte for each name in each state. It and the values may be copied once.
+        n_states = self._compiled.size
+        index_bytes = n_states * len(self._compiled.names)
+        memory = 2 * (self.values.nbytes + index_bytes)
+        require_memory(memory, f"labelling {n_states:,} states", "use .values or .marginal")
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        by_time = np.array(self.values, ndmin=2)
+        return self._times.distributions(by_time, state_index(self._compiled))
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype=dtype) if copy else np.asarray(self.values, dtype=dtype)
 
     def _start_table(self, compiled: CompiledModel) -> Table:
+        """The distribution as the start of a model that has the same components."""
         if not self._times.single:
-            raise InputError("a model starts from a distribution at one time, not at several")
+            raise InputError(
+                "a model starts from a distribution at one time, not at several",
+                cure="call distribution(model, t) with one number for t",
+            )
         for component in self._compiled.components:
             if compiled.component(component.name).states != component.states:
                 raise InputError(f"{component.name!r} has other states in this distribution")
-        return Table(self._compiled.names, self.values.reshape(self._compiled.shape).T.copy())
+
+        # The grid has the first component on its last axis, and a table has it on its first.
+        grid = self.values.reshape(self._compiled.shape)
+        return Table(self._compiled.names, grid.T.copy())
 
     def __repr__(self) -> str:
         if self._compiled.size > _PRINTED_STATES:
@@ -94,7 +109,8 @@ class Distribution:
     def _repr_html_(self) -> str | None:
         if self._compiled.size > _PRINTED_STATES:
             return None
-        return str(pd.DataFrame(self.to_series()).to_html(max_rows=32, max_cols=16))
+        table = pd.DataFrame(self.to_series())
+        return str(table.to_html(max_rows=_SHOWN_ROWS, max_cols=_SHOWN_COLUMNS))
 
 
 @planned
@@ -135,14 +151,13 @@ def distribution(
     >>> print(found.marginal("A")["D"].round(4))
     0.11
     """
-    compiled, times = as_compiled(model), TimeGrid.read(t, start)
+    compiled = as_compiled(model)
+    times = TimeGrid.read(t, start)
+
+    def label(by_time: Array) -> Distribution:
+        values = by_time[0] if times.single else by_time
+        return Distribution(probability(values), compiled, times)
+
+    # Every joint state is asked for, so the planner would find nothing to reduce.
     question = Expectation(compiled.names, times, method)
-    return (
-        question.solve(compiled)
-        .with_warning(question.warning(compiled))
-        .then(
-            lambda values: Distribution(
-                probability(values[0] if times.single else values), compiled, times
-            )
-        )
-    )
+    return question.solve(compiled).with_warning(question.warning(compiled)).then(label)

@@ -1,17 +1,17 @@
 """What each name loses in each of its states, from the ways in which users give that."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any
+from typing import overload
 
 import numpy as np
 import pandas as pd
 
 from markovcredit._lib.typing import Array, Name
 from markovcredit._lib.validation import as_number, as_tuple, is_collection, require_known
-from markovcredit.errors import InputError
+from markovcredit.errors import InputError, keyword
 from markovcredit.model.book import book_column, book_names
 from markovcredit.model.chain import as_chain
 from markovcredit.model.drafts import FIRM_STATES
@@ -21,8 +21,11 @@ from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component
 from markovcredit.statespace.occupancy import occupancy_vectors
 
-# Sums over a million names must fit in 64 bits.
+# The most units that one loss may be: sums over a million names must fit in 64 bits.
 _MAX_UNITS = 2**42
+
+type _Loss = float | dict[Hashable, object]
+"""The loss at a default; or one for each of some states, not yet checked."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +33,12 @@ class LossTable:
     """Losses by name. A name that is left out loses nothing."""
 
     by_state: dict[Name, Array]
-    """The mean loss in each local state; for a pool, that of all its names together."""
+    """Shape (local states,): the mean loss in each. For a pool, that of all its names together."""
     beta: dict[Name, tuple[float, float, float]]
     """(exposure, a, b) for a firm whose loss at default is exposure x an independent Beta(a, b)."""
 
 
-def read_losses(model: Model, losses: Any, unit: float | None = None) -> LossTable:
+def read_losses(model: Model, losses: object, unit: float | None = None) -> LossTable:
     """From a book; or one amount for all, one for each in order, or some by name.
 
     An amount is the loss at a default, or ``{state: loss}``. With a `unit`, each obligor's loss is
@@ -45,83 +48,160 @@ def read_losses(model: Model, losses: Any, unit: float | None = None) -> LossTab
     if isinstance(losses, pd.DataFrame):
         return _from_book(compiled, losses, unit)
     if isinstance(losses, str | PathLike):
-        raise InputError(f"the losses are {losses!r}; to use a file, pass read_portfolio(path)")
+        raise InputError(
+            f"the losses are {losses!r}", cure="to use a file, pass read_portfolio(path)"
+        )
+
     pools = {part.name: part for part in model.parts if isinstance(part, Pool)}
+    by_name = amounts_by_name(losses, compiled.require_obligors(), compiled, "loss", _as_loss)
+    by_state = {}
+    for name, loss in by_name.items():
+        component = compiled.component(name)
+        if isinstance(loss, dict):
+            by_state[component.name] = _from_states(component, loss, pools.get(name), unit)
+        else:
+            by_state[component.name] = _in_units(np.array(loss), unit) * component.defaults
+    return LossTable(by_state, beta={})
 
-    def checked(amount: Any, what: str) -> Any:
-        return amount if isinstance(amount, Mapping | pd.Series) else as_number(amount, what)
 
-    given = amounts_by_name(losses, compiled.require_obligors(), compiled, "loss", checked)
-    components = map(compiled.component, given)
-    return LossTable(
-        {c.name: _by_state(c, given[c.name], pools.get(c.name), unit) for c in components}, {}
-    )
+def _as_loss(given: object, what: str) -> _Loss:
+    if isinstance(given, Mapping | pd.Series):
+        return dict(given.items())
+    return as_number(given, what)
 
 
-def _by_state(component: Component, given: Any, pool: Pool | None, unit: float | None) -> Array:
-    if isinstance(given, float):
-        return np.asarray(_in_units(given, unit) * component.defaults)
-    states: Sequence[Hashable] = component.states
-    if pool is not None:
-        # As for contagion, a pool's losses are written for one of its names.
-        states = FIRM_STATES if pool.rating is None else as_chain(pool.intensity, "a chain").states
-    values = np.zeros(len(states))
+def _from_states(
+    component: Component, given: Mapping[Hashable, object], pool: Pool | None, unit: float | None
+) -> Array:
+    """The loss in each state of a component, from those `given` for some states."""
+    # As for contagion, a pool's losses are written for one of its names.
+    states = component.states if pool is None else _states_of_one_name(pool)
+    losses = np.zeros(len(states))
     for state, amount in given.items():
         require_known(f"state of {component.name!r}:", state, states)
-        values[states.index(state)] = as_number(
-            amount, f"the loss of {component.name!r} in {state!r}"
-        )
-    values = _in_units(values, unit)
-    return (
-        values if pool is None else np.asarray(occupancy_vectors(pool.size, len(states)) @ values)
-    )
+        what = f"the loss of {component.name!r} in {state!r}"
+        losses[states.index(state)] = as_number(amount, what)
+
+    losses = _in_units(losses, unit)
+    if pool is None:
+        return losses
+    return np.asarray(occupancy_vectors(pool.size, len(states)) @ losses)
+
+
+def _states_of_one_name(pool: Pool) -> Sequence[Hashable]:
+    if pool.rating is None:
+        return FIRM_STATES
+    return as_chain(pool.intensity, "a chain").states
 
 
 def _from_book(compiled: CompiledModel, book: pd.DataFrame, unit: float | None) -> LossTable:
-    components = list(map(compiled.obligor, book_names(book)))
-    exposure, lgd = book_column(book, "exposure"), book_column(book, "lgd", 1.0)
-    deviation = book_column(book, "lgd_sd", 1.0, 0.0) if "lgd_sd" in book else 0 * lgd
+    components = [compiled.obligor(name) for name in book_names(book)]
+    exposure = book_column(book, "exposure")
+    lgd = book_column(book, "lgd", 1.0)
+
     beta = {}
-    for i in np.flatnonzero(deviation * exposure).tolist():
-        name, mean, most = components[i].name, lgd[i], math.sqrt(lgd[i] * (1 - lgd[i]))
-        if deviation[i] >= most:
-            raise InputError(
-                f"the lgd_sd of {name!r} is {deviation[i]:g}; with a mean LGD of {mean:g}, a beta "
-                f"distribution needs it to be under {most:.4g}"
-            )
-        if components[i].n_obligors > 1:
-            raise InputError(f"{name!r} is a pool, which takes no lgd_sd; list its names as firms")
-        size = (most / deviation[i]) ** 2 - 1
-        beta[name] = float(exposure[i]), float(mean * size), float((1 - mean) * size)
-    amounts = _in_units(exposure * lgd, unit)
-    return LossTable({c.name: x * c.defaults for c, x in zip(components, amounts)}, beta)
+    if "lgd_sd" in book:
+        lgd_sd = book_column(book, "lgd_sd", 1.0, 0.0)
+        for i in np.flatnonzero(lgd_sd * exposure).tolist():
+            a, b = _beta_shapes(components[i], lgd[i], lgd_sd[i])
+            beta[components[i].name] = (float(exposure[i]), a, b)
+
+    at_default = _in_units(exposure * lgd, unit)
+    by_state = {
+        component.name: loss * component.defaults for component, loss in zip(components, at_default)
+    }
+    return LossTable(by_state, beta)
 
 
-def _in_units(amounts: Any, unit: float | None) -> Any:
+def _beta_shapes(obligor: Component, mean: float, deviation: float) -> tuple[float, float]:
+    """The a and b of the beta distribution that has an obligor's mean LGD and its deviation."""
+    # No LGD with this mean varies more than one that is either 0 or 1.
+    largest_deviation = math.sqrt(mean * (1 - mean))
+    if deviation >= largest_deviation:
+        cure = "set it to 0 for a fixed LGD"
+        if largest_deviation > 0:
+            cure = f"give one under {largest_deviation:.4g}, or {cure}"
+        raise InputError(
+            f"the lgd_sd of {obligor.name!r} is {deviation:g}, which no beta distribution with a "
+            f"mean LGD of {mean:g} has",
+            cure=cure,
+        )
+    if obligor.n_obligors > 1:
+        raise InputError(
+            f"{obligor.name!r} is a pool, which takes no lgd_sd",
+            cure="list its names as firms, or set it to 0 for a fixed LGD",
+        )
+
+    a_plus_b = (largest_deviation / deviation) ** 2 - 1
+    return float(mean * a_plus_b), float((1 - mean) * a_plus_b)
+
+
+def _in_units(amounts: Array, unit: float | None) -> Array:
+    """The amounts as whole numbers of the `unit`, if there is one."""
     if unit is None:
         return amounts
-    if (largest := np.abs(amounts).max()) > _MAX_UNITS * unit:
-        raise InputError(f"unit={unit:g} is too fine for a loss of {largest:g}; use a larger one")
+    largest = np.abs(amounts).max()
+    if largest > _MAX_UNITS * unit:
+        raise InputError(
+            f"{keyword('unit', unit)} is too fine for a loss of {largest:g}",
+            cure="use a larger one",
+        )
     return np.rint(amounts / unit).astype(np.int64)
 
 
+@overload
 def amounts_by_name(
-    given: Any, names: tuple[Name, ...], compiled: CompiledModel, what: str, check: Any = as_number
-) -> dict[Name, Any]:
-    """One amount for all `names`, one for each in order, or ``{name: amount}`` for some."""
+    given: object, names: tuple[Name, ...], compiled: CompiledModel, what: str
+) -> dict[Name, float]: ...
+
+
+@overload
+def amounts_by_name[T](
+    given: object,
+    names: tuple[Name, ...],
+    compiled: CompiledModel,
+    what: str,
+    check: Callable[[object, str], T],
+) -> dict[Name, T]: ...
+
+
+def amounts_by_name(
+    given: object,
+    names: tuple[Name, ...],
+    compiled: CompiledModel,
+    what: str,
+    check: Callable[[object, str], object] = as_number,
+) -> Mapping[Name, object]:
+    """One amount for all `names`, one for each in order, or ``{name: amount}`` for some.
+
+    `check` reads one amount, given what to call it in an error.
+    """
     if isinstance(given, Mapping | pd.Series):
-        amounts: dict[Any, Any] = dict(given.items())
-        for name in as_names(list(amounts), "names"):
-            by_state = isinstance(amounts[name], Mapping | pd.Series)
-            (compiled.component if by_state else compiled.obligor)(name)
+        amounts = _by_given_name(given, compiled)
     elif is_collection(given):
         values = as_tuple(given, what)
         if len(values) != len(names):
             raise InputError(
-                f"{len(values)} values of the {what} were given for {len(names)} firms and pools; "
-                "give one each, or {name: amount}"
+                f"{len(values)} values of the {what} were given for {len(names)} firms and pools",
+                cure="give one each, or {name: amount}",
             )
         amounts = dict(zip(names, values))
     else:
         amounts = dict.fromkeys(names, given)
-    return {name: check(x, f"the {what} of {name!r}") for name, x in amounts.items()}
+    return {name: check(amount, f"the {what} of {name!r}") for name, amount in amounts.items()}
+
+
+def _by_given_name(
+    given: Mapping[Hashable, object] | pd.Series, compiled: CompiledModel
+) -> dict[Name, object]:
+    """The amounts as a dict; or an error, for a name that cannot have its amount."""
+    unchecked: dict[Hashable, object] = dict(given.items())
+    amounts = {}
+    for name in as_names(list(unchecked), "names"):
+        amounts[name] = unchecked[name]
+        # Any component can have amounts by state, but a single amount needs a name that defaults.
+        if isinstance(amounts[name], Mapping | pd.Series):
+            compiled.component(name)
+        else:
+            compiled.obligor(name)
+    return amounts

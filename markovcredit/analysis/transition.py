@@ -18,7 +18,7 @@ from markovcredit._lib.typing import Array, Method, Times
 from markovcredit.errors import InputError
 from markovcredit.model.chain import Chain
 from markovcredit.model.joint_chain import state_index
-from markovcredit.model.model import Model, compile_chain_or_model
+from markovcredit.model.model import CHAIN_NAME, Model, compile_chain_or_model
 from markovcredit.rates import Steps
 from markovcredit.reduction.plan import Node, planned, solve
 from markovcredit.solvers.costs import forward_costs
@@ -29,12 +29,19 @@ from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.generator import JointSchedule
 from markovcredit.statespace.horizons import past_horizon
 
-_HINT = "distribution(model, t) gives the row for the starting state alone"
+# A solve holds two copies of each matrix asked for, and so many more matrices to work in.
+_WORKING_MATRICES = 6
+_BYTES_A_FLOAT = 8
+# The rough cost of an eigendecomposition: by the cube of the states, and by entry of the matrix.
+_EIGEN_SECONDS = 3e-9
+_EIGEN_BYTES = 80
+# A count of states is cut off here, far beyond any time limit, so that its cube fits in a float.
+_HOPELESS_STATES = 1e30
 
 
 @public("results")
 class Eigendecomposition(NamedTuple):
-    """Matrices with Q = B D B_inv."""
+    """Matrices with Q = B D B_inv: arrays, or sympy's matrices for a formula."""
 
     B: Any
     D: Any
@@ -45,7 +52,8 @@ class Eigendecomposition(NamedTuple):
             return None
         import sympy
 
-        lines = (f"{name} &= {sympy.latex(x)}" for name, x in zip(("B", "D", "B^{-1}"), self))
+        symbols = ("B", "D", "B^{-1}")
+        lines = (f"{symbol} &= {sympy.latex(matrix)}" for symbol, matrix in zip(symbols, self))
         return r"$\displaystyle \begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$"
 
 
@@ -101,11 +109,14 @@ def transition_matrix(
     N  0.9048  0.0952
     D  0.0000  1.0000
     """
-    compiled, times = compile_chain_or_model(chain_or_model), TimeGrid.read(t, start)
-    joint = isinstance(chain_or_model, Model)
-    return plan_matrices(compiled, times, method).then(
-        lambda matrices: times.matrices(matrices, state_index(compiled, joint=joint))
-    )
+    compiled = compile_chain_or_model(chain_or_model)
+    times = TimeGrid.read(t, start)
+
+    def label(matrices: Array) -> pd.DataFrame:
+        states = state_index(compiled, joint=isinstance(chain_or_model, Model))
+        return times.matrices(matrices, states)
+
+    return plan_matrices(compiled, times, method).then(label)
 
 
 @planned
@@ -146,18 +157,28 @@ def transition_matrices(
 def plan_matrices(compiled: CompiledModel, times: TimeGrid, method: str) -> Node[Array]:
     """The plan for the transition matrices of the joint chain, which nothing reduces."""
     check_method(method)
-    schedule, size, count = JointSchedule(compiled), compiled.size, len(times.values)
+    schedule = JointSchedule(compiled)
+    size = compiled.size
 
     def costs() -> Iterator[Cost]:
-        task = f"{count:,} transition matrices on {count_text(size)} states"
-        yield Cost(task, _HINT, memory=8 * (2 * count + 6) * size**2)
+        n_times = len(times.values)
+        task = f"{n_times:,} transition matrices on {count_text(size)} states"
+        n_matrices = 2 * n_times + _WORKING_MATRICES
+        yield Cost(task, _one_row_cure(compiled), memory=_BYTES_A_FLOAT * n_matrices * size**2)
         yield from forward_costs(schedule, times, method, size, read=identity)
 
-    def solver(times: TimeGrid) -> Array:
-        return probability(evolve(schedule, np.eye(size), times, method).values)
+    def solver(grid: TimeGrid) -> Array:
+        return probability(evolve(schedule, np.eye(size), grid, method).values)
 
     warning = past_horizon(compiled, compiled.names, float(times.values.max()))
-    return solve(solver, times, costs, size**2).with_warning(warning)
+    return solve(solver, times, costs, work=size**2).with_warning(warning)
+
+
+def _one_row_cure(compiled: CompiledModel) -> str:
+    """What to ask for where a whole matrix is too large. `distribution` takes no chain."""
+    if compiled.names == (CHAIN_NAME,):
+        return "distribution(Model([RatedFirm(name, chain, rating)]), t) gives one row alone"
+    return "distribution(model, t) gives the row for the starting state alone"
 
 
 @planned
@@ -202,21 +223,26 @@ def eigendecomposition(chain_or_model: Chain | Model | Steps) -> Node[Eigendecom
     """
     compiled = compile_chain_or_model(chain_or_model)
     require_constant(compiled, "an eigendecomposition")
-    schedule, size = JointSchedule(compiled), compiled.size
+    schedule = JointSchedule(compiled)
 
-    def solver(_: Any) -> Eigendecomposition:
-        basis, values, inverse, _ = decompose(schedule.at(0.0).edges.generator())
-        return Eigendecomposition(basis + 0.0, np.diag(values + 0.0), inverse + 0.0)
+    def solver() -> Eigendecomposition:
+        basis, eigenvalues, inverse, _ = decompose(schedule.at(0.0).edges.generator())
+        # Adding zero turns each -0.0 into 0.0.
+        return Eigendecomposition(basis + 0.0, np.diag(eigenvalues + 0.0), inverse + 0.0)
 
-    task = f"an eigendecomposition on {count_text(size)} states"
-    cost = Cost(task, _HINT, 3e-9 * min(size, 1e30) ** 3, 80 * size**2)
-    return Node((), solver, costs=[cost].copy)
+    cost = Cost(
+        f"an eigendecomposition on {count_text(compiled.size)} states",
+        _one_row_cure(compiled),
+        seconds=_EIGEN_SECONDS * min(compiled.size, _HOPELESS_STATES) ** 3,
+        memory=_EIGEN_BYTES * compiled.size**2,
+    )
+    return Node(children=(), combine=lambda _: solver(), costs=lambda: [cost])
 
 
 def require_constant(compiled: CompiledModel, what: str) -> None:
     """Raise for rates that change over time."""
     if compiled.breaks or compiled.has_functions:
         raise InputError(
-            f"{what} needs constant rates, and these change over time; chain.at(t), or "
-            "model.to_chain().at(t), is the chain in force at one time"
+            f"{what} needs constant rates, and these change over time",
+            cure="chain.at(t), or model.to_chain().at(t), is the chain in force at one time",
         )
