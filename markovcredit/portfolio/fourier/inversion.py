@@ -1,8 +1,12 @@
 """Risk measures and their errors, from the transform of the loss in each replicate.
 
 Sampling errors are the spread between replicates. Where losses lie between the cells, the Fourier
-series is cut off by the filter exp(-36 (k / K)^4), which blurs atoms but hardly changes a smooth
-density. Filters with a smaller K blur more, and the change that they make is counted as error.
+series is cut off by the filter exp(-36 (k / K)^4), which smooths atoms but hardly changes a smooth
+density. Filters with a smaller K smooth more, and the change that they make is counted as the
+truncation error.
+
+A *tail* is the probability of exceeding each of the distinct losses. The *worst outcomes* at a
+level are those above the VaR, and as much of the VaR's own as makes their mass 1 - level.
 
 Reference: Gottlieb and Shu (1997), On the Gibbs phenomenon and its resolution, SIAM Review 39.
 """
@@ -10,6 +14,7 @@ Reference: Gottlieb and Shu (1997), On the Gibbs phenomenon and its resolution, 
 import math
 from concurrent.futures import Executor
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -22,140 +27,237 @@ from markovcredit.portfolio.fourier.transform import Transform
 from markovcredit.statespace.observables import round_totals
 
 # The share of the frequencies that each filter keeps: the answer's, and then the coarser ones.
-_FILTERS = (1.0, 0.7, 0.5)
+_BANDWIDTHS = (1.0, 0.7, 0.5)
+# At its last frequency a filter is exp(-36), which is the precision of a float.
+_FILTER_STRENGTH = 36
+# The higher this power is, the less a filter changes the low frequencies.
+_FILTER_ORDER = 4
+# Detail that is too fine to be seen counts as an error of this share of its scale.
+_UNSEEN_SHARE = 1 / 8
+# The absolute error that rounding leaves in a probability.
 _ROUNDING = 2e-14
+# A tail that is over 1 - level by only this share of it is taken to equal it.
+_LEVEL_ROUNDING = 1e-12
 # The VaR is looked for in a band of so many standard errors around the tail.
-_BAND = 3.0
-# That of a contribution from tails whose masses differ by so many, but by no more than this share.
-_WIDE_BAND, _WIDEST_BAND = 4.0, 0.9
+_BAND_ERRORS = 3.0
+# Contributions are compared with those in tails whose mass differs by so many standard errors...
+_SHIFT_ERRORS = 4.0
+# ...but by no more than this share of the way to a level of 0 or 1.
+_LARGEST_SHIFT = 0.9
+
+# The names that the attributes of an `Inversion` have in released pickles.
+_RENAMED_ATTRIBUTES = {
+    "_outcome": "_outcome_of_cell",
+    "_range": "_loss_range",
+    "_replicates": "_replicate_tails",
+}
+
+
+class TruncationErrors(NamedTuple):
+    """The errors that the filter and the cells make in two risk measures."""
+
+    value_at_risk: float
+    expected_shortfall: float
+
+
+class _EventMeans(NamedTuple):
+    """An event that depends on the loss, as each replicate sees it."""
+
+    mass: Array
+    """Shape (replicates,): its probability."""
+    rows: Array
+    """Shape (replicates, rows): the mean on it of each row's loss, over the row's mean amount."""
 
 
 class Inversion:
-    """The distribution of the loss, with each row capped, over the terms' constant."""
+    """The distribution of the loss, with each row capped, over the terms' constant.
+
+    An *outcome* is an index into `losses`, which are distinct and increase.
+    """
 
     def __init__(self, transform: Transform, executor: Executor | None) -> None:
-        self.transform, self._spectra = transform, transform.spectra(executor)
-        terms, lattice = transform.terms, transform.lattice
-        losses = lattice.losses if lattice.step else round_totals(lattice.losses)
-        self.losses, self._outcome = np.unique(losses, return_inverse=True)
-        self._range = terms.lowest, terms.highest(np.minimum(terms.largest, transform.cap))
+        self.transform = transform
+        self._spectra = transform.spectra(executor)
 
-    def _factors(self, share: float) -> Array:
-        """By frequency: a filter, and the shift to the lattice's first cell."""
-        lattice, k = self.transform.lattice, np.arange(self._spectra.shape[1])
-        cells = len(lattice.losses)
-        shift = np.exp(2j * np.pi * (k * (lattice.first % cells) % cells) / cells)
-        return shift * np.exp(-36 * (k / (share * k[-1])) ** 4) if lattice.step else shift
+        # Several cells of an exact lattice may have the same loss, but for rounding.
+        lattice = transform.lattice
+        by_cell = lattice.losses if lattice.step else round_totals(lattice.losses)
+        self.losses, self._outcome_of_cell = np.unique(by_cell, return_inverse=True)
 
-    def _tail(self, spectrum: Array, share: float) -> Array:
-        mass = fft.irfft(spectrum * self._factors(share), len(self._outcome))
-        return exceedance(np.bincount(self._outcome, mass))
+        terms = transform.terms
+        highest = terms.highest(np.minimum(terms.largest, transform.cap))
+        self._loss_range = (terms.lowest, highest)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        for name, value in state.items():
+            vars(self)[_RENAMED_ATTRIBUTES.get(name, name)] = value
+
+    def _filter(self, bandwidth: float) -> Array:
+        """By frequency: the shift to the lattice's first cell, filtered unless that is exact."""
+        lattice = self.transform.lattice
+        n_cells = len(lattice.losses)
+        k = np.arange(self._spectra.shape[1])
+
+        # Whole turns are taken out in integers, to keep the angles accurate.
+        cells_turned = k * (lattice.first % n_cells) % n_cells
+        shift = np.exp(2j * np.pi * cells_turned / n_cells)
+        if not lattice.step:
+            return shift
+        cutoff = bandwidth * k[-1]
+        return shift * np.exp(-_FILTER_STRENGTH * (k / cutoff) ** _FILTER_ORDER)
+
+    def _tail(self, spectrum: Array, bandwidth: float = 1.0) -> Array:
+        by_cell = fft.irfft(spectrum * self._filter(bandwidth), len(self._outcome_of_cell))
+        return exceedance(np.bincount(self._outcome_of_cell, by_cell))
 
     @cached_property
-    def _replicates(self) -> Array:
-        """The probability of exceeding each loss, in each replicate."""
-        return np.array([self._tail(spectrum, 1.0) for spectrum in self._spectra])
+    def _replicate_tails(self) -> Array:
+        """The probability of exceeding each loss, by replicate and outcome."""
+        return np.array([self._tail(spectrum) for spectrum in self._spectra])
 
     @cached_property
     def tails(self) -> list[Array]:
-        """The probability of exceeding each loss, under each filter."""
-        return [self._tail(self._spectra.mean(axis=0), share) for share in _FILTERS]
+        """The probability of exceeding each loss under each filter, the answer's first."""
+        spectrum = self._spectra.mean(axis=0)
+        return [self._tail(spectrum, bandwidth) for bandwidth in _BANDWIDTHS]
 
     @cached_property
     def _band(self) -> Array:
-        return _BAND * (sampling_error(self._replicates) + _ROUNDING)
+        """By outcome: how far the true tail may be from the answer's."""
+        return _BAND_ERRORS * (sampling_error(self._replicate_tails) + _ROUNDING)
 
     def _quantile(self, tail: Array, level: float) -> float:
-        return float(np.clip(self.losses[_crossing(tail, level)], *self._range))
+        loss = self.losses[_var_outcome(tail, level)]
+        return float(np.clip(loss, *self._loss_range))
 
-    def _shortfall(self, tail: Array, at: int, level: float) -> Array:
-        excess = (tail[..., at:-1] * np.diff(self.losses[at:])).sum(axis=-1)
-        return np.asarray(self.losses[at] + excess / (1 - level))
+    def _shortfall(self, tails: Array, outcome: int, level: float) -> Array:
+        """X + E[(L - x)+] / (1 - level) for the loss x of an outcome. At the VaR it is the ES."""
+        excess = (tails[..., outcome:-1] * np.diff(self.losses[outcome:])).sum(axis=-1)
+        return np.asarray(self.losses[outcome] + excess / (1 - level))
 
-    def blur(self, level: float) -> tuple[float, float]:
-        """The errors that the filter and the cells make in the VaR and the ES."""
-        at_risk = [self._quantile(tail, level) for tail in self.tails]
-        shortfall = [self._shortfall(tail, _crossing(tail, level), level) for tail in self.tails]
-        step = self.transform.lattice.step
+    def truncation_errors(self, level: float) -> TruncationErrors:
+        """How much the VaR and the ES differ between the filters, and what none of those shows."""
+        quantiles = [self._quantile(tail, level) for tail in self.tails]
+        shortfalls = [
+            self._shortfall(tail, _var_outcome(tail, level), level) for tail in self.tails
+        ]
+
         # Atoms that are closer together than the shortest wave are not seen by any filter.
-        unseen = step * len(self.losses) / self.transform.frequencies / 8
-        return float(np.ptp(at_risk)) + unseen, float(np.ptp(shortfall)) + step / 8
+        step = self.transform.lattice.step
+        shortest_wave = step * len(self.losses) / self.transform.frequencies
+        return TruncationErrors(
+            value_at_risk=float(np.ptp(quantiles)) + _UNSEEN_SHARE * shortest_wave,
+            expected_shortfall=float(np.ptp(shortfalls)) + _UNSEEN_SHARE * step,
+        )
+
+    blur = truncation_errors
 
     def value_at_risk(self, level: float) -> Estimate:
         """The smallest loss that is exceeded with probability at most ``1 - level``."""
-        value = self._quantile(self.tails[0], level)
+        tail = self.tails[0]
+        value = self._quantile(tail, level)
 
-        def interval(width: float) -> tuple[float, float]:
-            tail, margin = self.tails[0], self._band * width / _BAND
+        def interval(n_errors: float) -> tuple[float, float]:
+            margin = self._band * n_errors / _BAND_ERRORS
             return self._quantile(tail - margin, level), self._quantile(tail + margin, level)
 
-        return Estimate(value, math.hypot(quantile_error(value, interval), self.blur(level)[0]))
+        sampling = quantile_error(value, interval)
+        truncation = self.truncation_errors(level).value_at_risk
+        return Estimate(value, math.hypot(sampling, truncation))
 
     def shortfalls(self, level: float) -> tuple[Array, float]:
         """The ES in each replicate, linearised at the common VaR; and the error beyond theirs."""
-        at = _crossing(self.tails[0], level)
-        shortfalls = self._shortfall(self._replicates, at, level)
-        rounding = _ROUNDING * (self.losses[-1] - self.losses[at]) / (1 - level)
+        tail = self.tails[0]
+        at_var = _var_outcome(tail, level)
+        shortfalls = self._shortfall(self._replicate_tails, at_var, level)
+
+        def lower_limit(outcome: int) -> float:
+            linearised = self._shortfall(self._replicate_tails, outcome, level)
+            return float(linearised.mean() - _BAND_ERRORS * sampling_error(linearised))
 
         # The ES is the least over all points of linearisation, and the true VaR may be another.
-        def lower_limit(point: int) -> float:
-            own = self._shortfall(self._replicates, point, level)
-            return float(own.mean() - _BAND * sampling_error(own))
+        lowest_var = _var_outcome(tail - self._band, level)
+        highest_var = _var_outcome(tail + self._band, level)
+        lowest_limit = min(lower_limit(lowest_var), lower_limit(highest_var))
+        curvature = max(lower_limit(at_var) - lowest_limit, 0.0) / _BAND_ERRORS
 
-        ends = [_crossing(self.tails[0] + sign * self._band, level) for sign in (-1, 1)]
-        curvature = max(lower_limit(at) - min(map(lower_limit, ends)), 0.0) / _BAND
-        return shortfalls, self.blur(level)[1] + rounding + curvature
+        truncation = self.truncation_errors(level).expected_shortfall
+        rounding = _ROUNDING * (self.losses[-1] - self.losses[at_var]) / (1 - level)
+        return shortfalls, truncation + rounding + curvature
 
     def mass_error(self, level: float) -> float:
         """The standard error of the mass of the worst outcomes, as a share of it."""
-        at = _crossing(self.tails[0], level)
-        part = self._worst(self.tails[0], level)[self._outcome == at][0]
-        beyond = self._replicates[:, at]
-        reaching = self._replicates[:, at - 1] if at else 1.0
-        return float(sampling_error(beyond + part * (reaching - beyond))) / (1 - level)
+        at_var = _var_outcome(self.tails[0], level)
+        above = self._replicate_tails[:, at_var]
+        at_or_above = self._replicate_tails[:, at_var - 1] if at_var else 1.0
+        masses = above + _share_of_atom(self.tails[0], level) * (at_or_above - above)
+        return float(sampling_error(masses)) / (1 - level)
 
     def row_shares(self, level: float) -> tuple[Array, Array]:
-        """Each row's chance in the worst outcomes, by replicate; and the error beyond theirs."""
-        at = _crossing(self.tails[0], level)
-        change = _WIDE_BAND * self.mass_error(level) * (1 - level)
-        change = min(change, _WIDEST_BAND * min(level, 1 - level))
-        functions = [
-            (self._worst(self.tails[0], level), 1.0),
-            (1.0 * (self._outcome == at), 1.0),
-            (self._worst(self.tails[-1], level), _FILTERS[-1]),
-            (self._worst(self.tails[0], level + change), 1.0),
-            (self._worst(self.tails[0], level - change), 1.0),
-        ]
-        tests = np.column_stack([self._test(*x) for x in functions])
-        worst, edge, blurred, *others = np.moveaxis(self.transform.row_means(tests), 2, 0)
-        mass, edge_mass, _, *other_masses = np.einsum("nk,kg->gn", self._spectra, tests).real
+        """Each row's probability given the worst outcomes; and the error beyond the replicates'.
 
-        # A replicate with too heavy a tail would have a higher VaR, and shed outcomes at the edge.
-        at_edge = np.clip(edge.mean(axis=0) / max(edge_mass.mean(), _ROUNDING), 0, None)
-        shares = (worst - np.outer(mass - mass.mean(), at_edge)) / (1 - level)
-        # In a narrower or a wider tail, other outcomes may be at the edge.
-        curvatures = [
-            np.abs((other - worst).mean(axis=0) - (other_mass - mass).mean() * at_edge)
-            for other, other_mass in zip(others, other_masses)
-        ]
-        blur = np.abs((worst - blurred).mean(axis=0))
-        return shares, (blur + np.max(curvatures, axis=0) / _WIDE_BAND) / (1 - level)
+        The first is by replicate and row, and the second by row.
+        """
+        tail = self.tails[0]
+        shift = _SHIFT_ERRORS * self.mass_error(level) * (1 - level)
+        shift = min(shift, _LARGEST_SHIFT * min(level, 1 - level))
+        is_at_var = self._outcome_of_cell == _var_outcome(tail, level)
+        worst, at_var, coarse, narrower, wider = self._event_means(
+            self._coefficients(self._worst_cells(tail, level)),
+            self._coefficients(is_at_var.astype(float)),
+            self._coefficients(self._worst_cells(self.tails[-1], level), _BANDWIDTHS[-1]),
+            self._coefficients(self._worst_cells(tail, level + shift)),
+            self._coefficients(self._worst_cells(tail, level - shift)),
+        )
 
-    def _worst(self, tail: Array, level: float) -> Array:
+        # A replicate with too heavy a tail would have a higher VaR, and shed outcomes at the VaR.
+        given_var = at_var.rows.mean(axis=0) / max(at_var.mass.mean(), _ROUNDING)
+        given_var = np.clip(given_var, 0, None)
+        excess_mass = worst.mass - worst.mass.mean()
+        shares = (worst.rows - np.outer(excess_mass, given_var)) / (1 - level)
+
+        # That correction is linear. In a narrower or a wider tail, other outcomes are at the VaR.
+        def nonlinearity(other: _EventMeans) -> Array:
+            change = (other.rows - worst.rows).mean(axis=0)
+            return np.abs(change - (other.mass - worst.mass).mean() * given_var)
+
+        curvature = np.maximum(nonlinearity(narrower), nonlinearity(wider)) / _SHIFT_ERRORS
+        truncation = np.abs((worst.rows - coarse.rows).mean(axis=0))
+        return shares, (truncation + curvature) / (1 - level)
+
+    def _worst_cells(self, tail: Array, level: float) -> Array:
         """How much of each cell is among the worst outcomes."""
-        at = _crossing(tail, level)
-        mass = (tail[at - 1] if at else 1.0) - tail[at]
-        part = np.clip((1 - level - tail[at]) / mass, 0, 1)
-        return np.asarray((self._outcome > at) + part * (self._outcome == at))
+        at_var = _var_outcome(tail, level)
+        shares = (self._outcome_of_cell > at_var).astype(float)
+        shares[self._outcome_of_cell == at_var] = _share_of_atom(tail, level)
+        return shares
 
-    def _test(self, function: Array, share: float) -> Array:
-        """A function of the cells, as `Transform.row_means` takes it."""
-        cells, k = len(function), np.arange(self._spectra.shape[1])
-        twice = np.where((k == 0) | (2 * k == cells), 1, 2)
-        return np.asarray(fft.rfft(function)[k].conj() * self._factors(share) * twice / cells)
+    def _coefficients(self, by_cell: Array, bandwidth: float = 1.0) -> Array:
+        """A function of the cells, by frequency, as `Transform.row_means` takes it."""
+        n_cells = len(by_cell)
+        k = np.arange(self._spectra.shape[1])
+        # Each frequency also stands for its negative, unless it is its own.
+        multiplicity = np.where((k == 0) | (2 * k == n_cells), 1, 2)
+        conjugate = fft.rfft(by_cell)[k].conj()
+        return np.asarray(conjugate * self._filter(bandwidth) * multiplicity / n_cells)
+
+    def _event_means(self, *events: Array) -> list[_EventMeans]:
+        """For events given by their `_coefficients`, in one pass over the paths."""
+        coefficients = np.column_stack(events)
+        masses = np.einsum("nk,kg->gn", self._spectra, coefficients).real
+        row_means = np.moveaxis(self.transform.row_means(coefficients), 2, 0)
+        return [_EventMeans(mass, rows) for mass, rows in zip(masses, row_means)]
 
 
-def _crossing(tail: Array, level: float) -> int:
+def _var_outcome(tail: Array, level: float) -> int:
     """Where the tail falls to ``1 - level`` for good: ripples may take it there earlier."""
-    above = np.flatnonzero(tail[:-1] > (1 - level) * (1 + 1e-12))
+    above = np.flatnonzero(tail[:-1] > (1 - level) * (1 + _LEVEL_ROUNDING))
     return int(above[-1]) + 1 if len(above) else 0
+
+
+def _share_of_atom(tail: Array, level: float) -> float:
+    """How much of the probability at the VaR is among the worst outcomes."""
+    at_var = _var_outcome(tail, level)
+    at_or_above = tail[at_var - 1] if at_var else 1.0
+    atom = at_or_above - tail[at_var]
+    return float(np.clip((1 - level - tail[at_var]) / atom, 0, 1))

@@ -1,12 +1,8 @@
-"""The lattice on which a loss is found by Fourier inversion, and the frequencies that matter.
+"""The lattice on which a loss is found by Fourier inversion.
 
 Chernoff's bound, P(L > x) <= E[exp(s L)] exp(-s x), gives a window that leaves out a negligible
 mass, so none wraps around. Where the amounts have a common step, or the outcomes are few, each
 outcome has a cell of its own. Otherwise the amounts lie between cells: none is rounded.
-
-A name that loses d more with probability p, and nothing more with probability q, has a transform of
-modulus at most exp(-p q (1 - cos w d)). One FFT adds those exponents up at every frequency w, and
-shows which can be left out: in a large book, all but a few hundred.
 """
 
 import math
@@ -18,15 +14,34 @@ from scipy import fft, sparse
 
 from markovcredit._lib.typing import Array
 from markovcredit.portfolio.fourier.terms import LossTerms
+from markovcredit.reduction.sums.lattice import common_step
 
 BLOCK = 64
 """How many frequencies are handled together."""
 NEGLIGIBLE = 1e-15
+"""A probability or a transform under this is lost in the rounding of an inversion."""
 
-_CELLS = 2**17
-# Room for the ripples that a filter puts around an atom at either end.
+# The cells of an inexact lattice. An exact one is used only if it needs fewer.
+_MAX_CELLS = 2**17
+# The share of the window added at each end, for the ripples that a filter puts around an atom.
 _MARGIN = 0.1
-_WIDEST, _EXPONENTS, _GROUPS, _PATTERNS = 32, 32, 12, 96
+# A window is at least this share of the largest amount wide, so that its cells have a width.
+_NARROWEST_WINDOW = 1e-6
+# An amount may miss a multiple of the common step by this share of itself.
+_STEP_TOLERANCE = 1e-12
+# A window that starts on a cell, but for this share of a step, does not take the cell before it.
+_CELL_ROUNDING = 1e-6
+
+# Chernoff's bound holds for any s, so it takes the best of these, each over the range of the loss.
+_CHERNOFF_EXPONENTS = np.geomspace(10, 1e7, 32)
+# The terms with the largest amounts, for which log(1 + x) <= x is too loose, are bounded singly.
+_LARGE_TERMS = 32
+# Exponents are cut off here, short of where exp overflows.
+_MAX_EXPONENT = 600
+# Stands in for zero, where that would be divided by or have its logarithm taken.
+_TINY = 1e-300
+# The most that rounding takes from one minus a sum of probabilities.
+_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,144 +50,164 @@ class Lattice:
 
     first: int
     losses: Array
-    """In each cell, over the terms' constant."""
+    """Shape (cells,): the loss in each cell, over the terms' constant."""
     positions: Array
+    """Shape (rows,): each row's amount, in cells."""
     step: float = 0.0
-    """The cells' width, if losses lie between them."""
+    """The cells' width, if losses lie between them. An exact lattice has 0."""
 
     @property
     def blocks(self) -> int:
         """How many blocks of frequencies, from the first on, can be used."""
-        return len(self.losses) // (4 if self.step else 2) // BLOCK
+        # A wave needs two cells. Where losses lie between cells, the shortest is given four.
+        cells_a_wave = 4 if self.step else 2
+        return len(self.losses) // cells_a_wave // BLOCK
 
 
-def lattices(terms: LossTerms, cap: float, chances: Array, weights: Array) -> Iterator[Lattice]:
+def lattices(
+    terms: LossTerms, cap: float, probabilities: Array, weights: Array
+) -> Iterator[Lattice]:
     """For the loss with rows capped at `cap`: an exact one, if any, and then one that is not.
 
-    `chances` are by path and column, and `weights` by path.
+    `probabilities` are by path and column, and `weights` by path.
     """
     amounts = np.minimum(terms.amount, cap)
-    low, high = _window(terms, cap, chances, weights)
+    low, high = _window(terms, cap, probabilities, weights)
     if not terms.is_random.any():
-        exact = [_on_common_step(amounts, low, high), _by_outcome(terms, amounts)]
-        yield from sorted((x for x in exact if x), key=lambda x: x.blocks)[:1]
-    width = max(high - low, 1e-6 * np.abs(amounts).max(initial=1e-300))
-    step = width * (1 + 2 * _MARGIN) / _CELLS
+        candidates = [_on_common_step(amounts, low, high), _by_outcome(terms, amounts)]
+        exact = [lattice for lattice in candidates if lattice is not None]
+        if exact:
+            yield min(exact, key=lambda lattice: lattice.blocks)
+    yield _inexact(amounts, low, high)
+
+
+def _inexact(amounts: Array, low: float, high: float) -> Lattice:
+    """The lattice that spreads all its cells over the window, wherever the amounts fall."""
+    width = max(high - low, _NARROWEST_WINDOW * np.abs(amounts).max(initial=_TINY))
+    step = width * (1 + 2 * _MARGIN) / _MAX_CELLS
     first = math.floor((low - _MARGIN * width) / step)
-    yield Lattice(first, step * (first + np.arange(_CELLS)), amounts / step, step)
-
-
-def _whole_blocks(cells: int) -> int:
-    return 2 * BLOCK * int(fft.next_fast_len(-(-cells // (2 * BLOCK)), real=True))
+    losses = step * (first + np.arange(_MAX_CELLS))
+    return Lattice(first=first, losses=losses, positions=amounts / step, step=step)
 
 
 def _on_common_step(amounts: Array, low: float, high: float) -> Lattice | None:
-    sizes = np.unique(np.abs(amounts))
-    step = smallest = sizes[0] if len(sizes) else 1.0
-    while (high - low) / step < _CELLS and smallest / step < _CELLS:
-        ratios = sizes / step
-        if not len(misfits := ratios[np.abs(ratios - np.rint(ratios)) > 1e-12 * ratios]):
-            first = math.floor(low / step + 1e-6)
-            cells = _whole_blocks(math.ceil(high / step) - first + 1)
-            return Lattice(first, step * (first + np.arange(cells)), np.rint(amounts / step))
-        multiples = misfits[0] * np.arange(1, _CELLS)
-        fits = np.abs(multiples - np.rint(multiples)) <= 1e-12 * multiples
-        step /= 1 + fits.argmax() if fits.any() else 2 * _CELLS
-    return None
+    """The lattice of the multiples of the amounts' common step, if the window holds few enough."""
+    step = 1.0
+    if len(amounts):
+        sizes = np.abs(amounts)
+        span = max(high - low, sizes.min())
+        step = common_step(sizes, _STEP_TOLERANCE, span=span, most_steps=_MAX_CELLS)
+        if not step:
+            return None
+
+    first = math.floor(low / step + _CELL_ROUNDING)
+    n_cells = _padded_length(math.ceil(high / step) - first + 1)
+    losses = step * (first + np.arange(n_cells))
+    return Lattice(first=first, losses=losses, positions=np.rint(amounts / step))
 
 
 def _by_outcome(terms: LossTerms, amounts: Array) -> Lattice | None:
-    """Number the outcomes with a digit for each term."""
-    losses, positions = np.zeros(1), np.zeros(len(amounts))
-    for term in np.unique(terms.term):
-        rows, count = np.arange(*terms.first_row[term : term + 2]), int(terms.count[term])
-        # One name is in one of its rows; of several names, any number may be in each.
-        for digit in [rows] if count == 1 else rows[:, None]:
-            own = np.append(0.0, np.outer(amounts[digit], np.arange(1, count + 1)))
-            if len(losses) * len(own) > _CELLS // 2:
-                return None
-            positions[digit] = len(losses) * np.arange(1, len(digit) + 1)
-            losses = np.add.outer(own, losses).ravel()
-    return Lattice(0, np.pad(losses, (0, _whole_blocks(len(losses)) - len(losses))), positions)
+    """The lattice with a cell for each combination of the terms' outcomes, if those are few.
 
-
-def _window(terms: LossTerms, cap: float, chances: Array, weights: Array) -> tuple[float, float]:
-    """Losses beyond which each side has a negligible probability."""
-    largest = np.minimum(terms.largest, cap)
-    low, high = terms.lowest, terms.highest(largest)
-    if low == high:
-        return low, high
-    exponents = np.geomspace(10, 1e7, _EXPONENTS) / (high - low)
-    # A beta amount is less spread out than one that is all or nothing, with the same mean.
-    shares = np.minimum(terms.amount / largest, 1.0)
-    bounds = []
-    for amounts in (-largest * ~terms.is_random, largest):
-        cumulants = _cumulants(terms, amounts, shares, chances, exponents)
-        cumulants += np.log(np.maximum(weights, 1e-300) * len(weights) / NEGLIGIBLE)[:, None]
-        bounds.append(float((cumulants / exponents).min(axis=1).max()))
-    return max(low, -bounds[0]), min(high, bounds[1])
-
-
-def _cumulants(
-    terms: LossTerms, amounts: Array, shares: Array, chances: Array, exponents: Array
-) -> Array:
-    """A bound on log E[exp(s L)], by path and exponent s."""
-    reach = np.zeros(len(terms.base))
-    np.maximum.at(reach, terms.term, np.abs(amounts))
-    widest = np.argsort(-reach, kind="stable")[:_WIDEST]
-    # For the many small terms, log(1 + x) <= x loses little.
-    rows = np.flatnonzero(~np.isin(terms.term, widest))
-    names = shares[rows] * terms.count[terms.term[rows]]
-    summing = sparse.csr_array(
-        (names, (terms.column[rows], np.arange(len(rows)))), (chances.shape[1], len(rows))
-    )
-    growth = summing @ np.expm1(np.minimum(np.outer(amounts[rows], exponents), 600))
-    found = np.einsum("pc,cs->ps", chances, growth)
-    for term in widest:
-        own = slice(*terms.first_row[term : term + 2])
-        mass, top = chances[:, terms.column[own]] * shares[own], amounts[own].max(initial=0.0)
-        scaled = np.einsum("pr,rs->ps", mass, np.exp(np.outer(amounts[own] - top, exponents)))
-        scaled += np.outer(np.maximum(1 - mass.sum(axis=1), 0) + 1e-15, np.exp(-top * exponents))
-        found += terms.count[term] * (np.log(scaled + 1e-300) + top * exponents)
-    return np.asarray(found)
-
-
-def live_paths(terms: LossTerms, lattice: Lattice, chances: Array, means: Array) -> Array:
-    """By block and path: whether the transform may be more than negligible.
-
-    Similar paths share a bound.
+    A cell's number is written in a mixed radix, with one or more digits for each term.
     """
-    cells, frequencies = len(lattice.losses), lattice.blocks * BLOCK
-    if not len(terms.term) or terms.count.sum() < -math.log(NEGLIGIBLE):  # too few to damp it
-        return np.ones((lattice.blocks, len(means)), dtype=bool)
-    groups = _similar(chances, means)
-    below, part = np.divmod(lattice.positions, 1.0)
-    below = below.astype(np.int64)
-    # A beta amount is taken at its mean, where it damps about twice as much at the most.
-    names = terms.count[terms.term] * np.where(terms.is_random, 0.5, 1.0)
-    angles = 2 * np.pi * np.arange(1, frequencies + 1) / cells
-    live = np.empty((lattice.blocks, len(means)), dtype=bool)
-    for group in np.unique(groups):
-        own = chances[groups == group]
-        rest = 1 - np.bincount(terms.term, own.max(axis=0)[terms.column])[terms.term]
-        damping = names * own.min(axis=0)[terms.column] * np.maximum(rest, 0)
-        mass = np.bincount(below % cells, damping * (1 - part), cells)
-        mass += np.bincount((below + 1) % cells, damping * part, cells)
-        exponent = damping.sum() - fft.rfft(mass).real[1 : frequencies + 1]
-        exponent -= (damping * part * (1 - part)).sum() * angles**2 / 2  # interpolation's error
-        least = exponent.reshape(-1, BLOCK).min(axis=1, keepdims=True)
-        live[:, groups == group] = least < -math.log(NEGLIGIBLE)
-    return live
+    losses = np.zeros(1)
+    positions = np.zeros(len(amounts))
+    for rows, n_names in _digits(terms):
+        digit_losses = np.append(0.0, np.outer(amounts[rows], np.arange(1, n_names + 1)))
+        if len(losses) * len(digit_losses) > _MAX_CELLS // 2:
+            return None
+        place_value = len(losses)
+        positions[rows] = place_value * np.arange(1, len(rows) + 1)
+        losses = np.add.outer(digit_losses, losses).ravel()
+
+    padding = _padded_length(len(losses)) - len(losses)
+    return Lattice(first=0, losses=np.pad(losses, (0, padding)), positions=positions)
 
 
-def _similar(chances: Array, means: Array) -> Array:
-    """A group for each path: by its mean loss, and by which names a shock has put in default."""
-    rank = np.argsort(np.argsort(means, kind="stable")) / len(means)
-    groups = (_GROUPS * (rank + (means - means.min()) / (np.ptp(means) or 1.0))).astype(int)
-    struck = np.packbits(chances == 1, axis=1)
-    _, which, count = np.unique(
-        struck.view(f"V{struck.shape[1]}").ravel(), return_inverse=True, return_counts=True
+def _digits(terms: LossTerms) -> Iterator[tuple[Array, int]]:
+    """For each digit of a cell's number: the rows that it is about, and their number of names."""
+    for term in np.unique(terms.term):
+        rows = np.arange(terms.first_row[term], terms.first_row[term + 1])
+        n_names = int(terms.count[term])
+        if n_names == 1:
+            # One digit says which row the name is in.
+            yield rows, n_names
+        else:
+            # A digit for each row says how many of the names are in it.
+            for row in rows:
+                yield np.array([row]), n_names
+
+
+def _padded_length(n_cells: int) -> int:
+    """At least so many cells, that give whole blocks of frequencies and a quick FFT."""
+    cells_a_block = 2 * BLOCK
+    n_blocks = math.ceil(n_cells / cells_a_block)
+    return cells_a_block * int(fft.next_fast_len(n_blocks, real=True))
+
+
+def _window(
+    terms: LossTerms, cap: float, probabilities: Array, weights: Array
+) -> tuple[float, float]:
+    """A low and a high loss, beyond each of which there is a negligible probability."""
+    largest = np.minimum(terms.largest, cap)
+    lowest = terms.lowest
+    highest = terms.highest(largest)
+    if lowest == highest:
+        return lowest, highest
+
+    exponents = _CHERNOFF_EXPONENTS / (highest - lowest)
+    # A beta amount is less spread out than one that is all or nothing, with the same mean.
+    mean_shares = np.minimum(terms.amount / largest, 1.0)
+    # Each path may leave out an equal part of the negligible probability.
+    log_rarity = np.log(np.maximum(weights, _TINY) * len(weights) / NEGLIGIBLE)
+
+    def upper_bound(amounts: Array) -> float:
+        cumulants = _cumulant_bounds(terms, amounts, mean_shares, probabilities, exponents)
+        by_path_and_exponent = (cumulants + log_rarity[:, None]) / exponents
+        return float(by_path_and_exponent.min(axis=1).max())
+
+    # A lower bound on the loss is an upper bound on the gain. A beta amount may be nearly nothing.
+    gains = np.where(terms.is_random, 0.0, -largest)
+    return max(lowest, -upper_bound(gains)), min(highest, upper_bound(largest))
+
+
+def _cumulant_bounds(
+    terms: LossTerms, amounts: Array, shares: Array, probabilities: Array, exponents: Array
+) -> Array:
+    """A bound on log E[exp(s L)], by path and exponent s.
+
+    In L, each row loses its entry of `amounts`, with its probability times its entry of `shares`.
+    """
+    term_sizes = np.zeros(len(terms.base))
+    np.maximum.at(term_sizes, terms.term, np.abs(amounts))
+    large_terms = np.argsort(-term_sizes, kind="stable")[:_LARGE_TERMS]
+
+    # For the many small terms, log(1 + x) <= x loses little, and is linear in the probabilities.
+    small_rows = np.flatnonzero(~np.isin(terms.term, large_terms))
+    row_weights = shares[small_rows] * terms.count[terms.term[small_rows]]
+    by_column = sparse.csr_array(
+        (row_weights, (terms.column[small_rows], np.arange(len(small_rows)))),
+        shape=(probabilities.shape[1], len(small_rows)),
     )
-    commonness = np.argsort(np.argsort(-count, kind="stable"))[which]
-    apart = (commonness > 0) & (commonness < _PATTERNS)
-    return np.where(apart, -commonness, groups)
+    growth = np.expm1(np.minimum(np.outer(amounts[small_rows], exponents), _MAX_EXPONENT))
+    cumulants = np.einsum("pc,cs->ps", probabilities, by_column @ growth)
+
+    for term in large_terms:
+        rows = slice(terms.first_row[term], terms.first_row[term + 1])
+        masses = probabilities[:, terms.column[rows]] * shares[rows]
+        cumulants += terms.count[term] * _name_cumulants(amounts[rows], masses, exponents)
+    return np.asarray(cumulants)
+
+
+def _name_cumulants(amounts: Array, masses: Array, exponents: Array) -> Array:
+    """Log E[exp(s X)] by path and exponent s, where X is one of `amounts`, or else zero.
+
+    `masses` are the amounts' probabilities, by path and amount.
+    """
+    # The largest amount is taken out of the exponentials, so that they cannot overflow.
+    largest = amounts.max(initial=0.0)
+    scaled_mean = np.einsum("pr,rs->ps", masses, np.exp(np.outer(amounts - largest, exponents)))
+    mass_at_zero = np.maximum(1 - masses.sum(axis=1), 0) + _ROUNDING
+    scaled_mean += np.outer(mass_at_zero, np.exp(-largest * exponents))
+    return np.asarray(np.log(scaled_mean + _TINY) + largest * exponents)

@@ -18,27 +18,58 @@ from scipy import sparse
 from markovcredit._lib.parallel import in_chunks
 from markovcredit._lib.typing import Array
 from markovcredit.portfolio.fourier.beta_transform import BetaTransforms, needs_table
-from markovcredit.portfolio.fourier.lattice import BLOCK, Lattice, lattices, live_paths
+from markovcredit.portfolio.fourier.damping import non_negligible_paths
+from markovcredit.portfolio.fourier.lattice import BLOCK, Lattice, lattices
 from markovcredit.portfolio.fourier.terms import LossTerms
 
 SECONDS_A_PRODUCT = 3e-10
 """For one row, path and frequency."""
 FEWEST_BLOCKS = 8
-# Filling a row's table takes as long as multiplying by it on so many paths.
-_TABLE_PATHS, _BETA_PATHS = 40, 200
-_BETA_CELLS = 2**23
-_USUAL_BLOCKS, _SPARE_SECONDS = 48, 0.05
-_SLICE_ROWS, _CHUNKS = 256, 16
+"""So many blocks of frequencies are used, however little time there is."""
+
+# The rest of the work on a path and frequency takes as long as so many rows.
+_OVERHEAD_ROWS = 20
+# Filling a row's table takes as long as multiplying by it on so many paths...
+_TABLE_PATHS = 40
+# ...and on so many more, if there are beta LGDs.
+_BETA_PATHS = 200
+# The table of beta transforms has at most so many complex entries, which is 128 MiB.
+_MAX_BETA_ENTRIES = 2**23
+# On an inexact lattice, so many blocks of frequencies are usually enough...
+_USUAL_BLOCKS = 48
+# ...but more are taken as long as they cost no more than this.
+_CHEAP_SECONDS = 0.05
+# The table of about so many rows, 256 KiB, stays in the cache while all paths are multiplied by it.
+_BATCH_ROWS = 256
+# The blocks are dealt into so many chunks, however many workers there are, so sums keep one order.
+_CHUNKS = 16
+
+# The names that the fields of a `Transform` have in released pickles.
+_RENAMED_FIELDS = {"live": "non_negligible", "spare": "extra_blocks"}
 
 
 class Mixture(NamedTuple):
     """Paths of the primary set, as the loss sees them."""
 
     chances: Array
-    """By path and column."""
+    """Shape (paths, columns): the probabilities of the rows, given each path."""
     means: Array
+    """Shape (paths,): the mean loss, given each path."""
     weights: Array
-    """By replicate and path."""
+    """Shape (replicates, paths): the weight of each path in each replicate."""
+
+
+class _Batch(NamedTuple):
+    """Consecutive terms whose table fits in the cache, with the arrays that the kernel takes."""
+
+    rows: slice
+    """Their rows, among those of all terms."""
+    first_row: Array
+    """Shape (terms + 1,): where each term's rows start, counted within the batch."""
+    n_names: Array
+    """Shape (terms,): how many names each term stands for."""
+    column: Array
+    """Shape (rows,): the column of each row's probability."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,156 +80,255 @@ class Transform:
     mixture: Mixture
     cap: float
     lattice: Lattice
-    live: Array
-    """By block of frequencies that is used, and by path: whether it is computed."""
-    spare: int
+    non_negligible: Array
+    """Shape (blocks of frequencies that are used, paths): where the transform is computed."""
+    extra_blocks: int
     """How many more blocks there would have been time for."""
 
     @classmethod
     def within(
-        cls, seconds: float, terms: LossTerms, mixture: Mixture, cap: float, *, thrifty: bool = True
+        cls,
+        seconds: float,
+        terms: LossTerms,
+        mixture: Mixture,
+        cap: float,
+        *,
+        usual_frequencies_only: bool = True,
+        thrifty: bool = True,
     ) -> Transform:
-        """On an exact lattice; or else with the frequencies that there is time for.
+        """The sharpest that takes about so many `seconds`: on an exact lattice, if that does.
 
-        If `thrifty`, it stops at as many as are usually enough.
+        With `usual_frequencies_only`, it stops at as many as are usually enough.
         """
-        overhead = _TABLE_PATHS + _BETA_PATHS * terms.is_random.any()
-        each = SECONDS_A_PRODUCT * BLOCK * (len(terms.term) + 20)
+        usual_frequencies_only = usual_frequencies_only and thrifty
+        # The first lattice that can be done in full is taken, or else the last.
         for lattice in lattices(terms, cap, mixture.chances, mixture.weights.mean(axis=0)):
-            live = live_paths(terms, lattice, mixture.chances, mixture.means)
-            spent = each * np.cumsum(live.sum(axis=1) + overhead * live.any(axis=1))
-            most = max(int((spent <= seconds).sum()), FEWEST_BLOCKS)
-            if most >= lattice.blocks:
+            non_negligible = non_negligible_paths(terms, lattice, mixture.chances, mixture.means)
+            elapsed = _cumulative_seconds(terms, non_negligible)
+            affordable = max(int((elapsed <= seconds).sum()), FEWEST_BLOCKS)
+            if affordable >= lattice.blocks:
                 break
-        while most > FEWEST_BLOCKS and _beta_cells(terms, cap, lattice, live[:most]) > _BETA_CELLS:
-            most = most * 3 // 4
-        blocks = most
-        if thrifty and lattice.step:
-            blocks = min(most, int((spent <= spent[_USUAL_BLOCKS] + _SPARE_SECONDS).sum()))
-        return cls(terms, mixture, cap, lattice, live[:blocks], most - blocks)
+
+        # A quarter of the blocks is given up at a time, until the table of beta transforms fits.
+        while affordable > FEWEST_BLOCKS:
+            if _beta_entries(terms, cap, lattice, non_negligible[:affordable]) <= _MAX_BETA_ENTRIES:
+                break
+            affordable = affordable * 3 // 4
+
+        n_blocks = affordable
+        if usual_frequencies_only and lattice.step:
+            usual_seconds = elapsed[_USUAL_BLOCKS] + _CHEAP_SECONDS
+            n_blocks = min(affordable, int((elapsed <= usual_seconds).sum()))
+        return cls(
+            terms=terms,
+            mixture=mixture,
+            cap=cap,
+            lattice=lattice,
+            non_negligible=non_negligible[:n_blocks],
+            extra_blocks=affordable - n_blocks,
+        )
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({_RENAMED_FIELDS.get(name, name): value for name, value in state.items()})
+
+    @property
+    def live(self) -> Array:
+        """The same as `non_negligible`."""
+        return self.non_negligible
+
+    @property
+    def spare(self) -> int:
+        """The same as `extra_blocks`."""
+        return self.extra_blocks
 
     @property
     def frequencies(self) -> int:
         """How many are used, besides zero."""
-        return BLOCK * len(self.live)
+        return BLOCK * len(self.non_negligible)
 
     def spectra(self, executor: Executor | None) -> Array:
-        """By replicate and frequency, from zero on."""
-        found = np.zeros((len(self.mixture.weights), self.frequencies + 1), dtype=complex)
-        found[:, 0] = 1.0
-        run, chunks = partial(self._spectra, self._betas(0)), self._chunks()
-        for blocks, results in zip(chunks, in_chunks(run, chunks, executor)):
-            for block, result in zip(blocks, results):
-                found[:, _multiples(block)] = result
-        return found
+        """The transform of the loss, by replicate and by frequency from zero on."""
+        spectra = np.zeros((len(self.mixture.weights), self.frequencies + 1), dtype=complex)
+        spectra[:, 0] = 1.0
 
-    def row_means(self, tests: Array) -> Array:
+        chunks = self._chunks()
+        run = partial(self._block_spectra, self._beta_transforms(size_biased=False))
+        for blocks, by_block in zip(chunks, in_chunks(run, chunks, executor)):
+            for block, block_spectra in zip(blocks, by_block):
+                spectra[:, _multiples(block)] = block_spectra
+        return spectra
+
+    def row_means(self, coefficients: Array) -> Array:
         """E[g(L) x the row's share of its mean amount], by replicate, row and function g.
 
-        `tests` are by frequency and function: E[g(L)] is the real part of tests x spectrum, summed.
+        The `coefficients` give the functions, by frequency and function: E[g(L)] is the real part
+        of their sum times the spectrum.
         """
-        chances, _, weights = self.mixture
-        overall = (sparse.csr_array(weights) @ chances)[:, self.terms.column]
-        found = overall[:, :, None] * tests[0].real
-        # Weighting Beta(a, b) by its own size gives Beta(a + 1, b).
-        run = partial(self._row_means, self._betas(0), self._betas(1), tests)
-        for part in in_chunks(run, self._chunks(), None):
-            found += part
-        return np.asarray(found)
+        # At frequency zero every transform is 1, which leaves the row's own probability.
+        by_column = sparse.csr_array(self.mixture.weights) @ self.mixture.chances
+        means = by_column[:, self.terms.column, None] * coefficients[0].real
+
+        run = partial(
+            self._block_row_means,
+            self._beta_transforms(size_biased=False),
+            self._beta_transforms(size_biased=True),
+            coefficients,
+        )
+        for chunk_means in in_chunks(run, self._chunks(), None):
+            means += chunk_means
+        return np.asarray(means)
 
     def _chunks(self) -> list[Array]:
-        blocks = np.flatnonzero(self.live.any(axis=1))
+        """The blocks that are computed, dealt out in turn so that chunks have about equal work."""
+        blocks = np.flatnonzero(self.non_negligible.any(axis=1))
         return [blocks[i::_CHUNKS] for i in range(min(_CHUNKS, len(blocks)))]
 
-    def _betas(self, shift: int) -> BetaTransforms | None:
+    def _beta_transforms(self, *, size_biased: bool) -> BetaTransforms | None:
+        """Those of the rows with a beta LGD, if there are any."""
         if not self.terms.is_random.any():
             return None
-        beta = self.terms.beta + np.array([0, shift, 0])
-        return BetaTransforms(beta, self.cap, *_needed_frequencies(self.lattice, self.live))
+        beta = self.terms.beta
+        if size_biased:
+            # Weighting Beta(a, b) by its own size gives Beta(a + 1, b).
+            beta = beta + np.array([0, 1, 0])
+        lowest, count = _needed_frequencies(self.lattice, self.non_negligible)
+        return BetaTransforms(beta, self.cap, lowest, count)
 
-    def _slices(self) -> Iterator[tuple[slice, tuple[Array, Array, Array]]]:
-        """Runs of terms whose tables fit in the cache: their rows, and the kernel's `terms`."""
-        terms, first_row = self.terms, self.terms.first_row
-        edges = [*np.unique(terms.term[::_SLICE_ROWS]), len(terms.count)]
-        for i, j in pairwise(edges):
-            rows = slice(first_row[i], first_row[j])
-            yield rows, (first_row[i : j + 1] - rows.start, terms.count[i:j], terms.column[rows])
+    def _batches(self) -> Iterator[_Batch]:
+        terms = self.terms
+        first_terms = np.unique(terms.term[::_BATCH_ROWS])
+        for begin, end in pairwise([*first_terms, len(terms.count)]):
+            rows = slice(terms.first_row[begin], terms.first_row[end])
+            yield _Batch(
+                rows=rows,
+                first_row=terms.first_row[begin : end + 1] - rows.start,
+                n_names=terms.count[begin:end],
+                column=terms.column[rows],
+            )
 
     def _table(self, rows: slice, block: int, betas: BetaTransforms | None) -> Array:
-        """The transforms of the rows' amounts, minus one."""
+        """The transforms of the rows' amounts, minus one: of shape (rows, 2, frequencies)."""
         from markovcredit.portfolio.fourier.kernel import rotations
 
-        table, multiples = np.empty((rows.stop - rows.start, 2, BLOCK)), _multiples(block)
+        multiples = _multiples(block)
+        table = np.empty((rows.stop - rows.start, 2, BLOCK))
         rotations(self.lattice.positions[rows], len(self.lattice.losses), multiples[0], table)
         if betas is not None:
-            random = np.flatnonzero(self.terms.is_random[rows])
-            values = betas.less_one(rows.start + random, multiples)
-            table[random, 0], table[random, 1] = values.real, values.imag
+            beta_rows = np.flatnonzero(self.terms.is_random[rows])
+            transforms = betas.less_one(rows.start + beta_rows, multiples)
+            table[beta_rows, 0] = transforms.real
+            table[beta_rows, 1] = transforms.imag
         return table
 
-    def _products(self, block: int, betas: BetaTransforms | None) -> tuple[Array, Array]:
-        """The paths that are live in a block, and their transforms."""
+    def _path_transforms(self, block: int, betas: BetaTransforms | None) -> tuple[Array, Array]:
+        """The paths that count in a block, and their transforms: (paths, 2, frequencies)."""
         from markovcredit.portfolio.fourier.kernel import multiply
 
-        paths, own = np.flatnonzero(self.live[block]), np.empty((2, BLOCK))
+        paths = np.flatnonzero(self.non_negligible[block])
         products = np.zeros((len(paths), 2, BLOCK))
         products[:, 0] = 1.0
-        for rows, terms in self._slices():
+        work = np.empty((2, BLOCK))
+        for rows, first_row, n_names, column in self._batches():
             table = self._table(rows, block, betas)
-            multiply(terms, table, self.mixture.chances, paths, own, products)
+            multiply(first_row, n_names, column, table, self.mixture.chances, paths, work, products)
         return paths, products
 
-    def _spectra(self, betas: BetaTransforms | None, blocks: Array) -> list[Array]:
-        weights, found = sparse.csc_array(self.mixture.weights), []
+    def _block_spectra(self, betas: BetaTransforms | None, blocks: Array) -> list[Array]:
+        """For each of some blocks: its part of `spectra`."""
+        weights = sparse.csc_array(self.mixture.weights)
+        by_block = []
         for block in blocks:
-            paths, products = self._products(block, betas)
-            found.append(np.asarray(weights[:, paths] @ (products[:, 0] + 1j * products[:, 1])))
-        return found
+            paths, products = self._path_transforms(block, betas)
+            by_path = products[:, 0] + 1j * products[:, 1]
+            by_block.append(np.asarray(weights[:, paths] @ by_path))
+        return by_block
 
-    def _row_means(
+    def _block_row_means(
         self,
         betas: BetaTransforms | None,
-        sized: BetaTransforms | None,
-        tests: Array,
+        size_biased: BetaTransforms | None,
+        coefficients: Array,
         blocks: Array,
     ) -> Array:
+        """What some blocks of frequencies add to `row_means`."""
+        n_replicates = len(self.mixture.weights)
+        means = np.zeros((n_replicates, len(self.terms.term), coefficients.shape[1]))
+        for block in blocks:
+            replicates = self._weighted_transforms(block, betas)
+            block_coefficients = coefficients[_multiples(block)].T
+            for batch in self._batches():
+                table = self._table(batch.rows, block, betas)
+                others = self._without_each_row(batch, table, replicates)
+
+                # The name that was left out is put back, in its row for certain.
+                if size_biased is not None:
+                    table = self._table(batch.rows, block, size_biased)
+                own = 1 + table[:, 0] + 1j * table[:, 1]
+                factors = own[:, None] * block_coefficients
+
+                # The real part of factors x others, summed over the frequencies k. The other
+                # indices are the replicate n, the row r, the function g and the complex part c.
+                conjugates = np.stack([factors.real, -factors.imag], axis=2)
+                means[:, batch.rows] += np.einsum("nrck,rgck->nrg", others, conjugates)
+        return means
+
+    def _weighted_transforms(
+        self, block: int, betas: BetaTransforms | None
+    ) -> list[tuple[Array, Array]]:
+        """For each replicate: its own paths in `_path_transforms`, with those times the weights."""
+        paths, products = self._path_transforms(block, betas)
+        replicates = []
+        for weights in self.mixture.weights[:, paths]:
+            is_used = weights > 0
+            replicates.append((paths[is_used], products[is_used] * weights[is_used, None, None]))
+        return replicates
+
+    def _without_each_row(
+        self, batch: _Batch, table: Array, replicates: list[tuple[Array, Array]]
+    ) -> Array:
+        """The transform of the other names' loss, on the event that a name is in a given row.
+
+        Its shape is (replicates, rows, 2, frequencies).
+        """
         from markovcredit.portfolio.fourier.kernel import leave_out
 
-        chances, _, weights = self.mixture
-        found = np.zeros((len(weights), len(self.terms.term), tests.shape[1]))
-        own = np.empty((2, BLOCK))
-        for block in blocks:
-            paths, products = self._products(block, betas)
-            replicates = [
-                (paths[x > 0], products[x > 0] * x[x > 0, None, None]) for x in weights[:, paths]
-            ]
-            for rows, terms in self._slices():
-                table = self._table(rows, block, betas)
-                amounts = table if sized is None else self._table(rows, block, sized)
-                tested = (1 + amounts[:, 0] + 1j * amounts[:, 1])[:, None] * tests[
-                    _multiples(block)
-                ].T
-                sums = np.zeros((len(weights), *table.shape))
-                for (some, weighted), out in zip(replicates, sums):
-                    leave_out(terms, table, chances, some, own, weighted, out)
-                parts = np.stack([tested.real, -tested.imag], axis=2)
-                found[:, rows] += np.einsum("nrck,rgck->nrg", sums, parts)
-        return found
+        probabilities = self.mixture.chances
+        work = np.empty((2, BLOCK))
+        sums = np.zeros((len(replicates), *table.shape))
+        for (paths, products), out in zip(replicates, sums):
+            leave_out(
+                batch.first_row, batch.column, table, probabilities, paths, work, products, out
+            )
+        return sums
 
 
 def _multiples(block: int) -> Array:
+    """A block's frequencies, as multiples of the lowest."""
     return np.arange(block * BLOCK + 1, (block + 1) * BLOCK + 1)
 
 
-def _needed_frequencies(lattice: Lattice, live: Array) -> tuple[float, int]:
-    """The lowest, and how many of its multiples are computed."""
-    count = BLOCK * (1 + int(np.flatnonzero(live.any(axis=1)).max(initial=0)))
-    return 2 * np.pi / (lattice.step * len(lattice.losses)), count
+def _cumulative_seconds(terms: LossTerms, non_negligible: Array) -> Array:
+    """For each block of frequencies: about how long it and those before it take."""
+    table_paths = _TABLE_PATHS
+    if terms.is_random.any():
+        table_paths += _BETA_PATHS
+    n_paths = non_negligible.sum(axis=1)
+    work_in_paths = np.where(n_paths > 0, n_paths + table_paths, 0)
+    seconds_a_path = SECONDS_A_PRODUCT * BLOCK * (len(terms.term) + _OVERHEAD_ROWS)
+    return seconds_a_path * np.cumsum(work_in_paths)
 
 
-def _beta_cells(terms: LossTerms, cap: float, lattice: Lattice, live: Array) -> int:
+def _needed_frequencies(lattice: Lattice, non_negligible: Array) -> tuple[float, int]:
+    """The lowest frequency, and how many of its multiples reach the last that is computed."""
+    period = lattice.step * len(lattice.losses)
+    last_block = int(np.flatnonzero(non_negligible.any(axis=1)).max(initial=0))
+    return 2 * np.pi / period, BLOCK * (last_block + 1)
+
+
+def _beta_entries(terms: LossTerms, cap: float, lattice: Lattice, non_negligible: Array) -> int:
     """The size of the table of beta transforms."""
     if not terms.is_random.any():
         return 0
-    lowest, count = _needed_frequencies(lattice, live)
-    return count * int(needs_table(terms.beta[:, 0], cap, lowest * count).sum())
+    lowest, count = _needed_frequencies(lattice, non_negligible)
+    exposures = terms.beta[:, 0]
+    return count * int(needs_table(exposures, cap, lowest * count).sum())
