@@ -64,7 +64,7 @@ def stay_terms(
 
         if schedule is not None and compiled.is_time_varying_at(date):
             hazards += _integrated_exit_rates(schedule, stays.states, begin, end)
-            for stay in np.flatnonzero(jumps_here):
+            for stay in np.flatnonzero(jumps_here).tolist():
                 jump_rates[stay] = _rate_at_jump(schedule, stays, stay)
         else:
             constant = compiled.exact_at(date) if schedule is None else schedule.at(date).compiled

@@ -110,7 +110,7 @@ def whole_tranche(recoveries):
 def prices_rounded_recoveries():
     recoveries = (LOSSES - 1).round(1)
     expected = mean_loss(1 - recoveries) / len(RATES)
-    return whole_tranche(recoveries).protection == pytest.approx(expected)
+    return whole_tranche(recoveries).protection_leg == pytest.approx(expected)
 
 
 CURES = {

@@ -238,8 +238,8 @@ class Inversion:
         k = np.arange(self._spectra.shape[1])
         # Each frequency also stands for its negative, unless it is its own.
         multiplicity = np.where((k == 0) | (2 * k == n_cells), 1, 2)
-        conjugate = fft.rfft(by_cell)[k].conj()
-        return np.asarray(conjugate * self._filter(bandwidth) * multiplicity / n_cells)
+        filtered = fft.rfft(by_cell)[k].conj() * self._filter(bandwidth)
+        return np.asarray(filtered * multiplicity / n_cells)
 
     def _event_means(self, *events: Array) -> list[_EventMeans]:
         """For events given by their `_coefficients`, in one pass over the paths."""

@@ -127,7 +127,7 @@ def _by_outcome(terms: LossTerms, amounts: Array) -> Lattice | None:
 
 def _digits(terms: LossTerms) -> Iterator[tuple[Array, int]]:
     """For each digit of a cell's number: the rows that it is about, and their number of names."""
-    for term in np.unique(terms.term):
+    for term in np.unique(terms.term).tolist():
         rows = np.arange(terms.first_row[term], terms.first_row[term + 1])
         n_names = int(terms.count[term])
         if n_names == 1:
