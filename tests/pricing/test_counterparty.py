@@ -249,3 +249,14 @@ def test_a_released_swap_still_walks_away():
     assert swap == mc.CDS("A", 2, seller="B", spread=0.01, close_out="walk-away")
     assert found.dva is None
     assert "dva" not in repr(found)
+
+
+def test_an_intensity_that_jumps_from_zero_is_integrated_as_its_steps_are():
+    def priced(intensity):
+        model = mc.Model([mc.Firm("A", intensity), mc.Firm("B", 0.05)])
+        swap = mc.CDS("A", 2, frequency=1, seller="B", spread=0.01, close_out="risk-free")
+        profile = mc.pricing.exposure_profile(swap, model, 0.03, [0.5, 1.5])
+        return profile.to_numpy()
+
+    jumping = priced(lambda t: 0.2 if t > 0.7 else 0.0)
+    assert jumping == pytest.approx(priced(mc.Steps([0.7], [0, 0.2])), rel=1e-8)

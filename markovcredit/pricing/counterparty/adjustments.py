@@ -18,21 +18,24 @@ models and application to credit default swaps.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from markovcredit._lib.limits import memory_limit
 from markovcredit._lib.time_grid import TimeGrid
-from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.typing import Array, Name, Times
 from markovcredit.errors import MethodError
+from markovcredit.model.model import Model
+from markovcredit.pricing.cashflows import DiscountLike
 from markovcredit.pricing.counterparty.kolmogorov import Equations
-from markovcredit.pricing.counterparty.positive_part import NODES, integrate_where_positive
-from markovcredit.pricing.counterparty.terms import Terms
+from markovcredit.pricing.counterparty.positive_part import RULE, integrate_where_positive
+from markovcredit.pricing.counterparty.terms import LEGS, Terms, leg_weights
+from markovcredit.pricing.instruments.base import Instrument
 from markovcredit.pricing.instruments.cds import CDS
 from markovcredit.pricing.results import CloseOut, Legs
 from markovcredit.reduction.plan import Node, solve
@@ -43,92 +46,117 @@ from markovcredit.statespace.horizons import past_horizon
 
 # The seller's default costs the buyer where the amount is positive; its own gains where negative.
 SIGNS = (1, -1)
+# States times panels that are evaluated at once, which bounds the memory that this takes.
 _BATCH = 2**16
+# The panels are kept for the search for the par spread if they fit in this share of the memory.
 _KEPT_SHARE = 0.125
-_PAR_TOLERANCE, _MAX_ITERATIONS = 1e-9, 100
+# Relative. Newton's next step, which is returned, is closer still.
+_PAR_TOLERANCE = 1e-9
+# More than bisection alone would need.
+_MAX_ITERATIONS = 100
+# A close-out is costed as so many solves of its equations.
+_CLOSE_OUT_PASSES = 3
 
 
 @dataclass(frozen=True, eq=False)
-class _SwapQuestion(Question):
+class _SwapQuestion[Answer](Question):
     """Anything that is read from a swap's equations."""
 
     terms: Terms
-    read: Callable[[Equations], Any]
+    read: Callable[[Equations], Answer]
     passes: int
 
     def warning(self, compiled: CompiledModel) -> str:
         return past_horizon(compiled, self.names, max(self.terms.payments.dates))
 
-    def solve(self, compiled: CompiledModel) -> Node[Any]:
-        equations = Equations(self.terms, compiled, self.times.values.tolist())
-        costs = partial(equations.costs, self.passes)
+    def solve(self, compiled: CompiledModel) -> Node[Answer]:
+        # The cost and the solve each make their own, so that the plan keeps no large arrays alive.
+        equations = partial(Equations, self.terms, compiled, self.times.values.tolist())
+        costs = partial(equations().costs, self.passes)
         line = f"value the swap on {self.terms.name!r} in every state, between safe parties"
-
-        def solver(_: TimeGrid) -> Any:
-            # Equations of its own, so that the plan does not keep their arrays alive.
-            return self.read(Equations(self.terms, compiled, self.times.values.tolist()))
-
-        return solve(solver, self.times, costs, compiled.size, line)
+        return solve(lambda _: self.read(equations()), self.times, costs, compiled.size, line)
 
 
-def plan_equations[T](
-    terms: Terms, read: Callable[[Equations], T], times: Any = 0.0, passes: int = 1
-) -> Node[T]:
+def plan_equations[Answer](
+    terms: Terms, read: Callable[[Equations], Answer], times: float | Times = 0.0, passes: int = 1
+) -> Node[Answer]:
     """The plan for what `read` makes of a swap's equations, on the smallest model that will do."""
     grid = TimeGrid.read(times, 0.0)
-    return plan(terms.compiled, _SwapQuestion(terms.names, grid, "auto", terms, read, passes))
+    question = _SwapQuestion(terms.names, grid, "auto", terms=terms, read=read, passes=passes)
+    return plan(terms.compiled, question)
 
 
 def with_close_outs(
     plan_legs: Callable[..., Node[list[Legs]]],
-    instruments: Sequence[Any],
-    model: Any,
-    discount: Any,
+    instruments: Sequence[Instrument],
+    model: object,
+    discount: DiscountLike,
     method: str,
 ) -> Node[list[Legs]]:
     """The plan of `plan_legs`, with the close-out of each swap that has one."""
-    own = {
-        i: plan_equations(Terms.read(x, model, discount, method), _close_out, passes=3)
-        for i, x in enumerate(instruments)
-        if isinstance(x, CDS) and x._closes_out
-    }
+    close_outs = {}
+    for position, swap in enumerate(instruments):
+        if isinstance(swap, CDS) and swap._closes_out:
+            terms = Terms.read(swap, model, discount, method)
+            close_outs[position] = plan_equations(terms, _close_out, passes=_CLOSE_OUT_PASSES)
     flows = plan_legs(instruments, model, discount, method)
+    if not close_outs:
+        return flows
 
     def combine(answers: Iterator[Any]) -> list[Legs]:
-        legs = enumerate(next(answers))
-        return [Legs(x.values, close_out=next(answers)) if i in own else x for i, x in legs]
+        """The first answer has every instrument's legs, and each other is a `CloseOut`."""
+        legs = list(next(answers))
+        for position, close_out in zip(close_outs, answers):
+            legs[position] = Legs(legs[position].values, close_out=close_out)
+        return legs
 
-    return Node([flows, *own.values()], combine) if own else flows
+    return Node([flows, *close_outs.values()], combine)
 
 
-def _panels(equations: Equations) -> Iterator[tuple[int, Array, Array]]:
-    """A party; the discounted density of its default; and each leg's part in the close-out amount.
+class _Panels(NamedTuple):
+    """A party's default on some panels of time. There is a row for each outcome and panel."""
 
-    These have a row for each outcome and panel of time, and are given at the panel's `NODES`.
-    """
+    party: int
+    density: Array
+    """Shape (rows, nodes): the discounted density of the default, times the panel's half-width."""
+    amounts: Array
+    """Shape (legs, rows, nodes): each leg's part in the close-out amount."""
+
+
+def _panels(equations: Equations) -> Iterator[_Panels]:
+    """All of them, from the start of the swap to its end."""
     chain = equations.chain
-    mass, batch = chain.start[chain.open], max(1, _BATCH // len(chain.joint))
+    mass = chain.start[chain.open]
+    batch = max(1, _BATCH // len(chain.joint))
+    order = len(RULE.nodes)
     for begin, end in pairwise(equations.cuts):
-        after = equations.values[end]
-        _, values = equations.backward(after, begin, end, dense=True)
-        mass, masses = equations.forward(mass, begin, end, priced=True)
-        bounds = np.union1d(masses.ts, values.ts)
+        values_at = equations.values_within(begin, end)
+        mass, mass_at = equations.discounted_forward(mass, begin, end)
+
+        # Between the steps of both solutions, each is one polynomial.
+        bounds = np.union1d(mass_at.ts, values_at.ts)
         for first in range(0, len(bounds) - 1, batch):
             some = bounds[first : first + batch + 1]
-            half = np.diff(some)[:, None] / 2
-            times = (some[:-1, None] + half * (NODES + 1)).ravel()
-            weighed = masses(times) * np.repeat(half, len(NODES))
-            if equations.varies(begin):
-                closing = (equations.rates(t).closing for t in times.tolist())
-                by_time = [[x @ p for x in pair] for pair, p in zip(closing, weighed.T)]
-                densities = list(map(np.column_stack, zip(*by_time)))
-            else:
-                densities = [x @ weighed for x in equations.rates(begin).closing]
-            worth = values(times).reshape(*after.shape, len(times))
-            for party, density in enumerate(densities):
-                amounts = equations.close_out(party, worth, begin, times - begin)
-                rows = density.size // len(NODES), len(NODES)
-                yield party, density.reshape(rows), amounts.reshape(len(after), *rows)
+            half_widths = np.diff(some)[:, None] / 2
+            times = (some[:-1, None] + half_widths * (RULE.nodes + 1)).ravel()
+            masses = mass_at(times) * np.repeat(half_widths, order)
+            values = values_at(times).reshape(len(LEGS), len(chain.valued), len(times))
+
+            for party, density in enumerate(_densities(equations, begin, times, masses)):
+                amounts = equations.close_out(party, values, begin, times - begin)
+                shape = (density.size // order, order)
+                yield _Panels(party, density.reshape(shape), amounts.reshape(len(LEGS), *shape))
+
+
+def _densities(equations: Equations, begin: float, times: Array, masses: Array) -> list[Array]:
+    """Of each party's default, by outcome and time, from the `masses` by open state and time."""
+    if not equations.varies(begin):
+        return [closing @ masses for closing in equations.rates(begin).closing]
+    by_time = [
+        [closing @ mass for closing in equations.rates(t).closing]
+        for t, mass in zip(times.tolist(), masses.T)
+    ]
+    return [np.column_stack(of_party) for of_party in zip(*by_time)]
 
 
 class _Losses:
@@ -136,59 +164,86 @@ class _Losses:
 
     def __init__(self, equations: Equations) -> None:
         self._equations = equations
-        self._kept: list[tuple[int, Array, Array]] | None = None
+        self._kept: list[_Panels] = []
 
-    def _read(self) -> Iterator[tuple[int, Array, Array]]:
-        kept, room = [], _KEPT_SHARE * memory_limit()
-        for panel in self._kept or _panels(self._equations):
-            yield panel
-            room -= panel[1].nbytes + panel[2].nbytes
-            kept.append(panel)
-            if room < 0:
+    def _read(self) -> Iterator[_Panels]:
+        kept = []
+        room = _KEPT_SHARE * memory_limit()
+        for panels in self._kept or _panels(self._equations):
+            yield panels
+            room -= panels.density.nbytes + panels.amounts.nbytes
+            if room >= 0:
+                kept.append(panels)
+            else:
                 kept.clear()
         self._kept = kept
 
-    def at(self, spreads: Iterable[float]) -> Array:
+    def at(self, spreads: Sequence[float]) -> Array:
         """By spread, party and leg: the present value of what the party's default leaves unpaid."""
-        weights = np.array([[1.0, -spread] for spread in spreads])
-        found = np.zeros((len(weights), len(SIGNS), 2))
+        exposures = np.zeros((len(spreads), len(SIGNS), len(LEGS)))
         for party, density, amounts in self._read():
-            for total, weight in zip(found, weights):
-                owed = np.tensordot(SIGNS[party] * weight, amounts, 1)
-                total[party] += integrate_where_positive(owed, density, amounts)
-        return np.asarray(found * self._equations.terms.losses[:, None])
+            for exposure, spread in zip(exposures, spreads):
+                owed = np.tensordot(SIGNS[party] * leg_weights(spread), amounts, 1)
+                exposure[party] += integrate_where_positive(owed, density, amounts)
+        return np.asarray(exposures * self._equations.terms.losses[:, None])
 
 
 def _close_out(equations: Equations) -> CloseOut:
-    chain, spread = equations.chain, equations.terms.spread
+    chain = equations.chain
     mass = (chain.start * chain.seller * chain.buyer)[chain.valued]
     if not mass.any():
-        return CloseOut(0.0, 0.0, 0.0, math.nan)
-    safe = equations.with_due(equations.values[0.0], 0.0) @ mass
-    losses, guess = _Losses(equations), float(safe[0] / safe[1]) if safe[1] else 0.0
-    own, first = losses.at([spread, guess])
-    cva, dva = np.abs(own @ [1.0, -spread]).tolist()
-    par = _par_spread(lambda x: safe - (first if x == guess else losses.at([x])[0]).sum(0), guess)
-    return CloseOut(float(safe @ [1.0, -spread]) - cva + dva, cva, dva, par)
+        return CloseOut(value=0.0, cva=0.0, dva=0.0, par_spread=math.nan)
+    safe_legs = equations.with_due(equations.values[0.0], 0.0) @ mass
+    protection, annuity = safe_legs.tolist()
+    safe_spread = protection / annuity if annuity else 0.0
+
+    # One pass serves both the swap's own spread and the first guess at the par spread.
+    losses = _Losses(equations)
+    spread = equations.terms.spread
+    at_spread, at_safe_spread = losses.at([spread, safe_spread])
+    cva, dva = np.abs(at_spread @ leg_weights(spread)).tolist()
+
+    def legs_at(trial: float) -> Array:
+        by_party = at_safe_spread if trial == safe_spread else losses.at([trial])[0]
+        return safe_legs - by_party.sum(axis=0)
+
+    return CloseOut(
+        value=float(safe_legs @ leg_weights(spread)) - cva + dva,
+        cva=cva,
+        dva=dva,
+        par_spread=_par_spread(legs_at, safe_spread),
+    )
 
 
 def _par_spread(legs_at: Callable[[float], Array], spread: float) -> float:
     """The root of protection - spread x annuity. The annuity is its slope, though both vary."""
-    low, high = 0.0, math.inf
+    low = 0.0
+    high = math.inf
     for _ in range(_MAX_ITERATIONS):
         protection, annuity = legs_at(spread).tolist()
         if annuity <= 0:
             return math.nan
         newton = max(protection / annuity, 0.0)
-        low, high = (spread, high) if newton > spread else (low, spread)
+        if newton > spread:
+            low = spread
+        else:
+            high = spread
         if min(abs(newton - spread), high - low) <= _PAR_TOLERANCE * spread:
             return float(min(max(newton, low), high))
-        spread = newton if low < newton < high or newton == low == 0 else (low + high) / 2
-    raise MethodError("the par spread under this close-out does not settle; check the recoveries")
+
+        # Bisect if Newton's step leaves the bracket. Its lower end of 0 may itself be the root.
+        is_within = low < newton < high or newton == low == 0
+        spread = newton if is_within else (low + high) / 2
+    raise MethodError("the par spread under this close-out does not settle")
 
 
 def close_out_on_default(
-    swap: Any, model: Any, discount: Any, name: Name, positions: Array, masses: Array
+    swap: Instrument,
+    model: Model,
+    discount: DiscountLike,
+    name: Name,
+    positions: Array,
+    masses: Array,
 ) -> float:
     """What a default now makes any instrument's close-out pay; `model` starts just after it.
 
@@ -197,13 +252,18 @@ def close_out_on_default(
     if not (isinstance(swap, CDS) and swap._closes_out and name in swap._parties):
         return 0.0
     terms = Terms.read(swap, model, discount, "auto")
-    which, party = terms.parties.index(name), terms.compiled.by_name[name]
-    chance = float(masses @ party.exposed[positions]) / party.n_obligors
+    party = terms.parties.index(name)
+    # In a pool, the name that defaults need not be the party.
+    component = terms.compiled.by_name[name]
+    chance = float(masses @ component.exposed[positions]) / component.n_obligors
 
-    def settle(equations: Equations) -> float:
-        chain, sign = equations.chain, SIGNS[which]
-        mass = (chain.start * (chain.buyer, chain.seller)[which])[chain.valued]
-        amount = [1.0, -terms.spread] @ equations.with_due(equations.values[0.0], 0.0)
-        return float(mass @ (amount - sign * terms.losses[which] * np.maximum(sign * amount, 0)))
+    def settlement(equations: Equations) -> float:
+        chain = equations.chain
+        other_alive = chain.buyer if name == swap.seller else chain.seller
+        mass = (chain.start * other_alive)[chain.valued]
+        amount = leg_weights(terms.spread) @ equations.with_due(equations.values[0.0], 0.0)
+        sign = SIGNS[party]
+        unpaid = terms.losses[party] * np.maximum(sign * amount, 0)
+        return float(mass @ (amount - sign * unpaid))
 
-    return chance * plan_equations(terms, settle).answer()
+    return chance * plan_equations(terms, settlement).answer()

@@ -2,7 +2,6 @@
 
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,18 +10,20 @@ from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array, Times
 from markovcredit.errors import InputError
 from markovcredit.model.model import Model
+from markovcredit.pricing.cashflows import DiscountLike
 from markovcredit.pricing.counterparty.adjustments import SIGNS, plan_equations
 from markovcredit.pricing.counterparty.kolmogorov import MASS_NOISE, Equations
-from markovcredit.pricing.counterparty.terms import Terms
+from markovcredit.pricing.counterparty.terms import Terms, leg_weights
 from markovcredit.pricing.instruments.cds import CDS
 from markovcredit.reduction.plan import Node, planned
 
+# A mean given a rarer event than this would have fewer than six good digits.
 _RAREST = 1e6 * MASS_NOISE
 
 
 @planned
 def exposure_profile(
-    swap: CDS, model: Model, discount: Any, t: float | Times
+    swap: CDS, model: Model, discount: DiscountLike, t: float | Times
 ) -> Node[pd.DataFrame]:
     r"""The expected exposure of a CDS by date, and its exposure given a party's default then.
 
@@ -70,39 +71,54 @@ def exposure_profile(
     """
     if not isinstance(swap, CDS):
         raise InputError(
-            f"exposure_profile takes one CDS first, not a {type(swap).__name__}; give "
-            "CDS(name, years, seller=..., spread=...)"
+            f"exposure_profile takes one CDS first, not a {type(swap).__name__}",
+            cure="give CDS(name, years, seller=..., spread=...)",
         )
-    terms, times = Terms.read(swap, model, discount, "auto"), TimeGrid.read(t, 0.0)
+    terms = Terms.read(swap, model, discount, "auto")
+    times = TimeGrid.read(t, 0.0)
     return plan_equations(terms, partial(_profile, times), times.values)
 
 
 def _profile(times: TimeGrid, equations: Equations) -> pd.DataFrame:
-    chain, wanted = equations.chain, set(times.values.tolist())
-    mass = chain.start[chain.open]
-    rows = {0.0: _exposures(equations, mass, 0.0)} if 0.0 in wanted else {}
-    for begin, end in pairwise(t for t in equations.cuts if t <= times.values.max()):
-        mass = np.maximum(equations.forward(mass, begin, end, priced=False)[0], 0.0)
+    wanted = set(times.values.tolist())
+    mass = equations.chain.start[equations.chain.open]
+    rows = {}
+    if 0.0 in wanted:
+        rows[0.0] = _exposures(equations, mass, 0.0)
+
+    cuts = [t for t in equations.cuts if t <= times.values.max()]
+    for begin, end in pairwise(cuts):
+        mass = np.maximum(equations.forward(mass, begin, end), 0.0)
         if end in wanted:
             rows[end] = _exposures(equations, mass, end)
     return pd.DataFrame([rows[t] for t in times.values.tolist()], times.index)
 
 
-def _mean(amounts: Array, weights: Array) -> float:
+def _exposures(equations: Equations, mass: Array, t: float) -> dict[str, float]:
+    """One row of the profile, from the probability of each open state at `t`."""
+    chain = equations.chain
+    weights = leg_weights(equations.terms.spread)
+    legs = equations.values[t]
+    value = np.zeros(len(chain.joint))
+    value[chain.valued] = weights @ legs
+
+    both_alive = mass * (chain.seller * chain.buyer)[chain.open]
+    row = {
+        "positive": _mean_positive_part(value[chain.open], both_alive),
+        "negative": _mean_positive_part(-value[chain.open], both_alive),
+    }
+
+    for party, role in enumerate(("seller", "buyer")):
+        if equations.terms.parties[party] is None:
+            continue
+        density = equations.rates(t).closing[party] @ mass
+        amounts = equations.close_out(party, legs[..., None], t, since=np.zeros(1))[..., 0]
+        owed = SIGNS[party] * weights @ amounts
+        row[f"given_{role}_default"] = _mean_positive_part(owed, density)
+        row[f"{role}_default_density"] = float(density.sum())
+    return row
+
+
+def _mean_positive_part(amounts: Array, weights: Array) -> float:
     total = weights.sum()
     return float(np.maximum(amounts, 0.0) @ weights / total) if total > _RAREST else np.nan
-
-
-def _exposures(equations: Equations, mass: Array, t: float) -> dict[str, float]:
-    chain, terms, values = equations.chain, equations.terms, equations.values[t]
-    legs, value = np.array([1.0, -terms.spread]), np.zeros(len(chain.joint))
-    value[chain.valued] = legs @ values
-    value, surviving = value[chain.open], mass * (chain.seller * chain.buyer)[chain.open]
-    row = {"positive": _mean(value, surviving), "negative": _mean(-value, surviving)}
-    for party, role in enumerate(("seller", "buyer")):
-        if terms.parties[party] is not None:
-            density = equations.rates(t).closing[party] @ mass
-            amounts = equations.close_out(party, values[..., None], t, np.zeros(1))[..., 0]
-            row[f"given_{role}_default"] = _mean(SIGNS[party] * legs @ amounts, density)
-            row[f"{role}_default_density"] = float(density.sum())
-    return row

@@ -8,7 +8,7 @@ A party needs no such care. By exchangeability, it is alive with the chance of i
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -37,42 +37,79 @@ def _edges(numeric: CompiledModel) -> Iterator[tuple[Array, Array, Array]]:
     yield from (shock_edges(numeric, shock) for shock in numeric.shocks)
 
 
+class _Transitions(NamedTuple):
+    """Those of a `SwapChain`. Each array has an entry for each transition."""
+
+    origin: Array
+    destination: Array
+    edge: Array
+    """The model's transition behind it, by its position in `_edges`."""
+    share: Array
+    """Its share of that one's rate."""
+
+
 @dataclass(frozen=True)
 class _Pattern:
     """A sparse matrix whose entries are shares of the rates of the model's transitions."""
 
     shape: tuple[int, int]
     row: Array
+    """By entry, as are the arrays below."""
     column: Array
     edge: Array
+    """The model's transition, by its position in `_edges`."""
     share: Array
 
-    def at(self, rates: Array) -> Any:
+    def at(self, rates: Array) -> sparse.csr_array:
+        """The matrix, from the rate of each of the model's transitions."""
         entries = rates[self.edge] * self.share
         return sparse.csr_array((entries, (self.row, self.column)), shape=self.shape)
+
+
+class Outcomes(NamedTuple):
+    """The distinct ways in which a party's default can leave the swap."""
+
+    state: Array
+    """By outcome: the valued state just after; one past the last if the swap is worth nothing."""
+    with_name: Array
+    """By outcome: whether the reference name defaulted at the same instant."""
 
 
 @dataclass(frozen=True)
 class SwapRates:
     """The rates of a `SwapChain` at one time."""
 
-    backward: Any
-    """Between valued states."""
-    forward: Any
-    """Between open states, transposed."""
+    backward: sparse.csr_array
+    """Shape (valued, valued): from the row's state to the column's."""
+    forward: sparse.csr_array
+    """Shape (open, open): from the column's state to the row's."""
     exits: Array
-    """Out of each state."""
+    """Shape (states,): out of each state."""
     default: Array
-    """Of the reference name's default, in each valued state."""
-    closing: list[Any]
-    """For the seller and the buyer: of its default, to each outcome from each open state."""
+    """Shape (valued,): of the reference name's default."""
+    closing: list[sparse.csr_array]
+    """For the seller and the buyer, shape (outcomes, open): of its default, to each outcome."""
 
 
 class SwapChain:
-    """States are `valued` if the swap can still pay in them, and `open` while both parties live.
+    """A state is a joint state of the model, with a grade in which the reference name may be.
 
-    An outcome of a party's default is the valued state just after it, or one past the last if the
-    swap is then worth nothing; and whether the reference name defaulted at the same instant.
+    Attributes
+    ----------
+    joint : array, shape (states,)
+        The model's state.
+    alive : array, shape (states,)
+        Whether the reference name has not defaulted.
+    start : array, shape (states,)
+        The distribution at time 0.
+    seller, buyer : array, shape (states,)
+        The probability that the party is alive.
+    valued : array
+        The states in which the swap can still pay.
+    open : array
+        The states in which both parties may be alive.
+    outcomes : list of Outcomes
+        Those of the seller's default, and of the buyer's.
     """
 
     def __init__(
@@ -83,80 +120,130 @@ class SwapChain:
         *,
         pays_after_default: bool,
     ) -> None:
-        self.compiled, reference = compiled, compiled.by_name[name]
-        counts = grade_counts(reference)
-        by_state = counts[np.arange(compiled.size) // compiled.strides[name] % reference.size]
-        self.joint, grade = np.nonzero(by_state)
-        self.alive = grade != counts[reference.default_state].argmax()
+        self._compiled = compiled
+        reference = compiled.by_name[name]
+        local_counts = grade_counts(reference)
+        counts = local_counts[self._local_states(name, np.arange(compiled.size))]
+        self.joint, grade = np.nonzero(counts)
+        default_grade = local_counts[reference.default_state].argmax()
+        self.alive = grade != default_grade
+
         self.start = np.asarray(first_vector(compiled))[self.joint]
-        self.start *= by_state[self.joint, grade] / reference.n_obligors
-        self.seller, self.buyer = (
-            np.ones(len(grade)) if x is None else alive_share(compiled, x)[self.joint]
-            for x in parties
-        )
+        self.start *= counts[self.joint, grade] / reference.n_obligors
+        self.seller, self.buyer = map(self._chance_alive, parties)
         self.valued = np.flatnonzero(self.alive | pays_after_default)
         self.open = np.flatnonzero(self.seller * self.buyer)
+
+        batches = list(self._split_transitions(counts, grade))
+        self._transitions = _Transitions(*map(np.concatenate, zip(*batches)))
+        origin, destination, _, _ = self._transitions
+        self._is_default = self.alive[origin] & ~self.alive[destination]
+        self._backward = self._pattern_among(self.valued, origin, destination)
+        self._forward = self._pattern_among(self.open, destination, origin)
+
+        of_seller, seller_closing = self._party_default(self.seller, self.buyer)
+        of_buyer, buyer_closing = self._party_default(self.buyer, self.seller)
+        self.outcomes = [of_seller, of_buyer]
+        self._closing = [seller_closing, buyer_closing]
+
+    def states_of(self, name: Name) -> Array:
+        """The local state of one of the model's names, in each state of this chain."""
+        return self._local_states(name, self.joint)
+
+    def _local_states(self, name: Name, joint: Array) -> Array:
+        return joint // self._compiled.strides[name] % self._compiled.by_name[name].size
+
+    def _chance_alive(self, party: Name | None) -> Array:
+        if party is None:
+            return np.ones(len(self.joint))
+        return alive_share(self._compiled, party)[self.joint]
+
+    def _split_transitions(self, counts: Array, grade: Array) -> Iterator[_Transitions]:
+        """Each of the model's transitions, split by whether it takes the reference name along.
+
+        `counts` has the number of names by joint state and grade, and `grade` is by state.
+        """
+        state_at = np.zeros(counts.shape, dtype=np.int32)
+        state_at[self.joint, grade] = np.arange(len(grade))
+        is_needed = self.seller * self.buyer > 0
+        is_needed[self.valued] = True
+
         # What the rates are does not matter here, and a function may have no value at 0.
-        numeric = compiled.map_rates(lambda *_: 1.0, float)
-        pieces = list(self._transitions(numeric, by_state, grade))
-        self._lay_out(*map(np.concatenate, zip(*pieces)))
-
-    def _transitions(
-        self, numeric: CompiledModel, by_state: Array, grade: Array
-    ) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """Origins and destinations; the model's transition behind each, and its share of that."""
-        number = np.zeros(by_state.shape, dtype=np.int32)
-        number[self.joint, grade] = np.arange(len(grade))
-        needed, first = self.seller * self.buyer > 0, 0
-        needed[self.valued] = True
+        numeric = self._compiled.map_rates(lambda *_: 1.0, float)
+        first_edge = 0
         for origin, destination, _ in _edges(numeric):
-            before = by_state[origin]
-            edge, old = np.nonzero((before > 0) & needed[number[origin]])
-            change = by_state[destination[edge]] - before[edge]
-            moved = np.maximum(-change[np.arange(len(edge)), old], 0) / before[edge, old]
-            for new, share in ((old, 1 - moved), (change.argmax(axis=1), moved)):
+            before = counts[origin]
+            edge, old_grade = np.nonzero((before > 0) & is_needed[state_at[origin]])
+            change = counts[destination[edge]] - before[edge]
+            leavers = np.maximum(-change[np.arange(len(edge)), old_grade], 0)
+            chance = leavers / before[edge, old_grade]
+
+            stays = (old_grade, 1 - chance)
+            leaves = (change.argmax(axis=1), chance)
+            for new_grade, share in (stays, leaves):
                 kept = share > 0
-                own = edge[kept]
-                ends = number[origin[own], old[kept]], number[destination[own], new[kept]]
-                yield *ends, (first + own).astype(np.int32), share[kept]
-            first += len(origin)
+                yield _Transitions(
+                    origin=state_at[origin[edge[kept]], old_grade[kept]],
+                    destination=state_at[destination[edge[kept]], new_grade[kept]],
+                    edge=(first_edge + edge[kept]).astype(np.int32),
+                    share=share[kept],
+                )
+            first_edge += len(origin)
 
-    def _lay_out(self, origin: Array, destination: Array, edge: Array, share: Array) -> None:
-        def places(states: Array) -> Array:
-            found = np.full(len(self.joint), len(states), dtype=np.int32)
-            found[states] = np.arange(len(states))
-            return found
+    def _positions(self, states: Array) -> Array:
+        """Each state's position among some `states`; one past the last if it is not among them."""
+        positions = np.full(len(self.joint), len(states), dtype=np.int32)
+        positions[states] = np.arange(len(states))
+        return positions
 
-        def within(place: Array, size: int, rows: Array, columns: Array) -> _Pattern:
-            kept = (place[rows] < size) & (place[columns] < size)
-            ends = place[rows[kept]], place[columns[kept]]
-            return _Pattern((size, size), *ends, edge[kept], share[kept])
+    def _pattern_among(self, states: Array, rows: Array, columns: Array) -> _Pattern:
+        """The transitions that stay among some `states`. `rows` and `columns` are their ends."""
+        size = len(states)
+        position = self._positions(states)
+        kept = (position[rows] < size) & (position[columns] < size)
+        return _Pattern(
+            shape=(size, size),
+            row=position[rows[kept]],
+            column=position[columns[kept]],
+            edge=self._transitions.edge[kept],
+            share=self._transitions.share[kept],
+        )
 
-        valued, opened = places(self.valued), places(self.open)
-        dies = self.alive[origin] & ~self.alive[destination]
-        self._backward = within(valued, len(self.valued), origin, destination)
-        self._forward = within(opened, len(self.open), destination, origin)
-        self._leaving = origin, edge, share, dies
-        self._closing, self.outcomes = [], []
-        for own, other in ((self.seller, self.buyer), (self.buyer, self.seller)):
-            chance = (own[origin] - own[destination]) * other[origin]
-            kept = chance > 0
-            keys, rows = np.unique(2 * valued[destination[kept]] + dies[kept], return_inverse=True)
-            self.outcomes.append((keys // 2, keys % 2))
-            shape, shares = (len(keys), len(self.open)), share[kept] * chance[kept]
-            self._closing.append(_Pattern(shape, rows, opened[origin[kept]], edge[kept], shares))
+    def _party_default(self, party: Array, other: Array) -> tuple[Outcomes, _Pattern]:
+        """The outcomes of a party's default before the other's, and the transitions to them.
+
+        `party` and `other` are their chances of being alive, by state.
+        """
+        origin, destination, edge, share = self._transitions
+        chance = (party[origin] - party[destination]) * other[origin]
+        kept = chance > 0
+
+        # One number for both parts of an outcome, so that equal ones are found by sorting.
+        codes = 2 * self._positions(self.valued)[destination[kept]] + self._is_default[kept]
+        distinct, outcome = np.unique(codes, return_inverse=True)
+        pattern = _Pattern(
+            shape=(len(distinct), len(self.open)),
+            row=outcome,
+            column=self._positions(self.open)[origin[kept]],
+            edge=edge[kept],
+            share=share[kept] * chance[kept],
+        )
+        return Outcomes(state=distinct // 2, with_name=distinct % 2 == 1), pattern
 
     def at(self, numeric: CompiledModel) -> SwapRates:
         """The rates, from the model with the numbers in force at some time."""
         with np.errstate(over="ignore", invalid="ignore"):
-            rates = np.concatenate([rate for *_, rate in _edges(numeric)])
-            finite(float(rates.sum()))
-        origin, edge, share, dies = self._leaving
-        leaving, size = rates[edge] * share, len(self.joint)
+            by_edge = np.concatenate([rate for *_, rate in _edges(numeric)])
+            finite(float(by_edge.sum()))
+
+        origin, _, edge, share = self._transitions
+        rates = by_edge[edge] * share
+        size = len(self.joint)
+        defaults = np.bincount(origin[self._is_default], rates[self._is_default], size)
         return SwapRates(
-            self._backward.at(rates),
-            self._forward.at(rates),
-            np.bincount(origin, leaving, size),
-            np.bincount(origin[dies], leaving[dies], size)[self.valued],
-            [pattern.at(rates) for pattern in self._closing],
+            backward=self._backward.at(by_edge),
+            forward=self._forward.at(by_edge),
+            exits=np.bincount(origin, rates, size),
+            default=defaults[self.valued],
+            closing=[pattern.at(by_edge) for pattern in self._closing],
         )

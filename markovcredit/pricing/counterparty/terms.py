@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from markovcredit._lib.validation import is_symbolic
 from markovcredit.cox.intensity import Intensity
 from markovcredit.errors import MethodError, listed
 from markovcredit.model.model import as_compiled
-from markovcredit.pricing.cashflows import Flow
+from markovcredit.pricing.cashflows import DiscountLike, Flow
 from markovcredit.pricing.engines.submodels import needed_names
 from markovcredit.pricing.instruments.cds import CDS
 from markovcredit.simulation.results import Simulation
@@ -26,40 +25,48 @@ class Payments:
     """The flows of each of `LEGS`, as amounts for one name that is alive or in default."""
 
     def __init__(self, legs: Sequence[Sequence[Flow]], compiled: CompiledModel, name: Name) -> None:
-        component = compiled.by_name[name]
-        alive, dead = {name: component.defaults.argmin()}, {name: component.default_state}
         flows = [flow for leg in legs for flow in leg]
+        self._kind = np.array([flow.kind for flow in flows])
+        self._begin = np.array([flow.begin for flow in flows])
+        self._end = np.array([flow.end for flow in flows])
+        self._accrues = np.array([flow.accrues for flow in flows])
+        # By flow and leg: 1 for the leg that it belongs to.
         self._leg = np.repeat(np.eye(len(legs)), list(map(len, legs)), axis=0)
-        self._kind, self._begin, self._end, self._accrues = (
-            np.array([getattr(flow, field) for flow in flows])
-            for field in ("kind", "begin", "end", "accrues")
-        )
-        amounts = [
-            (0, x.amount.between(alive, dead))
-            if x.kind == "move"
-            else (x.amount.at(dead), x.amount.at(alive))
-            for x in flows
-        ]
-        self._amounts = np.array(amounts, dtype=float).T * [float(x.scale) for x in flows]
+
+        component = compiled.by_name[name]
+        alive = {name: component.defaults.argmin()}
+        in_default = {name: component.default_state}
+        # A row for a name in default and one for a name alive, whose default pays the transitions.
+        self._amounts = np.zeros((2, len(flows)))
+        for column, flow in enumerate(flows):
+            if flow.kind == "move":
+                self._amounts[1, column] = flow.amount.between(alive, in_default)
+            else:
+                self._amounts[:, column] = flow.amount.at(in_default), flow.amount.at(alive)
+        self._amounts *= [float(flow.scale) for flow in flows]
+
         self.after_default = bool(self._amounts[0].any())
         self.dates = {0.0, *self._begin.clip(0).tolist(), *self._end.tolist()}
 
-    def _running(self, kind: str, t: float) -> Array:
+    def _is_running(self, kind: str, t: float) -> Array:
+        """By flow: whether it is of this kind, and in force just after `t`."""
         return np.asarray((self._kind == kind) & (self._begin <= t) & (t < self._end))
 
     def on_date(self, t: float) -> Array:
-        """What is due at `t`: a row for a name in default, and one for a name alive."""
-        return np.asarray(self._amounts * ((self._kind == "date") & (self._end == t)) @ self._leg)
+        """What each leg pays at `t`: a row for a name in default, and one for a name alive."""
+        is_due = (self._kind == "date") & (self._end == t)
+        return np.where(is_due, self._amounts, 0.0) @ self._leg
 
     def rate(self, t: float) -> Array:
-        """What is paid a year just after `t`, in the same rows."""
-        return np.asarray(self._amounts * self._running("rate", t) @ self._leg)
+        """What each leg pays a year just after `t`, in the same rows."""
+        return np.where(self._is_running("rate", t), self._amounts, 0.0) @ self._leg
 
     def on_default(self, t: float) -> tuple[Array, Array]:
-        """What a default just after `t` pays, and how fast that accrues."""
-        paid = self._amounts[1] * self._running("move", t)
-        accrued = np.where(self._accrues, t - self._begin, 1.0)
-        return paid * accrued @ self._leg, paid * self._accrues @ self._leg
+        """By leg: what a default just after `t` pays, and how fast that accrues."""
+        amounts = np.where(self._is_running("move", t), self._amounts[1], 0.0)
+        paid = np.where(self._accrues, amounts * (t - self._begin), amounts)
+        accrual = np.where(self._accrues, amounts, 0.0)
+        return paid @ self._leg, accrual @ self._leg
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,42 +86,54 @@ class Terms:
     """The names that the swap and the discount read."""
 
     @classmethod
-    def read(cls, swap: CDS, model: Any, given: Any, method: str) -> Terms:
+    def read(cls, swap: CDS, model: object, discount: DiscountLike, method: str) -> Terms:
         """From a user's arguments; or a `MethodError`, if they ask for another engine."""
-        _require_chain(model, method)
+        _require_model(model, method)
         compiled = as_compiled(model)
-        contract, discount = swap._contract(compiled), Discount.read(given, compiled)
-        names = needed_names(compiled, [contract], discount)
-        legs = [contract.legs.get(f"safe {leg}", contract.legs[leg]) for leg in LEGS]
-        amounts: list[Any] = [swap.spread, swap.upfront, *swap._party_recoveries]
-        amounts += [x for flow in contract.flows() for x in (flow.scale, flow.end)]
-        symbols = {
-            *submodel(compiled, names).parameters,
-            *discount.parameters,
-            *(symbol for x in amounts if is_symbolic(x) for symbol in x.free_symbols),
-        }
+        contract = swap._contract(compiled)
+        rate = Discount.read(discount, compiled)
+        names = needed_names(compiled, [contract], rate)
+
+        amounts = [swap.spread, swap.upfront, *swap._party_recoveries]
+        for flow in contract.flows():
+            amounts += [flow.scale, flow.end]
+        symbols = {*submodel(compiled, names).parameters, *rate.parameters}
+        for amount in filter(is_symbolic, amounts):
+            symbols |= amount.free_symbols
         if symbols:
             raise MethodError(
-                "the positive part of a swap's risk-free value has no formula; give a value to "
-                f"{listed(sorted(symbols, key=str))}, in a model with model.subs"
+                "the positive part of a swap's risk-free value has no formula",
+                cure=f"give a value to {listed(sorted(symbols, key=str))}, in a model with "
+                "model.subs",
             )
+
+        safe_legs = swap._safe_legs(compiled)
         return cls(
-            swap.name,
-            (swap.seller, swap.buyer),
-            1 - np.array(swap._party_recoveries, dtype=float),
-            float(swap.spread),
-            Payments(legs, compiled, swap.name),
-            discount,
-            compiled,
-            names,
+            name=swap.name,
+            parties=(swap.seller, swap.buyer),
+            losses=1 - np.array(swap._party_recoveries, dtype=float),
+            spread=float(swap.spread),
+            payments=Payments([safe_legs[leg] for leg in LEGS], compiled, swap.name),
+            discount=rate,
+            compiled=compiled,
+            names=names,
         )
 
 
-def _require_chain(model: Any, method: str) -> None:
+def leg_weights(spread: float) -> Array:
+    """The weights on `LEGS` that give a swap's value to the buyer."""
+    return np.array([1.0, -spread])
+
+
+def _require_model(model: object, method: str) -> None:
     need = "exposure and a risk-free close-out need the swap's value in every state of a Model"
     if isinstance(model, Simulation):
-        raise MethodError(f"{need}, which paths do not give; pass the Model that was simulated")
+        raise MethodError(
+            f"{need}, which paths do not give", cure="pass the Model that was simulated"
+        )
     if isinstance(model, Intensity):
-        raise MethodError(f"{need}; make one from the intensity with cox.discretize")
+        raise MethodError(need, cure="make one from the intensity with cox.discretize")
     if method != "auto":
-        raise MethodError(f"{need}, which method={method!r} does not give; use method='auto'")
+        raise MethodError(
+            f"{need}, which method={method!r} does not give", cure="use method='auto'"
+        )

@@ -113,8 +113,8 @@ class CDS(SingleNameSwap):
         recovery = as_share(given, f"the {role}'s recovery")
         if party is None or self.close_out != "risk-free":
             raise InputError(
-                f"{role}_recovery would have no effect",
-                cure=f"it needs a {role}, and close_out='risk-free'",
+                f"{role}_recovery needs a {role}, and close_out='risk-free'",
+                cure="give both, or drop it",
             )
         return recovery
 
@@ -134,11 +134,11 @@ class CDS(SingleNameSwap):
         return [_PARTY_RECOVERY if recovery is None else recovery for recovery in given]
 
     def _contract(self, compiled: CompiledModel) -> Contract:
-        name_alive = alive(compiled, [self.name])
-        parties_alive = alive(compiled, self._parties)
-        safe = self._legs(Increase(defaulted(compiled, self.name)), name_alive)
+        safe = self._safe_legs(compiled)
         if not self._parties:
             return Contract(safe)
+        name_alive = alive(compiled, [self.name])
+        parties_alive = alive(compiled, self._parties)
 
         def covered_default(before: States, after: States) -> Array:
             return (name_alive.at(before) - name_alive.at(after)) * parties_alive.at(after)
@@ -148,6 +148,10 @@ class CDS(SingleNameSwap):
         for leg, safe_leg in _SAFE_LEGS.items():
             legs[safe_leg] = safe[leg]
         return Contract(legs)
+
+    def _safe_legs(self, compiled: CompiledModel) -> dict[Hashable, list[Flow]]:
+        """Its legs between parties that cannot default."""
+        return self._legs(Increase(defaulted(compiled, self.name)), alive(compiled, [self.name]))
 
     def _legs(self, default: Increase | Transfer, notional: Table) -> dict[Hashable, list[Flow]]:
         protection = Flow("move", default, 0.0, self.maturity, scale=1 - self.recovery)
