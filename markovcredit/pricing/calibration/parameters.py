@@ -202,7 +202,7 @@ def _read_start(start: object, symbols: list[str]) -> pd.Series:
     if missing:
         raise InputError(
             f"there is no starting value for {listed(missing)}",
-            cure="give one, or fix it with subs",
+            cure="give one, or put a number in its place",
         )
     values = {name: as_number(x, f"the starting value of {name!r}") for name, x in given.items()}
     return pd.Series(values, name="value").rename_axis("parameter")
@@ -240,7 +240,8 @@ def _read_pair(given: object, what: str) -> tuple[float, float]:
     upper = limit(pair[1], math.inf)
     if lower >= upper:
         raise InputError(
-            f"{what} are {lower:g} and {upper:g}", cure="put the lower first, or fix it with subs"
+            f"{what} are {lower:g} and {upper:g}",
+            cure="put the lower first, or put a number in the symbol's place",
         )
     return lower, upper
 

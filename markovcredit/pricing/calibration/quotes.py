@@ -132,7 +132,8 @@ def require_numbers(compiled: CompiledModel, discount: Discount) -> None:
     if compiled.parameters:
         raise InputError(
             f"the quotes depend on {listed(compiled.parameters)} too",
-            cure="give each a value with model.subs, or fit them with pricing.calibrate",
+            cure="put numbers in their place, as Model.subs does, or fit them with "
+            "pricing.calibrate",
         )
 
 

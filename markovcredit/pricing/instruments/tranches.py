@@ -179,7 +179,10 @@ class Tranche(PortfolioSwap):
             detach=as_number(as_share(self.detach, "detach"), "detach"),
         )
         if self.attach >= self.detach:
-            raise InputError(f"attach={self.attach:g} must be below detach={self.detach:g}")
+            raise InputError(
+                f"attach={self.attach:g} must be below detach={self.detach:g}",
+                cure="give the lower point first",
+            )
 
     @property
     def _points(self) -> tuple[float, float]:
