@@ -9,6 +9,7 @@ Reference: Curtis, Powell and Reid (1974), On the estimation of sparse Jacobian 
 
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from typing import cast
 
 from markovcredit._lib.typing import Array
 from markovcredit.errors import InputError
@@ -38,8 +39,8 @@ def slope[Value: (float, Array)](function: Callable[[float], Value], size: float
 def _difference[Value: (float, Array)](
     function: Callable[[float], Value], weights: Mapping[int, float], step: float
 ) -> Value:
-    first, *others = (weight * function(k * step) for k, weight in weights.items())
-    return sum(others, start=first) / step
+    total = sum(weight * function(k * step) for k, weight in weights.items())
+    return cast(Value, total / step)
 
 
 def column_groups[Column](rows_by_column: Mapping[Column, Iterable[int]]) -> list[list[Column]]:

@@ -54,8 +54,11 @@ def test_functions_of_time_on_the_kernel(matrix_free, monkeypatch):
     assert mc.distribution(model, 0.5).values[0] == pytest.approx(math.exp(-0.75), rel=1e-11)
 
 
-def test_a_pole_at_the_start_is_integrated_and_one_later_is_refused():
+def test_a_pole_at_the_start_is_integrated_and_one_later_raises():
     weibull = mc.Model([mc.Firm("A", lambda t: 0.05 * t**-0.5)])
     assert mc.survival(weibull, "A", 1) == pytest.approx(math.exp(-0.1), rel=1e-10)
-    with pytest.raises(mc.MethodError, match="near t = 1.01"):
+    with pytest.raises(mc.MethodError, match="near t = 1.01") as caught:
         mc.survival(mc.Model([mc.Firm("A", lambda t: 0.01 / abs(t - 1.01))]), "A", 2)
+    assert caught.value.cure == "describe it with Steps"
+    spike = mc.Model([mc.Firm("A", mc.Steps([1, 1.02], [0, 5, 0]))])
+    assert mc.survival(spike, "A", 2) == pytest.approx(math.exp(-0.1))

@@ -109,7 +109,7 @@ class Loans:
     def place(self, row: int | np.integer) -> str:
         """A row, for a message."""
         # Through a list, so that the name is Python's and not NumPy's.
-        [name] = self._book.index[[row]].tolist()
+        [name] = self._book.index[[int(row)]].tolist()
         return row_place(int(row), name)
 
     def credit(self, chains: Sequence[Chain], prefix: str = "") -> Credit:

@@ -1,6 +1,6 @@
 """Calibrating intensities and risk premia to single-name spreads."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from operator import add, mul, sub
@@ -156,7 +156,7 @@ class _Intensity:
         self._additions = list(map(rates.Affine(shift=self.lift), differences))
 
     def fitted(self, intensity: Rate) -> _Obligor:
-        if not self._additions:
+        if isinstance(self._obligor, Firm) or not self._additions:
             return replace(self._obligor, intensity=intensity)
         by_defaults = [_combined(add, intensity, addition) for addition in self._additions]
         return replace(self._obligor, intensity=by_defaults)
@@ -196,13 +196,13 @@ def _is_numeric(rate: Rate) -> bool:
     return not (rates.is_function(rate) or rates.parameters_of(rate))
 
 
-def _stepwise_rates(ends: Sequence[tuple[Name, float]], values: Array) -> dict[Name, Rate]:
+def _stepwise_rates(ends: Sequence[tuple[Name, float]], values: Array) -> dict[Hashable, Rate]:
     """For each name: a rate that takes each value up to its maturity, and the last ever after."""
     curves: dict[Name, dict[float, float]] = {}
     for (name, maturity), value in zip(ends, values.tolist()):
         curves.setdefault(name, {})[maturity] = value
 
-    by_name: dict[Name, Rate] = {}
+    by_name: dict[Hashable, Rate] = {}
     for name, curve in curves.items():
         steps = Steps(list(curve)[:-1], curve.values())
         by_name[name] = steps if steps.breaks else steps.values[0]

@@ -118,7 +118,7 @@ def _root(gaps: Callable[[Array], Array], quotes: Sequence[Quote], what: str) ->
     first_gaps = gaps(start)
     finite = np.isfinite(first_gaps)
     if not finite.all():
-        quote = quotes[finite.argmin()]
+        quote = quotes[int(finite.argmin())]
         raise InputError(
             f"{_named(quote)} has no spread in the model: it is in default at the start"
         )
@@ -132,9 +132,9 @@ def _root(gaps: Callable[[Array], Array], quotes: Sequence[Quote], what: str) ->
     unchanged = np.abs(gaps(2 * start) - first_gaps) < _UNCHANGED
     stuck = unchanged & (np.abs(first_gaps) > MATCHED)
     if stuck.any():
+        quote = quotes[int(stuck.argmax())]
         raise InputError(
-            f"no {what} matches {_named(quotes[stuck.argmax()])}: its spread in the model does not "
-            "depend on one",
+            f"no {what} matches {_named(quote)}: its spread in the model does not depend on one",
             cure="check that it can default, and at a loss",
         )
     return optimize.least_squares(gaps, start, x_scale="jac", **_LEAST_SQUARES_OPTIONS).x  # type: ignore[call-overload]
