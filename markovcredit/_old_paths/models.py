@@ -24,6 +24,7 @@ MODULES = {
     "pricing.prices": "results",
     "pricing.swaps": "",
     "simulation.result": "results",
+    "symbolic.exponentials": "symbolic.roots",
 }
 NAMES = {
     "laws.times:Times": "_lib.time_grid:TimeGrid",

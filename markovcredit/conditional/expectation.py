@@ -41,7 +41,7 @@ def expectation(
 
         question = Expectation(names, TimeGrid.read(t, start), method, lambda x: partial(read, x))
         return plan(compiled, question)
-    from markovcredit.symbolic.defaults import expectations
+    from markovcredit.symbolic.propagation import expectations
 
     check_method(method)
     compiled = submodel(compiled, names)

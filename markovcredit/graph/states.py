@@ -146,7 +146,7 @@ def _listed_states(compiled: CompiledModel, most: float, limit: SizeLimit) -> tu
 
 def _probabilities(compiled: CompiledModel, states: Array, time: float) -> list[Any]:
     if compiled.parameters:
-        from markovcredit.symbolic.defaults import expectations
+        from markovcredit.symbolic.propagation import expectations
 
         outputs: dict[Any, Any] = {tuple(state): {i: 1} for i, state in enumerate(states.tolist())}
         return list(expectations(compiled, lambda x: outputs.get(x, {}), len(states), time, 0))

@@ -11,49 +11,41 @@ Schwartz (1980), "Fast probabilistic algorithms for verification of polynomial i
 
 import math
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import sympy
-from sympy.polys.polyutils import parallel_dict_from_expr
+from sympy.external.gmpy import MPQ
 from sympy.polys.rings import PolyRing
 
 from markovcredit.symbolic.deadline import Deadline, no_closed_form
+from markovcredit.symbolic.polynomials import Polynomial, exact_quotient, factor_list
 
-type Polynomial = Any
-
-ROOT = sympy.Dummy("x")
-"""The first generator of every ring: the variable of characteristic polynomials."""
-
+# A Mersenne prime. The larger it is, the rarer a sum that is zero at the random point by chance.
 _PRIME = 2**127 - 1
-_EXPANDED_TERMS = 1500
+# A sum that could expand to more terms than this is left as it is, without trying.
+_MAX_EXPANDED_TERMS = 1500
+# An expansion with this few terms is easy to read, so it is kept however short the sum was.
 _SHORT_TERMS = 12
-_FACTORED_TERMS, _FACTORED_SYMBOLS, _FACTORED_DEGREE = 40, 8, 12
-_MAX_SIZE = 100_000
-
-
-def polynomials(expressions: Sequence[Any]) -> tuple[Any, list[Polynomial]]:
-    """A ring over the rationals that holds the expressions, and each of them in it."""
-    terms, generators = parallel_dict_from_expr([*expressions, ROOT])
-    keys = [(x != ROOT, str(x)) for x in generators]
-    order = sorted(range(len(keys)), key=keys.__getitem__)
-    ring = PolyRing([generators[i] for i in order], sympy.QQ)
-    return ring, [
-        ring.from_dict({tuple(powers[i] for i in order): value for powers, value in term.items()})
-        for term in terms[:-1]
-    ]
+# Factoring slows down with each of these three, so it is not tried beyond any of them.
+_MAX_FACTORED_TERMS = 40
+_MAX_FACTORED_SYMBOLS = 8
+_MAX_FACTORED_DEGREE = 12
+# A coefficient with more terms than this is of no use as a formula.
+_MAX_TERMS = 100_000
 
 
 @dataclass(eq=False)
 class _Factor:
     """A polynomial, or a sum of coefficients that is left unexpanded."""
 
-    polynomial: Polynomial  # None for an unexpanded sum
-    summands: Sequence[Coefficient]
     residue: int
+    """Its value at the random point."""
     size: int
+    """About how many terms it takes to print."""
+    polynomial: Polynomial | None = None
+    summands: Sequence[Coefficient] = ()
 
     def coefficient(self) -> Coefficient:
         return Coefficient(ONE.number, {self: 1})
@@ -66,10 +58,14 @@ class _Factor:
 
     @cached_property
     def symbols(self) -> frozenset[int]:
+        """The numbers of the ring's generators that the polynomial holds."""
+        assert self.polynomial is not None
         return frozenset(i for i, degree in enumerate(self.polynomial.degrees()) if degree)
 
     @cached_property
     def degree(self) -> int:
+        """The polynomial's total degree."""
+        assert self.polynomial is not None
         return max(map(sum, self.polynomial))
 
 
@@ -77,7 +73,7 @@ class _Factor:
 class Coefficient:
     """A rational number times powers of factors."""
 
-    number: Any
+    number: MPQ
     powers: dict[_Factor, int]
 
     def __bool__(self) -> bool:
@@ -95,7 +91,8 @@ class Coefficient:
         return Coefficient(-self.number, self.powers)
 
     def __truediv__(self, other: Coefficient) -> Coefficient:
-        return self * Coefficient(1 / other.number, {f: -p for f, p in other.powers.items()})
+        inverse_powers = {factor: -power for factor, power in other.powers.items()}
+        return self * Coefficient(1 / other.number, inverse_powers)
 
     @property
     def residue(self) -> int:
@@ -116,22 +113,27 @@ class Coefficient:
         return [sympy.QQ.to_sympy(self.number), *powers]
 
     def expression(self) -> sympy.Expr:
-        """It in sympy."""
+        """The coefficient as a sympy expression."""
         return sympy.Mul(*self.factors())
 
 
-ZERO, ONE = Coefficient(sympy.QQ(0), {}), Coefficient(sympy.QQ(1), {})
+ZERO = Coefficient(sympy.QQ(0), {})
+ONE = Coefficient(sympy.QQ(1), {})
+
+# The values that a sum is known to have from its residue alone.
+_BY_RESIDUE = {0: ZERO, 1: ONE, _PRIME - 1: -ONE}
 
 
-def _residue(number: Any) -> int:
+def _residue(number: MPQ) -> int:
     return int(number.numerator) * pow(int(number.denominator), -1, _PRIME) % _PRIME
 
 
 class Algebra:
     """Makes and adds the coefficients of one ring."""
 
-    def __init__(self, ring: Any, deadline: Deadline) -> None:
-        self.ring, self.deadline = ring, deadline
+    def __init__(self, ring: PolyRing, deadline: Deadline) -> None:
+        self.ring = ring
+        self.deadline = deadline
         self._draws = random.Random(0)
         self._point = [self._draws.randrange(_PRIME) for _ in ring.gens]
         self._known: dict[Polynomial, Coefficient] = {}
@@ -140,134 +142,165 @@ class Algebra:
         """A polynomial, factored as far as that is cheap."""
         if polynomial.is_ground:
             return Coefficient(polynomial.LC, {})
+
         content, primitive = polynomial.primitive()
         if primitive.LC < 0:
-            content, primitive = -content, -primitive
+            content = -content
+            primitive = -primitive
         if primitive not in self._known:
             self._known[primitive] = self._factored(primitive)
         return Coefficient(content, {}) * self._known[primitive]
 
-    def opaque(self, expression: Any) -> Coefficient:
+    def opaque(self, expression: sympy.Expr) -> Coefficient:
         """An expression that is never opened up, and is taken to be unrelated to all else."""
-        factor = _Factor(None, (), self._draws.randrange(1, _PRIME), 1)
+        factor = _Factor(residue=self._draws.randrange(1, _PRIME), size=1)
         factor.expression = expression
         return factor.coefficient()
 
     def _factored(self, polynomial: Polynomial) -> Coefficient:
-        shared = tuple(map(min, zip(*polynomial)))
-        whole = self._whole(polynomial)
-        if whole.degree > 1 and any(shared):
-            rest = polynomial.quo_term((shared, ONE.number))
-            pieces = [(rest, 1), *zip(self.ring.gens, shared)]
-        elif not (pieces := _cheap_factors(whole)):
+        """A primitive polynomial as a product: first of the monomial in all its terms, if any."""
+        shared_powers = tuple(map(min, zip(*polynomial)))
+        whole = self._as_one_factor(polynomial)
+        if whole.degree > 1 and any(shared_powers):
+            rest = polynomial.quo_term((shared_powers, ONE.number))
+            pieces = [(rest, 1), *zip(self.ring.gens, shared_powers)]
+        else:
+            pieces = _cheap_factors(polynomial, whole)
+        if not pieces:
             return whole.coefficient()
-        return math.prod((self.of(piece) for piece, n in pieces for _ in range(n)), start=ONE)
 
-    def _whole(self, polynomial: Polynomial) -> _Factor:
-        residue = sum(
-            _residue(value) * math.prod(pow(x, n, _PRIME) for x, n in zip(self._point, powers) if n)
-            for powers, value in polynomial.items()
-        )
-        return _Factor(polynomial, (), residue % _PRIME, len(polynomial))
+        product = ONE
+        for piece, power in pieces:
+            for _ in range(power):
+                product *= self.of(piece)
+        return product
+
+    def _as_one_factor(self, polynomial: Polynomial) -> _Factor:
+        residue = 0
+        for powers, value in polynomial.items():
+            monomial = math.prod(pow(x, n, _PRIME) for x, n in zip(self._point, powers) if n)
+            residue += _residue(value) * monomial
+        return _Factor(residue=residue % _PRIME, size=len(polynomial), polynomial=polynomial)
 
     def total(self, terms: Iterable[Coefficient], modulus: Polynomial | None = None) -> Coefficient:
         """The sum of `terms`, in which `ROOT` is a root of `modulus` if one is given."""
         self.deadline.check()
-        merged: dict[frozenset[Any], Coefficient] = {}
-        for term in terms:
-            key = frozenset(term.powers.items())
-            merged[key] = Coefficient(term.number + merged.get(key, ZERO).number, term.powers)
-        summands = list(filter(None, merged.values()))
-        if len(summands) < 2:
-            return summands[0] if summands else ZERO
+        summands = _like_terms_added(terms)
+        if not summands:
+            return ZERO
+        if len(summands) == 1:
+            return summands[0]
+
         residue = sum(term.residue for term in summands) % _PRIME
-        if residue in (0, 1, _PRIME - 1):
-            return {0: ZERO, 1: ONE}.get(residue, -ONE)
+        if residue in _BY_RESIDUE:
+            return _BY_RESIDUE[residue]
+
         expanded = self._expanded(summands, modulus)
         return _unexpanded(summands) if expanded is None else expanded
 
     def _expanded(self, terms: list[Coefficient], modulus: Polynomial | None) -> Coefficient | None:
+        """The sum over a common denominator, in lowest terms; or None if that is too long."""
         common = _common_factor(terms, min)
-        rests = [term / common for term in terms]
-        if any(factor.polynomial is None for rest in rests for factor in rest.powers):
+        cofactors = [term / common for term in terms]
+        if any(factor.polynomial is None for term in cofactors for factor in term.powers):
             return None
-        if sum(map(_expansion_size, rests)) > _EXPANDED_TERMS:
+        if sum(map(_expansion_size, cofactors)) > _MAX_EXPANDED_TERMS:
             return None
+
         numerator = self.ring.zero
-        for rest in rests:
-            product = self.ring.ground_new(rest.number)
-            for factor, power in rest.powers.items():
-                self.deadline.check()
-                product *= factor.polynomial**power
-            numerator += product
+        for cofactor in cofactors:
+            numerator += self._multiplied_out(cofactor)
         if modulus is not None:
             numerator = numerator.rem(modulus)
-        for factor, power in list(common.powers.items()):
-            while power < 0 and numerator and factor.polynomial is not None:
-                quotient = _exact_quotient(numerator, factor.polynomial)
-                if quotient is None:
-                    break
-                numerator, power = quotient, power + 1
-                common *= factor.coefficient()
-        if modulus is None and len(numerator) > max(_SHORT_TERMS, sum(t.size for t in terms) // 2):
+        numerator, common = _cancelled(numerator, common)
+
+        half_the_length = sum(term.size for term in terms) // 2
+        if modulus is None and len(numerator) > max(_SHORT_TERMS, half_the_length):
             return None
         return common * self.of(numerator)
 
+    def _multiplied_out(self, term: Coefficient) -> Polynomial:
+        product = self.ring.ground_new(term.number)
+        for factor, power in term.powers.items():
+            self.deadline.check()
+            assert factor.polynomial is not None
+            product *= factor.polynomial**power
+        return product
 
-def _common_factor(terms: list[Coefficient], choose: Any) -> Coefficient:
-    factors = dict.fromkeys(factor for term in terms for factor in term.powers)
-    powers = {f: choose([term.powers.get(f, 0) for term in terms]) for f in factors}
-    return Coefficient(ONE.number, {factor: power for factor, power in powers.items() if power})
+
+def _like_terms_added(terms: Iterable[Coefficient]) -> list[Coefficient]:
+    """One term for each product of factors, without those that come to zero."""
+    merged: dict[frozenset[tuple[_Factor, int]], Coefficient] = {}
+    for term in terms:
+        key = frozenset(term.powers.items())
+        merged[key] = Coefficient(term.number + merged.get(key, ZERO).number, term.powers)
+    return [term for term in merged.values() if term]
+
+
+def _cancelled(numerator: Polynomial, common: Coefficient) -> tuple[Polynomial, Coefficient]:
+    """The same product, with each denominator of `common` divided out while it goes exactly."""
+    for factor, power in list(common.powers.items()):
+        while power < 0 and numerator and factor.polynomial is not None:
+            quotient = exact_quotient(numerator, factor.polynomial)
+            if quotient is None:
+                break
+            numerator = quotient
+            common *= factor.coefficient()
+            power += 1
+    return numerator, common
+
+
+def _common_factor(terms: list[Coefficient], choose: Callable[[list[int]], int]) -> Coefficient:
+    """Each factor of the terms, to the power that `choose` picks from its powers in them."""
+    powers = {}
+    for factor in dict.fromkeys(factor for term in terms for factor in term.powers):
+        power = choose([term.powers.get(factor, 0) for term in terms])
+        if power:
+            powers[factor] = power
+    return Coefficient(ONE.number, powers)
+
+
+def _shared_power(powers: list[int]) -> int:
+    """The power nearest to zero if all have one sign, and otherwise zero."""
+    have_one_sign = min(powers) * max(powers) > 0
+    return min(powers, key=abs) if have_one_sign else 0
 
 
 def _unexpanded(terms: list[Coefficient]) -> Coefficient:
-    # Only a power of the same sign in every term comes outside.
-    common = _common_factor(terms, lambda ns: min(ns, key=abs) if min(ns) * max(ns) > 0 else 0)
-    rests = [term / common for term in terms]
-    size = sum(rest.size for rest in rests)
-    if size > _MAX_SIZE:
-        raise no_closed_form(f"one coefficient has over {_MAX_SIZE:,} terms")
-    factor = _Factor(None, rests, sum(rest.residue for rest in rests) % _PRIME, size)
-    return common * factor.coefficient()
+    """The sum as a new factor, with what all its terms share taken outside."""
+    common = _common_factor(terms, _shared_power)
+    cofactors = [term / common for term in terms]
+    size = sum(term.size for term in cofactors)
+    if size > _MAX_TERMS:
+        raise no_closed_form(f"one coefficient has over {_MAX_TERMS:,} terms")
+
+    residue = sum(term.residue for term in cofactors) % _PRIME
+    return common * _Factor(residue=residue, size=size, summands=cofactors).coefficient()
 
 
 def _expansion_size(term: Coefficient) -> int:
-    symbols = len(frozenset().union(*(factor.symbols for factor in term.powers)))
+    """A bound on the number of terms in a product of polynomials, once it is multiplied out."""
+    n_symbols = len(frozenset().union(*(factor.symbols for factor in term.powers)))
     degree = sum(factor.degree * power for factor, power in term.powers.items())
-    products = math.prod(factor.size**power for factor, power in term.powers.items())
-    return min(products, math.comb(symbols + degree, degree))
+    n_monomials = math.comb(n_symbols + degree, degree)
+    n_products = math.prod(factor.size**power for factor, power in term.powers.items())
+    return min(n_products, n_monomials)
 
 
-def _exact_quotient(numerator: Polynomial, divisor: Polynomial) -> Polynomial | None:
-    """Long division that stops at the first sign of a remainder, as sympy's does not."""
-    ring, quotient = numerator.ring, numerator.ring.zero
-    lead, leading = divisor.LT
-    while numerator:
-        powers, value = numerator.LT
-        step = ring.monomial_div(powers, lead)
-        if step is None:
-            return None
-        quotient += ring.term_new(step, value / leading)
-        numerator = numerator - divisor.mul_term((step, value / leading))
-    return quotient
-
-
-def _cheap_factors(whole: _Factor) -> list[tuple[Polynomial, int]]:
+def _cheap_factors(polynomial: Polynomial, whole: _Factor) -> list[tuple[Polynomial, int]]:
     """The factors of a primitive polynomial with no monomial factor; none if prime or costly."""
     # Linear in a symbol that only one term has: any factor would divide that monomial.
-    irreducible = any(sum(column) == 1 for column in zip(*whole.polynomial))
-    costly = whole.size > _FACTORED_TERMS or len(whole.symbols) > _FACTORED_SYMBOLS
-    if irreducible or costly or whole.degree > _FACTORED_DEGREE or 0 in whole.symbols:
+    is_irreducible = any(sum(powers) == 1 for powers in zip(*polynomial))
+    is_costly = (
+        whole.size > _MAX_FACTORED_TERMS
+        or len(whole.symbols) > _MAX_FACTORED_SYMBOLS
+        or whole.degree > _MAX_FACTORED_DEGREE
+    )
+    holds_root = 0 in whole.symbols
+    if is_irreducible or is_costly or holds_root:
         return []
-    constant, pieces = factor_list(whole.polynomial)
-    if len(pieces) == 1 and pieces[0][1] == 1:
+
+    constant, factors = factor_list(polynomial)
+    if len(factors) == 1 and factors[0][1] == 1:
         return []
-    return [(whole.polynomial.ring.ground_new(constant), 1), *pieces]
-
-
-def factor_list(polynomial: Polynomial) -> tuple[Any, list[tuple[Polynomial, int]]]:
-    """Sympy's factorisation, in a ring of the symbols used: its cost grows with the ring's."""
-    ring = polynomial.ring
-    used = [symbol for symbol, degree in zip(ring.symbols, polynomial.degrees()) if degree]
-    constant, pieces = polynomial.set_ring(PolyRing(used, sympy.QQ)).factor_list()
-    return constant, [(piece.set_ring(ring), power) for piece, power in pieces]
+    return [(polynomial.ring.ground_new(constant), 1), *factors]

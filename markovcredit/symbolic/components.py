@@ -9,91 +9,144 @@ The Faddeev-LeVerrier recursion gives both, and divides only by whole numbers. F
 import random
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy
 from sympy.polys.matrices import DomainMatrix
 
 from markovcredit.errors import MethodError
-from markovcredit.symbolic.coefficients import Algebra, Polynomial, factor_list
+from markovcredit.symbolic.coefficients import Algebra
 from markovcredit.symbolic.deadline import ALTERNATIVES, no_closed_form
+from markovcredit.symbolic.polynomials import Polynomial, factor_list
 
-type Rows = Mapping[Any, Mapping[Any, Any]]
-"""A sparse matrix. Entries in columns that have no row are ignored."""
+type Rows = Mapping[Any, Mapping[Any, sympy.Expr]]
+"""A sparse matrix, by row and column. Entries in columns that have no row are ignored."""
 
-MAX_BLOCK, _MAX_TERMS, _FACTORED_SYMBOLS = 24, 400, 10
+type _Matrix = list[list[Polynomial]]
+
+# The recursion takes up to n^4 products of polynomials for n states.
+_MAX_STATES = 24
+# The entries of M_k lengthen at each step, so the recursion is given up once one is this long.
+_MAX_TERMS = 400
+# Factoring slows down with the number of symbols, so a determinant with more is not tried.
+_MAX_FACTORED_SYMBOLS = 10
+# Random rates are whole numbers below this, so that they are unlikely to be a special case.
+_SAMPLE_RANGE = 10**6
 
 
-class Block:
+class Resolvent(NamedTuple):
+    """(xI - Q)^-1, as the adjugate of xI - Q over its determinant."""
+
+    adjugate: _Matrix
+    determinant: Polynomial
+
+
+class CommunicatingClass:
     """The states of one communicating class, and the matrix Q among them."""
 
     def __init__(self, states: Sequence[Hashable], rows: Rows, algebra: Algebra) -> None:
-        if len(states) > MAX_BLOCK:
-            raise no_closed_form(f"{len(states)} states communicate, and the limit is {MAX_BLOCK}")
-        self.states, self._algebra = states, algebra
+        if len(states) > _MAX_STATES:
+            raise no_closed_form(
+                f"{len(states)} states communicate, and the limit is {_MAX_STATES}"
+            )
+        self.states = states
         self.matrix = [[rows[i].get(j, algebra.ring.zero) for j in states] for i in states]
+        self._algebra = algebra
 
     @cached_property
-    def inverse(self) -> tuple[list[list[Polynomial]], Polynomial] | None:
-        """The adjugate and determinant of xI - Q, by Faddeev and LeVerrier; None if too long."""
-        ring, size = self._algebra.ring, len(self.states)
-        x, places = ring.gens[0], range(size)
-        term = [[ring.one if i == j else ring.zero for j in places] for i in places]
-        adjugate, determinant = term, ring.one
+    def resolvent(self) -> Resolvent | None:
+        """The resolvent, by Faddeev and LeVerrier; or None if its entries are too long."""
+        ring = self._algebra.ring
+        x = ring.gens[0]
+        size = len(self.states)
+        identity = [[ring.one if i == j else ring.zero for j in range(size)] for i in range(size)]
+
+        # Both polynomials in x are summed by Horner's rule.
+        adjugate = identity
+        determinant = ring.one
+        M = identity
         for k in range(1, size + 1):
-            product = []
-            for row in self.matrix:
-                self._algebra.deadline.check()
-                used = [(entry, other) for entry, other in zip(row, term) if entry]
-                product.append([sum((a * b[j] for a, b in used), ring.zero) for j in places])
-                if max(map(len, product[-1])) > _MAX_TERMS:
-                    return None
-            coefficient = -sum((product[i][i] for i in places), ring.zero) / k
-            determinant = determinant * x + coefficient
-            for i in places:
-                product[i][i] += coefficient
-            term = product
+            QM = self._times(M)
+            if QM is None:
+                return None
+            c = -sum((QM[i][i] for i in range(size)), ring.zero) / k
+            determinant = determinant * x + c
+
+            M = QM
+            for i in range(size):
+                M[i][i] += c
             if k < size:
-                adjugate = [[a * x + b for a, b in zip(*pair)] for pair in zip(adjugate, term)]
-        return adjugate, determinant
+                adjugate = [[a * x + m for a, m in zip(*rows)] for rows in zip(adjugate, M)]
+        return Resolvent(adjugate, determinant)
+
+    def _times(self, M: _Matrix) -> _Matrix | None:
+        """The product Q M; or None as soon as an entry is too long."""
+        zero = self._algebra.ring.zero
+        product = []
+        for row in self.matrix:
+            self._algebra.deadline.check()
+            nonzero = [(rate, row_of_M) for rate, row_of_M in zip(row, M) if rate]
+            entries = [
+                sum((rate * row_of_M[j] for rate, row_of_M in nonzero), zero) for j in range(len(M))
+            ]
+            if max(map(len, entries)) > _MAX_TERMS:
+                return None
+            product.append(entries)
+        return product
 
     @cached_property
     def factors(self) -> dict[Polynomial, int]:
         """The monic irreducible factors of the characteristic polynomial, and their powers."""
-        numeric = all(entry.is_ground for row in self.matrix for entry in row)
-        degrees = [] if numeric or len(self.states) == 1 else self._sample_degrees()
-        if self.inverse is None or (max(degrees, default=0) > 2 and len(degrees) == 1):
-            raise self._no_radicals(max(degrees, default=len(self.states)))
-        determinant = self.inverse[1]
-        if len(self.states) == 1 or len(degrees) == 1:
+        size = len(self.states)
+        has_symbols = not all(entry.is_ground for row in self.matrix for entry in row)
+        degrees = self._sample_degrees() if has_symbols and size > 1 else []
+        is_irreducible = size == 1 or len(degrees) == 1
+        if self.resolvent is None or (is_irreducible and size > 2):
+            raise self._no_radicals(max(degrees, default=size))
+
+        determinant = self.resolvent.determinant
+        if is_irreducible:
             return {determinant: 1}
-        if sum(map(bool, determinant.degrees())) > _FACTORED_SYMBOLS and len(self.states) > 2:
-            raise self._no_radicals(len(self.states))
-        factors = {factor.monic(): power for factor, power in factor_list(determinant)[1]}
+        n_symbols = sum(map(bool, determinant.degrees()))
+        if n_symbols > _MAX_FACTORED_SYMBOLS and size > 2:
+            raise self._no_radicals(size)
+
+        _, pieces = factor_list(determinant)
+        factors = {factor.monic(): power for factor, power in pieces}
         for factor in factors:
-            if factor.degree() > 2 and any(factor.degrees()[1:]):
-                raise self._no_radicals(factor.degree())
+            degree, *degrees_in_rates = factor.degrees()
+            if degree > 2 and any(degrees_in_rates):
+                raise self._no_radicals(degree)
         return factors
 
     def _sample_degrees(self) -> list[int]:
         """The degrees of the factors at one random point: in general they can only be higher."""
         draws = random.Random(0)
-        point = [draws.randrange(1, 10**6) for _ in self._algebra.ring.gens]
+        point = [draws.randrange(1, _SAMPLE_RANGE) for _ in self._algebra.ring.gens]
         rows = [[entry(*point) for entry in row] for row in self.matrix]
         matrix = DomainMatrix(rows, (len(rows), len(rows)), sympy.QQ)
-        return [len(f) - 1 for f, power in matrix.charpoly_factor_list() for _ in range(power)]
+
+        degrees = []
+        for coefficients, power in matrix.charpoly_factor_list():
+            degrees += [len(coefficients) - 1] * power
+        return degrees
 
     def _no_radicals(self, degree: int) -> MethodError:
         return MethodError(
             f"no closed form is practical: {len(self.states)} states communicate, so the exponents "
-            f"are roots of a polynomial of degree {degree} with symbols in it; {ALTERNATIVES}"
+            f"are roots of a polynomial of degree {degree} with symbols in it",
+            cure=ALTERNATIVES,
         )
 
     def discriminant(self, factor: Polynomial) -> sympy.Expr:
         """The discriminant of a quadratic factor, as a paper would print it."""
         if len(self.states) == 2:
             (a, b), (c, d) = self.matrix
-            gap = (a - d if (a - d).LC > 0 else d - a).as_expr()
-            return gap**2 + 4 * b.as_expr() * c.as_expr()
-        linear, constant = (factor.coeff_wrt(0, power) for power in (1, 0))
+            gap = a - d
+            if gap.LC < 0:
+                gap = -gap
+            return gap.as_expr() ** 2 + 4 * b.as_expr() * c.as_expr()
+
+        linear = factor.coeff_wrt(0, 1)
+        constant = factor.coeff_wrt(0, 0)
         return (linear**2 - 4 * constant).as_expr()

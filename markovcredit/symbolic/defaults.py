@@ -18,73 +18,90 @@ from markovcredit.symbolic import piecewise
 from markovcredit.symbolic.deadline import Deadline
 from markovcredit.symbolic.laplace import Weights
 from markovcredit.symbolic.piecewise import Ordering, Time, as_time, by_cases
-from markovcredit.symbolic.propagation import Formulas, Keep, State, SymbolicPropagator, explore
+from markovcredit.symbolic.propagation import (
+    Formulas,
+    Keep,
+    Row,
+    State,
+    SymbolicPropagator,
+    explore,
+)
 
-Row = dict[Any, Any]
 _Times = Mapping[Any, Time] | Iterable[Name] | Name | None
 
-Event = Callable[[SymbolicPropagator, Name, float, State], Row]
+type _Outcome = Callable[[SymbolicPropagator, Name, float, State], Row]
 """What is asked of a name at its time: the states that follow from one, and their weights."""
 
 
 def alive_share(compiled: CompiledModel, name: Name, state: State) -> sympy.Expr:
-    """The chance that a given name of a component is alive in `state`."""
+    """The probability that a given name of a component is alive in `state`."""
     component = compiled.by_name[name]
-    defaults = int(component.defaults[state[compiled.names.index(name)]])
-    return 1 - sympy.Rational(defaults, component.n_obligors)
+    position = state[compiled.names.index(name)]
+    return 1 - sympy.Rational(int(component.defaults[position]), component.n_obligors)
 
 
 def _surviving(solver: SymbolicPropagator, name: Name, date: float, state: State) -> Row:
     return {state: alive_share(solver.compiled, name, state)}
 
 
-def defaulting(solver: SymbolicPropagator, name: Name, date: float, state: State) -> Row:
+def _defaulting(solver: SymbolicPropagator, name: Name, date: float, state: State) -> Row:
     """The states that the default of a given name leads to from `state`, and its rate to each."""
     row = explore(solver.exact(date), [state], solver.deadline, depth=0)[state]
-    before = alive_share(solver.compiled, name, state)
-    return {j: rate * (before - alive_share(solver.compiled, name, j)) for j, rate in row.items()}
+    alive = partial(alive_share, solver.compiled, name)
+    return {entered: rate * (alive(state) - alive(entered)) for entered, rate in row.items()}
 
 
-def _joint_part(
-    compiled: CompiledModel, times: dict[Name, Any], start: Any, event: Event, deadline: Deadline
-) -> Any:
-    solver, names = SymbolicPropagator(compiled, deadline), list(times)
-
-    @cache
-    def alive(waiting: frozenset[Name]) -> Keep:
-        return lambda state: all(alive_share(compiled, name, state) for name in waiting)
-
-    @cache
-    def weights(name: Name, date: float, last: bool) -> Weights:
-        outcomes = partial(event, solver, name, date)
-        return (lambda state: {0: sympy.Add(*outcomes(state).values())}) if last else outcomes
-
-    def formula(ordering: Ordering) -> Any:
-        vector, waiting = solver.initial(), frozenset(names)
-        for number, stretches in ordering:
-            read = weights(names[number], stretches[-1][0], len(waiting) == 1)
-            (vector,) = solver.carry([vector], stretches, alive(waiting), read)
-            waiting -= {names[number]}
-        return solver.column(vector, 1)[0]
-
-    return by_cases(list(times.values()), start, compiled.breaks, deadline, formula)
-
-
-def _joint(compiled: CompiledModel, times: dict[Name, Any], start: Any, event: Event) -> Any:
-    deadline, factors = Deadline(), []
-    for part in independent_groups(submodel(compiled, times)):
-        if own := {name: time for name, time in times.items() if name in part.by_name}:
-            factors.append(_joint_part(part, own, start, event, deadline))
+def _joint(
+    compiled: CompiledModel, times: dict[Name, sympy.Expr], start: Time, outcome: _Outcome
+) -> sympy.Expr:
+    """The probability or density of the outcome for each name at its time, group by group."""
+    deadline = Deadline()
+    factors = []
+    for group in independent_groups(submodel(compiled, times)):
+        own_times = {name: time for name, time in times.items() if name in group.by_name}
+        if own_times:
+            solver = SymbolicPropagator(group, deadline)
+            factors.append(_joint_in_group(solver, own_times, start, outcome))
     return sympy.Mul(*factors)
 
 
-def _times_by_name(compiled: CompiledModel, times: Any) -> dict[Name, Any]:
+def _joint_in_group(
+    solver: SymbolicPropagator, times: dict[Name, sympy.Expr], start: Time, outcome: _Outcome
+) -> sympy.Expr:
+    compiled = solver.compiled
+    names = list(times)
+
+    # The solver knows a system by these two functions, so equal arguments must give the same one.
+    @cache
+    def all_alive(waiting: frozenset[Name]) -> Keep:
+        return lambda state: all(alive_share(compiled, name, state) for name in waiting)
+
+    @cache
+    def weights(name: Name, date: float, is_last: bool) -> Weights:
+        by_state: Callable[[State], Mapping[Any, sympy.Expr]] = partial(outcome, solver, name, date)
+        if is_last:
+            return lambda state: {0: sympy.Add(*by_state(state).values())}
+        return by_state
+
+    def formula(ordering: Ordering) -> sympy.Expr:
+        vector = solver.initial()
+        waiting = frozenset(names)
+        for arrival in ordering:
+            name = names[arrival.number]
+            read = weights(name, arrival.date, len(waiting) == 1)
+            (vector,) = solver.carry([vector], arrival.stretches, all_alive(waiting), read)
+            waiting -= {name}
+        return solver.column(vector, 1)[0]
+
+    return by_cases(list(times.values()), start, compiled.breaks, solver.deadline, formula)
+
+
+def _times_by_name(compiled: CompiledModel, times: _Times) -> dict[Name, sympy.Expr]:
     if not isinstance(times, Mapping):
         names = compiled.require_obligors() if times is None else times
         times = dict.fromkeys(as_names(names, "the names"), piecewise.t)
-    return {
-        compiled.obligor(name).name: as_time(times[name]) for name in as_names(list(times), "times")
-    }
+    given = as_names(list(times), "times")
+    return {compiled.obligor(name).name: as_time(times[name]) for name in given}
 
 
 def survival(
@@ -195,7 +212,7 @@ def joint_density(model: Model, times: _Times = None, *, start: Time = 0) -> sym
     compiled = as_compiled(model)
     chosen = _times_by_name(compiled, times)
     require_density(compiled, list(chosen.items()))
-    return _joint(compiled, chosen, start, defaulting)
+    return _joint(compiled, chosen, start, _defaulting)
 
 
 def default_count(model: Model, t: Time = piecewise.t, *, start: Time = 0) -> sympy.Matrix:
@@ -221,31 +238,31 @@ def default_count(model: Model, t: Time = piecewise.t, *, start: Time = 0) -> sy
     >>> list(default_count(Model([mc.Pool("pair", 2, 1)])))
     [exp(-2*t), 2*exp(-t) - 2*exp(-2*t), 1 - 2*exp(-t) + exp(-2*t)]
     """
-    compiled, deadline = as_compiled(model), Deadline()
-    compiled = submodel(compiled, compiled.require_obligors())
-    groups = [SymbolicPropagator(part, deadline) for part in independent_groups(compiled)]
-    counters = [partial(_n_defaults, group.compiled) for group in groups]
+    whole = as_compiled(model)
+    compiled = submodel(whole, whole.require_obligors())
+    n_obligors = sum(component.n_obligors for component in compiled.components)
+
+    deadline = Deadline()
+    solvers = [SymbolicPropagator(group, deadline) for group in independent_groups(compiled)]
+    counters = [partial(_n_defaults, solver.compiled) for solver in solvers]
 
     def formula(ordering: Ordering) -> sympy.Matrix:
         # The counts of independent groups add, so their distributions are convolved.
-        total, *others = (group.from_start(ordering, n) for group, n in zip(groups, counters))
-        for other in others:
-            total = groups[0].combine(total, partial(_shifted, other))
-        return groups[0].column(total, 1 + sum(c.n_obligors for c in compiled.components))
+        counts = [solver.from_start(ordering, count) for solver, count in zip(solvers, counters)]
+        total = counts[0]
+        for other in counts[1:]:
+            total = solvers[0].combine(total, partial(_shifted, other))
+        return solvers[0].column(total, n_obligors + 1)
 
     return by_cases([as_time(t)], start, compiled.breaks, deadline, formula)
 
 
 def _n_defaults(compiled: CompiledModel, state: State) -> dict[Hashable, int]:
-    return {sum(int(c.defaults[i]) for c, i in zip(compiled.components, state)): 1}
+    """The weights that make a state's number of defaults its output."""
+    positions = zip(compiled.components, state)
+    count = sum(int(component.defaults[position]) for component, position in positions)
+    return {count: 1}
 
 
 def _shifted(vector: Formulas, count: int) -> Formulas:
     return {count + more: formula for more, formula in vector.items()}
-
-
-def expectations(
-    compiled: CompiledModel, weights: Weights, count: int, t: Time, start: Time
-) -> sympy.Matrix:
-    """A column of formulas: the mean at `t` of what `weights` gives outputs 0 to `count` - 1."""
-    return SymbolicPropagator(compiled, Deadline()).expectations(weights, count, t, start)

@@ -16,13 +16,20 @@ from typing import Any
 import networkx as nx
 import sympy
 
-from markovcredit.symbolic.coefficients import Algebra, Coefficient, Polynomial, polynomials
-from markovcredit.symbolic.components import Block, Rows
+from markovcredit.symbolic.coefficients import Algebra, Coefficient
+from markovcredit.symbolic.components import CommunicatingClass, Rows
 from markovcredit.symbolic.deadline import Deadline
-from markovcredit.symbolic.exponentials import ExponentialSum, Roots
+from markovcredit.symbolic.exponential_sum import ExponentialSum
+from markovcredit.symbolic.polynomials import Polynomial, as_polynomials
+from markovcredit.symbolic.roots import Roots
 
-type Series = dict[int, Coefficient]
-type Weights = Callable[[Any], Mapping[Hashable, Any]]
+type LaurentSeries = dict[int, Coefficient]
+"""The coefficient of each power of x - r."""
+
+type _UnsummedSeries = dict[int, list[Coefficient]]
+"""The terms that add up to each coefficient of a Laurent series."""
+
+type Weights = Callable[[Any], Mapping[Hashable, sympy.Expr | int]]
 """What a state adds to each of the outputs, as expressions."""
 
 
@@ -32,147 +39,217 @@ def itself(state: Hashable) -> dict[Hashable, int]:
 
 
 class System:
-    """A constant matrix of sympy expressions, and weights by which its states are read."""
+    """A constant matrix of sympy expressions, and weights by which its states are read.
+
+    The states from which no output can be reached are dropped.
+
+    Attributes
+    ----------
+    rows : dict
+        The matrix's nonzero entries as polynomials, by row and column.
+    outputs : dict
+        The nonzero weights as polynomials, by state and output.
+    algebra : Algebra
+        That of the ring which holds those polynomials.
+    """
 
     def __init__(self, rows: Rows, deadline: Deadline, weights: Weights = itself) -> None:
-        outputs = {i: {k: w for k, w in weights(i).items() if w != 0} for i in rows}
-        graph: nx.DiGraph = nx.DiGraph()
-        graph.add_nodes_from(rows)
-        graph.add_edges_from((i, j) for i in rows for j in rows[i] if j != i and j in rows)
-        read = [i for i in rows if outputs[i]]
-        useful = {i for layer in nx.bfs_layers(graph.reverse(copy=False), read) for i in layer}
-        graph.remove_nodes_from(rows.keys() - useful)
-        entries = {i: {j: x for j, x in rows[i].items() if j in useful} for i in graph}
-        distinct = {x: 0 for table in (entries, outputs) for i in graph for x in table[i].values()}
-        ring, converted = polynomials(list(map(sympy.sympify, distinct)))
-        known = dict(zip(distinct, converted))
+        outputs = {i: {key: w for key, w in weights(i).items() if w != 0} for i in rows}
+        graph = _graph_leading_to([i for i in rows if outputs[i]], rows)
+        entries = {i: {j: rate for j, rate in rows[i].items() if j in graph} for i in graph}
+
+        # Each distinct expression becomes a polynomial once.
+        expressions = dict.fromkeys(
+            value for table in (entries, outputs) for i in graph for value in table[i].values()
+        )
+        ring, converted = as_polynomials([sympy.sympify(value) for value in expressions])
+        polynomial = dict(zip(expressions, converted))
+
         self.algebra = Algebra(ring, deadline)
-        self.rows = {i: {j: known[x] for j, x in entries[i].items() if known[x]} for i in graph}
-        self.outputs = {i: {k: known[w] for k, w in outputs[i].items()} for i in graph}
+        self.rows = {
+            i: {j: polynomial[rate] for j, rate in entries[i].items() if polynomial[rate]}
+            for i in graph
+        }
+        self.outputs = {i: {key: polynomial[w] for key, w in outputs[i].items()} for i in graph}
         self._graph = graph
 
     @cached_property
-    def blocks(self) -> list[Block]:
+    def classes(self) -> list[CommunicatingClass]:
         """The communicating classes, each after all that lead to it."""
-        classes, order = nx.condensation(self._graph), {i: n for n, i in enumerate(self.rows)}
-        members = {c: sorted(classes.nodes[c]["members"], key=order.__getitem__) for c in classes}
-        ranked = nx.lexicographical_topological_sort(classes, key=lambda c: order[members[c][0]])
-        return [Block(members[c], self.rows, self.algebra) for c in ranked]
+        order = {state: number for number, state in enumerate(self.rows)}
+        condensed = nx.condensation(self._graph)
+        members = {
+            node: sorted(states, key=order.__getitem__)
+            for node, states in condensed.nodes(data="members")
+        }
+        ranked = nx.lexicographical_topological_sort(
+            condensed, key=lambda node: order[members[node][0]]
+        )
+        return [CommunicatingClass(members[node], self.rows, self.algebra) for node in ranked]
 
     @cached_property
-    def onward(self) -> dict[Any, list[tuple[Any, Coefficient]]]:
+    def onward(self) -> dict[Hashable, list[tuple[Hashable, Coefficient]]]:
         """The entries that lead from each state into later classes."""
-        return {
-            i: [(j, self.algebra.of(x)) for j, x in self.rows[i].items() if j not in block.states]
-            for block in self.blocks
-            for i in block.states
-        }
+        onward = {}
+        for class_ in self.classes:
+            for i in class_.states:
+                row = self.rows[i]
+                onward[i] = [(j, self.algebra.of(row[j])) for j in row if j not in class_.states]
+        return onward
 
     @cached_property
     def poles(self) -> list[Pole]:
         """One for each irreducible factor of the characteristic polynomial."""
-        first: dict[Polynomial, Block] = {}
-        for block in self.blocks:
-            for factor in block.factors:
-                first.setdefault(factor, block)
-        return [Pole(self, factor, block) for factor, block in first.items()]
+        first_class: dict[Polynomial, CommunicatingClass] = {}
+        for class_ in self.classes:
+            for factor in class_.factors:
+                first_class.setdefault(factor, class_)
+        return [Pole(self, factor, class_) for factor, class_ in first_class.items()]
 
-    def solve(self, start: Mapping[Any, Any], time: Any) -> dict[Hashable, ExponentialSum]:
+    def solve(
+        self, start: Mapping[Hashable, sympy.Rational], time: sympy.Expr
+    ) -> dict[Hashable, ExponentialSum]:
         """Each output after `time`, from rational weights on the states."""
         results: dict[Hashable, ExponentialSum] = defaultdict(ExponentialSum)
         for pole in self.poles:
             for key, series in pole.principal_parts(start).items():
                 self.algebra.deadline.check()
-                powers = {-1 - n: c for n, c in series.items()}
-                results[key].terms += pole.roots.terms(powers, time)
+                by_power_of_time = {-1 - power: value for power, value in series.items()}
+                results[key].terms += pole.roots.terms(by_power_of_time, time)
         return dict(results)
 
 
-class Pole:
-    """The roots of one irreducible factor."""
+def _graph_leading_to(targets: list[Hashable], rows: Rows) -> nx.DiGraph:
+    """The graph of the matrix, on the states from which one of `targets` can be reached."""
+    graph = nx.DiGraph()
+    graph.add_nodes_from(rows)
+    graph.add_edges_from((i, j) for i in rows for j in rows[i] if j != i and j in rows)
 
-    def __init__(self, system: System, factor: Polynomial, block: Block) -> None:
-        self._system, self.factor = system, factor
-        self.modulus = factor if factor.degree() > 1 else None
-        self.roots = Roots(factor, block.discriminant(factor) if factor.degree() == 2 else None)
-        self.multiplicity = sum(each.factors.get(factor, 0) for each in system.blocks)
+    layers = nx.bfs_layers(graph.reverse(copy=False), targets)
+    leading = {state for layer in layers for state in layer}
+    graph.remove_nodes_from(rows.keys() - leading)
+    return graph
+
+
+class Pole:
+    """The roots r of one irreducible factor, and the Laurent series around them."""
+
+    def __init__(self, system: System, factor: Polynomial, class_: CommunicatingClass) -> None:
+        discriminant = class_.discriminant(factor) if factor.degree() == 2 else None
+        self.roots = Roots(factor, discriminant)
+        self.multiplicity = sum(each.factors.get(factor, 0) for each in system.classes)
+        self._system = system
+        self._factor = factor
+        self._modulus = factor if factor.degree() > 1 else None
         self._taylor: dict[Polynomial, list[Coefficient]] = {}
-        # How many more times a path on from each state can be divided by x - r.
-        self._poles_ahead: dict[Any, int] = {}
-        for each in reversed(system.blocks):
-            ahead = (self._poles_ahead[j] for i in each.states for j, _ in system.onward[i])
-            later = max(ahead, default=0)
-            self._poles_ahead.update(
-                dict.fromkeys(each.states, later + each.factors.get(factor, 0))
-            )
+
+        # How many more times a path on from each state can be divided by x - r. A term of that
+        # power or higher can never reach a negative one, so it is left out.
+        self._poles_ahead: dict[Hashable, int] = {}
+        for each in reversed(system.classes):
+            later = (self._poles_ahead[j] for i in each.states for j, _ in system.onward[i])
+            count = each.factors.get(factor, 0) + max(later, default=0)
+            self._poles_ahead.update(dict.fromkeys(each.states, count))
 
     def total(self, terms: Iterable[Coefficient]) -> Coefficient:
         """A sum of coefficients that may hold the root."""
-        return self._system.algebra.total(terms, self.modulus)
+        return self._system.algebra.total(terms, self._modulus)
 
-    def principal_parts(self, start: Mapping[Any, Any]) -> dict[Hashable, Series]:
+    def principal_parts(
+        self, start: Mapping[Hashable, sympy.Rational]
+    ) -> dict[Hashable, LaurentSeries]:
         """The negative powers in the Laurent series of each output."""
         system = self._system
-        inflow: dict[Any, dict[int, list[Coefficient]]] = defaultdict(lambda: defaultdict(list))
-        read: dict[Any, dict[int, list[Coefficient]]] = defaultdict(lambda: defaultdict(list))
+        inflow: dict[Hashable, _UnsummedSeries] = defaultdict(lambda: defaultdict(list))
+        outputs: dict[Hashable, _UnsummedSeries] = defaultdict(lambda: defaultdict(list))
         for state, weight in start.items():
             if self._poles_ahead.get(state):
                 inflow[state][0].append(Coefficient(sympy.QQ.convert(weight), {}))
-        for block in system.blocks:
-            entering = [self._summed(inflow.pop(i, {})) for i in block.states]
+
+        def pass_on(state: Hashable, power: int, coefficient: Coefficient) -> None:
+            for entered, rate in system.onward[state]:
+                if power < self._poles_ahead[entered]:
+                    inflow[entered][power].append(coefficient * rate)
+            if power < 0:
+                for key, weight in system.outputs[state].items():
+                    outputs[key][power].append(coefficient * system.algebra.of(weight))
+
+        for class_ in system.classes:
+            entering = [self._summed(inflow.pop(state, {})) for state in class_.states]
             if not any(entering):
                 continue
-            for i, series in zip(block.states, self._times_resolvent(block, entering)):
+            for state, series in zip(class_.states, self._times_resolvent(class_, entering)):
                 for power, coefficient in series.items():
-                    for j, rate in system.onward[i]:
-                        if power < self._poles_ahead[j]:
-                            inflow[j][power].append(coefficient * rate)
-                    for key, weight in system.outputs[i].items() if power < 0 else ():
-                        read[key][power].append(coefficient * system.algebra.of(weight))
-        return {key: series for key, terms in read.items() if (series := self._summed(terms))}
+                    pass_on(state, power, coefficient)
 
-    def _summed(self, terms: Mapping[int, list[Coefficient]]) -> Series:
-        return {power: total for power in sorted(terms) if (total := self.total(terms[power]))}
+        summed = {key: self._summed(terms) for key, terms in outputs.items()}
+        return {key: series for key, series in summed.items() if series}
 
-    def _times_resolvent(self, block: Block, entering: list[Series]) -> list[Series]:
-        """The inflow times the block's own resolvent, to the order that later poles need."""
-        assert block.inverse is not None
-        limit, results = self._poles_ahead[block.states[0]], []
-        for column in zip(*block.inverse[0]):
-            terms = defaultdict(list)
-            for series, entry in zip(entering, column):
-                for power, coefficient in series.items():
-                    for k, derivative in enumerate(self._taylor_at_root(entry, limit - power)):
-                        terms[power + k].append(coefficient * derivative)
-            result, top = self._summed(terms), limit
-            for factor, multiplicity in block.factors.items():
-                for _ in range(multiplicity):
-                    result = self._divided(result, factor, top)
-                    top -= factor == self.factor
-            results.append(result)
+    def _summed(self, terms: _UnsummedSeries) -> LaurentSeries:
+        totals = {power: self.total(terms[power]) for power in sorted(terms)}
+        return {power: total for power, total in totals.items() if total}
+
+    def _times_resolvent(
+        self, class_: CommunicatingClass, entering: list[LaurentSeries]
+    ) -> list[LaurentSeries]:
+        """The inflow times the class's own resolvent, to the order that later poles need."""
+        assert class_.resolvent is not None
+        limit = self._poles_ahead[class_.states[0]]
+        results = []
+        for column in zip(*class_.resolvent.adjugate):
+            numerator = self._dot(entering, column, limit)
+            results.append(self._over_determinant(numerator, class_, limit))
         return results
 
-    def _divided(self, series: Series, factor: Polynomial, limit: int) -> Series:
+    def _dot(
+        self, row: list[LaurentSeries], column: Iterable[Polynomial], limit: int
+    ) -> LaurentSeries:
+        """A row of series times a column of polynomials, in the powers below `limit`."""
+        terms = defaultdict(list)
+        for series, entry in zip(row, column):
+            for power, coefficient in series.items():
+                for k, taylor in enumerate(self._taylor_at_root(entry, limit - power)):
+                    terms[power + k].append(coefficient * taylor)
+        return self._summed(terms)
+
+    def _over_determinant(
+        self, series: LaurentSeries, class_: CommunicatingClass, limit: int
+    ) -> LaurentSeries:
+        for factor, multiplicity in class_.factors.items():
+            for _ in range(multiplicity):
+                series = self._divided(series, factor, limit)
+                if factor == self._factor:
+                    limit -= 1
+        return series
+
+    def _divided(self, series: LaurentSeries, factor: Polynomial, limit: int) -> LaurentSeries:
+        """The long division of a series, known in the powers below `limit`, by a polynomial."""
         if not series:
             return series
-        shift, lowest = int(factor == self.factor), min(series)
-        leading, *rest = self._taylor_at_root(factor, limit - lowest + shift)[shift:]
-        quotient: Series = {}
+
+        # The pole's own factor vanishes at the root, so dividing by it lowers every power by one.
+        shift = 1 if factor == self._factor else 0
+        lowest = min(series)
+        leading, *higher = self._taylor_at_root(factor, limit - lowest + shift)[shift:]
+
+        quotient: LaurentSeries = {}
         for power in range(lowest, limit):
-            carried = [
-                -(quotient[power - k] * c) for k, c in enumerate(rest, 1) if power - k in quotient
-            ]
-            if total := self.total([series[power], *carried] if power in series else carried):
-                quotient[power] = total / leading
+            terms = [series[power]] if power in series else []
+            for k, taylor in enumerate(higher, 1):
+                if power - k in quotient:
+                    terms.append(-(quotient[power - k] * taylor))
+            if remainder := self.total(terms):
+                quotient[power] = remainder / leading
         return {power - shift: coefficient for power, coefficient in quotient.items()}
 
     def _taylor_at_root(self, polynomial: Polynomial, count: int) -> list[Coefficient]:
         """The first Taylor coefficients of a polynomial in x, at the root."""
         known = self._taylor.setdefault(polynomial, [])
         while len(known) < min(count, polynomial.degree() + 1):
+            order = len(known)
             derivative = polynomial
-            for _ in known:
+            for _ in range(order):
                 derivative = derivative.diff(polynomial.ring.gens[0])
-            value = derivative.rem(self.factor) / math.factorial(len(known))
+            value = derivative.rem(self._factor) / math.factorial(order)
             known.append(self._system.algebra.of(value))
         return known[:count]

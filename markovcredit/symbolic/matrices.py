@@ -1,14 +1,14 @@
 """Formulas for the generator and for functions of it."""
 
-import math
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import sympy
 
 from markovcredit import rates
+from markovcredit._lib.typing import Name
 from markovcredit._lib.validation import as_count, as_number, is_symbolic
 from markovcredit.analysis.single_name import single_name_submodel
 from markovcredit.analysis.transition import Eigendecomposition, require_constant
@@ -19,7 +19,12 @@ from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import independent_groups
 from markovcredit.statespace.transitions import all_states
 from markovcredit.symbolic import piecewise, spectral
-from markovcredit.symbolic.deadline import Deadline, no_closed_form
+from markovcredit.symbolic.deadline import (
+    ALTERNATIVES_FOR_MANY_STATES,
+    ASK_FOR_NUMBERS,
+    Deadline,
+    no_closed_form,
+)
 from markovcredit.symbolic.defaults import alive_share
 from markovcredit.symbolic.laplace import System
 from markovcredit.symbolic.piecewise import Ordering, Time, as_time, by_cases
@@ -30,46 +35,75 @@ from markovcredit.symbolic.propagation import (
     explore,
     starting_weights,
 )
+from markovcredit.symbolic.taylor import taylor_polynomials
 
+# The joint states of nine firms, whose matrix has a quarter of a million entries.
 _MAX_STATES = 512
-_MAX_TERMS = 20_000
+
+
+def _require_few_states(compiled: CompiledModel) -> None:
+    if compiled.size > _MAX_STATES:
+        cause = f"a matrix of formulas may have {_MAX_STATES} states, and this has more"
+        raise no_closed_form(cause, ALTERNATIVES_FOR_MANY_STATES)
 
 
 def _states(compiled: CompiledModel) -> list[State]:
-    if compiled.size > _MAX_STATES:
-        raise no_closed_form(
-            f"a matrix of formulas may have {_MAX_STATES} states, and this has more"
-        )
+    _require_few_states(compiled)
     return list(map(tuple, all_states(compiled).tolist()))
 
 
-def _matrix(states: Sequence[State], rows: Sequence[Any], convert: Callable[[Any], Any]) -> Any:
-    number = {state: i for i, state in enumerate(states)}
-    entries = {(i, number[j]): convert(x) for i, row in enumerate(rows) for j, x in row.items()}
+def _system(compiled: CompiledModel, deadline: Deadline) -> System:
+    """The whole generator of a model whose rates are constant."""
+    rows = explore(compiled.exact_at(0.0), _states(compiled), deadline)
+    return System(rows, deadline)
+
+
+def _matrix[Entry](
+    states: Sequence[State],
+    rows: Sequence[Mapping[Any, Entry]],
+    convert: Callable[[Entry], sympy.Expr],
+) -> sympy.Matrix:
+    """A dense matrix, from rows whose entries are by state."""
+    column = {state: j for j, state in enumerate(states)}
+    entries = {
+        (i, column[state]): convert(entry)
+        for i, row in enumerate(rows)
+        for state, entry in row.items()
+    }
     return sympy.Matrix(sympy.SparseMatrix(len(states), len(states), entries))
 
 
 def _kronecker(
-    whole: CompiledModel, parts: list[CompiledModel], matrices: Any, deadline: Deadline, join: Any
+    whole: CompiledModel,
+    groups: list[CompiledModel],
+    matrices: Sequence[sympy.Matrix],
+    deadline: Deadline,
+    *,
+    join: Callable[..., sympy.Expr] = sympy.Mul,
 ) -> sympy.Matrix:
-    """The parts' Kronecker product in state order; with `sympy.Add`, the sum of diagonal ones."""
-    if len(parts) == 1:
+    """The groups' Kronecker product in state order; with `sympy.Add`, the sum of diagonal ones."""
+    if len(groups) == 1:
         return matrices[0]
-    entries: dict[tuple[int, int], list[Any]] = {(0, 0): []}
-    for part, matrix in zip(parts, matrices):
-        offset = (all_states(part) @ [whole.strides[name] for name in part.names]).tolist()
-        cells = matrix.todok()
+
+    # For each entry of the result, the entries that it takes from the groups so far.
+    operands: dict[tuple[int, int], list[sympy.Expr]] = {(0, 0): []}
+    for group, matrix in zip(groups, matrices):
+        strides = [whole.strides[name] for name in group.names]
+        offsets = (all_states(group) @ strides).tolist()
         if join is sympy.Add:
-            cells = {(i, i): x for i, x in enumerate(matrix.diagonal())}
-        entries = {
-            (i + offset[a], j + offset[b]): [*factors, x]
-            for (i, j), factors in entries.items()
-            for (a, b), x in cells.items()
+            entries = {(i, i): entry for i, entry in enumerate(matrix.diagonal())}
+        else:
+            entries = matrix.todok()
+        operands = {
+            (row + offsets[i], column + offsets[j]): [*earlier, entry]
+            for (row, column), earlier in operands.items()
+            for (i, j), entry in entries.items()
         }
+
     joined = sympy.zeros(whole.size)
-    for cell, factors in entries.items():
+    for place, values in operands.items():
         deadline.check()
-        joined[cell] = join(*factors)
+        joined[place] = join(*values)
     return joined
 
 
@@ -93,15 +127,18 @@ def generator(chain_or_model: Chain | Model, t: Time = piecewise.t) -> sympy.Mat
     >>> generator(Chain({("N", "D"): 0.02})).tolist()
     [[-1/50, 1/50], [0, 0]]
     """
-    compiled, time, deadline = compile_chain_or_model(chain_or_model), as_time(t), Deadline()
+    compiled = compile_chain_or_model(chain_or_model)
+    time = as_time(t)
+    deadline = Deadline()
     states = _states(compiled)
 
-    def dated(rate: Any) -> Any:
+    def at_time(rate: sympy.Expr) -> sympy.Expr:
         return rate.xreplace({x: time for x in rate.free_symbols if x.name == rates.TIME_NAME})
 
-    def formula(ordering: Ordering) -> Any:
-        rows = explore(compiled.exact_at(ordering[0][1][-1][0]), states, deadline)
-        return _matrix(states, list(rows.values()), dated)
+    def formula(ordering: Ordering) -> sympy.Matrix:
+        (arrival,) = ordering
+        rows = explore(compiled.exact_at(arrival.date), states, deadline)
+        return _matrix(states, list(rows.values()), at_time)
 
     return by_cases([time], 0, compiled.breaks, deadline, formula)
 
@@ -136,26 +173,25 @@ def transition_matrix(
     >>> transition_matrix(Chain({("N", "D"): sympy.Symbol("a")})).tolist()
     [[exp(-a*t), 1 - exp(-a*t)], [0, 1]]
     """
-    compiled, time, deadline = compile_chain_or_model(chain_or_model), as_time(t), Deadline()
-    _states(compiled)
-    parts = independent_groups(compiled)
-    solvers = [SymbolicPropagator(part, deadline) for part in parts]
+    compiled = compile_chain_or_model(chain_or_model)
+    time = as_time(t)
+    deadline = Deadline()
+    _require_few_states(compiled)
+    groups = independent_groups(compiled)
+    solvers = [SymbolicPropagator(group, deadline) for group in groups]
 
-    def solved(solver: SymbolicPropagator, ordering: Ordering) -> Any:
+    def solved(solver: SymbolicPropagator, ordering: Ordering) -> sympy.Matrix:
+        (arrival,) = ordering
         states = _states(solver.compiled)
-        rows = solver.carry([constants({state: 1}) for state in states], ordering[0][1])
+        identity = [constants({state: 1}) for state in states]
+        rows = solver.carry(identity, arrival.stretches)
         return _matrix(states, rows, lambda formula: formula.expression(deadline))
 
-    def formula(ordering: Ordering) -> Any:
-        return _kronecker(
-            compiled, parts, [solved(x, ordering) for x in solvers], deadline, sympy.Mul
-        )
+    def formula(ordering: Ordering) -> sympy.Matrix:
+        matrices = [solved(solver, ordering) for solver in solvers]
+        return _kronecker(compiled, groups, matrices, deadline)
 
     return by_cases([time], start, compiled.breaks, deadline, formula)
-
-
-def _system(compiled: CompiledModel, deadline: Deadline) -> System:
-    return System(explore(compiled.exact_at(0.0), _states(compiled), deadline), deadline)
 
 
 def eigendecomposition(chain_or_model: Chain | Model) -> Eigendecomposition:
@@ -190,13 +226,19 @@ def eigendecomposition(chain_or_model: Chain | Model) -> Eigendecomposition:
     >>> B.tolist(), D.tolist()
     ([[1, 1], [0, 1]], [[-a, 0], [0, 0]])
     """
-    compiled, deadline = compile_chain_or_model(chain_or_model), Deadline()
+    compiled = compile_chain_or_model(chain_or_model)
+    deadline = Deadline()
     require_constant(compiled, "an eigendecomposition")
-    _states(compiled)
-    parts = independent_groups(compiled)
-    pieces = zip(*(spectral.diagonalize(_system(part, deadline)) for part in parts))
-    joins = (sympy.Mul, sympy.Add, sympy.Mul)
-    B, D, B_inv = (_kronecker(compiled, parts, m, deadline, j) for m, j in zip(pieces, joins))
+    _require_few_states(compiled)
+
+    groups = independent_groups(compiled)
+    by_group = [spectral.diagonalize(_system(group, deadline)) for group in groups]
+    right_vectors, eigenvalues, left_vectors = zip(*by_group)
+
+    # Over independent groups, the eigenvectors multiply and the eigenvalues add.
+    B = _kronecker(compiled, groups, right_vectors, deadline)
+    D = _kronecker(compiled, groups, eigenvalues, deadline, join=sympy.Add)
+    B_inv = _kronecker(compiled, groups, left_vectors, deadline)
     return Eigendecomposition(B, D, B_inv)
 
 
@@ -234,10 +276,11 @@ def resolvent(chain_or_model: Chain | Model, s: sympy.Expr | float = piecewise.s
     if not is_symbolic(s):
         s = as_number(s, "s")
     if s == 0:
-        raise InputError("the resolvent has a pole at s = 0; use another value, or a symbol")
+        raise InputError("the resolvent has a pole at s = 0", cure="use another value, or a symbol")
     point = rates.exact(s)
     if set(map(str, point.free_symbols)) & set(map(str, compiled.parameters)):
-        raise InputError(f"{s} is also a parameter of the model; pass another symbol as s")
+        raise InputError(f"{s} is also a parameter of the model", cure="pass another symbol as s")
+
     try:
         return spectral.resolvent(_system(compiled, Deadline()), point)
     except TooLargeError:
@@ -277,38 +320,42 @@ def series(
     >>> series(Chain({("N", "D"): sympy.Symbol("a")}), 2, name="N")
     a**2*t**2/2 - a*t + 1
     """
-    top, time, deadline = as_count(order, "the order", minimum=0), as_time(t), Deadline()
+    order = as_count(order, "the order", minimum=0)
+    time = as_time(t)
     if name is None:
-        compiled = compile_chain_or_model(chain_or_model)
-        require_constant(compiled, "a Taylor series")
-        system, states = _system(compiled, deadline), _states(compiled)
-        return _matrix(states, [_taylor(system, {x: 1}, top, time) for x in states], sympy.sympify)
-    compiled, own = single_name_submodel(chain_or_model, name)
+        return _matrix_series(compile_chain_or_model(chain_or_model), order, time)
+    compiled, own_name = single_name_submodel(chain_or_model, name)
+    return _survival_series(compiled, own_name, order, time)
+
+
+def _matrix_series(compiled: CompiledModel, order: int, time: sympy.Expr) -> sympy.Matrix:
     require_constant(compiled, "a Taylor series")
-    start, alive = starting_weights(compiled), partial(alive_share, compiled, own)
-    rows = explore(compiled.exact_at(0.0), start, deadline, lambda state: alive(state) > 0, top)
-    system = System(rows, deadline, lambda state: {None: alive(state)})
-    return _taylor(system, start, top, time).get(None, sympy.S.Zero)
+    states = _states(compiled)
+    with _advising_a_lower_order():
+        system = _system(compiled, Deadline())
+        rows = [taylor_polynomials(system, {state: 1}, order, time) for state in states]
+    return _matrix(states, rows, sympy.sympify)
 
 
-def _taylor(system: System, start: dict[State, Any], top: int, time: Any) -> dict[Hashable, Any]:
-    ring, deadline = system.algebra.ring, system.algebra.deadline
-    vector = {state: ring(weight) for state, weight in start.items() if state in system.rows}
-    terms = defaultdict(list)
-    for k in range(top + 1):
-        read: dict[Any, Any] = defaultdict(lambda: ring.zero)
-        following: dict[Any, Any] = defaultdict(lambda: ring.zero)
-        for state, value in vector.items():
-            deadline.check()
-            if len(value) > _MAX_TERMS:
-                raise no_closed_form(f"the coefficient of order {k} has over {_MAX_TERMS:,} terms")
-            for key, weight in system.outputs[state].items():
-                read[key] += value * weight
-            for entered, rate in system.rows[state].items() if k < top else ():
-                following[entered] += value * rate
-        for key, value in read.items():
-            deadline.check()
-            factors = system.algebra.of(value / math.factorial(k)).factors()
-            terms[key].append(sympy.Mul(*factors, time**k))
-        vector = following
-    return {key: sympy.Add(*summands) for key, summands in terms.items()}
+def _survival_series(
+    compiled: CompiledModel, name: Name, order: int, time: sympy.Expr
+) -> sympy.Expr:
+    require_constant(compiled, "a Taylor series")
+    deadline = Deadline()
+    start = starting_weights(compiled)
+    alive = partial(alive_share, compiled, name)
+    with _advising_a_lower_order():
+        # A state that is over `order` transitions away cannot matter.
+        exact = compiled.exact_at(0.0)
+        rows = explore(exact, start, deadline, keep=lambda state: alive(state) > 0, depth=order)
+        system = System(rows, deadline, weights=lambda state: {0: alive(state)})
+        return taylor_polynomials(system, start, order, time).get(0, sympy.S.Zero)
+
+
+@contextmanager
+def _advising_a_lower_order() -> Iterator[None]:
+    """The usual cure offers a Taylor series, which is no help to one who has asked for that."""
+    try:
+        yield
+    except TooLargeError as error:
+        raise TooLargeError(error.problem, cure=f"lower the order, or {ASK_FOR_NUMBERS}") from None

@@ -5,42 +5,52 @@ projector P_r is a sum of right eigenvectors times left ones. A pole of higher o
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
 
 import sympy
 
 from markovcredit.errors import MethodError
-from markovcredit.symbolic.coefficients import ONE, ROOT, ZERO, Coefficient
-from markovcredit.symbolic.components import Block
+from markovcredit.symbolic.coefficients import ONE, ZERO, Algebra, Coefficient
+from markovcredit.symbolic.components import CommunicatingClass
 from markovcredit.symbolic.laplace import Pole, System
+from markovcredit.symbolic.polynomials import ROOT
 
-Vector = dict[Any, Coefficient]
+type _Vector = dict[Hashable, Coefficient]
+"""Entries by state. Those left out are zero."""
+
+type _Matrix = list[list[Coefficient]]
 
 
-def diagonalize(system: System) -> tuple[sympy.Matrix, ...]:
+class _Eigenvectors(NamedTuple):
+    """A right and a left eigenvector, in terms of `ROOT`. The right one is 1 at the pivot."""
+
+    pivot: Hashable
+    right: _Vector
+    left: _Vector
+
+
+def diagonalize(system: System) -> tuple[sympy.Matrix, sympy.Matrix, sympy.Matrix]:
     """B, D and the inverse of B. The residue at each pole is the projector on its eigenvectors."""
     states = list(system.rows)
-    found = [
-        (states.index(pivot), root, column, row)
-        for pole in system.poles
-        for pivot, column, row in _rank_one_parts(_projector(pole, states), pole)
-        for root in pole.roots.values
-    ]
-    found.sort(key=lambda item: item[0])
+    found: list[tuple[sympy.Expr, _Eigenvectors]] = []
+    for pole in system.poles:
+        for vectors in _rank_one_parts(_projector(pole, states), pole):
+            found += [(root, vectors) for root in pole.roots.values]
+    found.sort(key=lambda pair: states.index(pair[1].pivot))
 
-    def written(vector: Vector, root: Any) -> list[Any]:
+    def at_root(vector: _Vector, root: sympy.Expr) -> list[sympy.Expr]:
         system.algebra.deadline.check()
         return [vector.get(state, ZERO).expression().xreplace({ROOT: root}) for state in states]
 
-    return (
-        sympy.Matrix([written(column, root) for _, root, column, _ in found]).T,
-        sympy.diag(*(root for _, root, _, _ in found)),
-        sympy.Matrix([written(row, root) for _, root, _, row in found]),
-    )
+    B = sympy.Matrix([at_root(vectors.right, root) for root, vectors in found]).T
+    D = sympy.diag(*(root for root, _ in found))
+    B_inv = sympy.Matrix([at_root(vectors.left, root) for root, vectors in found])
+    return B, D, B_inv
 
 
-def _projector(pole: Pole, states: list[Any]) -> dict[Any, Vector]:
+def _projector(pole: Pole, states: list[Hashable]) -> dict[Hashable, _Vector]:
+    """The rows of the residue at a pole, which must be simple."""
     rows = {}
     for state in states:
         parts = pole.principal_parts({state: 1})
@@ -48,31 +58,34 @@ def _projector(pole: Pole, states: list[Any]) -> dict[Any, Vector]:
             raise MethodError(
                 f"the generator is defective: the eigenvalue {pole.roots.values[0]} is repeated "
                 "along a path of transitions and lacks an eigenvector, so P(t) has terms in "
-                "t exp(...); symbolic.transition_matrix gives them"
+                "t exp(...)",
+                cure="symbolic.transition_matrix gives them",
             )
         rows[state] = {other: series[-1] for other, series in parts.items()}
     return rows
 
 
-def _rank_one_parts(rows: dict[Any, Vector], pole: Pole) -> Iterator[tuple[Any, Vector, Vector]]:
-    """Split a projector into columns times rows, each column being one at its pivot."""
-    for left in reversed(range(pole.multiplicity)):
+def _rank_one_parts(rows: dict[Hashable, _Vector], pole: Pole) -> Iterator[_Eigenvectors]:
+    """Split a projector into columns times rows, by Gaussian elimination."""
+    for rank in range(pole.multiplicity, 0, -1):
         # What is left is a projector too, so its trace is its rank and some pivot is not zero.
         pivot = next(i for i, row in rows.items() if row.get(i))
-        row = rows[pivot]
-        column = {i: other[pivot] / row[pivot] for i, other in rows.items() if other.get(pivot)}
-        yield pivot, column, row
-        if not left:
+        left = rows[pivot]
+        right = {i: row[pivot] / left[pivot] for i, row in rows.items() if row.get(pivot)}
+        yield _Eigenvectors(pivot, right, left)
+        if rank == 1:
             return
-        for i, share in column.items():
-            changed = {j: pole.total([rows[i].get(j, ZERO), -(share * x)]) for j, x in row.items()}
-            rows[i] = rows[i] | changed
+
+        for i, share in right.items():
+            row = rows[i]
+            changed = {j: pole.total([row.get(j, ZERO), -(share * left[j])]) for j in left}
+            rows[i] = row | changed
 
 
 class Determinant(sympy.Determinant):
     """A determinant that is left as it is until its entries are numbers."""
 
-    def __new__(cls, matrix: Any) -> Any:
+    def __new__(cls, matrix: sympy.ImmutableMatrix) -> sympy.Expr:
         """The value if there is no symbol left."""
         if matrix.free_symbols:
             return super().__new__(cls, matrix)
@@ -80,35 +93,46 @@ class Determinant(sympy.Determinant):
 
 
 def resolvent(system: System, s: sympy.Expr) -> sympy.Matrix:
-    """(sI - Q)^-1, block by block."""
-    algebra, states = system.algebra, list(system.rows)
-    inverses = [_block_resolvent(system, block) for block in system.blocks]
+    """(sI - Q)^-1, class by class."""
+    states = list(system.rows)
+    blocks = [_class_resolvent(class_, system.algebra) for class_ in system.classes]
     rows = []
     for start in states:
-        inflow, row = defaultdict(list, {start: [ONE]}), {}
-        for block, inverse in zip(system.blocks, inverses):
-            entering = [algebra.total(inflow.pop(i, [])) for i in block.states]
-            for j, column in zip(block.states, zip(*inverse)) if any(entering) else ():
-                row[j] = algebra.total(a * b for a, b in zip(entering, column))
-                for onward, rate in system.onward[j]:
-                    inflow[onward].append(row[j] * rate)
-        algebra.deadline.check()
-        rows.append([row.get(j, ZERO).expression() for j in states])
+        row = _resolvent_row(system, blocks, start)
+        system.algebra.deadline.check()
+        rows.append([row.get(state, ZERO).expression() for state in states])
     return sympy.Matrix(rows).xreplace({ROOT: s})
 
 
-def _block_resolvent(system: System, block: Block) -> list[list[Coefficient]]:
-    algebra, places = system.algebra, range(len(block.states))
-    if block.inverse is not None:
-        adjugate, determinant = block.inverse
+def _resolvent_row(system: System, blocks: list[_Matrix], start: Hashable) -> _Vector:
+    """One row of the resolvent, from the diagonal block of each class."""
+    algebra = system.algebra
+    inflow = defaultdict(list, {start: [ONE]})
+    row = {}
+    for class_, block in zip(system.classes, blocks):
+        entering = [algebra.total(inflow.pop(state, [])) for state in class_.states]
+        if not any(entering):
+            continue
+        for state, column in zip(class_.states, zip(*block)):
+            row[state] = algebra.total(flow * entry for flow, entry in zip(entering, column))
+            for entered, rate in system.onward[state]:
+                inflow[entered].append(row[state] * rate)
+    return row
+
+
+def _class_resolvent(class_: CommunicatingClass, algebra: Algebra) -> _Matrix:
+    if class_.resolvent is not None:
+        adjugate, determinant = class_.resolvent
         return [[algebra.of(entry) / algebra.of(determinant) for entry in row] for row in adjugate]
-    Q = sympy.ImmutableMatrix([[x.as_expr() for x in row] for row in block.matrix])
+
+    # The polynomials are too long, so use Cramer's rule and leave the determinants as they are.
+    Q = sympy.ImmutableMatrix([[rate.as_expr() for rate in row] for row in class_.matrix])
     matrix = ROOT * sympy.ImmutableMatrix.eye(Q.rows) - Q
-    whole = algebra.opaque(Determinant(matrix))
+    denominator = algebra.opaque(Determinant(matrix))
 
     def entry(i: int, j: int) -> Coefficient:
         algebra.deadline.check()
-        minor = algebra.opaque(Determinant(matrix.minor_submatrix(j, i))) / whole
-        return -minor if (i + j) % 2 else minor
+        ratio = algebra.opaque(Determinant(matrix.minor_submatrix(j, i))) / denominator
+        return -ratio if (i + j) % 2 else ratio
 
-    return [[entry(i, j) for j in places] for i in places]
+    return [[entry(i, j) for j in range(Q.cols)] for i in range(Q.rows)]

@@ -188,12 +188,13 @@ def test_without_a_closed_form_there_are_the_resolvent_and_the_series(grades):
 
 def test_what_is_too_large_raises(jlt, monkeypatch):
     linked = mc.Model([*(mc.RatedFirm(x, jlt, "A") for x in "xy"), mc.Contagion("x", "y", add=1)])
+    with pytest.raises(mc.TooLargeError, match="resolvent"):
+        symbolic.survival(linked, "y")
     for ask in (
-        lambda: symbolic.survival(linked, "y"),
         lambda: symbolic.survival(generic_firms(13), "F1"),
         lambda: symbolic.transition_matrix(generic_firms(13)),
     ):
-        with pytest.raises(mc.TooLargeError, match="resolvent"):
+        with pytest.raises(mc.TooLargeError, match=r"series\(model, name="):
             ask()
     monkeypatch.setattr("markovcredit.symbolic.deadline._SECONDS", -1)
     with pytest.raises(mc.TooLargeError, match="still growing"):
