@@ -7,21 +7,33 @@ rate is first lifted by a constant, which comes back as a factor.
 Reference: Bielecki and Rutkowski (2003), Dependent defaults and credit migrations, Lemma 2.1.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, Unpack, overload
 
 import numpy as np
+lazy import sympy
 
 from markovcredit import rates
 from markovcredit._lib.time_grid import TimeGrid
-from markovcredit._lib.typing import Array, FloatSeries, Method, Names, SolverOptions, Times
+from markovcredit._lib.typing import (
+    Array,
+    FloatSeries,
+    Method,
+    Name,
+    Names,
+    Scalar,
+    SolverOptions,
+    Times,
+)
 from markovcredit.conditional.expectation import expectation
 from markovcredit.errors import InputError, listed, unknown
 from markovcredit.model.entities import as_names
 from markovcredit.model.model import Model, as_compiled
+from markovcredit.rates import Rate
 from markovcredit.reduction.plan import Node, planned
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component
+from markovcredit.statespace.curve import Curve
 from markovcredit.statespace.discount import (
     StateRate,
     default_killing,
@@ -31,16 +43,19 @@ from markovcredit.statespace.discount import (
 from markovcredit.statespace.killing import KILLING, with_killing
 from markovcredit.statespace.state_functions import needs_formulas, payoff_table
 
-
-def _state_rate(title: str, compiled: CompiledModel, clocks: tuple[Component, ...]) -> StateRate:
-    return StateRate(
-        title,
-        clocks,
-        {name: compiled.by_name[name].states for each in clocks for name in each.sources},
-    )
+# Names and states are labels of the user's own types, which a Mapping's keys must match exactly.
+type _RateByState = Mapping[Any, Mapping[Any, Rate]] | Callable[[dict[Any, Any]], Rate]
+type _DiscountRate = Rate | Curve | StateRate | _RateByState | Iterable[_DiscountRate]
+type _Payoff = Scalar | Mapping[Any, object] | Callable[[dict[Any, Any]], Scalar]
 
 
-def intensity(model: Model, names: Any) -> StateRate:
+def _state_rate(title: str, compiled: CompiledModel, killing: tuple[Component, ...]) -> StateRate:
+    """The rate of some killing terms, with the states of the names that they read."""
+    states = {name: compiled.by_name[name].states for term in killing for name in term.sources}
+    return StateRate(title, killing, states)
+
+
+def intensity(model: Model, names: Names) -> StateRate:
     """The default intensity of a name as a function of the state, for `expected_discount`.
 
     A `Firm`'s goes on after its default, as though it were alive. A pool's is that of its next
@@ -58,13 +73,15 @@ def intensity(model: Model, names: Any) -> StateRate:
     StateRate
         A rate per year, which any model on the same states accepts.
     """
-    compiled, names = as_compiled(model), as_names(names, "names")
-    return _state_rate(
-        f"default intensity of {listed(names)}", compiled, default_killing(compiled, *names)
-    )
+    compiled = as_compiled(model)
+    chosen = as_names(names, "names")
+    killing = default_killing(compiled, *chosen)
+    return _state_rate(f"default intensity of {listed(chosen)}", compiled, killing)
 
 
-def exit_rate(model: Model, names: Any, state: Any = None) -> StateRate:
+def exit_rate(
+    model: Model, names: Names, state: Hashable | Mapping[Any, Hashable] = None
+) -> StateRate:
     """The rate at which a name would leave one state, as a function of the others' states.
 
     Parameters
@@ -81,30 +98,44 @@ def exit_rate(model: Model, names: Any, state: Any = None) -> StateRate:
     StateRate
         A rate per year for `expected_discount`, which any model on the same states accepts.
     """
-    compiled, names = as_compiled(model), as_names(names, "names")
-    if not isinstance(state, Mapping):
-        if state is not None and len(names) > 1:
-            raise InputError(f"give the states of several names as {{name: state}}, not {state!r}")
-        state = {} if state is None else {names[0]: state}
-    for other in state.keys() - set(names):
-        raise unknown("name", other, names)
-    need = "its exit rate needs one state"
-    positions = {
-        c.name: c.position(state[c.name])
-        if c.name in state
-        else compiled.starting_position(c.name, need)
-        for c in map(compiled.component, names)
-    }
-    clocks = transition_killing(compiled, positions, defaults_only=False)
-    return _state_rate(f"exit rate of {listed(names)}", compiled, clocks)
+    compiled = as_compiled(model)
+    chosen = as_names(names, "names")
+    states = _states_by_name(chosen, state)
+
+    positions = {}
+    for component in map(compiled.component, chosen):
+        name = component.name
+        if name in states:
+            positions[name] = component.position(states[name])
+        else:
+            positions[name] = compiled.starting_position(name, "its exit rate needs one state")
+
+    killing = transition_killing(compiled, positions, defaults_only=False)
+    return _state_rate(f"exit rate of {listed(chosen)}", compiled, killing)
+
+
+def _states_by_name(names: tuple[Name, ...], state: object) -> Mapping[Name, object]:
+    if state is None:
+        return {}
+    if isinstance(state, Mapping):
+        for name in state:
+            if name not in names:
+                raise unknown("name", name, names)
+        return state
+    if len(names) > 1:
+        raise InputError(
+            f"the state {state!r} does not say which of several names is in it",
+            cure="give their states as {name: state}",
+        )
+    return {names[0]: state}
 
 
 @overload
 def expected_discount(
     model: Model,
-    rate: Any,
+    rate: _DiscountRate,
     t: float,
-    payoff: Any = 1,
+    payoff: _Payoff = 1,
     *,
     depends_on: Names | None = None,
     **options: Unpack[SolverOptions],
@@ -112,9 +143,9 @@ def expected_discount(
 @overload
 def expected_discount(
     model: Model,
-    rate: Any,
+    rate: _DiscountRate,
     t: Times,
-    payoff: Any = 1,
+    payoff: _Payoff = 1,
     *,
     depends_on: Names | None = None,
     **options: Unpack[SolverOptions],
@@ -122,12 +153,12 @@ def expected_discount(
 @planned
 def expected_discount(
     model: Model,
-    rate: Any,
+    rate: _DiscountRate,
     t: float | Times,
-    payoff: Any = 1,
+    payoff: _Payoff = 1,
     *,
     depends_on: Names | None = None,
-    start: Any = 0.0,
+    start: Scalar = 0.0,
     method: Method = "auto",
 ) -> Node[float | FloatSeries]:
     r"""The expectation of a payoff at `t`, discounted at a rate that depends on the state.
@@ -183,22 +214,24 @@ def expected_discount(
     0.364175322
     """
     compiled = as_compiled(model)
-    reads = compiled.names if depends_on is None else as_names(depends_on, "depends_on")
-    terms = list(discount_killing(compiled, rate, reads))
-    paid, lift = payoff_table(compiled, payoff, reads), sum(lift for _, lift in terms)
-    compiled = with_killing(compiled, [each for each, _ in terms])
-    exact = needs_formulas(compiled, t, start, *paid.values.flat)
-    weights = np.concatenate([paid.values.T.ravel(), np.zeros(paid.values.size)])[:, None]
+    arguments = compiled.names if depends_on is None else as_names(depends_on, "depends_on")
+    terms = list(discount_killing(compiled, rate, arguments))
+    amounts = payoff_table(compiled, payoff, arguments)
+    lift = sum(constant for _, constant in terms)
+    killed = with_killing(compiled, [term for term, _ in terms])
+    exact = needs_formulas(killed, t, start, *amounts.values.flat)
 
-    def label(found: Array) -> Any:
+    # The killing component varies slowest, and nothing is paid once it has jumped.
+    if_alive = amounts.values.T.ravel()
+    weights = np.concatenate([if_alive, np.zeros(len(if_alive))])[:, None]
+
+    def label(means: Array) -> float | FloatSeries:
         if exact:
-            import sympy
-
             elapsed = rates.exact(t) - rates.exact(start)
-            return found[0, 0] * sympy.exp(rates.exact(lift) * elapsed)
+            return means[0, 0] * sympy.exp(rates.exact(lift) * elapsed)
         times = TimeGrid.read(t, start)
-        lifted = np.exp(lift * (times.values - times.start))
-        return times.numbers(found[:, 0] * lifted, "expected discount")
+        growth = np.exp(lift * (times.values - times.start))
+        return times.numbers(means[:, 0] * growth, "expected discount")
 
-    names = [*paid.sources, KILLING]
-    return expectation(compiled, names, weights, t, start, method, exact=exact).then(label)
+    names = [*amounts.sources, KILLING]
+    return expectation(killed, names, weights, t, start, method, exact=exact).then(label)

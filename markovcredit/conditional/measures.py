@@ -1,38 +1,22 @@
-"""Changes of measure, as changes of model.
+"""Changes of measure, as changes of model. Their densities are in `path_density.py`.
 
-A path's density under a model is its starting mass, times the rate of each transition that it
-makes, times exp(-integral of the exit rate) for each stay. The likelihood ratio of two models is
-the quotient of those, summed as logarithms so that a long path neither overflows nor underflows.
 See Bielecki and Rutkowski (2003), "Dependent defaults and credit migrations".
 """
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, overload
 
-import numpy as np
-import pandas as pd
-
-from markovcredit import rates
-from markovcredit._lib.typing import Array, FloatSeries, Name, Names, Scalar
-from markovcredit._lib.validation import bounded, is_collection, is_symbolic
-from markovcredit.analysis.likelihood import stay_terms
-from markovcredit.conditional.event_orders import all_orders, by_order, event_orders, read_events
+from markovcredit._lib.typing import Name, Names
+from markovcredit.conditional.names import names_or_none
 from markovcredit.errors import InputError, MethodError, listed
 from markovcredit.model.dependence import Contagion, Rule, Shock
 from markovcredit.model.entities import Part, Pool, as_names
 from markovcredit.model.model import Model, as_compiled
-from markovcredit.simulation.results import Simulation
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import marginal_start
-from markovcredit.statespace.paths import Paths, Stays, as_date, is_before, one_path
-from markovcredit.statespace.state_functions import needs_formulas
-
-type _Path = Mapping[Any, Any] | pd.DataFrame
-_IMPOSSIBLE = "the path is impossible under the reference model, so it has no ratio"
 
 
-def decouple(model: Model, primary: Any) -> Model:
+def decouple(model: Model, primary: Names) -> Model:
     """The model in which firms outside `primary` act as if frozen in their starting states.
 
     They still migrate, and still feel the primary firms. This is the measure Q-hat of Bielecki and
@@ -66,23 +50,31 @@ def decouple(model: Model, primary: Any) -> Model:
     (Firm('1', 0.1), Firm('2', 0.2), Contagion('2', '1', add=0.4))
     """
     compiled = as_compiled(model)
-    none = is_collection(primary) and not (primary := list(bounded(primary, "primary")))
-    kept = set() if none else {compiled.component(x).name for x in as_names(primary, "primary")}
+    kept = {compiled.component(name).name for name in names_or_none(primary, "primary")}
     frozen = {
         name: compiled.starting_position(name, "freezing it needs one state")
         for name in compiled.obligors
         if name not in kept and any(name in other.sources for other in compiled.components)
     }
-    pools = {part.name for part in model.parts if isinstance(part, Pool)}
-    for pool in (x.name for x in model.parts if isinstance(x, Pool) and x.rating is not None):
-        if frozen.keys() & {pool, *compiled.sources(pool)}:
+
+    pools = [part for part in model.parts if isinstance(part, Pool)]
+    for pool in pools:
+        if pool.rating is not None and frozen.keys() & {pool.name, *compiled.sources(pool.name)}:
             raise InputError(
-                f"contagion from or to the rated pool {pool!r} cannot be frozen; list its "
-                "names as RatedFirms"
+                f"contagion from or to the rated pool {pool.name!r} cannot be frozen",
+                cure="list its names as RatedFirms",
             )
-    return model._with_parts(
-        x for part in model.parts for x in _frozen(part, compiled, frozen, pools)
-    )
+
+    pool_names = {pool.name for pool in pools}
+    parts: list[Part] = []
+    for part in model.parts:
+        if isinstance(part, Rule):
+            parts.append(_frozen_rule(part, compiled, frozen))
+        elif isinstance(part, Contagion):
+            parts += _frozen_contagion(part, compiled, frozen, pool_names)
+        else:
+            parts.append(part)
+    return model._with_parts(parts)
 
 
 def reference_measure(model: Model) -> Model:
@@ -112,54 +104,67 @@ def reference_measure(model: Model) -> Model:
     return decouple(model, [])
 
 
-def _frozen(
-    part: Part, compiled: CompiledModel, frozen: Mapping[Name, int], pools: set[Name]
-) -> Iterator[Part]:
-    if isinstance(part, Rule):
-        held = {
-            x: compiled.by_name[x].states[frozen[x]]
-            for x in part.depends_on
-            if x in frozen and x != part.target
-        }
-        free = [x for x in part.depends_on if x not in held]
-        held_rule = _HeldRule(part.function, part.depends_on, held)
-        yield Rule(part.target, free, held_rule) if held else part
+def _frozen_rule(rule: Rule, compiled: CompiledModel, frozen: Mapping[Name, int]) -> Rule:
+    """The rule with the frozen names' states filled in. Its target's own state is not frozen."""
+    held = {
+        name: compiled.by_name[name].states[frozen[name]]
+        for name in rule.depends_on
+        if name in frozen and name != rule.target
+    }
+    if not held:
+        return rule
+    free = [name for name in rule.depends_on if name not in held]
+    return Rule(rule.target, free, _HeldRule(rule.function, rule.depends_on, held))
+
+
+def _frozen_contagion(
+    contagion: Contagion, compiled: CompiledModel, frozen: Mapping[Name, int], pools: set[Name]
+) -> Iterator[Contagion]:
+    """The contagion pair by pair, with each frozen source's effect made permanent."""
+    if frozen.keys().isdisjoint(as_names(contagion.source, "sources")):
+        yield contagion
         return
-    sources = as_names(part.source, "sources") if isinstance(part, Contagion) else ()
-    if not isinstance(part, Contagion) or not frozen.keys() & set(sources):
-        yield part
-        return
-    for source, target in part._pairs(pools):
-        if source not in frozen or source == target:
-            yield replace(part, source=source, target=target)
+    for source, target in contagion._pairs(pools):
+        if source in frozen and source != target:
+            yield from _permanent(contagion, compiled, source, frozen[source], target)
         else:
-            yield from _always(part, compiled, source, frozen[source], target)
+            yield replace(contagion, source=source, target=target)
 
 
-def _always(
-    part: Contagion, compiled: CompiledModel, source: Name, position: int, target: Name
-) -> Iterator[Part]:
+def _permanent(
+    contagion: Contagion, compiled: CompiledModel, source: Name, position: int, target: Name
+) -> Iterator[Contagion]:
     """What a contagion does from one state of its source, made to hold in all of the target's."""
     component = compiled.by_name[source]
-    state, times = component.states[position], int(component.defaults[position])
-    if part.when is not None:
-        times = int(state in part._when(component.states))
-    for field in ("add", "multiply", "chain"):
-        amount, repeats = getattr(part, field), times
+    state = component.states[position]
+    if contagion.when is None:
+        times_active = int(component.defaults[position])
+    else:
+        times_active = int(state in contagion._when(component.states))
+
+    every_state = compiled.by_name[target].states
+    for effect in ("add", "multiply", "chain"):
+        amount = getattr(contagion, effect)
+        repeats = times_active
         if isinstance(amount, Mapping):
-            amount, repeats = amount.get(state), 1 if part.when is None else times
+            # An amount for one state acts once in it, however many defaults that state has.
+            amount = amount.get(state)
+            if contagion.when is None:
+                repeats = 1
         if amount is not None:
-            options = {field: amount, "moves": part.moves, "when": compiled.by_name[target].states}
+            options = {effect: amount, "moves": contagion.moves, "when": every_state}
             yield from [Contagion(target, target, **options)] * repeats
 
 
 @dataclass(frozen=True)
 class _HeldRule:
-    function: Callable[[dict[Name, Hashable]], Any]
+    """A rule's function of `names`, some of which are `held` in one state."""
+
+    function: Callable[[dict[Name, Hashable]], object]
     names: tuple[Name, ...]
     held: Mapping[Name, Hashable]
 
-    def __call__(self, states: dict[Name, Hashable]) -> Any:
+    def __call__(self, states: dict[Name, Hashable]) -> object:
         known = {**states, **self.held}
         return self.function({name: known[name] for name in self.names})
 
@@ -210,139 +215,26 @@ def survival_measure(model: Model, names: Names) -> Model:
     0.0
     """
     compiled = as_compiled(model)
-    spared = [compiled.obligor(name) for name in as_names(names, "names")]
-    for component in spared:
-        if marginal_start(compiled, {component.name})[0].values[component.default_state] != 0:
-            raise InputError(f"{component.name!r} may be in default at the start; use starting_at")
-    chosen = {component.name for component in spared}
+    survivors = [compiled.obligor(name).name for name in as_names(names, "names")]
+    for name in survivors:
+        (start,) = marginal_start(compiled, {name})
+        if start.values[compiled.by_name[name].default_state] != 0:
+            raise InputError(f"{name!r} may be in default at the start", cure="use starting_at")
+
     for shock in compiled.shocks:
-        own = [name for name in shock.members if name in chosen]
-        if 0 < len(own) < len(shock.members) and all(compiled.by_name[x].has_exits for x in own):
+        hit = [name for name in shock.members if name in survivors]
+        hits_others_too = 0 < len(hit) < len(shock.members)
+        if hits_others_too and all(compiled.by_name[name].has_exits for name in hit):
             raise MethodError(
                 f"under the survival measure, the shock to {listed(shock.members)} would come only "
-                f"after {listed(own)} had left by another exit, which no Shock describes; take the "
-                "expectation under the model itself, with a payoff of zero in default"
+                f"after {listed(hit)} had left by another exit, which no Shock describes",
+                cure="take the expectation under the model itself, with a payoff of zero in "
+                "default",
             )
-    parts = [p for p in model.parts if not (isinstance(p, Shock) and chosen & set(p.names))]
-    return model._with_parts(parts + [model._always(c.name, multiply=0) for c in spared])
 
+    def hits_a_survivor(part: Part) -> bool:
+        return isinstance(part, Shock) and not set(part.names).isdisjoint(survivors)
 
-@overload
-def likelihood_ratio(
-    model: Model, reference: Model, path: Simulation, t: float | None = ..., *, start: float = ...
-) -> FloatSeries: ...
-@overload
-def likelihood_ratio(
-    model: Model, reference: Model, path: _Path, t: Scalar, *, start: Scalar = ...
-) -> Scalar: ...
-def likelihood_ratio(
-    model: Model, reference: Model, path: Any, t: Any = None, *, start: Any = 0.0
-) -> Any:
-    r"""The density of `model` with respect to `reference`, on a path up to `t`.
-
-    Parameters
-    ----------
-    model : Model
-        The measure in the numerator.
-    reference : Model
-        The measure in the denominator, on the same names and states.
-    path : dict, DataFrame or Simulation
-        ``{name: default time}`` or ``{name: [(time, state), ...]}``; those not named stay put.
-        Or the events of one simulated path, or a whole simulation. Times may be symbols; one
-        name's pairs then come as listed.
-    t : float or sympy expression
-        The end of the path, in years. For a simulation it may be left out, and is then the horizon.
-    start : float, default 0
-        When the path begins, in years.
-
-    Returns
-    -------
-    float, sympy expression or Series
-        The Radon-Nikodym derivative; for a simulation, a Series by path. It is a `Piecewise` where
-        the symbols' assumptions leave open the order of the times, `start` and `t`.
-
-    Raises
-    ------
-    InputError
-        If the path is impossible under `reference`.
-    TooLargeError
-        If symbolic times have too many possible orders.
-
-    Notes
-    -----
-    Let :math:`q_k` be the rate of the path's k-th transition, :math:`\lambda` the total exit rate,
-    and p the probability of its first state. With primes for `reference` [1]_,
-
-    .. math:: L = (p / p') \prod_k (q_k / q'_k) \exp(-\int (\lambda_u - \lambda'_u) du).
-
-    References
-    ----------
-    .. [1] Bielecki, T. R. and Rutkowski, M. (2003). Dependent defaults and credit migrations.
-       Version of 11 March 2003.
-
-    Examples
-    --------
-    >>> model = Model.from_matrix([[0.1, 0.4], [0.5, 0.2]], ["1", "2"])
-    >>> round(likelihood_ratio(model, reference_measure(model), {"2": 1, "1": 2}, 5), 6)
-    3.3516
-    """
-    models = as_compiled(model), as_compiled(reference)
-    scales = [[(c.name, c.states) for c in compiled.components] for compiled in models]
-    if scales[0] != scales[1]:
-        raise InputError("the two models must have the same names and states, in the same order")
-    if isinstance(path, Simulation):
-        if scales[0] != [(c.name, c.states) for c in path._compiled.components]:
-            raise InputError("the simulation is of a model with other names or states")
-        end = path._date(t)
-        ratios = [_ratios(models, x, x.until(end).stays(path.start, end)) for x in path._chunks]
-        return pd.Series(np.concatenate(ratios), name="likelihood ratio").rename_axis("path")
-    begin, end = as_date(start, "the start time"), as_date(t, "t")
-    if is_before(end, begin):
-        raise InputError(f"the time {end} is before start={begin}")
-    events = read_events(models[1], path)
-    shocks = [shock.members for shock in models[1].shocks]
-    orders = all_orders(event_orders(events, begin, end, shocks=shocks), events)
-    cases = [one_path(models[1], x.events, begin, end, models[1].names) for x in orders]
-
-    times = [begin, end, *(time for paths in cases for time in paths.time)]
-    if len(cases) == 1 and not any(needs_formulas(compiled, *times) for compiled in models):
-        return float(_ratios(models, cases[0], cases[0].stays(begin, end))[0])
-    has_symbolic_times = any(map(is_symbolic, times))
-    if any(x.has_functions or (x.breaks and has_symbolic_times) for x in models):
-        raise InputError("a formula for the ratio needs constant rates, or steps and numeric times")
-    formulas = [_ratio_formula(models, paths, paths.stays(begin, end)) for paths in cases]
-    possible = [(x, order) for x, order in zip(formulas, orders) if x is not None]
-    if not possible:
-        raise InputError(_IMPOSSIBLE)
-    return by_order(possible)
-
-
-def _ratio_formula(
-    models: tuple[CompiledModel, CompiledModel], paths: Paths, stays: Stays
-) -> Scalar | None:
-    """The ratio on one path, exactly; or None if the path is impossible under the reference."""
-    import sympy
-
-    exact = np.frompyfunc(rates.exact, 1, 1)
-    stays = replace(stays, begin=exact(stays.begin), end=exact(stays.end))
-    (top, over), (bottom, under) = (stay_terms(compiled, stays, exact=True) for compiled in models)
-    masses = [rates.exact(_starting_mass(compiled, paths)[0]) for compiled in models]
-    if (np.append(under, masses[1]) == 0).any():
-        return None
-    jumps = masses[0] / masses[1] * sympy.Mul(*over) / sympy.Mul(*under)
-    return jumps * sympy.exp(rates.exact((bottom - top).sum()))
-
-
-def _starting_mass(compiled: CompiledModel, paths: Paths) -> Array:
-    states = dict(zip(compiled.names, paths.initial.T))
-    return np.prod([table.at(states) for table in compiled.start], axis=0)
-
-
-def _ratios(models: tuple[CompiledModel, CompiledModel], paths: Paths, stays: Stays) -> Array:
-    (top, over), (bottom, under) = (stay_terms(compiled, stays) for compiled in models)
-    masses = [_starting_mass(compiled, paths) for compiled in models]
-    if (np.append(under, masses[1]) == 0).any():
-        raise InputError(_IMPOSSIBLE)
-    with np.errstate(divide="ignore"):
-        logs = np.bincount(stays.path, np.log(over / under) + bottom - top)
-    return np.exp(logs) * masses[0] / masses[1]
+    kept = [part for part in model.parts if not hits_a_survivor(part)]
+    no_default = [model._always(name, multiply=0) for name in survivors]
+    return model._with_parts([*kept, *no_default])
