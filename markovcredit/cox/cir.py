@@ -12,8 +12,9 @@ in Cox, Ingersoll and Ross (1985), "A theory of the term structure of interest r
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, overload
+from typing import overload
 
 import numpy as np
 import pandas as pd
@@ -24,16 +25,48 @@ from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array, Times
 from markovcredit._lib.validation import as_number
 
-_STEP = 1e-30
-_MEAN_DECAY = [(-1) ** k / math.factorial(k + 1) for k in range(12)]
-_LOG_RATIO = [1 / (k + 1) for k in range(18)]
-_Y_COTH_Y = [1, 1 / 3, -1 / 45, 2 / 945, -1 / 4725, 2 / 93555, -1382 / 638512875]
+# A complex step subtracts nothing, so it can be small enough to leave no error of its own.
+_COMPLEX_STEP = 1e-30
+
+# Taylor coefficients of the three functions below, and the radii within which they are used:
+# each series has enough terms to be right to rounding there.
+_MEAN_DECAY_SERIES = [(-1) ** k / math.factorial(k + 1) for k in range(12)]
+_LOG_RATIO_SERIES = [1 / (k + 1) for k in range(18)]
+_SERIES_RADIUS = 0.1
+_Y_COTH_Y_SERIES = [1, 1 / 3, -1 / 45, 2 / 945, -1 / 4725, 2 / 93555, -1382 / 638512875]
+_Y_COTH_Y_RADIUS = 0.04
+# Any point at which all three closed forms are finite.
+_REGULAR_POINT = 0.5
 
 
-def _smooth(x: Array, series: list[float], closed: Any, small: float = 0.1) -> Array:
+def _series_near_zero(
+    x: Array, closed_form: Callable[[Array], Array], series: list[float], radius: float
+) -> Array:
     """A function with a removable singularity at zero, by its series near there."""
-    near = np.abs(x) < small
-    return np.where(near, polyval(x * near, series), closed(np.where(near, 0.5, x)))
+    is_near = np.abs(x) < radius
+    by_series = polyval(np.where(is_near, x, 0), series)
+    by_closed_form = closed_form(np.where(is_near, _REGULAR_POINT, x))
+    return np.where(is_near, by_series, by_closed_form)
+
+
+def _mean_decay(x: Array) -> Array:
+    """(1 - exp(-x)) / x."""
+    return _series_near_zero(x, lambda x: -np.expm1(-x) / x, _MEAN_DECAY_SERIES, _SERIES_RADIUS)
+
+
+def _log_ratio(z: Array) -> Array:
+    """-log(1 - z) / z."""
+    return _series_near_zero(z, lambda z: -np.log(1 - z) / z, _LOG_RATIO_SERIES, _SERIES_RADIUS)
+
+
+def _y_coth_y(y_squared: Array) -> Array:
+    """The function y coth(y), which is analytic in the square of y."""
+
+    def closed_form(square: Array) -> Array:
+        y = np.sqrt(square)
+        return y * (1 + np.exp(-2 * y)) / -np.expm1(-2 * y)
+
+    return _series_near_zero(y_squared, closed_form, _Y_COTH_Y_SERIES, _Y_COTH_Y_RADIUS)
 
 
 @public("cox")
@@ -113,8 +146,9 @@ class CIR:
         .. [1] Cox, J. C., Ingersoll, J. E. and Ross, S. A. (1985). A theory of the term structure
            of interest rates. *Econometrica* 53(2), 385-407.
         """
-        times, w = TimeGrid.read(t, 0.0), as_number(weight, "the weight", minimum=0.0)
-        return times.numbers(np.exp(-self._exponent(times.values, w)), "P")
+        times = TimeGrid.read(t, 0.0)
+        weight = as_number(weight, "the weight", minimum=0.0)
+        return times.numbers(np.exp(-self._exponent(times.values, weight)), "P")
 
     @overload
     def weighted_integral(self, t: float, weight: float = 1.0) -> float: ...
@@ -143,39 +177,37 @@ class CIR:
 
         This is N in Lemma 3 of the paper on guaranteed debt, in the manual's results.
         """
-        times, w = TimeGrid.read(t, 0.0), as_number(weight, "the weight", minimum=0.0)
-        slope, exponent = self._slope(times.values, w), self._exponent(times.values, w)
-        return times.numbers(slope * np.exp(-exponent), "N")
+        times = TimeGrid.read(t, 0.0)
+        weight = as_number(weight, "the weight", minimum=0.0)
+        transform = np.exp(-self._exponent(times.values, weight))
+        return times.numbers(self._forward_integral(times.values, weight) * transform, "N")
 
-    def _b(self, t: Array, weight: Any) -> Array:
-        def y_coth_y(square: Array) -> Array:
-            y = np.sqrt(square)
-            return y * (1 + np.exp(-2 * y)) / -np.expm1(-2 * y)
+    def _b(self, t: Array, weight: complex) -> Array:
+        """B in the module's formulas."""
+        h_squared = self.kappa**2 + 2 * weight * self.sigma**2
+        return t / (self.kappa * t / 2 + _y_coth_y(h_squared * t**2 / 4))
 
-        square = (self.kappa**2 + 2 * weight * self.sigma**2) * t**2 / 4
-        return t / (self.kappa * t / 2 + _smooth(square, _Y_COTH_Y, y_coth_y, 0.04))
-
-    def _h_and_g(self, t: Array, weight: Any) -> tuple[Any, Array]:
+    def _h_and_g(self, t: Array, weight: complex) -> tuple[complex, Array]:
+        """The h and g of the module's formulas."""
         h = np.sqrt(self.kappa**2 + 2 * weight * self.sigma**2)
-        return h, t * _smooth(h * t, _MEAN_DECAY, lambda x: -np.expm1(-x) / x)
+        return h, t * _mean_decay(h * t)
 
-    def _exponent(self, t: Array, weight: Any) -> Array:
+    def _exponent(self, t: Array, weight: complex) -> Array:
         """Minus the logarithm of the transform."""
         total = self.x0 * self._b(t, weight)
         if self.kappa * self.theta:
             h, g = self._h_and_g(t, weight)
             z = weight * self.sigma**2 * g / (h + self.kappa)
-            ratio = _smooth(z, _LOG_RATIO, lambda z: -np.log(1 - z) / z)
-            total = total + 2 * self.kappa * self.theta * (t - g * ratio) / (h + self.kappa)
+            total = total + 2 * self.kappa * self.theta * (t - g * _log_ratio(z)) / (h + self.kappa)
         return weight * total
 
-    def _slope(self, t: Array, weight: float) -> Array:
-        """The derivative of the exponent by the weight."""
-        return self._exponent(t, weight + 1j * _STEP).imag / _STEP
-
     def _forward(self, t: Array, weight: float) -> Array:
-        """The factor's mean at `t`, with paths weighed by their discount."""
-        b, (h, g) = self._b(t, weight), self._h_and_g(t, weight)
+        """The factor's mean at `t`, with paths weighted by their discount."""
+        h, g = self._h_and_g(t, weight)
         # The time derivative of B, in a form that does not cancel as B settles.
-        growth = np.exp(-h * t) / (1 - (h - self.kappa) * g / 2) ** 2
-        return self.kappa * self.theta * b + self.x0 * growth
+        b_derivative = np.exp(-h * t) / (1 - (h - self.kappa) * g / 2) ** 2
+        return self.kappa * self.theta * self._b(t, weight) + self.x0 * b_derivative
+
+    def _forward_integral(self, t: Array, weight: float) -> Array:
+        """The same mean of its integral up to `t`: the exponent's derivative by the weight."""
+        return self._exponent(t, weight + 1j * _COMPLEX_STEP).imag / _COMPLEX_STEP

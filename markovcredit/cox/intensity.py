@@ -30,7 +30,16 @@ from markovcredit.simulation.results import Simulation
 from markovcredit.simulation.runner import simulate
 from markovcredit.solvers.quadrature import rate_integrals, rate_values
 
-_SCAN, _ZOOM, _ZOOMS = 512, 33, 3
+# The search for a negative hazard rate first scans this many evenly spaced times.
+_SCAN_POINTS = 512
+# The factors move fastest at first, so it also scans on a logarithmic scale from this share of
+# the horizon. It leaves out time 0, at which a function of time need have no value.
+_EARLIEST_SHARE = 1e-12
+# It then zooms in on the lowest rate. So many points make the spacing 16 times finer.
+_ZOOM_POINTS = 33
+# Three zooms bring the spacing under a millionth of the horizon.
+_ZOOMS = 3
+# A hazard rate that is negative by less than this is zero but for rounding.
 _ROUNDING = 1e-15
 
 
@@ -75,8 +84,13 @@ class Intensity:
         given = self.weights
         if not isinstance(given, Mapping) or not all(isinstance(x, CIR) for x in given):
             raise InputError(f"an Intensity takes {{CIR factor: weight}}, not {given!r}")
-        weights: Any = {x: as_number(w, "a factor's weight", minimum=0.0) for x, w in given.items()}
-        object.__setattr__(self, "weights", Amounts(weights))
+        weights = Amounts(
+            {
+                factor: as_number(weight, "a factor's weight", minimum=0.0)
+                for factor, weight in given.items()
+            }
+        )
+        object.__setattr__(self, "weights", weights)
         object.__setattr__(self, "shift", rates.as_rate(self.shift, "the shift", signed=True))
 
     @overload
@@ -103,7 +117,8 @@ class Intensity:
         .. math:: S(t) = E[\exp(-\int_0^t \lambda_u du)].
         """
         times = TimeGrid.read(t, 0.0)
-        return times.numbers(np.exp(-self._hazards(times.values)[0]), "survival")
+        cumulative_hazard, _ = self._hazards(times.values)
+        return times.numbers(np.exp(-cumulative_hazard), "survival")
 
     @overload
     def default_probability(self, t: float) -> float: ...
@@ -123,7 +138,8 @@ class Intensity:
             The cumulative PD, accurate however small; a Series by time, for several times.
         """
         times = TimeGrid.read(t, 0.0)
-        return times.numbers(-np.expm1(-self._hazards(times.values)[0]), "default probability")
+        cumulative_hazard, _ = self._hazards(times.values)
+        return times.numbers(-np.expm1(-cumulative_hazard), "default probability")
 
     @overload
     def hazard_rate(self, t: float) -> float: ...
@@ -143,7 +159,8 @@ class Intensity:
             -S'(t) / S(t), per year; a Series by time, if several times are given.
         """
         times = TimeGrid.read(t, 0.0)
-        return times.numbers(self._hazards(times.values)[1], "hazard rate")
+        _, hazard_rate = self._hazards(times.values)
+        return times.numbers(hazard_rate, "hazard rate")
 
     def simulate(
         self, horizon: float, paths: int, *, name: Name = "firm", **options: Any
@@ -180,16 +197,17 @@ class Intensity:
         return float(_forward([(1.0, self)], np.array([t]), self)[0])
 
     def _hazards(self, times: Array) -> tuple[Array, Array]:
+        """The cumulative hazard and the hazard rate, at each time."""
         require_hazard([(1.0, self)], times.max(), self)
-        total, rate = exponent([(1.0, self)], times, self)
-        return np.maximum(total, 0.0), np.maximum(rate, 0.0)
+        cumulative, rate = exponent([(1.0, self)], times, self)
+        return np.maximum(cumulative, 0.0), np.maximum(rate, 0.0)
 
 
-Terms = Sequence[tuple[float, Intensity]]
-"""A sum of multiples of intensities."""
+type Terms = Sequence[tuple[float, Intensity]]
+"""A sum of multiples of intensities. Its discount is D = exp(-integral of the sum)."""
 
 
-def loadings(terms: Terms) -> dict[CIR, float]:
+def _total_weights(terms: Terms) -> dict[CIR, float]:
     """The weight of each factor in a sum."""
     total: dict[CIR, float] = defaultdict(float)
     for multiple, intensity in terms:
@@ -199,16 +217,34 @@ def loadings(terms: Terms) -> dict[CIR, float]:
 
 
 def exponent(terms: Terms, times: Array, of: Intensity) -> tuple[Array, Array]:
-    """With D = exp(-integral of the sum): minus log E[D], and E[D x `of` at the end] / E[D]."""
-    parts = [k * rate_integrals(x.shift, times, "the shift") for k, x in terms]
-    parts += [factor._exponent(times, weight) for factor, weight in loadings(terms).items()]
-    return np.sum(parts, axis=0), _forward(terms, times, of)
+    """At each time: -log E[D], and the forward rate of the intensity `of`."""
+    of_shifts = [
+        multiple * rate_integrals(intensity.shift, times, "the shift")
+        for multiple, intensity in terms
+    ]
+    of_factors = [
+        factor._exponent(times, weight) for factor, weight in _total_weights(terms).items()
+    ]
+    return np.sum(of_shifts + of_factors, axis=0), _forward(terms, times, of)
 
 
 def _forward(terms: Terms, times: Array, of: Intensity) -> Array:
-    total = loadings(terms)
-    means = [w * factor._forward(times, total[factor]) for factor, w in of.weights.items()]
+    """The forward rate of an intensity: E[D x its value] / E[D], at each time."""
+    total = _total_weights(terms)
+    means = [
+        weight * factor._forward(times, total[factor]) for factor, weight in of.weights.items()
+    ]
     return np.sum([rate_values(of.shift, times, "the shift"), *means], axis=0)
+
+
+def forward_integral(terms: Terms, times: Array, of: Intensity) -> Array:
+    """E[D x the integral of `of`] / E[D]: the derivative of -log E[D] by the multiple of `of`."""
+    total = _total_weights(terms)
+    means = [
+        weight * factor._forward_integral(times, total[factor])
+        for factor, weight in of.weights.items()
+    ]
+    return np.sum([rate_integrals(of.shift, times, "the shift"), *means], axis=0)
 
 
 def require_hazard(terms: Terms, end: float, of: Intensity, when: str = "") -> None:
@@ -217,31 +253,41 @@ def require_hazard(terms: Terms, end: float, of: Intensity, when: str = "") -> N
     A heavier discount D favours the paths on which the factors are low, so a shift that is safe
     for a firm alone may not be beside another.
     """
-    if all(is_number(x) and x >= 0 for x in rates.leaves(of.shift)):
+    if all(is_number(value) and value >= 0 for value in rates.leaves(of.shift)):
         return
-    breaks = np.array([t for t in rates.breaks_of(of.shift) if 0 < t <= end])
-    # The factors move fastest at first. A function of time need have no value at 0.
-    shares = np.append(np.geomspace(1e-12, 1, _SCAN // 2), np.linspace(0, 1, _SCAN)[1:])
-    times = np.unique(np.concatenate([end * shares, breaks, np.nextafter(breaks, 0)]))
+
+    times = _times_to_scan(of.shift, end)
     for _ in range(1 + _ZOOMS):
-        found = _forward(terms, times, of)
-        least = int(found.argmin())
-        if found[least] < -_ROUNDING:
+        hazard_rates = _forward(terms, times, of)
+        lowest = int(hazard_rates.argmin())
+        if hazard_rates[lowest] < -_ROUNDING:
             raise InputError(
-                f"the shift makes the hazard rate negative{when}: it is {found[least]:.3g} at "
-                f"t = {times[least]:.3g}; raise the shift"
+                f"the shift makes the hazard rate negative{when}: it is "
+                f"{hazard_rates[lowest]:.3g} at t = {times[lowest]:.3g}",
+                cure="raise the shift",
             )
-        times = np.linspace(times[max(least - 1, 0)], times[min(least + 1, len(times) - 1)], _ZOOM)
+
+        before = times[max(lowest - 1, 0)]
+        after = times[min(lowest + 1, len(times) - 1)]
+        times = np.linspace(before, after, _ZOOM_POINTS)
+
+
+def _times_to_scan(shift: Rate, end: float) -> Array:
+    """Times all the way up to `end`, with one on each side of every step in the shift."""
+    early = end * np.geomspace(_EARLIEST_SHARE, 1, _SCAN_POINTS // 2)
+    even = end * np.linspace(0, 1, _SCAN_POINTS)[1:]
+    breaks = np.array([t for t in rates.breaks_of(shift) if 0 < t <= end])
+    return np.unique(np.concatenate([early, even, breaks, np.nextafter(breaks, 0)]))
 
 
 def fastest(terms: Terms, times: Array) -> Array:
     """About the greatest rate at which E[D] changes, at each time."""
-    settling = sum(x.kappa + x.sigma * np.sqrt(2 * w) for x, w in loadings(terms).items())
-    return np.asarray(settling + sum(np.abs(k * _forward(terms, times, x)) for k, x in terms))
-
-
-def slope(terms: Terms, times: Array, of: Intensity) -> Array:
-    """E[D x the integral of `of`] / E[D]."""
-    total = loadings(terms)
-    means = [weight * factor._slope(times, total[factor]) for factor, weight in of.weights.items()]
-    return np.sum([rate_integrals(of.shift, times, "the shift"), *means], axis=0)
+    # Each factor's transform settles at the rate h of `cir.py`, which this bounds.
+    settling = sum(
+        factor.kappa + factor.sigma * np.sqrt(2 * weight)
+        for factor, weight in _total_weights(terms).items()
+    )
+    discounting = sum(
+        np.abs(multiple * _forward(terms, times, intensity)) for multiple, intensity in terms
+    )
+    return np.asarray(settling + discounting)

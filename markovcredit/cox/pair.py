@@ -9,12 +9,15 @@ Near eta = 1 that difference is taken as an integral of the slope of log P, so i
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
+lazy from scipy.optimize import brentq
+lazy from scipy.special import exprel
 
 from markovcredit import rates
 from markovcredit._lib.public import public
@@ -22,17 +25,34 @@ from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array, Name, Times
 from markovcredit._lib.validation import as_number, bounded, is_collection
 from markovcredit.cox.grid import POINTS, discretize
-from markovcredit.cox.intensity import Intensity, exponent, require_hazard, slope
+from markovcredit.cox.intensity import Intensity, exponent, forward_integral, require_hazard
 from markovcredit.errors import InputError
 from markovcredit.model.dependence import Contagion, Rule
 from markovcredit.model.entities import Factor, as_pair
 from markovcredit.model.model import Model
+from markovcredit.rates import Rate
+from markovcredit.solvers.gauss import GaussRule
 from markovcredit.solvers.quadrature import rate_integrals
+from markovcredit.statespace.curve import Curve
 
 _NAMES = ("A", "B")
+# The joint states are (N, N), (D, N), (N, D) and (D, D).
+_ONE_DEFAULT = slice(1, 3)
+_BOTH_DEFAULT = slice(3, 4)
+
+# Dividing by 1 - eta loses over a digit when that is under this, so an integral takes its place.
 _NEAR_ONE = 0.1
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_FIRST_ETA, _ETA_GROWTH, _LARGEST_ETA = 0.125, 1.25, 1e12
+# That integral is of an analytic function over so short an interval that a few nodes are enough.
+_GAUSS = GaussRule.of_order(8)
+
+# A guaranty that still pays at this eta counts as paying at any.
+_LARGEST_ETA = 1e12
+# Under a negative shift, the search for the break-even eta starts from little contagion.
+_FIRST_ETA = 0.125
+# It grows slowly, so as not to step from below the root to an eta that the shift forbids.
+_ETA_GROWTH = 1.25
+# The root is found as log(1 + eta), to near rounding.
+_ROOT_TOLERANCE = 1e-14
 
 
 @public("results")
@@ -139,7 +159,8 @@ class InteractingPair:
         """
         times = TimeGrid.read(t, 0.0)
         joint = self._distribution(times.values)
-        return times.distributions(joint[:, 1:3] + joint[:, 3:], pd.Index(_NAMES))
+        pds = joint[:, _ONE_DEFAULT] + joint[:, _BOTH_DEFAULT]
+        return times.distributions(pds, pd.Index(_NAMES))
 
     @overload
     def odds_ratios(self, t: float) -> pd.Series: ...
@@ -159,13 +180,16 @@ class InteractingPair:
             P(D, N) / P(N, N) for A, and P(N, D) / P(N, N) for B; a row for each of several times.
         """
         times = TimeGrid.read(t, 0.0)
-        gaps, hazards = self._odds(times.values)[1:]
-        odds = hazards * _exprel(gaps * hazards)
-        found = times.distributions(odds, pd.Index(_NAMES))
-        return found.rename("odds") if times.single else found
+        _, hazards = self._exponents(times.values)
+        odds = hazards * exprel(self._one_minus_eta() * hazards)
+        labelled = times.distributions(odds, pd.Index(_NAMES))
+        return labelled.rename("odds") if times.single else labelled
 
     def guaranty_value(
-        self, t: float | Times, recovery: Any = 0.4, discount: Any = 0.0
+        self,
+        t: float | Times,
+        recovery: float | Iterable[float] = 0.4,
+        discount: Rate | Curve = 0.0,
     ) -> GuarantyValue:
         r"""The value of a two-way guaranty on their zero-coupon bonds.
 
@@ -196,25 +220,25 @@ class InteractingPair:
         This is Theorem 4 of the paper on guaranteed debt, in the manual's results.
         """
         times = TimeGrid.read(t, 0.0)
-        given = (
-            list(bounded(recovery, "the recovery")) if is_collection(recovery) else [recovery] * 2
-        )
-        if len(given) != 2:
-            raise InputError(f"give one recovery, or one for each of the two firms, not {given}")
-        losses = 1 - np.array([as_number(x, "a recovery", minimum=0, maximum=1) for x in given])
-        rate = rates.as_rate(getattr(discount, "short_rate", discount), "the discount", signed=True)
-        factor = np.exp(-rate_integrals(rate, times.values, "the rate of discount"))
-        uncoupled = replace(self, eta_a=0, eta_b=0)._distribution(times.values)
-        mitigation = factor * (uncoupled[:, 1:3] @ losses)
-        contagion = (
-            factor
-            * losses.sum()
-            * (uncoupled - self._distribution(times.values))[:, 1:3].sum(axis=1)
-        )
-        figures = (mitigation - contagion, mitigation, contagion)
-        return GuarantyValue(*map(times.numbers, figures, GuarantyValue._fields))
+        lgds = 1 - _read_recoveries(recovery)
+        given_rate = getattr(discount, "short_rate", discount)
+        short_rate = rates.as_rate(given_rate, "the discount", signed=True)
+        discount_factor = np.exp(-rate_integrals(short_rate, times.values, "the rate of discount"))
 
-    def break_even_eta(self, t: float, recovery: Any = 0.4) -> float:
+        # Contagion cannot change P(N, N), so what it adds to P(D, D) comes from the other two.
+        without_contagion = replace(self, eta_a=0, eta_b=0)._distribution(times.values)
+        change = without_contagion - self._distribution(times.values)
+        extra_joint_default = change[:, _ONE_DEFAULT].sum(axis=1)
+
+        mitigation = discount_factor * (without_contagion[:, _ONE_DEFAULT] @ lgds)
+        contagion = discount_factor * lgds.sum() * extra_joint_default
+        return GuarantyValue(
+            value=times.numbers(mitigation - contagion, "value"),
+            mitigation=times.numbers(mitigation, "mitigation"),
+            contagion=times.numbers(contagion, "contagion"),
+        )
+
+    def break_even_eta(self, t: float, recovery: float | Iterable[float] = 0.4) -> float:
         """The eta, the same for both firms, at which the guaranty is worth nothing.
 
         Parameters
@@ -229,12 +253,11 @@ class InteractingPair:
         float
             The root of `guaranty_value`; infinite if the guaranty pays at any eta.
         """
-        from scipy.optimize import brentq
-
         maturity = as_number(t, "the maturity", minimum=0.0)
+        recoveries = _read_recoveries(recovery)
 
         def value(eta: float) -> float:
-            return replace(self, eta_a=eta, eta_b=eta).guaranty_value(maturity, recovery).value
+            return replace(self, eta_a=eta, eta_b=eta).guaranty_value(maturity, recoveries).value
 
         high = _LARGEST_ETA
         try:
@@ -246,7 +269,9 @@ class InteractingPair:
                 high *= _ETA_GROWTH
         if value(high) >= 0:
             return math.inf
-        return math.expm1(brentq(lambda x: value(math.expm1(x)), 0, math.log1p(high), xtol=1e-14))
+
+        root = brentq(lambda x: value(math.expm1(x)), 0, math.log1p(high), xtol=_ROOT_TOLERANCE)
+        return math.expm1(root)
 
     def to_model(self, points: int = POINTS, names: tuple[Name, Name] = _NAMES) -> Model:
         """An ordinary model that approximates the pair, as in `discretize`.
@@ -263,63 +288,88 @@ class InteractingPair:
         Model
             The factors as birth-death chains, the two firms, and their contagion.
         """
-        pair = as_pair(names)
-        own, etas = dict(zip(pair, (self.a, self.b))), dict(zip(pair, (self.eta_a, self.eta_b)))
-        parts = discretize(own, points)
+        name_a, name_b = as_pair(names)
+        intensities = {name_a: self.a, name_b: self.b}
+        parts = discretize(intensities, points)
+
+        # The factors come in the order in which the intensities first name them.
         processes = dict.fromkeys([*self.a.weights, *self.b.weights])
-        factors = dict(zip(processes, (part.name for part in parts if isinstance(part, Factor))))
-        for target, source in (pair, pair[::-1]):
-            eta, intensity = etas[source], own[source]
-            inherited = {factors[x]: eta * weight for x, weight in intensity.weights.items()}
-            rate = partial(_inheriting, own[target].shift, source, inherited)
-            parts.append(Rule(target, [*inherited, source], rate))
-            parts.append(Contagion(source, target, add=rates.Affine(eta)(intensity.shift)))
+        factors = [part.name for part in parts if isinstance(part, Factor)]
+        factor_of = dict(zip(processes, factors))
+
+        # A rule passes on the source's factors, and a contagion its shift.
+        for source, target, eta in ((name_b, name_a, self.eta_b), (name_a, name_b, self.eta_a)):
+            inherited = intensities[source]
+            weights = {factor_of[x]: eta * weight for x, weight in inherited.weights.items()}
+            rate = partial(_inheriting, intensities[target].shift, source, weights)
+            parts.append(Rule(target, [*weights, source], rate))
+            parts.append(Contagion(source, target, add=rates.Affine(eta)(inherited.shift)))
         return Model(parts)
 
     def _require_hazards(self, end: float) -> None:
         """Check each intensity under every discount that the distribution is made of."""
-        for name, intensity in zip("ab", (self.a, self.b)):
+        discounts = {
+            "while both firms are alive": [(1.0, self.a), (1.0, self.b)],
+            f"with eta_a = {self.eta_a:g}": [(self.eta_a, self.a), (1.0, self.b)],
+            f"with eta_b = {self.eta_b:g}": [(1.0, self.a), (self.eta_b, self.b)],
+        }
+        for name, intensity in (("a", self.a), ("b", self.b)):
             require_hazard([(1, intensity)], end, intensity, f" for {name}")
-            for when, on_a, on_b in (
-                ("while both firms are alive", 1, 1),
-                (f"with eta_a = {self.eta_a:g}", self.eta_a, 1),
-                (f"with eta_b = {self.eta_b:g}", 1, self.eta_b),
-            ):
-                terms = [(on_a, self.a), (on_b, self.b)]
+            for when, terms in discounts.items():
                 require_hazard(terms, end, intensity, f" for {name} {when}")
 
-    def _odds(self, times: Array) -> tuple[Array, Array, Array]:
-        """-log P(both alive); and by firm, 1 - eta and the mean slope of that in its intensity."""
+    def _one_minus_eta(self) -> Array:
+        return 1 - np.array([self.eta_a, self.eta_b])
+
+    def _exponents(self, times: Array) -> tuple[Array, Array]:
+        """-log P(a + b), by time; and each firm's `_mean_hazard`, by time and firm."""
         self._require_hazards(times.max())
-        both, slopes = exponent([(1, self.a), (1, self.b)], times, self.a)[0], []
-        for own, other, eta in ((self.a, self.b, self.eta_a), (self.b, self.a, self.eta_b)):
-            if abs(1 - eta) > _NEAR_ONE:
-                inherited = exponent([(eta, own), (1, other)], times, own)[0]
-                slopes.append((both - inherited) / (1 - eta))
-            else:
-                nodes = eta + (1 - eta) * (_NODES + 1) / 2
-                values = [slope([(x, own), (1, other)], times, own) for x in nodes]
-                slopes.append(_WEIGHTS / 2 @ values)
-        return both, 1 - np.array([self.eta_a, self.eta_b]), np.column_stack(slopes)
+        both_alive, _ = exponent([(1, self.a), (1, self.b)], times, self.a)
+        of_a = _mean_hazard(self.a, self.b, self.eta_a, times, both_alive)
+        of_b = _mean_hazard(self.b, self.a, self.eta_b, times, both_alive)
+        return both_alive, np.column_stack([of_a, of_b])
 
     def _distribution(self, times: Array) -> Array:
-        both, gaps, hazards = self._odds(times)
-        change = gaps * hazards
+        """The probabilities of the four joint states, by time and state."""
+        both_alive, hazards = self._exponents(times)
+        log_ratio = self._one_minus_eta() * hazards
+
         # Taken from the larger of the two transforms, so that nothing overflows.
-        larger = np.exp(np.maximum(change, 0) - both[:, None])
-        alone = larger * hazards * _exprel(-np.abs(change))
-        neither = np.maximum(-np.expm1(-both) - alone.sum(axis=1), 0.0)
-        return np.column_stack([np.exp(-both), alone, neither])
+        larger = np.exp(np.maximum(log_ratio, 0) - both_alive[:, None])
+        one_default = larger * hazards * exprel(-np.abs(log_ratio))
+        both_default = np.maximum(-np.expm1(-both_alive) - one_default.sum(axis=1), 0.0)
+        return np.column_stack([np.exp(-both_alive), one_default, both_default])
 
 
-def _exprel(x: Array) -> Array:
-    from scipy.special import exprel
+def _mean_hazard(
+    own: Intensity, other: Intensity, eta: float, times: Array, both_alive: Array
+) -> Array:
+    """The mean slope of -log P(x own + other) for x from eta to 1, where it is `both_alive`."""
+    if abs(1 - eta) > _NEAR_ONE:
+        after_default, _ = exponent([(eta, own), (1, other)], times, own)
+        return (both_alive - after_default) / (1 - eta)
 
-    return exprel(x)
+    multiples = eta + (1 - eta) * (_GAUSS.nodes + 1) / 2
+    slopes = [forward_integral([(x, own), (1, other)], times, own) for x in multiples]
+    return _GAUSS.weights / 2 @ slopes
+
+
+def _read_recoveries(recovery: object) -> Array:
+    """The recovery of each of the two firms."""
+    given = list(bounded(recovery, "the recovery")) if is_collection(recovery) else [recovery] * 2
+    if len(given) != 2:
+        raise InputError(
+            f"the recoveries {given} are not a pair",
+            cure="give one recovery, or one for each of the two firms",
+        )
+    return np.array([as_number(value, "a recovery", minimum=0, maximum=1) for value in given])
 
 
 def _inheriting(
-    shift: Any, source: Name, weights: dict[Name, float], states: dict[Name, Any]
-) -> Any:
+    shift: Rate, source: Name, weights: dict[Name, float], states: dict[Name, Any]
+) -> Rate:
+    """A firm's own shift; plus, once `source` has defaulted, the weighted levels of factors."""
+    if states[source] != "D":
+        return shift
     inherited = sum(weight * states[factor] for factor, weight in weights.items())
-    return rates.Affine(shift=inherited)(shift) if states[source] == "D" else shift
+    return rates.Affine(shift=inherited)(shift)

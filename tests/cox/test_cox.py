@@ -276,3 +276,8 @@ def test_risk_on_a_stochastic_intensity():
     curve = pricing.spread_curve(own, "A", [5])
     assert curve.loc[5, "yield_spread"] == pytest.approx(-math.log(alive) / 5)
     assert curve.loc[5, "forward_hazard"] == pytest.approx(-math.log(alive) / 5)
+
+
+def test_the_break_even_eta_reads_an_iterator_of_recoveries_once():
+    pair = cox.InteractingPair(A, B, 0, 0)
+    assert pair.break_even_eta(5, iter([0.4, 0.3])) == pair.break_even_eta(5, (0.4, 0.3))
