@@ -10,9 +10,8 @@ That cancels badly, so it is done to 160 digits and only then rounded. Levels th
 need thousands of tables, so they take the processor's long floats wherever those are enough.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import mpmath
 import numpy as np
@@ -22,17 +21,24 @@ from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_number
 from markovcredit.errors import InputError, TooLargeError
 
+# Every subset of the names has a shock, and so many names have 4,095 subsets.
 MAX_NAMES = 12
 
+# A context of our own, so that the user's mpmath settings are neither read nor changed.
 _PRECISE = mpmath.mp.clone()
 _PRECISE.dps = 160
+# A rate under this share of the largest tail integral is dropped, which keeps well clear of the
+# rounding in 160 digits.
 _NEGLIGIBLE = 1e-120
 # Where doubles get this near, floats with eleven more bits are good to about 1e-13.
 _AGREEMENT = 1e-10
 _HAS_LONG_FLOATS = np.finfo(np.longdouble).nmant >= np.finfo(float).nmant + 11
 
+type _Numbers = mpmath.mpf | Array
+"""One number to 160 digits, or an array of doubles or long floats."""
 
-class Copula:
+
+class LevyCopula:
     """What all the copulas can do."""
 
     def __call__(self, *tails: float) -> float:
@@ -56,7 +62,8 @@ class Copula:
         return sizes[0] if len(sizes) == 1 else self._joint(sizes)
 
     def _joint(self, tails: Sequence[float]) -> float:
-        return self._subset_rates(tails).get(2 ** len(tails) - 1, 0.0)
+        every_name = 2 ** len(tails) - 1
+        return self._subset_rates(tails).get(every_name, 0.0)
 
     def _subset_rates(self, tails: Sequence[float]) -> dict[int, float]:
         """The rate of jumps that take exactly each subset, by bit mask, where it is not zero."""
@@ -69,7 +76,7 @@ class Copula:
 
 @public("levy")
 @dataclass(frozen=True)
-class Independent(Copula):
+class Independent(LevyCopula):
     """No two names ever jump together."""
 
     def _subset_rates(self, tails: Sequence[float]) -> dict[int, float]:
@@ -78,7 +85,7 @@ class Independent(Copula):
 
 @public("levy")
 @dataclass(frozen=True)
-class Dependent(Copula):
+class Dependent(LevyCopula):
     r"""Full dependence: a jump that takes one name takes every riskier one.
 
     Notes
@@ -89,18 +96,23 @@ class Dependent(Copula):
     """
 
     def _subset_rates(self, tails: Sequence[float]) -> dict[int, float]:
-        levels = sorted(set(tails) - {0})
-        return {
-            sum(1 << i for i, tail in enumerate(tails) if tail >= level): level - lower
-            for lower, level in zip([0.0, *levels], levels)
-        }
+        # The subsets are nested: each is the names whose tail integral reaches some value.
+        subset_rates = {}
+        previous = 0.0
+        for value in sorted(set(tails) - {0}):
+            mask = sum(1 << i for i, tail in enumerate(tails) if tail >= value)
+            subset_rates[mask] = value - previous
+            previous = value
+        return subset_rates
 
 
-class _Archimedean(Copula):
-    def _generator(self, tail: Any) -> Any:
+class _Archimedean(LevyCopula):
+    """A copula given by its generator g, as in the module's formula."""
+
+    def _generator(self, tail: _Numbers) -> _Numbers:
         raise NotImplementedError
 
-    def _inverse(self, total: Any) -> Any:
+    def _inverse(self, total: _Numbers) -> _Numbers:
         raise NotImplementedError
 
     def _joint(self, tails: Sequence[float]) -> float:
@@ -112,22 +124,29 @@ class _Archimedean(Copula):
         if len(tails) > MAX_NAMES:
             raise TooLargeError(
                 f"{len(tails)} names have {2 ** len(tails) - 1:,} subsets, each with a shock, and "
-                f"the limit is {MAX_NAMES} names; use fewer, or the Independent or Dependent copula"
+                f"the limit is {MAX_NAMES} names",
+                cure="use fewer, or the Independent or Dependent copula",
             )
+
+        # A name whose tail integral is zero is in no subset.
         terms = np.array([self._generator(_PRECISE.mpf(tail)) for tail in tails if tail])
-        exact = _inclusion_exclusion(terms, np.frompyfunc(self._inverse, 1, 1))
-        masks = _subset_sums(1 << np.flatnonzero(tails)).tolist()
-        floor = _NEGLIGIBLE * max(tails)
-        return {mask: float(rate) for mask, rate in zip(masks[1:], exact) if rate > floor}
+        precise = _inclusion_exclusion(terms, np.frompyfunc(self._inverse, 1, 1))
+        masks = _subset_sums(1 << np.flatnonzero(tails))[1:].tolist()
+        negligible = _NEGLIGIBLE * max(tails)
+        return {mask: float(rate) for mask, rate in zip(masks, precise) if rate > negligible}
 
     def _quick_subset_rates(self, tails: Sequence[float]) -> dict[int, float]:
         if _HAS_LONG_FLOATS and len(tails) <= MAX_NAMES:
             with np.errstate(all="ignore"):
-                terms = (self._generator(np.array(tails, x)) for x in (float, np.longdouble))
-                rough, fine = (_inclusion_exclusion(x, self._inverse) for x in terms)
+                rough = self._rates_in(np.float64, tails)
+                fine = self._rates_in(np.longdouble, tails)
                 if (np.abs(rough - fine) < _AGREEMENT * fine).all():
                     return dict(enumerate(fine.astype(float).tolist(), 1))
         return self._subset_rates(tails)
+
+    def _rates_in(self, precision: type[np.floating], tails: Sequence[float]) -> Array:
+        terms = self._generator(np.array(tails, precision))
+        return _inclusion_exclusion(terms, self._inverse)
 
 
 def _subset_sums(terms: Array) -> Array:
@@ -138,19 +157,25 @@ def _subset_sums(terms: Array) -> Array:
     return totals
 
 
-def _inclusion_exclusion(terms: Array, inverse: Any) -> Array:
+def _inclusion_exclusion(terms: Array, inverse: Callable[[Array], Array]) -> Array:
     """The rate of exactly each subset, from mask 1 on, in the precision of the terms g(U_i)."""
-    joint = _subset_sums(terms)
-    joint[1:] = inverse(joint[1:])
+    subset_rates = _subset_sums(terms)
+    subset_rates[1:] = inverse(subset_rates[1:])
+
+    # Name by name, take from each subset without it the jumps that take it too.
     for i in range(len(terms)):
-        halves = joint.reshape(-1, 2, 1 << i)
-        halves[:, 0] -= halves[:, 1]
-    return joint[1:]
+        by_bit = subset_rates.reshape(-1, 2, 1 << i)
+        by_bit[:, 0] -= by_bit[:, 1]
+    return subset_rates[1:]
 
 
-def _strength(value: Any, what: str) -> float:
-    if (number := as_number(value, what)) <= 0:
-        raise InputError(f"{what} is {number:g}; it must be positive, or use Independent()")
+def _as_strength(value: object, what: str) -> float:
+    number = as_number(value, what)
+    if number <= 0:
+        raise InputError(
+            f"{what} is {number:g}, but it must be positive",
+            cure="for no dependence, use Independent()",
+        )
     return number
 
 
@@ -184,14 +209,15 @@ class Clayton(_Archimedean):
     theta: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "theta", _strength(self.theta, "theta of a Clayton copula"))
+        object.__setattr__(self, "theta", _as_strength(self.theta, "theta of a Clayton copula"))
 
-    def _generator(self, tail: Any) -> Any:
+    def _generator(self, tail: _Numbers) -> _Numbers:
         return tail**-self.theta
 
-    def _inverse(self, total: Any) -> Any:
-        number = total.dtype.type if isinstance(total, np.ndarray) else _PRECISE.mpf
-        return total ** (-1 / number(self.theta))
+    def _inverse(self, total: _Numbers) -> _Numbers:
+        # The exponent must be as precise as the total, or this would not undo the generator.
+        as_precise = total.dtype.type if isinstance(total, np.ndarray) else _PRECISE.mpf
+        return total ** (-1 / as_precise(self.theta))
 
 
 @public("levy")
@@ -224,16 +250,19 @@ class Frank(_Archimedean):
     eta: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "eta", _strength(self.eta, "eta of a Frank copula"))
+        object.__setattr__(self, "eta", _as_strength(self.eta, "eta of a Frank copula"))
 
-    def _generator(self, tail: Any) -> Any:
+    def _generator(self, tail: _Numbers) -> _Numbers:
         return _minus_log_one_minus_exp(self.eta * tail)
 
-    def _inverse(self, total: Any) -> Any:
+    def _inverse(self, total: _Numbers) -> _Numbers:
         return _minus_log_one_minus_exp(total) / self.eta
 
 
-def _minus_log_one_minus_exp(x: Any) -> Any:
+def _minus_log_one_minus_exp(x: _Numbers) -> _Numbers:
+    """-log(1 - exp(-x)), in whichever form does not cancel."""
     if isinstance(x, np.ndarray):
         return -np.where(x < 1, np.log(-np.expm1(-x)), np.log1p(-np.exp(-x)))
-    return -(_PRECISE.log(-_PRECISE.expm1(-x)) if x < 1 else _PRECISE.log1p(-_PRECISE.exp(-x)))
+    if x < 1:
+        return -_PRECISE.log(-_PRECISE.expm1(-x))
+    return -_PRECISE.log1p(-_PRECISE.exp(-x))

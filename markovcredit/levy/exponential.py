@@ -53,7 +53,8 @@ class BivariateExponential:
     rho: float
 
     def __post_init__(self) -> None:
-        lam, mu = (as_number(x, "a rate", minimum=0.0) for x in (self.lam, self.mu))
+        lam = as_number(self.lam, "a rate", minimum=0.0)
+        mu = as_number(self.mu, "a rate", minimum=0.0)
         rho = as_number(self.rho, "rho", minimum=0.0, maximum=min(lam, mu))
         for name, value in (("lam", lam), ("mu", mu), ("rho", rho)):
             object.__setattr__(self, name, value)
@@ -86,10 +87,13 @@ class BivariateExponential:
         .. [1] Garreau, P. and Kercheval, A. (2016). A structural jump threshold framework for
            credit risk. *SIAM Journal on Financial Mathematics* 7.
         """
-        s, t = (as_number(x, "a time", minimum=0.0) for x in (s, t))
-        begin = as_number(offset, "the offset")
-        shared = max(min(t, begin + s) - max(begin, 0.0), 0.0)
-        return math.exp(-self.lam * s - self.mu * t + self.rho * shared)
+        s = as_number(s, "a time", minimum=0.0)
+        t = as_number(t, "a time", minimum=0.0)
+        offset = as_number(offset, "the offset")
+
+        # The first wait covers (offset, offset + s), and the second (0, t).
+        overlap = max(min(t, offset + s) - max(offset, 0.0), 0.0)
+        return math.exp(-self.lam * s - self.mu * t + self.rho * overlap)
 
     def copula(self, u: float, v: float) -> float:
         r"""The Marshall-Olkin copula, which joins the two survival probabilities `u` and `v`.
@@ -117,7 +121,8 @@ class BivariateExponential:
         .. [1] Garreau, P. and Kercheval, A. (2016). A structural jump threshold framework for
            credit risk. *SIAM Journal on Financial Mathematics* 7.
         """
-        u, v = (as_number(x, "a probability", minimum=0.0, maximum=1.0) for x in (u, v))
+        u = as_number(u, "a probability", minimum=0.0, maximum=1.0)
+        v = as_number(v, "a probability", minimum=0.0, maximum=1.0)
         if not self.rho:
             return u * v
         return float(min(u ** (1 - self.rho / self.lam) * v, u * v ** (1 - self.rho / self.mu)))

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any, overload
+from typing import overload
 
 import mpmath
 import numpy as np
@@ -21,19 +21,39 @@ from markovcredit._lib.public import public
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_number, bounded, is_collection
 from markovcredit.errors import InputError
-from markovcredit.rates import Steps
+from markovcredit.rates import Rate, Steps
 
+# Bounds on parameters. They include their ends, so a strict bound is moved in a little.
+_UNBOUNDED: dict[str, float] = {}
+_NONNEGATIVE = {"minimum": 0.0}
 _POSITIVE = {"minimum": 1e-300}
-_LOG_SIZES = (-60.0, 60.0)
+_PROBABILITY = {"minimum": 0.0, "maximum": 1.0}
+_BELOW_TWO = {"maximum": 2 - 1e-15}
+
+# A level is sought by the logarithm of its size, first among falls from exp(-2) to 1.
+_BRACKET_WIDTH = 2.0
+# The search ends at sizes of about 1e-26 and 1e26, far beyond any that a share price has.
+_MAX_LOG_SIZE = 60.0
+# The level is found to rounding.
+_ROOT_TOLERANCE = 1e-15
+# It stands in for a tail integral that underflows, which would have no logarithm.
+_LEAST_TAIL = 1e-320
+
+# Panels in log(fall / size): short at first for a steep density, then long for a power law.
+_LOG_PANELS = (0, 1e-3, 0.03, 0.3, 1, 3, 10, 30, 100, 200)
+# The tolerance is relative only, since a tail integral may be tiny.
+_QUAD_TOLERANCE = 1e-12
 
 
 class Jumps:
     """What all the processes can do, given the rate of falls of at least a size."""
 
     def _falls(self, size: float) -> float:
+        """The yearly rate of falls in the log price of at least `size`."""
         raise NotImplementedError
 
     def _check(self, **bounds: dict[str, float]) -> None:
+        """Make each named parameter a float, and raise if it is out of its bounds."""
         for name, limits in bounds.items():
             what = f"{name} of a {type(self).__name__} process"
             object.__setattr__(self, name, as_number(getattr(self, name), what, **limits))
@@ -42,7 +62,7 @@ class Jumps:
     def tail[Kind: (float, Steps, Callable[[float], float])](self, level: Kind) -> Kind: ...
     @overload
     def tail(self, level: Iterable[float]) -> Array: ...
-    def tail(self, level: Any) -> Any:
+    def tail(self, level: Rate | Iterable[float]) -> Rate | Array:
         r"""The tail integral at a negative level, which is the default intensity there.
 
         Parameters
@@ -66,13 +86,13 @@ class Jumps:
         .. [1] Garreau, P. and Kercheval, A. (2016). A structural jump threshold framework for
            credit risk. *SIAM Journal on Financial Mathematics* 7.
         """
-        return _each(level, self._tail)
+        return _elementwise(self._tail, level)
 
     @overload
     def level[Kind: (float, Steps, Callable[[float], float])](self, intensity: Kind) -> Kind: ...
     @overload
     def level(self, intensity: Iterable[float]) -> Array: ...
-    def level(self, intensity: Any) -> Any:
+    def level(self, intensity: Rate | Iterable[float]) -> Rate | Array:
         """The default level that gives an intensity, such as the `Steps` calibrated to a CDS curve.
 
         Parameters
@@ -85,49 +105,67 @@ class Jumps:
         float, ndarray, Steps or function of time
             The negative log return at which `tail` is `intensity`; an array for a sequence.
         """
-        return _each(intensity, self._level)
+        return _elementwise(self._level, intensity)
 
-    def _tail(self, level: Any) -> float:
-        if (value := as_number(level, "a default level")) >= 0:
+    def _tail(self, level: object) -> float:
+        value = as_number(level, "a default level")
+        if value >= 0:
             raise InputError(
-                f"a default level is {value:g}; it is a log return, so must be negative"
+                f"a default level is {value:g}, but it is a log return, so must be negative"
             )
         return as_number(self._falls(-value), f"the tail integral at {value:g}", minimum=0.0)
 
-    def _level(self, intensity: Any) -> float:
+    def _level(self, intensity: object) -> float:
         wanted = as_number(intensity, "the intensity", minimum=0.0)
         if not wanted:
-            raise InputError(f"no level gives {self} an intensity of 0; it must be positive")
+            raise InputError(f"no level gives {self} an intensity of 0: it must be positive")
 
-        def gap(log_size: float) -> float:
-            return math.log(max(self._tail(-math.exp(log_size)), 1e-320) / wanted)
+        def log_ratio(log_size: float) -> float:
+            tail = self._tail(-math.exp(log_size))
+            return math.log(max(tail, _LEAST_TAIL) / wanted)
 
-        low, high = -2.0, 0.0
-        while gap(low) < 0 and low > _LOG_SIZES[0]:
-            low, high = 2 * low, low
-        while gap(high) > 0 and high < _LOG_SIZES[1]:
-            low, high = high, high + 2
-        if not gap(low) >= 0 >= gap(high):
-            side, level = ("up", -math.exp(low)) if gap(low) < 0 else ("down", -math.exp(high))
-            raise InputError(
-                f"no level gives {self} an intensity of {wanted:g}; it reaches {side} to "
-                f"{self._tail(level):.6g} at {level:.2g}, the last level tried"
-            )
-        return -math.exp(optimize.brentq(gap, low, high, xtol=1e-15))
+        # The ratio falls as the size grows. Move the bracket until it holds the root.
+        low = -_BRACKET_WIDTH
+        high = 0.0
+        while log_ratio(low) < 0 and low > -_MAX_LOG_SIZE:
+            high = low
+            low *= 2
+        while log_ratio(high) > 0 and high < _MAX_LOG_SIZE:
+            low = high
+            high += _BRACKET_WIDTH
+
+        if log_ratio(low) < 0:
+            raise self._out_of_reach(wanted, "up", -math.exp(low))
+        if log_ratio(high) > 0:
+            raise self._out_of_reach(wanted, "down", -math.exp(high))
+        return -math.exp(optimize.brentq(log_ratio, low, high, xtol=_ROOT_TOLERANCE))
+
+    def _out_of_reach(self, wanted: float, direction: str, last_level: float) -> InputError:
+        return InputError(
+            f"no level gives {self} an intensity of {wanted:g}: it reaches {direction} to "
+            f"{self._tail(last_level):.6g} at {last_level:.2g}, the last level tried"
+        )
 
 
-def _each(given: Any, function: Callable[[Any], float]) -> Any:
+def _elementwise(
+    function: Callable[[object], float], given: Rate | Iterable[float]
+) -> Rate | Array:
+    """A function of one number, applied to a number, a sequence, `Steps` or a function of time."""
     if isinstance(given, Steps):
-        return rates.map_leaves(given, lambda value: _each(value, function))
+        return rates.map_leaves(given, partial(_elementwise, function))
     if is_collection(given):
         return np.array([function(value) for value in bounded(given, "the argument")])
-    return _OverTime(given, function) if rates.is_function(given) else function(given)
+    if not isinstance(given, Iterable) and rates.is_function(given):
+        return _OverTime(given, function)
+    return function(given)
 
 
 @dataclass(frozen=True)
 class _OverTime:
-    given: Any
-    function: Callable[[Any], float]
+    """A `function` of the value that a `given` function of time has."""
+
+    given: Rate
+    function: Callable[[object], float]
 
     def __call__(self, t: float) -> float:
         return self.function(rates.value_at(self.given, t, "a level or intensity", signed=True))
@@ -139,9 +177,9 @@ def _tail_of_density(density: Callable[[float], float], size: float) -> float:
     def integrand(u: float) -> float:
         return density(size * math.exp(u)) * size * math.exp(u)
 
-    cuts = (0, 1e-3, 0.03, 0.3, 1, 3, 10, 30, 100, 200)
-    quad = partial(integrate.quad, integrand, epsabs=0, epsrel=1e-12, full_output=1)
-    return math.fsum(quad(*ends)[0] for ends in pairwise(cuts))
+    # With full_output, a panel on which the density underflows gives no warning.
+    quad = partial(integrate.quad, integrand, epsabs=0, epsrel=_QUAD_TOLERANCE, full_output=1)
+    return math.fsum(quad(begin, end)[0] for begin, end in pairwise(_LOG_PANELS))
 
 
 @public("levy")
@@ -179,7 +217,7 @@ class Stable(Jumps):
     c_minus: float
 
     def __post_init__(self) -> None:
-        self._check(alpha={**_POSITIVE, "maximum": 2 - 1e-15}, c_minus={"minimum": 0})
+        self._check(alpha=_POSITIVE | _BELOW_TWO, c_minus=_NONNEGATIVE)
 
     def _falls(self, size: float) -> float:
         return float(self.c_minus / size**self.alpha)
@@ -216,7 +254,7 @@ class TemperedStable(Jumps):
     decay: float
 
     def __post_init__(self) -> None:
-        self._check(alpha={"maximum": 2 - 1e-15}, c_minus={"minimum": 0}, decay=_POSITIVE)
+        self._check(alpha=_BELOW_TWO, c_minus=_NONNEGATIVE, decay=_POSITIVE)
 
     def _falls(self, size: float) -> float:
         upper_gamma = mpmath.gammainc(-self.alpha, self.decay * size)
@@ -256,7 +294,7 @@ class VarianceGamma(Jumps):
     theta: float
 
     def __post_init__(self) -> None:
-        self._check(sigma=_POSITIVE, nu=_POSITIVE, theta={})
+        self._check(sigma=_POSITIVE, nu=_POSITIVE, theta=_UNBOUNDED)
 
     def _falls(self, size: float) -> float:
         root = math.sqrt(self.theta**2 + 2 * self.sigma**2 / self.nu)
@@ -295,9 +333,11 @@ class NIG(Jumps):
     delta: float
 
     def __post_init__(self) -> None:
-        self._check(alpha=_POSITIVE, beta={}, delta=_POSITIVE)
+        self._check(alpha=_POSITIVE, beta=_UNBOUNDED, delta=_POSITIVE)
         if abs(self.beta) >= self.alpha:
-            raise InputError(f"beta of an NIG process is {self.beta:g}; keep it within +-alpha")
+            raise InputError(
+                f"beta of an NIG process is {self.beta:g}", cure="keep it within +-alpha"
+            )
 
     def _falls(self, size: float) -> float:
         def density(x: float) -> float:
@@ -337,7 +377,7 @@ class Kou(Jumps):
     eta_down: float
 
     def __post_init__(self) -> None:
-        self._check(rate={"minimum": 0}, p_down={"minimum": 0, "maximum": 1}, eta_down=_POSITIVE)
+        self._check(rate=_NONNEGATIVE, p_down=_PROBABILITY, eta_down=_POSITIVE)
 
     def _falls(self, size: float) -> float:
         return self.rate * self.p_down * math.exp(-self.eta_down * size)
@@ -374,7 +414,7 @@ class Merton(Jumps):
     std: float
 
     def __post_init__(self) -> None:
-        self._check(rate={"minimum": 0}, mean={}, std=_POSITIVE)
+        self._check(rate=_NONNEGATIVE, mean=_UNBOUNDED, std=_POSITIVE)
 
     def _falls(self, size: float) -> float:
         return float(self.rate * special.ndtr(-(size + self.mean) / self.std))
@@ -398,22 +438,25 @@ class Process(Jumps):
     0.08
     """
 
-    tail_integral: Any = None
+    tail_integral: Callable[[float], float] | None = None
     _: KW_ONLY
-    density: Any = None
+    density: Callable[[float], float] | None = None
 
     def __post_init__(self) -> None:
         if callable(self.tail_integral) == callable(self.density):
-            raise InputError("a Process needs one function: its tail integral, or density=")
+            raise InputError(
+                "a Process needs exactly one function", cure="give its tail integral, or density="
+            )
 
     def _falls(self, size: float) -> float:
-        if self.density is None:
-            return self.tail_integral(-size)
+        if self.density is not None:
+            return _tail_of_density(partial(_density_of_falls, self.density), size)
+        assert self.tail_integral is not None
+        return self.tail_integral(-size)
 
-        def density(x: float) -> float:
-            try:
-                return float(self.density(-x))
-            except OverflowError:  # a power of a huge size, in a density that is nothing there
-                return 0.0
 
-        return _tail_of_density(density, size)
+def _density_of_falls(density: Callable[[float], float], size: float) -> float:
+    try:
+        return float(density(-size))
+    except OverflowError:  # a power of a huge size, in a density that is nothing there
+        return 0.0
