@@ -1,13 +1,9 @@
 """State graphs and influence graphs, as networkx graphs, files and pictures."""
 
+from markovcredit.graph.classes import absorbing_classes, communicating_classes
 from markovcredit.graph.formats import write
 from markovcredit.graph.influence_graph import influence, primary_firms
-from markovcredit.graph.states import (
-    absorbing_classes,
-    communicating_classes,
-    from_networkx,
-    to_networkx,
-)
+from markovcredit.graph.states import from_networkx, to_networkx
 
 __all__ = [
     "absorbing_classes",

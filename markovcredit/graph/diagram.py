@@ -4,7 +4,10 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-INK, GREY, PALE, WHITE = "#222222", "#666666", "#F2F2F2", "#FFFFFF"
+INK = "#222222"
+GREY = "#666666"
+PALE = "#F2F2F2"
+WHITE = "#FFFFFF"
 
 Dash = Literal["solid", "dashed", "dotted"]
 
@@ -30,13 +33,14 @@ class Box:
 
 @dataclass(frozen=True)
 class Arrow:
-    """Each end is a box or a frame."""
+    """An arrow with its label. Each end is a box or a frame."""
 
     tail: Hashable
     head: Hashable
     lines: list[str]
     stroke: Stroke
     data: dict[str, Any] = field(default_factory=dict)
+    """The attributes of the graph's edge."""
     minor: bool = False
     """Whether a crowded picture leaves its label out."""
     negligible: bool = False
@@ -53,14 +57,15 @@ class Frame:
 
 @dataclass(frozen=True)
 class Diagram:
-    """The legend is in rows, each a title and samples of strokes."""
+    """All that is drawn, with no positions yet."""
 
     boxes: dict[Hashable, Box]
     arrows: list[Arrow]
     legend: dict[str, dict[str, Stroke]]
+    """In rows: for each title, a sample stroke for each of its entries."""
     frames: dict[Hashable, Frame] = field(default_factory=dict)
     rows: list[list[Hashable]] | None = None
-    """None if they follow the arrows."""
+    """The boxes in each row; or None if the rows are to follow the arrows."""
     bar: Hashable | None = None
     """A box as long as the row before it, which its arrows meet squarely: a chain's default."""
     footnote: str = ""
@@ -74,5 +79,7 @@ class Diagram:
 
 def mixed(colour: str, other: str, share: float) -> str:
     """A colour with a share of another."""
-    pairs = zip(bytes.fromhex(colour[1:]), bytes.fromhex(other[1:]))
-    return "#" + bytes(round(a + share * (b - a)) for a, b in pairs).hex().upper()
+    channels = bytes.fromhex(colour.removeprefix("#"))
+    other_channels = bytes.fromhex(other.removeprefix("#"))
+    mixture = bytes(round(a + share * (b - a)) for a, b in zip(channels, other_channels))
+    return "#" + mixture.hex().upper()

@@ -5,29 +5,38 @@ import json
 import re
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import networkx as nx
 
 from markovcredit._lib import files
 from markovcredit._lib.caller import warn
+from markovcredit._lib.typing import Names
 from markovcredit._lib.validation import require_extra, require_known
 from markovcredit.errors import InputError
-from markovcredit.graph import labels, markup
-from markovcredit.graph.diagram import Diagram
+from markovcredit.graph import markup
 from markovcredit.graph.influence_diagram import influence_diagram
+from markovcredit.graph.plain import plain_graph
+from markovcredit.graph.size_limits import (
+    ANY_GRAPH,
+    MERMAID,
+    PICTURE,
+    fewer_states,
+    state_graph_cure,
+)
 from markovcredit.graph.state_diagram import state_diagram
-from markovcredit.graph.states import ANY_GRAPH, Names, SizeLimit, state_graph
+from markovcredit.graph.states import state_graph
 from markovcredit.model.chain import Chain
 from markovcredit.model.model import Model
+lazy from markovcredit.graph.drawing import picture
 
-_PICTURE = SizeLimit("a picture", 64, 500)
-# Mermaid's default maxEdges and maxTextSize, which only the viewer can raise, and not the file.
-_MERMAID = SizeLimit("a Mermaid diagram", 500, 500)
+_DOT_ENDINGS = (".dot", ".gv")
+_MERMAID_ENDINGS = (".mmd", ".mermaid")
+_PICTURE_ENDINGS = (".svg", ".png", ".pdf")
+_LIMITS = dict.fromkeys(_MERMAID_ENDINGS, MERMAID) | dict.fromkeys(_PICTURE_ENDINGS, PICTURE)
+
+# Mermaid's default maxTextSize, which only the viewer can raise, and not the file.
 _MERMAID_CHARACTERS = 50_000
 _FEWER_NAMES = "draw influence(model).subgraph(names), or write .dot"
-_LIMITS = dict.fromkeys([".svg", ".png", ".pdf"], _PICTURE)
-_LIMITS |= dict.fromkeys([".mmd", ".mermaid"], _MERMAID)
 
 
 def write(
@@ -35,7 +44,7 @@ def write(
     path: files.PathLike,
     t: float | None = None,
     *,
-    names: Names = None,
+    names: Names | None = None,
     max_defaults: int | None = None,
 ) -> None:
     """Write a state graph or an influence graph to a file, whole or not at all.
@@ -69,74 +78,79 @@ def write(
         If a Mermaid file has over 50,000 characters, which viewers do not draw by default.
     """
     ending = files.as_path(path).suffix.lower()
-    require_known("ending for a graph file:", ending, _WRITERS)
-    if not isinstance(chain_or_model, nx.DiGraph):
-        graph = state_graph(chain_or_model, t, names, max_defaults, _LIMITS.get(ending, ANY_GRAPH))
-    elif (t, names, max_defaults) == (None, None, None) and len(chain_or_model):
+    endings = [*_DATA_WRITERS, *_DOT_ENDINGS, *_MERMAID_ENDINGS, *_PICTURE_ENDINGS]
+    require_known("ending for a graph file:", ending, endings)
+
+    if isinstance(chain_or_model, nx.DiGraph):
         graph = chain_or_model
+        if any(option is not None for option in (t, names, max_defaults)):
+            raise InputError(
+                "a networkx graph is written as it is, and takes no t, names or max_defaults",
+                cure="pass those to to_networkx",
+            )
+        if not graph:
+            raise InputError("a networkx graph needs at least one node to be written")
     else:
-        raise InputError(
-            "a networkx graph is written as it is: it needs at least one node, and takes no t, "
-            "names or max_defaults; pass those to to_networkx"
-        )
-    files.write_whole(path, _WRITERS[ending](graph))
+        graph = state_graph(chain_or_model, t, names, max_defaults, _LIMITS.get(ending, ANY_GRAPH))
+
+    if ending in _DATA_WRITERS:
+        content = _DATA_WRITERS[ending](plain_graph(graph))
+    else:
+        content = _drawn(graph, ending, of_model=isinstance(chain_or_model, Model))
+    files.write_whole(path, content)
 
 
-def _xml(writer: Callable[..., None], graph: nx.DiGraph) -> bytes:
+def _xml(writer: Callable[[nx.DiGraph, io.BytesIO], None], graph: nx.DiGraph) -> bytes:
     buffer = io.BytesIO()
-    writer(labels.plain_graph(graph), buffer)
+    writer(graph, buffer)
     # The day of writing would make the same graph a different file.
     return re.sub(rb'<meta lastmodifieddate="[^"]*"', b"<meta", buffer.getvalue(), count=1)
 
 
 def _json(graph: nx.DiGraph) -> bytes:
-    data = nx.node_link_data(labels.plain_graph(graph), edges="edges")
+    data = nx.node_link_data(graph, edges="edges")
     return (json.dumps(data, indent=1) + "\n").encode()
 
 
-def _picture(kind: str, diagram: Diagram) -> bytes:
+_DATA_WRITERS: dict[str, Callable[[nx.DiGraph], bytes]] = {
+    ".graphml": partial(_xml, nx.write_graphml_xml),
+    ".gexf": partial(_xml, nx.write_gexf),
+    ".json": _json,
+}
+
+
+def _drawn(graph: nx.DiGraph, ending: str, *, of_model: bool) -> bytes:
+    """The graph's diagram, as DOT, Mermaid or a picture."""
+    limit = _LIMITS.get(ending, ANY_GRAPH)
+    is_influence_graph = isinstance(graph.graph.get("shock_factors"), tuple)
+    if is_influence_graph:
+        diagram = influence_diagram(graph)
+        if_too_large = _FEWER_NAMES
+        if_too_long = _FEWER_NAMES
+    else:
+        diagram = state_diagram(graph, named=ending not in _PICTURE_ENDINGS)
+        if_too_large = state_graph_cure(limit, of_model=of_model)
+        if_too_long = f"{fewer_states()}, or write .dot" if of_model else "write .dot"
+
+    if ending in _DOT_ENDINGS:
+        return markup.dot(diagram)
+
+    limit.require(nodes=len(diagram.boxes), edges=len(diagram.arrows), cure=if_too_large)
+    if ending in _MERMAID_ENDINGS:
+        content = markup.mermaid(diagram)
+        _warn_if_too_long(content, cure=if_too_long)
+        return content
+
     require_extra("matplotlib", "plot", "drawing a graph")
-    from markovcredit.graph.drawing import picture
-
-    return picture(diagram, kind)
+    return picture(diagram, ending.removeprefix("."))
 
 
-def _mermaid(diagram: Diagram) -> bytes:
-    content = markup.mermaid(diagram)
+def _warn_if_too_long(mermaid: bytes, cure: str) -> None:
     # JavaScript measures text in the two-byte units of UTF-16.
-    length = len(content.decode().encode("utf-16-le")) // 2
+    length = len(mermaid.decode().encode("utf-16-le")) // 2
     if length > _MERMAID_CHARACTERS:
-        fewer_states = "keep fewer states with max_defaults= or names=, or write .dot"
-        cure = fewer_states if diagram.rows else _FEWER_NAMES
         warn(
             f"Mermaid draws at most {_MERMAID_CHARACTERS:,} characters unless the viewer's "
             f"maxTextSize is raised, and this diagram has {length:,}; {cure}",
             UserWarning,
         )
-    return content
-
-
-def _drawn(
-    writer: Callable[[Diagram], bytes], graph: nx.DiGraph, limit: SizeLimit | None, named: bool
-) -> bytes:
-    if isinstance(graph.graph.get("shock_factors"), tuple):
-        diagram = influence_diagram(graph)
-    else:
-        diagram = state_diagram(graph, named=named)
-    if limit:
-        cure = None if diagram.rows else _FEWER_NAMES
-        limit.require(len(diagram.boxes), len(diagram.arrows), cure)
-    return writer(diagram)
-
-
-_WRITERS: dict[str, Callable[[Any], bytes]] = {
-    ".graphml": partial(_xml, nx.write_graphml_xml),
-    ".gexf": partial(_xml, nx.write_gexf),
-    ".json": _json,
-    **dict.fromkeys([".dot", ".gv"], partial(_drawn, markup.dot, limit=None, named=True)),
-    **dict.fromkeys([".mmd", ".mermaid"], partial(_drawn, _mermaid, limit=_MERMAID, named=True)),
-    **{
-        f".{kind}": partial(_drawn, partial(_picture, kind), limit=_PICTURE, named=False)
-        for kind in ("svg", "png", "pdf")
-    },
-}

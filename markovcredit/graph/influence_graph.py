@@ -1,10 +1,10 @@
 """Who affects whom."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
 import networkx as nx
+lazy import sympy
 
 from markovcredit._lib.display import cell_text
 from markovcredit._lib.typing import Name
@@ -15,9 +15,13 @@ from markovcredit.model.dependence import Contagion, Shock
 from markovcredit.model.entities import Pool
 from markovcredit.model.model import Model, as_compiled
 from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.component import Component
 from markovcredit.statespace.effects import Group
 
+# Each kind of compiled effect, by the keyword of `Contagion` that makes it.
 _KINDS = {"add": "add", "multiply": "multiply", "swap": "chain"}
+_AFFECTED_RATES = {"default": "", "downgrades": " on downgrades", "all": " on all rates"}
+# Contagion among about a thousand names. networkx keeps a dict for every edge.
 _MAX_EDGES = 2**20
 
 
@@ -50,74 +54,129 @@ def influence(model: Model) -> nx.DiGraph:
     [('B', 'A', {'kinds': ('add',), 'amounts': ('+0.05',)})]
     """
     compiled = as_compiled(model)
-    parents = (x for found in compiled.parents.values() for x in set(found))
-    if (edges := sum(len(x.names) if isinstance(x, Group) else 1 for x in parents)) > _MAX_EDGES:
-        raise TooLargeError(
-            f"an influence graph holds {_MAX_EDGES:,} edges, and this has about {edges:,}, one for "
-            "each source and target of a contagion; draw a model of a few names from each list"
-        )
-    primary, shocked_by = set(primary_firms(model)), defaultdict[Name, list[Name]](list)
-    for shock in compiled.shocks:
-        for name in shock.members:
-            shocked_by[name] += shock.rate.sources
-    graph: nx.DiGraph = nx.DiGraph(shocks=tuple(shock.members for shock in compiled.shocks))
-    graph.add_nodes_from((name, {"primary": name in primary}) for name in compiled.names)
+    _require_few_edges(compiled)
+    pools = {part.name for part in model.parts if isinstance(part, Pool)}
+    shocks = [part for part in model.parts if isinstance(part, Shock)]
+    graph = nx.DiGraph(
+        shocks=tuple(shock.members for shock in compiled.shocks),
+        groups=_lists_of_names(model),
+        shock_rates=tuple(f"rate {_amount_text('', shock.rate)}" for shock in shocks),
+        shock_factors=tuple(shock.rate.sources for shock in compiled.shocks),
+    )
+
+    primary = set(primary_firms(model))
     for component in compiled.components:
-        links = [(source, "rule") for source in component.base_rates.sources]
-        links += [(effect.source, _KINDS[effect.kind]) for effect in component.effects]
-        links += [(source, "shock") for source in shocked_by[component.name]]
-        for source, kind in dict.fromkeys(links):
-            known = graph.get_edge_data(source, component.name, {"kinds": ()})
-            graph.add_edge(source, component.name, kinds=(*known["kinds"], kind))
-    _describe(graph, model, compiled)
+        graph.add_node(
+            component.name,
+            primary=component.name in primary,
+            kind=_node_kind(component, pools),
+            obligors=component.n_obligors,
+        )
+    _add_edges(graph, compiled)
+    for part in model.parts:
+        if isinstance(part, Contagion):
+            _add_amounts(graph, part, pools)
     return graph
 
 
-def _describe(graph: nx.DiGraph, model: Model, compiled: CompiledModel) -> None:
-    """Add the amounts and the lists of names, as the model's parts give them."""
-    pools = {part.name for part in model.parts if isinstance(part, Pool)}
-    for component in compiled.components:
-        kind = "pool" if component.name in pools else "firm" if component.n_obligors else "factor"
-        graph.nodes[component.name].update(kind=kind, obligors=component.n_obligors)
-    for *_, data in graph.edges(data=True):
-        data["amounts"] = tuple(kind for kind in data["kinds"] if kind in ("rule", "shock"))
+def _names_in(parent: Name | Group) -> Sequence[Name]:
+    return parent.names if isinstance(parent, Group) else [parent]
+
+
+def _require_few_edges(compiled: CompiledModel) -> None:
+    n_edges = sum(
+        len(_names_in(parent)) for parents in compiled.parents.values() for parent in set(parents)
+    )
+    if n_edges > _MAX_EDGES:
+        raise TooLargeError(
+            f"an influence graph holds {_MAX_EDGES:,} edges, and this has about {n_edges:,}, one "
+            "for each source and target of a contagion",
+            cure="draw a model of a few names from each list",
+        )
+
+
+def _lists_of_names(model: Model) -> tuple[tuple[Name, ...], ...]:
+    """Each distinct list of several names that a contagion or a shock was given."""
     lists = []
     for part in model.parts:
         if isinstance(part, Shock):
             lists.append(part.names)
         elif isinstance(part, Contagion):
             lists += [end for end in (part.source, part.target) if isinstance(end, tuple)]
-            amounts = _amounts(part)
-            for a, b in part._pairs(pools):
-                if data := graph.get_edge_data(a, b):
-                    data["amounts"] += amounts
-                elif a == b and a in pools:  # A rated pool's own contagion is in its chain.
-                    graph.nodes[a]["within"] = graph.nodes[a].get("within", ()) + amounts
-    shocks = [part for part in model.parts if isinstance(part, Shock)]
-    graph.graph["groups"] = tuple(dict.fromkeys(names for names in lists if len(names) > 1))
-    graph.graph["shock_rates"] = tuple(f"rate {_by_state('', x.rate)}" for x in shocks)
-    graph.graph["shock_factors"] = tuple(shock.rate.sources for shock in compiled.shocks)
+    return tuple(dict.fromkeys(names for names in lists if len(names) > 1))
 
 
-def _amounts(part: Contagion) -> tuple[str, ...]:
+def _node_kind(component: Component, pools: set[Name]) -> str:
+    if component.name in pools:
+        return "pool"
+    return "firm" if component.n_obligors else "factor"
+
+
+def _add_edges(graph: nx.DiGraph, compiled: CompiledModel) -> None:
+    """Add every edge with its kinds. A rule or a shock has no amount but that word."""
+    shock_factors: dict[Name, list[Name]] = defaultdict(list)
+    for shock in compiled.shocks:
+        for name in shock.members:
+            shock_factors[name] += shock.rate.sources
+
+    for component in compiled.components:
+        links = [(source, "rule") for source in component.base_rates.sources]
+        links += [(effect.source, _KINDS[effect.kind]) for effect in component.effects]
+        links += [(source, "shock") for source in shock_factors[component.name]]
+
+        kinds_by_source = defaultdict(list)
+        for source, kind in dict.fromkeys(links):
+            kinds_by_source[source].append(kind)
+        for source, kinds in kinds_by_source.items():
+            amounts = tuple(kind for kind in kinds if kind in ("rule", "shock"))
+            graph.add_edge(source, component.name, kinds=tuple(kinds), amounts=amounts)
+
+
+def _add_amounts(graph: nx.DiGraph, contagion: Contagion, pools: set[Name]) -> None:
+    amounts = _amounts(contagion)
+    for source, target in contagion._pairs(pools):
+        edge = graph.get_edge_data(source, target)
+        if edge is not None:
+            edge["amounts"] += amounts
+        elif source == target and source in pools:
+            # A rated pool's own contagion is in its chain, so it has no edge.
+            node = graph.nodes[source]
+            node["within"] = node.get("within", ()) + amounts
+
+
+def _amounts(contagion: Contagion) -> tuple[str, ...]:
     """What a contagion does, such as "+0.05" or "+0.01 on downgrades when recession"."""
-    when = "" if part.when is None else f" when {labels.text(part.when)}"
-    if isinstance(part.moves, tuple):
-        on = " on " + " to ".join(map(labels.text, part.moves))
+    if isinstance(contagion.moves, tuple):
+        affected = " on " + " to ".join(map(labels.text, contagion.moves))
     else:
-        on = {"default": "", "downgrades": " on downgrades", "all": " on all rates"}[part.moves]
-    given = {"+": part.add, "\N{MULTIPLICATION SIGN}": part.multiply}
-    texts = [_by_state(sign, x) + on for sign, x in given.items() if x is not None]
-    return tuple(text + when for text in texts + ["another chain"] * (part.chain is not None))
+        affected = _AFFECTED_RATES[contagion.moves]
+
+    texts = []
+    if contagion.add is not None:
+        texts.append(_amount_text("+", contagion.add) + affected)
+    if contagion.multiply is not None:
+        texts.append(_amount_text("\N{MULTIPLICATION SIGN}", contagion.multiply) + affected)
+    if contagion.chain is not None:
+        texts.append("another chain")
+
+    when = "" if contagion.when is None else f" when {labels.text(contagion.when)}"
+    return tuple(text + when for text in texts)
 
 
-def _by_state(sign: str, amount: Any) -> str:
+def _amount_text(sign: str, amount: object) -> str:
+    """An amount after its sign; or, for amounts by state, each of them."""
     if isinstance(amount, Mapping):
-        return ", ".join(f"{_by_state(sign, x)} in {labels.text(at)}" for at, x in amount.items())
+        return ", ".join(
+            f"{_amount_text(sign, value)} in {labels.text(state)}"
+            for state, value in amount.items()
+        )
+
     text = cell_text(amount, 4)
-    if is_symbolic(amount) and amount.is_Add:
+    if is_symbolic(amount) and isinstance(amount, sympy.Add):
         return f"{sign}({text})"
-    return "\N{MINUS SIGN}" + text[1:] if sign == "+" and text[0] == "-" else sign + text
+    if sign == "+" and text.startswith("-"):
+        return "\N{MINUS SIGN}" + text.removeprefix("-")
+    return sign + text
 
 
 def primary_firms(model: Model) -> list[Name]:
@@ -147,10 +206,11 @@ def primary_firms(model: Model) -> list[Name]:
 
 def _influencers(compiled: CompiledModel, name: Name) -> Iterator[Name]:
     """The other names that can influence one, lazily: in a sector, the first is enough."""
-    seen, waiting = {name}, [name]
+    seen = {name}
+    waiting = [name]
     while waiting:
         for parent in compiled.parents[waiting.pop()]:
-            for other in parent.names if isinstance(parent, Group) else [parent]:
+            for other in _names_in(parent):
                 if other not in seen:
                     seen.add(other)
                     waiting.append(other)

@@ -1,17 +1,18 @@
-"""The graph of a chain's or a model's states."""
+"""The graph of a chain's or a model's states, and the chain of a graph."""
 
 import math
-from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import Any
 
 import networkx as nx
 import numpy as np
 
 from markovcredit import rates
 from markovcredit._lib.time_grid import TimeGrid
-from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.typing import Array, Name, Names, Scalar
 from markovcredit._lib.validation import as_count, as_number
-from markovcredit.errors import InputError, TooLargeError
+from markovcredit.errors import InputError
+from markovcredit.graph.size_limits import ANY_GRAPH, SizeLimit, state_graph_cure
 from markovcredit.model.chain import Chain
 from markovcredit.model.entities import as_names
 from markovcredit.model.joint_chain import joint_rates, state_labels
@@ -19,39 +20,14 @@ from markovcredit.model.model import Model, compile_chain_or_model
 from markovcredit.reduction.questions import Expectation
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import submodel
-
-Names = Name | Iterable[Name] | None
-
-
-class SizeLimit(NamedTuple):
-    """How large a graph something can hold."""
-
-    holder: str
-    nodes: int
-    edges: int
-
-    def require(self, nodes: int, edges: int, cure: str | None = None) -> None:
-        """Raise if a graph with at least these nodes and edges is too large."""
-        for count, most, what in ((nodes, self.nodes, "nodes"), (edges, self.edges, "edges")):
-            if count > most:
-                other = "" if self is ANY_GRAPH else ", or write .graphml"
-                cure = cure or (
-                    "keep fewer states with max_defaults= or names=, or draw "
-                    f"graph.influence(model){other}"
-                )
-                raise TooLargeError(
-                    f"{self.holder} holds {most:,} {what}, and this has at least {count:,}; {cure}"
-                )
-
-
-ANY_GRAPH = SizeLimit("a state graph", 2**15, 2**19)
+lazy from markovcredit.symbolic.propagation import expectations
 
 # Our own node attributes, and those that a file format gives a meaning.
 _RESERVED = {"defaults", "probability"}
 _RESERVED |= {"label", "id", "pid", "parents", "spells", "viz", "start", "end"}
 
 
-def state_key(name: Name) -> str:
+def _attribute_of(name: Name) -> str:
     """The node attribute that holds a component's state: its name, unless that is taken."""
     return f"state of {name}" if name in _RESERVED else str(name)
 
@@ -60,7 +36,7 @@ def to_networkx(
     chain_or_model: Chain | Model,
     t: float | None = None,
     *,
-    names: Names = None,
+    names: Names | None = None,
     max_defaults: int | None = None,
 ) -> nx.DiGraph:
     """The state graph, numeric or symbolic.
@@ -96,64 +72,105 @@ def to_networkx(
 
 
 def state_graph(
-    chain_or_model: Any, t: Any, names: Any, max_defaults: Any, limit: SizeLimit
+    chain_or_model: Chain | Model,
+    t: float | None,
+    names: Names | None,
+    max_defaults: int | None,
+    limit: SizeLimit,
 ) -> nx.DiGraph:
     """`to_networkx`, which raises at once if the graph is plainly over the `limit`."""
-    compiled, joint = compile_chain_or_model(chain_or_model), isinstance(chain_or_model, Model)
+    compiled = compile_chain_or_model(chain_or_model)
     if names is not None:
         kept = [compiled.component(name).name for name in as_names(names, "names")]
         compiled = submodel(compiled, kept)
     time = None if t is None else as_number(t, "t", minimum=0.0)
     most = math.inf if max_defaults is None else as_count(max_defaults, "max_defaults", minimum=0)
-    states, defaults = _listed_states(compiled, most, limit)
-    labels: list[Any] = state_labels(compiled, states)
-    graph: nx.DiGraph = nx.DiGraph(names=compiled.names) if joint else nx.DiGraph()
-    for label, count in zip(labels, defaults.tolist()):
-        local = dict(zip(map(state_key, compiled.names), label)) if joint else {}
-        graph.add_nodes_from([(label if joint else label[0], {**local, "defaults": count})])
-    nodes = list(graph)
-    if not joint and defaults.any():
-        graph.graph["default"] = nodes[defaults.argmax()]
-    elif isinstance(chain_or_model, Chain) and chain_or_model._default_option is False:
-        graph.graph["default"] = False
-    for (i, j), rate in joint_rates(compiled, states, time).items():
-        graph.add_edge(nodes[i], nodes[j], rate=rate)
-        if joint:
-            movers = (name for name, a, b in zip(compiled.names, labels[i], labels[j]) if a != b)
-            graph.edges[nodes[i], nodes[j]]["movers"] = tuple(movers)
+
+    is_model = isinstance(chain_or_model, Model)
+    states, defaults = _listed_states(compiled, most, limit, of_model=is_model)
+    if is_model:
+        graph = _model_graph(compiled, states, defaults, time)
+    else:
+        graph = _chain_graph(compiled, states, defaults, time)
+        if isinstance(chain_or_model, Chain) and chain_or_model._default_option is False:
+            graph.graph.setdefault("default", False)
+
     if time is not None:
-        for node, probability in zip(nodes, _probabilities(compiled, states, time)):
+        for node, probability in zip(graph, _probabilities(compiled, states, time)):
             graph.nodes[node]["probability"] = probability
     return graph
 
 
-def _listed_states(compiled: CompiledModel, most: float, limit: SizeLimit) -> tuple[Array, Array]:
+def _chain_graph(
+    compiled: CompiledModel, states: Array, defaults: Array, time: float | None
+) -> nx.DiGraph:
+    nodes = [label for (label,) in state_labels(compiled, states)]
+    graph = nx.DiGraph()
+    for node, count in zip(nodes, defaults.tolist()):
+        graph.add_node(node, defaults=count)
+    if defaults.any():
+        graph.graph["default"] = nodes[defaults.argmax()]
+
+    for (i, j), rate in joint_rates(compiled, states, time).items():
+        graph.add_edge(nodes[i], nodes[j], rate=rate)
+    return graph
+
+
+def _model_graph(
+    compiled: CompiledModel, states: Array, defaults: Array, time: float | None
+) -> nx.DiGraph:
+    nodes = state_labels(compiled, states)
+    attributes = [_attribute_of(name) for name in compiled.names]
+    graph = nx.DiGraph(names=compiled.names)
+    graph.add_nodes_from(
+        (node, {**dict(zip(attributes, node)), "defaults": count})
+        for node, count in zip(nodes, defaults.tolist())
+    )
+
+    for (i, j), rate in joint_rates(compiled, states, time).items():
+        changes = zip(compiled.names, nodes[i], nodes[j])
+        movers = tuple(name for name, before, after in changes if before != after)
+        graph.add_edge(nodes[i], nodes[j], rate=rate, movers=movers)
+    return graph
+
+
+def _listed_states(
+    compiled: CompiledModel, most: float, limit: SizeLimit, *, of_model: bool
+) -> tuple[Array, Array]:
     """The joint states with at most `most` defaults, in order, and their numbers of defaults."""
-    states, defaults = np.zeros((1, 0), dtype=np.int32), np.zeros(1, dtype=int)
-    edges = np.zeros(1, dtype=int)
+    # The states grow by one component at a time, so that too many raise before they are made.
+    states = np.zeros((1, 0), dtype=np.int32)
+    defaults = np.zeros(1, dtype=int)
+    n_edges = np.zeros(1, dtype=int)
     for component in compiled.components:
         totals = np.add.outer(component.defaults, defaults)
-        local, rest = np.nonzero(totals <= most)
+        positions, earlier = np.nonzero(totals <= most)
+
         # A default may lead out of the states that are kept, so only other transitions are sure.
-        sure = ~component.defaulting | math.isinf(most)
-        edges = edges[rest] + np.bincount(component.origin[sure], minlength=component.size)[local]
-        limit.require(len(local), 0)
-        ANY_GRAPH.require(0, edges.sum())
-        states = np.column_stack([states[rest], local]).astype(np.int32)
-        defaults = totals[local, rest]
+        origins = component.origin
+        if math.isfinite(most):
+            origins = origins[~component.defaulting]
+        n_edges = n_edges[earlier] + np.bincount(origins, minlength=component.size)[positions]
+        limit.require(nodes=len(positions), cure=state_graph_cure(limit, of_model=of_model))
+        ANY_GRAPH.require(edges=n_edges.sum(), cure=state_graph_cure(ANY_GRAPH, of_model=of_model))
+
+        states = np.column_stack([states[earlier], positions]).astype(np.int32)
+        defaults = totals[positions, earlier]
     return states, defaults
 
 
-def _probabilities(compiled: CompiledModel, states: Array, time: float) -> list[Any]:
+def _probabilities(compiled: CompiledModel, states: Array, time: float) -> list[Scalar]:
+    """The probability of each of `states` at a time: a formula if the model has symbols."""
     if compiled.parameters:
-        from markovcredit.symbolic.propagation import expectations
-
-        outputs: dict[Any, Any] = {tuple(state): {i: 1} for i, state in enumerate(states.tolist())}
+        outputs: dict[tuple[int, ...], dict[Hashable, int]] = {
+            tuple(state): {i: 1} for i, state in enumerate(states.tolist())
+        }
         return list(expectations(compiled, lambda x: outputs.get(x, {}), len(states), time, 0))
-    values = (
-        Expectation(compiled.names, TimeGrid.read(time, 0.0), "auto").solve(compiled).answer()[0]
-    )
-    return values[states @ list(compiled.strides.values())].tolist()
+
+    question = Expectation(compiled.names, TimeGrid.read(time, 0.0), "auto")
+    (distribution,) = question.solve(compiled).answer()
+    indices = states @ list(compiled.strides.values())
+    return distribution[indices].tolist()
 
 
 def from_networkx(graph: nx.DiGraph, *, rate: str = "rate") -> Chain:
@@ -181,63 +198,20 @@ def from_networkx(graph: nx.DiGraph, *, rate: str = "rate") -> Chain:
         raise InputError(f"a chain comes from a networkx DiGraph, not a {type(graph).__name__}")
     if not isinstance(rate, str):
         raise InputError(
-            f"rate= names an attribute of the edges, so it must be a string, not {rate!r}"
+            f"rate is the name of an attribute of the edges, so it must be a string, not {rate!r}"
         )
+
     transitions: dict[tuple[Hashable, Hashable], Any] = {}
     for origin, destination, data in graph.edges(data=True):
         what = f"the attribute {rate!r} of the edge from {origin!r} to {destination!r}"
         value = rates.as_rate(data.get(rate), what, signed=origin == destination)
         edge = (origin, destination)
-        if edge in transitions and any(callable(x) for x in (value, transitions[edge])):
+        if edge not in transitions:
+            transitions[edge] = value
+        elif callable(value) or callable(transitions[edge]):
             raise InputError(
                 f"{what} changes over time, so it cannot be added to a parallel edge's"
             )
-        transitions[edge] = transitions[edge] + value if edge in transitions else value
+        else:
+            transitions[edge] += value
     return Chain(transitions, list(graph), default=graph.graph.get("default"))
-
-
-def communicating_classes(chain_or_model: Chain | Model) -> list[set[Hashable]]:
-    """The groups of states that can each be reached from the others.
-
-    Parameters
-    ----------
-    chain_or_model : Chain or Model
-        The chain, or the model whose joint states are classified.
-
-    Returns
-    -------
-    list of set
-        The states of each class, in the order of their first states.
-
-    Examples
-    --------
-    >>> communicating_classes(Chain({(1, 2): 0.1, (2, 1): 0.1, (2, 3): 0.1}))
-    [{1, 2}, {3}]
-    """
-    return _classes(to_networkx(chain_or_model), nx.strongly_connected_components)
-
-
-def absorbing_classes(chain_or_model: Chain | Model) -> list[set[Hashable]]:
-    """The communicating classes that are never left.
-
-    Parameters
-    ----------
-    chain_or_model : Chain or Model
-        The chain, or the model whose joint states are classified.
-
-    Returns
-    -------
-    list of set
-        The states of each closed class, in the order of their first states.
-
-    Examples
-    --------
-    >>> absorbing_classes(Chain({(1, 2): 0.1, (2, 1): 0.1, (2, 3): 0.1}))
-    [{3}]
-    """
-    return _classes(to_networkx(chain_or_model), nx.attracting_components)
-
-
-def _classes(graph: nx.DiGraph, find: Any) -> list[set[Hashable]]:
-    order = {node: i for i, node in enumerate(graph)}
-    return sorted(find(graph), key=lambda members: min(map(order.__getitem__, members)))

@@ -13,7 +13,7 @@ from hypothesis import given
 
 import markovcredit as mc
 from markovcredit import graph
-from markovcredit.graph.drawing import _Drawing
+from markovcredit.graph.drawing import draw
 from markovcredit.graph.influence_diagram import influence_diagram
 from markovcredit.graph.state_diagram import state_diagram
 from tests.conftest import ROOT
@@ -102,7 +102,7 @@ def test_no_label_hides_another(jlt):
     diagrams = [influence_diagram(graph.influence(model)) for model in models]
     diagrams += [state_diagram(graph.to_networkx(x), named=False) for x in (jlt, NOTCHES, SYMBOLIC)]
     for diagram in diagrams:
-        boxes = [text.get_window_extent() for text in _Drawing(diagram).figure.axes[0].texts]
+        boxes = [text.get_window_extent() for text in draw(diagram).axes[0].texts]
         assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
 
 
