@@ -51,10 +51,10 @@ def test_a_heat_map_of_a_table_or_of_a_chain(ax, jlt):
 
 def test_the_loss_distribution_marks_its_quantile(ax):
     mc.plot.loss_distribution(mc.Model([mc.Pool("p", 50, 0.02)]), 5, 2, ax=ax)
-    law = stats.binom(50, -np.expm1(-0.1))
+    count = stats.binom(50, -np.expm1(-0.1))
     heights = [bar.get_height() for bar in ax.patches]
-    np.testing.assert_allclose(heights, law.pmf(range(int(law.isf(1e-5)) + 1)))
-    assert ax.lines[0].get_xdata()[0] == 2 * law.ppf(0.99)
+    np.testing.assert_allclose(heights, count.pmf(range(int(count.isf(1e-5)) + 1)))
+    assert ax.lines[0].get_xdata()[0] == 2 * count.ppf(0.99)
 
 
 def test_many_distinct_losses_are_binned(ax):

@@ -1,11 +1,13 @@
 """Term structures: default probabilities and spreads."""
 
-from __future__ import annotations
-
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+lazy from matplotlib import colormaps
+lazy from matplotlib.axes import Axes
+lazy from matplotlib.typing import ColorType
 
 from markovcredit._lib.style import COLOURS
 from markovcredit._lib.time_grid import TimeGrid
@@ -15,28 +17,33 @@ from markovcredit.analysis.single_name import default_probability
 from markovcredit.errors import InputError
 from markovcredit.model.chain import Chain, as_chain
 from markovcredit.model.model import Model, compile_chain_or_model
-from markovcredit.plot._axes import (
-    axes_or_new,
-    label,
-    legend_beside,
-    percent,
-    require_axes,
-    restrain,
-)
+from markovcredit.plot._axes import apply_style, axes_or_new, label, percent, require_axes
+from markovcredit.plot._legends import legend_beside
 from markovcredit.pricing.calibration.quotes import quoted_by, spread_of
 from markovcredit.pricing.valuation import price
+from markovcredit.rates import Rate
+from markovcredit.statespace.curve import Curve
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+type _Names = Hashable | Iterable[Hashable] | None
 
-_POINTS, _MATURITIES = 101, 20
+# Enough times for a curve to look smooth.
+_POINTS = 101
+# Each maturity is an instrument to price, so there are fewer.
+_MATURITIES = 20
+_BASIS_POINTS = 1e4
+
 _DASHES = ("-", "--", ":", "-.")
-_NAMED_CURVES = len(COLOURS) * len(_DASHES)
+# Beyond so many curves the strokes repeat, and a legend could not tell them apart.
+_DISTINCT_STROKES = len(COLOURS) * len(_DASHES)
+# Grades take their colours from viridis, short of its faint yellow.
+_LIGHTEST_SHADE = 0.88
+# With more grades than this, neighbouring shades are close, so they take turns among some dashes.
 _SOLID_GRADES = 8
+_DASHES_FOR_GRADES = 3
 
 
 def default_curves(
-    model: Model | Chain, t: float | Times, names: Any = None, *, ax: Axes | None = None
+    model: Model | Chain, t: float | Times, names: _Names = None, *, ax: Axes | None = None
 ) -> Axes:
     """Draw cumulative default probabilities (PDs) against time.
 
@@ -64,11 +71,13 @@ def default_curves(
     ['A', 'B']
     """
     require_axes(ax)
-    times = _grid(t, np.linspace(0, 1, _POINTS))
+    times = _times_to_draw(t, np.linspace(0, 1, _POINTS))
     curves = {
         name: default_probability(model, name, times) for name in _names_to_draw(model, names)
     }
-    ax = _draw_curves(ax, model, times, curves)
+
+    ax = axes_or_new(ax)
+    _draw_curves(ax, times, curves, are_grades=not isinstance(model, Model))
     ax.yaxis.set_major_formatter(percent)
     ax.set(xlabel="Years", ylabel="Default probability")
     return ax
@@ -77,9 +86,9 @@ def default_curves(
 def spread_curves(
     model: Model | Chain,
     t: float | Times,
-    names: Any = None,
+    names: _Names = None,
     *,
-    discount: Any = 0.0,
+    discount: Rate | Curve = 0.0,
     recovery: float = 0.4,
     instrument: str = "cds",
     ax: Axes | None = None,
@@ -110,63 +119,84 @@ def spread_curves(
     """
     require_axes(ax)
     recovery = as_number(recovery, "the recovery")
-    times, curves = _grid(t, np.arange(1, _MATURITIES + 1) / _MATURITIES), {}
+    maturities = _times_to_draw(t, np.arange(1, _MATURITIES + 1) / _MATURITIES)
+    curves = {}
     for name in _names_to_draw(model, names):
-        quoted = [quoted_by(instrument, name, maturity, recovery) for maturity in times]
-        spreads = map(spread_of, price(quoted, model, discount))
-        curves[name] = [1e4 * as_number(x, f"the spread of {name!r}") for x in spreads]
-    ax = _draw_curves(ax, model, times, curves)
+        instruments = [quoted_by(instrument, name, maturity, recovery) for maturity in maturities]
+        spreads = map(spread_of, price(instruments, model, discount))
+        what = f"the spread of {name!r}"
+        curves[name] = [_BASIS_POINTS * as_number(spread, what) for spread in spreads]
+
+    ax = axes_or_new(ax)
+    _draw_curves(ax, maturities, curves, are_grades=not isinstance(model, Model))
     kind = "CDS par spread" if instrument == "cds" else "Yield spread"
     ax.set(xlabel="Maturity (years)", ylabel=f"{kind} at {percent(recovery)} recovery (bp)")
     return ax
 
 
-def _grid(t: Any, shares: Array) -> Array:
+def _times_to_draw(t: float | Times, shares: Array) -> Array:
+    """Several times, in order; or these shares of one horizon."""
     times = TimeGrid.read(t, 0.0)
     return times.values[0] * shares if times.single else np.unique(times.values)
 
 
-def _names_to_draw(model: Any, names: Any) -> Sequence[Hashable]:
+def _names_to_draw(model: Model | Chain, names: _Names) -> list[Any]:
+    """The firms and pools; or, for a chain, the starting ratings, which stand in for names."""
     compiled = compile_chain_or_model(model)
     if names is not None:
         found = list(bounded(names, "names")) if is_collection(names) else [names]
     elif isinstance(model, Model):
-        found = [c.name for c in compiled.components if c.default_state is not None]
+        found = [each.name for each in compiled.components if each.default_state is not None]
     else:
         chain = as_chain(model, "the chain")
         found = [state for state in chain.states if state != chain.default]
+
     if not found:
         raise InputError("there is nothing to draw: no name can default")
     return found
 
 
-def _draw_curves(ax: Any, model: Any, times: Array, curves: dict[Any, Any]) -> Any:
-    ax, lines = axes_or_new(ax), []
-    strokes = _strokes(len(curves), len(ax.lines), ordered=not isinstance(model, Model))
+def _draw_curves(
+    ax: Axes, times: Array, curves: Mapping[Hashable, ArrayLike], *, are_grades: bool
+) -> None:
+    if are_grades and len(curves) > len(COLOURS):
+        strokes = _graded_strokes(len(curves), n_drawn=len(ax.lines))
+    else:
+        strokes = _distinct_strokes(len(curves), n_drawn=len(ax.lines))
+
+    lines = []
     for (name, values), (colour, dashes) in zip(curves.items(), strokes):
         # Coloured afterwards, so that the axes' own cycle moves on for the user's next line.
-        lines += ax.plot(times, np.asarray(values), label=label(name))
-        lines[-1].set(color=colour, linestyle=dashes)
+        (line,) = ax.plot(times, np.asarray(values), label=label(name))
+        line.set(color=colour, linestyle=dashes)
+        lines.append(line)
+
     ax.margins(x=0)
     if ax.get_yscale() == "linear":
         ax.set_ylim(bottom=0, auto=None)
-    restrain(ax)
-    if len(ax.lines) <= _NAMED_CURVES:
-        legend_beside(ax, [x for x in ax.lines if x in lines or not x.get_label().startswith("_")])
-    return ax
+    apply_style(ax)
+
+    if len(ax.lines) <= _DISTINCT_STROKES:
+        # An underscore marks a line with no label, unless it begins one of our names.
+        named = [x for x in ax.lines if x in lines or not str(x.get_label()).startswith("_")]
+        legend_beside(ax, named)
 
 
-def _strokes(count: int, drawn: int, ordered: bool) -> list[tuple[Any, str]]:
-    """A colour and a line style for each of `count` curves, on axes that hold `drawn` already."""
-    from matplotlib import colormaps
+def _distinct_strokes(count: int, n_drawn: int) -> list[tuple[ColorType, str]]:
+    """A colour and a line style for each new curve, following on from those already drawn."""
+    strokes: list[tuple[ColorType, str]] = []
+    for number in range(n_drawn, n_drawn + count):
+        dashes, colour = divmod(number % _DISTINCT_STROKES, len(COLOURS))
+        strokes.append((COLOURS[colour], _DASHES[dashes]))
+    return strokes
 
-    if ordered and count > len(COLOURS):
-        # The scale stops short of its faint yellow. Dashes tell close shades apart.
-        shades = colormaps["viridis"](np.linspace(0, 0.88, count))
-        period = 1 if count <= _SOLID_GRADES else 3
-        return [
-            (tuple(x), _DASHES[(drawn // count + i % period) % len(_DASHES)])
-            for i, x in enumerate(shades)
-        ]
-    places = (divmod(i % _NAMED_CURVES, len(COLOURS)) for i in range(drawn, drawn + count))
-    return [(COLOURS[colour], _DASHES[dashes]) for dashes, colour in places]
+
+def _graded_strokes(count: int, n_drawn: int) -> list[tuple[ColorType, str]]:
+    """Strokes whose shades follow the order of the grades. A second chain gets other dashes."""
+    shades = colormaps["viridis"](np.linspace(0, _LIGHTEST_SHADE, count))
+    period = 1 if count <= _SOLID_GRADES else _DASHES_FOR_GRADES
+    n_earlier_chains = n_drawn // count
+    return [
+        (tuple(shade), _DASHES[(n_earlier_chains + i % period) % len(_DASHES)])
+        for i, shade in enumerate(shades)
+    ]

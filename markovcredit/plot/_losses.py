@@ -1,36 +1,56 @@
 """A portfolio's loss distribution, its tail, and the contributions to its expected shortfall."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
+lazy from matplotlib.axes import Axes
 
 from markovcredit._lib.style import COLOURS, INK
+from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_count, as_level, as_number
 from markovcredit.analysis import aggregate
-from markovcredit.errors import InputError, TooLargeError
+from markovcredit.errors import InputError, TooLargeError, keyword
 from markovcredit.model.model import Model
-from markovcredit.plot._axes import (
-    axes_or_new,
-    label,
-    legend_below,
-    percent,
-    require_axes,
-    restrain,
-)
+from markovcredit.plot._axes import apply_style, axes_or_new, label, percent, require_axes
+from markovcredit.plot._legends import legend_below
 from markovcredit.portfolio.measures import PortfolioRisk
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+_BLUE = COLOURS[0]
+_VERMILION = COLOURS[1]
 
-_BARS, _TAIL_POINTS, _LABEL_LETTERS = 150, 2000, 32
+# More bars than this are too thin to tell apart.
+_MAX_BARS = 150
+# A bar fills this share of the gap to the next, so that the two do not merge.
+_BAR_SHARE = 0.85
+# But it is at least the axis over this in width, so that it can be seen.
+_THINNEST_BARS = 300
+
+# A plot shows the tail until it is this many times less likely than the VaR's.
+_TAIL_DEPTH = 100
+# A distribution is shown at least until its tail has this probability.
 _THINNEST_TAIL = 1e-5
-_BLUE, _VERMILION = COLOURS[:2]
+# One minus a much smaller probability would round to one.
+_LEAST_PROBABILITY = 1e-15
+# The eye cannot tell apart more heights than this on one axis.
+_TAIL_BANDS = 2000
+
+# A longer name would take the room of the bars.
+_MAX_LETTERS = 32
+# The names share this many points of height, in type no larger than usual.
+_POINTS_FOR_NAMES = 250
+_USUAL_TYPE = 10
+# The distance in points between a marked loss and its label.
+_LABEL_OFFSET = 4
 
 
 def loss_distribution(
-    model: Model, t: float, losses: Any = 1, *, level: float = 0.99, ax: Axes | None = None
+    model: Model,
+    t: float,
+    losses: float | Iterable[float] | Mapping[Any, object] = 1,
+    *,
+    level: float = 0.99,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the loss distribution, on a logarithmic scale, with its VaR and expected shortfall.
 
@@ -56,31 +76,50 @@ def loss_distribution(
         The axes drawn on.
     """
     require_axes(ax)
-    t, level = as_number(t, "t"), as_level(level)
+    t = as_number(t, "t")
+    level = as_level(level)
     distribution = aggregate.loss_distribution(model, t, losses)
-    at_risk, shortfall = distribution.value_at_risk(level), distribution.expected_shortfall(level)
-    thinnest = min(_THINNEST_TAIL, (1 - level) / 100)
-    amounts, mass = distribution.index.to_numpy(), distribution.to_numpy()
-    seen = amounts <= distribution.value_at_risk(1 - max(thinnest, 1e-15))
-    amounts, mass = amounts[seen], mass[seen]
-    if len(amounts) > _BARS:
-        mass, edges = np.histogram(amounts, _BARS // 2, weights=mass)
-        amounts = (edges[1:] + edges[:-1]) / 2
-    gap = np.diff(amounts).min() if len(amounts) > 1 else 1.0
+    value_at_risk = distribution.value_at_risk(level)
+    shortfall = distribution.expected_shortfall(level)
+
+    hidden_tail = min(_THINNEST_TAIL, (1 - level) / _TAIL_DEPTH)
+    largest = distribution.value_at_risk(1 - max(hidden_tail, _LEAST_PROBABILITY))
+    amounts = distribution.index.to_numpy()
+    in_view = amounts <= largest
+    amounts, mass = _binned_if_many(amounts[in_view], distribution.to_numpy()[in_view])
+
     ax = axes_or_new(ax)
-    ax.bar(amounts, mass, max(0.85 * gap, np.ptp(amounts) / 300), log=True, color=_BLUE)
-    marks = (
-        (at_risk, "value at risk", INK, "--"),
-        (shortfall, "expected shortfall", _VERMILION, "-"),
-    )
-    for loss, name, colour, line in marks:
-        text = f"{percent(level)} {name}: {loss:.4g}"
-        ax.axvline(loss, color=colour, linestyle=line, linewidth=1.2, label=text)
-    lowest = max(mass[mass > 0].min(), thinnest / 10) / 2
-    ax.set(xlabel=f"Loss by year {t:g}", ylabel="Probability", ylim=(lowest, 2 * mass.max()))
-    restrain(ax)
-    legend_below(ax, ax.get_legend_handles_labels()[0])
+    ax.bar(amounts, mass, _bar_width(amounts), log=True, color=_BLUE)
+    _mark_value_at_risk(ax, value_at_risk, f"{percent(level)} value at risk: {value_at_risk:.4g}")
+    _mark_shortfall(ax, shortfall, f"{percent(level)} expected shortfall: {shortfall:.4g}")
+
+    # The scale reaches a factor of two beyond the bars, but not down to one that is negligible.
+    lowest = max(mass[mass > 0].min(), hidden_tail / 10)
+    ax.set(xlabel=f"Loss by year {t:g}", ylabel="Probability", ylim=(lowest / 2, 2 * mass.max()))
+    apply_style(ax)
+    handles, _ = ax.get_legend_handles_labels()
+    legend_below(ax, handles)
     return ax
+
+
+def _binned_if_many(amounts: Array, mass: Array) -> tuple[Array, Array]:
+    if len(amounts) <= _MAX_BARS:
+        return amounts, mass
+    binned, edges = np.histogram(amounts, _MAX_BARS // 2, weights=mass)
+    return (edges[1:] + edges[:-1]) / 2, binned
+
+
+def _bar_width(amounts: Array) -> float:
+    gap = np.diff(amounts).min() if len(amounts) > 1 else 1.0
+    return max(_BAR_SHARE * gap, np.ptp(amounts) / _THINNEST_BARS)
+
+
+def _mark_value_at_risk(ax: Axes, loss: float, legend: str | None = None) -> None:
+    ax.axvline(loss, color=INK, linestyle="--", linewidth=1.2, label=legend)
+
+
+def _mark_shortfall(ax: Axes, loss: float, legend: str | None = None) -> None:
+    ax.axvline(loss, color=_VERMILION, linestyle="-", linewidth=1.2, label=legend)
 
 
 def loss_tail(risk: PortfolioRisk, level: float = 0.999, *, ax: Axes | None = None) -> Axes:
@@ -105,41 +144,60 @@ def loss_tail(risk: PortfolioRisk, level: float = 0.999, *, ax: Axes | None = No
     require_axes(ax)
     _require_risk(risk)
     level = as_level(level)
-    at_risk, shortfall = risk.value_at_risk(level).value, risk.expected_shortfall(level).value
-    losses, beyond = risk._engine.tail()
-    floor = (1 - level) / 100
-    end = max(np.count_nonzero(beyond >= floor), np.searchsorted(losses, shortfall)) + 1
-    losses, beyond = losses[:end], beyond[:end].clip(floor / 10)
-    # Keep the first loss in each thin band of probability, which is all that the eye can see.
-    bands = np.floor(np.log(beyond) / np.log(floor) * _TAIL_POINTS)
-    kept = np.append(True, bands[1:] != bands[:-1])
-    kept[-1] = True
+    value_at_risk = risk.value_at_risk(level).value
+    shortfall = risk.expected_shortfall(level).value
+    floor = (1 - level) / _TAIL_DEPTH
+    losses, exceedance = _visible_tail(risk, floor, shortfall)
+
     ax = axes_or_new(ax)
-    ax.step(
-        np.append(losses[0], losses[kept]), np.append(1, beyond[kept]), color=_BLUE, where="post"
-    )
+    ax.step(losses, exceedance, color=_BLUE, where="post")
     ax.axhline(1 - level, color=INK, linewidth=0.6, alpha=0.5)
     ax.set(xlabel="Loss", ylabel="Probability of a greater loss", yscale="log", ylim=(floor, 1.2))
+
     # The curve falls, so there is room for a label below it on the left, and above it on the right.
-    for name, loss, colour, line, corner, (right, up) in (
-        ("VaR", at_risk, INK, "--", 0, (-4, 4)),
-        ("ES", shortfall, _VERMILION, "-", 1, (4, -4)),
-    ):
-        ax.axvline(loss, color=colour, linestyle=line, linewidth=1.2)
-        ax.annotate(
-            f"{100 * level:.10g}% {name}\n{_amount(loss)}",
-            (loss, corner),
-            (right, up),
-            ax.get_xaxis_transform(),
-            "offset points",
-            color=colour,
-            ha="left" if corner else "right",
-            va="top" if corner else "bottom",
-        )
-    ax.xaxis.set_major_formatter(_amount)
+    _mark_value_at_risk(ax, value_at_risk)
+    _annotate(ax, value_at_risk, f"{_level_text(level)} VaR", INK, at_top_right=False)
+    _mark_shortfall(ax, shortfall)
+    _annotate(ax, shortfall, f"{_level_text(level)} ES", _VERMILION, at_top_right=True)
+
+    ax.xaxis.set_major_formatter(_amount_text)
     ax.yaxis.set_major_formatter(percent)
-    restrain(ax)
+    apply_style(ax)
     return ax
+
+
+def _visible_tail(risk: PortfolioRisk, floor: float, shortfall: float) -> tuple[Array, Array]:
+    """The corners of the curve, until it has both fallen under `floor` and passed `shortfall`."""
+    losses, exceedance = risk._engine.tail()
+    end = max(np.count_nonzero(exceedance >= floor), np.searchsorted(losses, shortfall)) + 1
+    losses = losses[:end]
+    exceedance = exceedance[:end].clip(floor / 10)  # Out of view, and with a logarithm.
+
+    # Keep the first loss in each thin band of probability, which is all that the eye can see.
+    bands = np.floor(np.log(exceedance) / np.log(floor) * _TAIL_BANDS)
+    kept = np.append(True, bands[1:] != bands[:-1])
+    kept[-1] = True
+    return np.append(losses[0], losses[kept]), np.append(1, exceedance[kept])
+
+
+def _annotate(ax: Axes, loss: float, name: str, colour: str, *, at_top_right: bool) -> None:
+    """Label the line at a loss: at its top on the right, or else at its foot on the left."""
+    if at_top_right:
+        height = 1
+        offset = (_LABEL_OFFSET, -_LABEL_OFFSET)
+    else:
+        height = 0
+        offset = (-_LABEL_OFFSET, _LABEL_OFFSET)
+    ax.annotate(
+        f"{name}\n{_amount_text(loss)}",
+        xy=(loss, height),
+        xytext=offset,
+        xycoords=ax.get_xaxis_transform(),
+        textcoords="offset points",
+        color=colour,
+        ha="left" if at_top_right else "right",
+        va="top" if at_top_right else "bottom",
+    )
 
 
 def contributions(
@@ -165,38 +223,60 @@ def contributions(
     """
     require_axes(ax)
     _require_risk(risk)
-    if (count := min(as_count(top, "top"), len(risk._names))) > _BARS:
-        raise TooLargeError(f"a chart shows at most {_BARS} names, not {count:,}; lower top=")
+    count = min(as_count(top, "top"), len(risk._names))
+    if count > _MAX_BARS:
+        raise TooLargeError(
+            f"a chart shows at most {_MAX_BARS} names, not {count:,}",
+            cure=f"lower {keyword('top')}",
+        )
+
     table = risk.contributions(level)
     shown = table.sort_values("value", ascending=False, kind="stable").iloc[:count]
-    errors = 2 * shown["standard_error"] if shown["standard_error"].any() else None
+    axis_label = f"Contribution to the {_level_text(as_level(level))} ES"
+    errors = None
+    if shown["standard_error"].any():
+        errors = 2 * shown["standard_error"]
+        axis_label += ", \N{PLUS-MINUS SIGN} 2 standard errors"
+
     ax = axes_or_new(ax)
-    ax.barh(range(count), shown["value"], 0.7, xerr=errors, color=_BLUE, ecolor=INK, capsize=2)
-    names = (
-        x if len(x) <= _LABEL_LETTERS else x[:_LABEL_LETTERS] + "..." for x in map(str, shown.index)
+    ax.barh(
+        range(count), shown["value"], height=0.7, xerr=errors, color=_BLUE, ecolor=INK, capsize=2
     )
-    ax.set_yticks(range(count), list(map(label, names)), fontsize=min(10, 250 / count))
+    names = [label(_shortened(str(name))) for name in shown.index]
+    ax.set_yticks(range(count), names, fontsize=min(_USUAL_TYPE, _POINTS_FOR_NAMES / count))
     ax.tick_params(axis="y", length=0)
-    title = f"Contribution to the {100 * as_level(level):.10g}% ES"
-    ax.set(xlabel=title + ", \N{PLUS-MINUS SIGN} 2 standard errors" * (errors is not None))
-    ax.set_ylim(count - 0.4, -0.6)
-    if count < len(table) and (total := table["value"].sum()) > 0:
-        ax.set_title(
-            f"{count} of {len(table):,} names: {shown['value'].sum() / total:.0%} of the ES",
-            fontsize="medium",
-        )
-    ax.xaxis.set_major_formatter(_amount)
-    restrain(ax, grid="x")
+    ax.set(xlabel=axis_label)
+    ax.set_ylim(bottom=count - 0.4, top=-0.6)  # Upside down, so that the largest is first.
+
+    total = table["value"].sum()
+    if count < len(table) and total > 0:
+        share = shown["value"].sum() / total
+        ax.set_title(f"{count} of {len(table):,} names: {share:.0%} of the ES", fontsize="medium")
+    ax.xaxis.set_major_formatter(_amount_text)
+    apply_style(ax, grid="x")
     return ax
 
 
-def _require_risk(risk: Any) -> None:
+def _require_risk(risk: object) -> None:
     if not isinstance(risk, PortfolioRisk):
         raise InputError(f"risk must be the result of portfolio.risk, not {type(risk).__name__}")
 
 
-def _amount(value: float, _: Any = None) -> str:
-    for size, suffix in ((1e9, "bn"), (1e6, "m"), (1e4, "k")):
-        if abs(value) >= size:
-            return f"{value / (1e3 if suffix == 'k' else size):.4g}{suffix}"
+def _shortened(name: str) -> str:
+    return name if len(name) <= _MAX_LETTERS else name[:_MAX_LETTERS] + "..."
+
+
+def _level_text(level: float) -> str:
+    """A confidence level in percent, with digits enough that it does not round to 100."""
+    return f"{100 * level:.10g}%"
+
+
+def _amount_text(value: float, _position: float | None = None) -> str:
+    """An amount of money in four digits. It also serves as a tick formatter."""
+    if abs(value) >= 1e9:
+        return f"{value / 1e9:.4g}bn"
+    if abs(value) >= 1e6:
+        return f"{value / 1e6:.4g}m"
+    if abs(value) >= 1e4:
+        return f"{value / 1e3:.4g}k"
     return f"{value:.4g}"
