@@ -9,7 +9,6 @@ Reference: Curtis, Powell and Reid (1974), On the estimation of sparse Jacobian 
 
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from typing import cast
 
 from markovcredit._lib.typing import Array
 from markovcredit.errors import InputError
@@ -40,7 +39,7 @@ def _difference[Value: (float, Array)](
     function: Callable[[float], Value], weights: Mapping[int, float], step: float
 ) -> Value:
     total = sum(weight * function(k * step) for k, weight in weights.items())
-    return cast(Value, total / step)
+    return total / step  # type: ignore[return-value]  # `sum` allows for no terms, and so for 0
 
 
 def column_groups[Column](rows_by_column: Mapping[Column, Iterable[int]]) -> list[list[Column]]:
