@@ -20,10 +20,16 @@ from numpy.typing import ArrayLike
 
 from markovcredit._lib.typing import Array
 
+# The numbers of standard errors within which an interval is expected to hold.
+_WIDTHS = (1, 2, 3)
+# Outcomes that differ by a smaller share of the largest are one outcome, rounded differently.
+_ROUNDING = 1e-12
+
 
 def score_error(variance: ArrayLike, third_moment: ArrayLike) -> Array:
     """The standard error of a sum, from the sample's estimates of that sum's moments."""
     variance = np.maximum(variance, 0.0)
+    # This is s, above: how fast the variance changes with the true value.
     slope = np.abs(third_moment) / np.where(variance > 0, variance, np.inf)
     # Only rounding could make it larger.
     slope = np.minimum(slope, np.sqrt(variance))
@@ -31,7 +37,7 @@ def score_error(variance: ArrayLike, third_moment: ArrayLike) -> Array:
 
 
 def sampling_error(replicates: Array) -> Array:
-    """The standard error of the mean over the first axis; none if there is one replicate."""
+    """The standard error of the mean over the first axis; 0 if there is one replicate."""
     count = len(replicates)
     deviations = (replicates - replicates.mean(axis=0)) / count
     squares = deviations**2 * count / max(count - 1, 1)
@@ -51,12 +57,14 @@ def quantile_error(value: float, interval: Callable[[float], tuple[float, float]
 
     Among atoms those are not in proportion, so it is the least that covers one, two and three.
     """
-    return max(abs(end - value) / width for width in (1, 2, 3) for end in interval(width))
+    return max(abs(end - value) / width for width in _WIDTHS for end in interval(width))
 
 
 def atom_error(value: float, outcomes: Array, paths: int) -> float:
-    """The least error of a quantile: an atom is sure to hold it, but for one chance in `paths`."""
+    """The least error of a quantile that lies on an atom.
+
+    However sure the sample is of that atom, the nearest other one has one chance in `paths`.
+    """
     gaps = np.abs(outcomes - value)
-    # Others are the same outcome, rounded differently.
-    gaps = gaps[gaps > 1e-12 * np.abs(outcomes).max()]
+    gaps = gaps[gaps > _ROUNDING * np.abs(outcomes).max()]
     return float(gaps.min()) / paths if len(gaps) else 0.0

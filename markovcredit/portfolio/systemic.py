@@ -23,7 +23,7 @@ from markovcredit._lib.validation import as_count, as_number, require_known
 from markovcredit.analysis.loss_table import read_losses
 from markovcredit.errors import InputError
 from markovcredit.model.model import Model, as_compiled
-from markovcredit.portfolio.systemic_paths import plan_simulated_impact
+from markovcredit.portfolio.monte_carlo.systemic import plan_simulated_impact
 from markovcredit.reduction.lumping import exchangeable_classes, interchangeable
 from markovcredit.reduction.plan import Node, planned, solve
 from markovcredit.reduction.planner import is_small, plan

@@ -9,8 +9,8 @@ from scipy.linalg import expm
 
 import markovcredit as mc
 from markovcredit import conditional, pricing
-from markovcredit.simulation import runner
-from markovcredit.simulation.grouped import tables as class_tables
+from markovcredit.simulation import costs
+from markovcredit.simulation.grouped import tables as grouped_tables
 from tests.support import reference
 
 T = 3.0
@@ -122,9 +122,9 @@ def driven():
     )
 
 
-@pytest.mark.parametrize("by_class", [False, True])
-def test_simulation(by_class, monkeypatch):
-    monkeypatch.setattr(runner, "_suits_classes", lambda _: by_class)
+@pytest.mark.parametrize("is_grouped", [False, True])
+def test_simulation(is_grouped, monkeypatch):
+    monkeypatch.setattr(costs, "grouped_is_quicker", lambda _: is_grouped)
     defaulted = np.isfinite(mc.simulate(driven(), T, 40_000, seed=0).default_times)
     shares = np.bincount(defaulted[list(LOSSES)] @ list(LOSSES.values())) / len(defaulted)
     exact = np.asarray(loss(driven(), LOSSES))
@@ -133,7 +133,8 @@ def test_simulation(by_class, monkeypatch):
 
 @pytest.mark.parametrize("method", ["exact", "conditional", "simulation"])
 def test_portfolio_risk(method, monkeypatch):
-    monkeypatch.setattr(class_tables, "_HIDING_COST", (0, 0))
+    monkeypatch.setattr(grouped_tables, "_INTEGRATION_COST_PER_PATH", 0)
+    monkeypatch.setattr(grouped_tables, "_INTEGRATION_COST_PER_DEFAULT", 0)
     mass = loss(driven(), LOSSES)
     tail = np.diff(np.append(0, mass.cumsum()).clip(0.5)) / 0.5
     risk = mc.portfolio.risk(driven(), T, LOSSES, method=method)

@@ -9,7 +9,7 @@ import pytest
 
 import markovcredit as mc
 from markovcredit.portfolio.fourier import engine as conditional
-from tests.portfolio.test_hidden_kinds import LINKS, always_hidden, rated_book  # noqa: F401
+from tests.portfolio.test_integrated_migrations import LINKS, always_integrated, rated_book  # noqa: F401
 from tests.portfolio.test_simulation import assert_covers, both
 from tests.support import rare_events
 
@@ -65,15 +65,15 @@ def test_other_rare_causes(cause):
 
 
 @pytest.mark.parametrize("links", ["multiply", "shock", "fast bust"])
-@pytest.mark.usefixtures("always_hidden")
-def test_weights_undo_forcing_among_hidden_grades(links, monkeypatch):
+@pytest.mark.usefixtures("always_integrated")
+def test_weights_undo_forcing_among_integrated_migrations(links, monkeypatch):
     shares = {1: 0.2, 2: 0.2, 3: 0.2}
     monkeypatch.setattr("markovcredit.portfolio.monte_carlo.engine.FORCED_SHARES", shares)
     monkeypatch.setattr("markovcredit.portfolio.monte_carlo.engine._PILOT_FORCING", 1)
     model, losses = rated_book(3, LINKS[links])
     model = model.starting_at({"a": {"g0": 0.9, "g1": 0.1}, "E": {"up": 0.99, "down": 0.01}})
     found, exact = both(model, 1, losses, paths=60_000)
-    assert len(found._engine._source.tables.hidden)
+    assert len(found._engine.loss_paths.source.tables.integrated)
     assert_sharp(found.expected_loss, exact.expected_loss, 0.02)
 
 
@@ -81,9 +81,9 @@ def test_the_likelihood_ratios_of_forcing_are_sums_over_subsets():
     rates = np.array([0.3, 1e-4, 2.0])
     model = mc.Model([mc.Firm(i, x) for i, x in enumerate(rates)])
     engine = mc.portfolio.risk(model, 2, 1.0, method="simulation", paths=500)._engine
-    (chunk,) = (x for x in engine._chunks if x.forced == 2)
-    outcome = engine._source.call(lambda x: x, chunk)(None)
-    ratios = outcome.drawn.forcing.ratios
+    (chunk,) = (x for x in engine.chunks if x.forced == 2)
+    outcome = engine.loss_paths.task(lambda x: x, chunk)(None)
+    ratios = outcome.drawn.proposal.forcing.ratios
     possible = np.flatnonzero(np.isfinite(ratios[:, 0]))
     assert 0 < len(possible) < chunk.paths
     for path in possible:

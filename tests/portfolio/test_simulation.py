@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import markovcredit as mc
-from tests.simulation.test_classes import grouped_model
+from tests.simulation.test_grouped import grouped_model
 from tests.support import cases, reference
 
 

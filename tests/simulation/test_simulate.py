@@ -11,19 +11,20 @@ from scipy import stats
 
 import markovcredit as mc
 from markovcredit._lib import progress
-from markovcredit.simulation import runner
-from markovcredit.simulation.next_reaction.tables import kernel_tables
-from markovcredit.simulation.runner import paths_from
+from markovcredit.simulation import costs
+from markovcredit.simulation.next_reaction.draw import draw_paths
+from markovcredit.simulation.next_reaction.tables import next_reaction_tables
+from markovcredit.simulation.source import PathSource
 from markovcredit.statespace.paths import Starts
 from tests.support import reference
 
 
-@pytest.fixture(params=["clocks", "classes"])
+@pytest.fixture(params=["next reaction", "grouped"])
 def either_kernel(request, monkeypatch):
-    monkeypatch.setattr(runner, "_suits_classes", lambda _: request.param == "classes")
+    monkeypatch.setattr(costs, "grouped_is_quicker", lambda _: request.param == "grouped")
 
 
-def assert_same_law(paths, model, distribution, t):
+def assert_same_distribution(paths, model, distribution, t):
     number = {tuple(state.values()): i for i, state in enumerate(reference.joint_states(model))}
     seen = np.zeros(len(distribution))
     for state, count in paths.states(t).value_counts().items():
@@ -41,7 +42,9 @@ def assert_same_law(paths, model, distribution, t):
 def test_paths_have_the_reference_distribution(method, seed):
     model = reference.random_model(seed)
     paths = mc.simulate(model, 4, 20_000, seed=seed, method=method, start=0.5)
-    assert_same_law(paths, model, reference.start(model) @ reference.transition(model, 3, 0.5), 3)
+    assert_same_distribution(
+        paths, model, reference.start(model) @ reference.transition(model, 3, 0.5), 3
+    )
 
 
 def test_functions_of_time_in_every_place(either_kernel):
@@ -59,7 +62,7 @@ def test_functions_of_time_in_every_place(either_kernel):
             mc.Shock(["A", "P"], lambda t: 0.1 * t**2),
         ]
     ).starting_at({"A": {1: 0.6, 2: 0.4}})
-    assert_same_law(
+    assert_same_distribution(
         mc.simulate(model, 2, 200_000, seed=0), model, mc.distribution(model, 2).values, 2
     )
 
@@ -67,7 +70,7 @@ def test_functions_of_time_in_every_place(either_kernel):
 def test_a_zero_multiplier_that_comes_and_goes(either_kernel):
     switch = mc.Factor("s", mc.Chain({("on", "off"): 2, ("off", "on"): 3}), "off")
     model = mc.Model([switch, mc.Firm("A", 1), mc.Contagion("s", "A", multiply=0, when="off")])
-    assert_same_law(
+    assert_same_distribution(
         mc.simulate(model, 1, 50_000, seed=0),
         model,
         reference.start(model) @ reference.transition(model, 1),
@@ -78,8 +81,8 @@ def test_a_zero_multiplier_that_comes_and_goes(either_kernel):
 def test_liangs_two_firm_default_times_from_the_same_exponentials(looping):
     rng = np.random.default_rng(0)
     E = rng.standard_exponential((500, 2))
-    tables = kernel_tables(looping._compiled, 0.0, 1e5)
-    paths, _ = paths_from(tables, Starts.of(np.zeros((500, 2), np.int32)), E, rng, False, 10**6)
+    tables = next_reaction_tables(looping._compiled, 0.0, 1e5)
+    paths, _ = draw_paths(tables, Starts.of(np.zeros((500, 2), np.int32)), E, rng, 10**6)
     found = np.empty((500, 2))
     found[paths.path, paths.component] = paths.time
     first, second = E[:, 0] / 0.02, E[:, 1] / 0.03
@@ -192,20 +195,20 @@ def test_a_rate_with_no_integral_raises():
 
 
 def test_an_interruption_does_not_wait_for_running_chunks(looping, monkeypatch):
-    started, release, ended, real = Event(), Event(), Event(), runner._run_chunk
+    started, release, ended, real = Event(), Event(), Event(), PathSource.draw
 
-    def slow(*arguments):
-        if arguments[2].spawn_key[1]:
+    def slow(source, chunk, stop):
+        if chunk.key[1]:
             started.set()
             release.wait(20)
             ended.set()
-        return real(*arguments)
+        return real(source, chunk, stop)
 
     def interrupt(*_):
         started.wait(20)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(runner, "_run_chunk", slow)
+    monkeypatch.setattr(PathSource, "draw", slow)
     monkeypatch.setattr(progress.Progress, "update", interrupt)
     with pytest.raises(KeyboardInterrupt):
         mc.simulate(looping, 5, 100_000, seed=1)

@@ -28,6 +28,10 @@ from markovcredit.statespace.observables import round_totals
 _WIDTH = 3.0
 # With fewer paths of equal weight in the tail, that interval would reach a probability of 0.
 _FEWEST_IN_TAIL = _WIDTH**2
+# A probability that passes the tail's by this share, through rounding, is still within it.
+_MASS_ROUNDING = 1e-12
+# Sums of the same losses in another order may differ by this share of the largest outcome.
+_LOSS_ROUNDING = 1e-13
 
 
 class Tail(NamedTuple):
@@ -41,14 +45,24 @@ class Tail(NamedTuple):
 
     def holds(self, losses: Array) -> Array:
         """How much of each outcome is in it."""
-        beyond = losses > self.at_risk + self.rounding
-        return np.where(beyond, 1.0, self.share * (losses >= self.at_risk - self.rounding))
+        is_beyond = losses > self.at_risk + self.rounding
+        is_reached = losses >= self.at_risk - self.rounding
+        return np.where(is_beyond, 1.0, np.where(is_reached, self.share, 0.0))
 
 
 class WeightedLosses:
     """A loss and a weight for each path, in strata of the given sizes.
 
-    No loss can be under `least` or over `worst`.
+    No loss can be under `least` or over `worst`. Released pickles hold the attributes by name.
+
+    Attributes
+    ----------
+    losses, weights : ndarray, shape (paths,)
+        The sample.
+    outcomes : ndarray, shape (outcomes,)
+        The distinct losses of the paths that the model can take, in increasing order.
+    beyond : ndarray, shape (outcomes,)
+        The probability that each is exceeded.
     """
 
     _least = 0.0  # which the pickles of 0.1.0 lack
@@ -56,15 +70,19 @@ class WeightedLosses:
     def __init__(
         self, losses: Array, weights: Array, strata: Array, *, least: float, worst: float
     ) -> None:
-        self.losses, self.weights = round_totals(losses), weights
+        self.losses = round_totals(losses)
+        self.weights = weights
         self._cuts = offsets_of(strata)[1:-1]
-        self._least, self._worst = least, worst
+        self._least = least
+        self._worst = worst
         self._rounding = float(np.abs(self.losses - losses).max())
 
         possible = weights > 0
         self.outcomes, which = np.unique(self.losses[possible], return_inverse=True)
         self._mass = np.bincount(which, weights[possible]) / len(losses)
         self.beyond = exceedance(self._mass).clip(max=1.0)
+
+        # The half-width of the interval for each of those probabilities.
         squares = exceedance(np.bincount(which, weights[possible] ** 2)) / len(losses)
         self._margin = _WIDTH * np.sqrt((squares - self.beyond**2).clip(0) / (len(losses) - 1))
 
@@ -93,10 +111,15 @@ class WeightedLosses:
 
     def tail(self, mass: float) -> Tail:
         """The worst outcomes, with this probability."""
-        at = np.argmax(self.beyond <= mass * (1 + 1e-12))
+        at = np.argmax(self.beyond <= mass * (1 + _MASS_ROUNDING))
         share = (mass - self.beyond[at]) / self._mass[at] if self._mass[at] else 0.0
-        rounding = self._rounding + 1e-13 * np.abs(self.outcomes).max()
-        return Tail(float(self.outcomes[at]), float(share), mass, float(rounding))
+        rounding = self._rounding + _LOSS_ROUNDING * np.abs(self.outcomes).max()
+        return Tail(
+            at_risk=float(self.outcomes[at]),
+            share=float(share),
+            mass=mass,
+            rounding=float(rounding),
+        )
 
     def shares(self, tail: Tail) -> Array:
         """Each path's share of a tail. They add up to one."""
@@ -106,17 +129,22 @@ class WeightedLosses:
         """The quantile."""
         tail = self.tail(1 - level)
         error = quantile_error(tail.at_risk, partial(self._interval, tail.mass))
-        return Estimate(tail.at_risk, max(error, self._unseen(tail), self._atom_error(tail)))
+        return Estimate(tail.at_risk, max(error, self._unseen_error(tail), self._atom_error(tail)))
 
     def expected_shortfall(self, level: float) -> Estimate:
         """The mean beyond the quantile."""
         tail = self.tail(1 - level)
         value, error = self._shortfall(tail.at_risk, tail.mass)
         # If the true VaR is a lower atom, the error in it is not of second order.
-        lower, lower_error = self._shortfall(self._interval(tail.mass, _WIDTH)[0], tail.mass)
+        least_at_risk, _ = self._interval(tail.mass, _WIDTH)
+        lower, lower_error = self._shortfall(least_at_risk, tail.mass)
         if lower - _WIDTH * lower_error < value - _WIDTH * error:
             error = lower_error + (value - lower) / _WIDTH
-        return Estimate(value, max(error, self._unseen(tail)) or self._atom_error(tail))
+
+        error = max(error, self._unseen_error(tail))
+        if error == 0:
+            error = self._atom_error(tail)
+        return Estimate(value, error)
 
     def _shortfall(self, at_risk: float, mass: float) -> Estimate:
         """The ES, if this is the VaR."""
@@ -127,7 +155,9 @@ class WeightedLosses:
         """The least and the greatest VaR, if the tail is within `width` errors of its estimate."""
         margin = self._margin * width / _WIDTH
         low = np.argmax(self.beyond - margin <= mass)
-        high = np.flatnonzero(np.append(True, (self.beyond + margin)[:-1] > mass))[-1]
+        # An outcome may be the VaR if the one before it may be exceeded too often.
+        is_possible = np.append(True, (self.beyond + margin)[:-1] > mass)
+        high = np.flatnonzero(is_possible)[-1]
         return float(self.outcomes[low]), float(self.outcomes[high])
 
     def shortage(self, level: float) -> float:
@@ -140,10 +170,11 @@ class WeightedLosses:
         whole = (shares * self.weights).sum() / (tail.mass * len(shares))
         return float(max(whole, _FEWEST_IN_TAIL * (shares**2).sum()))
 
-    def _unseen(self, tail: Tail) -> float:
+    def _unseen_error(self, tail: Tail) -> float:
         """The least error of a figure of the tail, for the losses that no path has met."""
         shares = self.shares(tail)
         if _FEWEST_IN_TAIL * (shares**2).sum() > 1:
+            # The tail has too few paths' worth of weight to rule out any loss.
             unseen_share = 1 / _WIDTH
         elif (self.weights[self.losses > tail.at_risk] > 0).sum() < _FEWEST_IN_TAIL:
             # One more of the tail's paths could have gone beyond it.

@@ -9,7 +9,7 @@ over that under the model is
 
 where e_k is the elementary symmetric polynomial: the sum over every choice of which k were forced.
 A starting state of probability p that is forced, as one of s possible ones, has x = q / (s p).
-Under a tilt, each r is the tilted rate.
+Under importance multipliers, each r is the multiplied rate.
 
 So how often an outcome is drawn depends on how many rare transitions it needs, not on how rare they
 are, nor on how contagion has changed their rates. A path whose forced transition is impossible has
@@ -27,9 +27,8 @@ import numpy as np
 from scipy import sparse
 
 from markovcredit._lib.typing import Array, Name
-from markovcredit.simulation.chunks import StartSampler
-from markovcredit.simulation.grouped.draw import Forcing
-from markovcredit.simulation.grouped.layout import ClassTables
+from markovcredit.simulation.starts import StartSampler
+from markovcredit.simulation.weighted_paths import Forcing
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.effects import Group
 from markovcredit.statespace.paths import Starts
@@ -49,88 +48,108 @@ class ForcingSampler:
 
     starts: StartSampler
     horizon: float
-    can_move: Array
-    """By name."""
+    can_jump: Array
+    """(names,) Whether some transition leaves a state in which it can start."""
     reads: sparse.csr_array
-    """From each name to the names and groups that it reads; then from groups to their members."""
+    """(names + groups, names + groups) From each name to the names and groups that its rates
+    depend on; then from each group to its members."""
     importance: Array
-    """By name: what the probability of being forced is in proportion to."""
+    """(names,) What the probability of being forced is in proportion to."""
 
     @classmethod
     def of(
-        cls, compiled: CompiledModel, tables: ClassTables, starts: StartSampler, spans: Array
+        cls, compiled: CompiledModel, starts: StartSampler, horizon: float, spans: Array
     ) -> ForcingSampler | None:
-        """That for components whose losses range over `spans`; None if nothing is random."""
-        horizon = float(tables.dates[-1])
-        can_move = _can_move(tables, starts) & (horizon > 0)
-        if not (can_move.any() or starts.uncertain):
+        """The sampler for components whose losses range over `spans`; None if nothing is random."""
+        can_jump = _can_jump(compiled, starts) & (horizon > 0)
+        if not (can_jump.any() or starts.uncertain):
             return None
         reads = _reads(compiled)
-        return cls(starts, horizon, can_move, reads, _importance(compiled, reads, spans))
+        return cls(
+            starts=starts,
+            horizon=horizon,
+            can_jump=can_jump,
+            reads=reads,
+            importance=_importance(compiled, reads, spans),
+        )
 
     def aimed_at(self, names: Array, migrating: Array) -> ForcingSampler:
-        """With half the probability on what sets some names' intensities.
+        """The same, with half the probability on what sets some names' intensities.
 
         That is the names that they read, and so on; and those of them that are `migrating`.
         """
         # A random walk from them, along what each reads.
         steps = sparse.diags_array(1 / self.reads.sum(axis=1).clip(1)) @ self.reads
-        at, visits = np.zeros((2, self.reads.shape[0]))
-        at[names] = visits[migrating] = 1.0
+        walkers = np.zeros(self.reads.shape[0])
+        walkers[names] = 1.0
+        visits = np.zeros(self.reads.shape[0])
+        visits[migrating] = 1.0
         for _ in range(_STEPS):
-            at = steps.T @ at
-            visits += at
+            walkers = steps.T @ walkers
+            visits += walkers
+
         aim = visits[: len(self.importance)]
         return replace(self, importance=_shares(self.importance) + _shares(aim))
 
     @cached_property
     def _probabilities(self) -> Array:
-        """That it is a transition of each name; then, the start of each of ``starts.uncertain``."""
+        """That a forced transition falls on each name; then, on each of ``starts.uncertain``."""
         by_start = [self.importance[columns].sum() for columns, _ in self.starts.uncertain]
-        return _shares(np.append(self.importance * self.can_move, by_start))
+        return _shares(np.append(np.where(self.can_jump, self.importance, 0.0), by_start))
 
-    def draw(self, rng: np.random.Generator, starts: Starts, forced: int, features: int) -> Forcing:
+    def draw(
+        self, rng: np.random.Generator, starts: Starts, forced: int, transition_groups: int
+    ) -> Forcing:
         """So many forced transitions for each path. The starts that are forced change in place."""
         shape = len(starts.drawn), forced
         probabilities = self._probabilities
         names = len(self.importance)
         chosen = _stratified_choices(rng, probabilities, shape)
-        groups = chosen - names
+        # Negative where the choice is a name.
+        forced_starts = chosen - names
 
-        times = np.where(groups < 0, self.horizon * rng.random(shape), np.inf)
+        times = np.where(forced_starts < 0, self.horizon * rng.random(shape), np.inf)
         order = np.argsort(times, axis=1)
-        ratios = self._force_starts(rng, starts, groups)
-        by_feature = np.zeros((len(ratios), features + 1))
-        by_feature[:, -1] = ratios[:, 1]
+        ratios = self._force_starts(rng, starts, forced_starts)
+        # No multiplier changes the probability of a start.
+        by_group = np.zeros((len(ratios), transition_groups + 1))
+        by_group[:, -1] = ratios[:, 1]
         return Forcing(
             densities=probabilities[:names] / (self.horizon or 1.0),
             times=np.take_along_axis(times, order, axis=1),
             names=np.take_along_axis(chosen, order, axis=1).astype(np.uint32),
             ratios=ratios,
-            by_feature=by_feature,
+            by_group=by_group,
         )
 
-    def _force_starts(self, rng: np.random.Generator, starts: Starts, groups: Array) -> Array:
-        """Draw anew the starts of each path's `groups`; and give the ratios that starts bring."""
-        ratios = np.zeros((len(groups), 1 + max(FORCED_SHARES)))
+    def _force_starts(
+        self, rng: np.random.Generator, starts: Starts, forced_starts: Array
+    ) -> Array:
+        """Draw anew the starts that are forced, and return the ratios that all the starts bring.
+
+        `forced_starts` has, by path and forced transition, a place in ``self.starts.uncertain``.
+        """
+        ratios = np.zeros((len(forced_starts), 1 + max(FORCED_SHARES)))
         ratios[:, 0] = 1.0
         numbers = np.arange(1, ratios.shape[1])
-        is_void = np.zeros(len(groups), bool)
-        by_start, done = self._probabilities[len(self.importance) :], 0
-        for group, (columns, probabilities) in enumerate(self.starts.uncertain):
-            drawn = starts.drawn[:, done : done + len(columns)]
-            done += len(columns)
-            times_forced = (groups == group).sum(axis=1)
-            is_void |= times_forced > 1
+        is_impossible = np.zeros(len(forced_starts), bool)
+        by_start = self._probabilities[len(self.importance) :]
+
+        first = 0
+        for start, (columns, probabilities) in enumerate(self.starts.uncertain):
+            drawn = starts.drawn[:, first : first + len(columns)]
+            first += len(columns)
+            times_forced = (forced_starts == start).sum(axis=1)
+            is_impossible |= times_forced > 1
             possible = np.argwhere(probabilities)
             paths = np.flatnonzero(times_forced)
             drawn[paths] = possible[rng.integers(len(possible), size=len(paths))]
 
             probability = probabilities[tuple(drawn.T)].clip(_RAREST_START)
-            ratio = by_start[group] / (len(possible) * probability)
+            ratio = by_start[start] / (len(possible) * probability)
             with np.errstate(over="ignore"):
                 ratios[:, 1:] += numbers * ratio[:, None] * ratios[:, :-1]
-        ratios[is_void] = np.inf
+        ratios[is_impossible] = np.inf
         return ratios
 
 
@@ -162,9 +181,9 @@ def _reads(compiled: CompiledModel) -> sparse.csr_array:
     groups = dict.fromkeys(x for parents in read for x in parents if isinstance(x, Group))
     first_group = len(number) + len(compiled.shocks)
     edges = [
-        (number[name], shock)
-        for shock, struck in enumerate(compiled.shocks, len(number))
-        for name in struck.members
+        (number[name], i)
+        for i, shock in enumerate(compiled.shocks, len(number))
+        for name in shock.members
     ]
     number |= {group: i for i, group in enumerate(groups, first_group)}
     edges += [(i, number[x]) for i, parents in enumerate(read) for x in parents]
@@ -190,16 +209,20 @@ def _importance(compiled: CompiledModel, reads: sparse.csr_array, spans: Array) 
     direct = reads[:names].T @ at_stake
     reach = (direct + reads[names:].T @ direct[names:])[:names]
 
-    parts = np.ones(names), spans / obligors.clip(1), reach * is_obligor, reach * ~is_obligor
+    parts = (
+        np.ones(names),
+        spans / obligors.clip(1),
+        np.where(is_obligor, reach, 0.0),
+        np.where(is_obligor, 0.0, reach),
+    )
     return np.asarray(sum(map(_shares, parts)))
 
 
-def _can_move(tables: ClassTables, starts: StartSampler) -> Array:
+def _can_jump(compiled: CompiledModel, starts: StartSampler) -> Array:
     """By name: whether some transition leaves a state in which it can start."""
-    opening = tables.opening
-    kinds = opening.kinds[opening.classes["kind"][opening.names["first_class"]]]
-    leaving = kinds["leaving_at"] + opening.names["state"]
-    found = tables.integers[leaving + 1] > tables.integers[leaving]
-    for columns, _ in starts.uncertain:
-        found[columns] = kinds["move_end"][columns] > kinds["move"][columns]
-    return np.asarray(found)
+    components = compiled.components
+    can_jump = [state in x.origin for x, state in zip(components, starts.row.tolist())]
+    for column in starts.drawn_columns:
+        can_jump[column] = len(components[column].origin) > 0
+    # A shock is always yet to come.
+    return np.array(can_jump + [True] * len(compiled.shocks))

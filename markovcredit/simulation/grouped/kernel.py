@@ -1,392 +1,378 @@
 """The simulator whose cost follows events. Importing this module loads numba.
 
-It waits an exponential time at the total rate, and draws a class, a member and a transition, each
-in proportion to its rate (Gillespie, 1977, "Exact stochastic simulation of coupled chemical
-reactions"). Where only a bound on a rate is held, the ring counts with probability rate / bound.
-After a path its moves are undone, and the kinds that it touched restored, so that nothing is done
-for a name that stays where it is. Hidden kinds ring by clocks of their own.
+It waits an exponential time at the total rate, and draws a state bucket, a member and a transition,
+each in proportion to its rate (Gillespie, 1977, "Exact stochastic simulation of coupled chemical
+reactions"). That is a *candidate event*. Where only a bound on the rate is held, the candidate is
+accepted with probability rate / bound. A rate group whose migrations are integrated draws the times
+of its own candidates.
 
-``work.at[0]`` counts the `moved` entries of ``work.undo``, the `shown` ones of ``work.events`` and
-the `touched` and `unsettled` kinds. The other indices are described in class_layout.py and
-class_rates.py.
+layout.py describes the arrays.
 """
-
-from typing import Any
 
 import numpy as np
 
 from markovcredit._lib.jit import inlined, jit
 from markovcredit._lib.typing import Array
-from markovcredit.simulation.grouped import migrations as hidden
-from markovcredit.simulation.grouped.forced_transitions import (
-    count_exits,
-    drawn_exit,
+from markovcredit.simulation.conventions import (
+    ABSOLUTE_ROUNDING,
+    DONE,
+    FULL,
+    RELATIVE_ROUNDING,
+    UNBOUNDED,
+    Index,
+)
+from markovcredit.simulation.forced_transitions import (
+    NO_GROUP,
     exit_probability,
-    forced_time,
-    tilted_feature,
+    mark_impossible,
+    next_forced_time,
     update_ratios,
-    void_path,
 )
-from markovcredit.simulation.grouped.layout import ClassTables
-from markovcredit.simulation.grouped.rates import (
-    cover,
-    find_leaf,
-    refresh,
-    set_leaf,
-    spread,
-    touch,
-    true_rate,
-    unsettle,
+from markovcredit.simulation.grouped import migrations
+from markovcredit.simulation.grouped.bucket_tree import find_leaf, total_bound, tree_version
+from markovcredit.simulation.grouped.interventions import (
+    apply_conditional_default,
+    count_exits,
+    force_transition,
+    transition_group_of,
 )
-from markovcredit.simulation.next_reaction.kernel import DONE, FULL, UNBOUNDED
+from markovcredit.simulation.grouped.layout import Bucket, GroupedTables, PathState, Workspace
+from markovcredit.simulation.grouped.rates import mark_for_redraw, refresh, true_rate
+from markovcredit.simulation.grouped.transitions import (
+    copy_range,
+    hit_shock_members,
+    impose_state,
+    make_transition,
+    restore,
+)
+from markovcredit.simulation.weighted_paths import ConditionalDefault
+from markovcredit.statespace.paths import Starts
 
-# The ring of a hidden kind takes as long as so many others.
-_HIDDEN_RING = 4
+# A candidate event of a group with integrated migrations takes as long as so many others.
+_INTEGRATED_CANDIDATE_COST = 4
 
 
 @inlined
-def _move(
-    tables: ClassTables, work: Any, name: Any, held: Any, slot: Any, entered: Any, forced: bool
-) -> None:
-    """Take a name from its slot in the class `held` to another state."""
-    state, at = work.state, work.at[0]
-    one, group = state.names[name], state.classes[held]
-    row = state.rows[group.row]
-    left = row.state
-    undo, event = work.undo[at.moved], work.events[at.shown]
-    undo.name, undo.state, undo.slot = name, left, slot
-    event.path, event.time, event.name = at.path, at.now, name
-    event.left, event.entered, event.forced = left, entered, forced
-    at.moved += 1
-    at.shown += tables.integers[one.shown_at + left] != tables.integers[one.shown_at + entered]
-    one.state = entered
-    if state.kinds[group.kind].single:
-        row.state = entered
-        refresh(tables, work, np.int64(group.kind), np.bool_(False))
-    else:
-        touch(work, group.kind)
-        joining = np.uint32(held + entered - left)
-        target, remaining = state.classes[joining], at.horizon - at.now
-        group.count -= 1
-        last = state.members[group.member_at + group.count]
-        state.members[slot], state.names[last].slot = last, slot
-        one.slot = target.member_at + target.count
-        state.members[one.slot] = name
-        target.count += 1
-        work.hazards[group.feature] += (target.other - group.other) * remaining
-        work.hazards[group.feature + 1] += (target.adverse - group.adverse) * remaining
-        cover(work.tree, group, held)
-        cover(work.tree, target, joining)
-    before, after = tables.integers[one.effect_at + left], tables.integers[one.effect_at + entered]
-    if before != after:
-        spread(tables, work, np.uint32(name), before, after)
-
-
-@inlined
-def _class_of(state: Any, one: Any) -> Any:
-    single = state.kinds[state.classes[one.first_class].kind].single
-    return np.uint32(one.first_class + (0 if single else one.state))
+def _event_limit(tables: GroupedTables, work: Workspace) -> int:
+    """The length of the lists under which a shock, its members and a conditional default fit."""
+    return len(work.undo) - len(tables.shock_members) - 2
 
 
 @jit
-def _put(tables: ClassTables, work: Any, name: Any, entered: Any, forced: bool) -> None:
-    """Put a name in a state, whatever its rates. Unless `forced`, that counts as its own doing."""
-    one = work.state.names[name]
-    if one.state != entered:
-        held = _class_of(work.state, one)
-        number = work.state.classes[held].kind
-        if work.state.kinds[number].hidden:
-            work.state.kinds[number].outdated = 1
-            unsettle(work, number)
-        _move(tables, work, name, held, one.slot, entered, forced)
-
-
-@inlined
-def _force(tables: ClassTables, work: Any, name: Any, entered: Any) -> None:
-    _put(tables, work, name, entered, np.bool_(True))
-
-
-@inlined
-def _strike(tables: ClassTables, work: Any, name: Any) -> None:
-    """If the name that has moved is a shock, let it strike its members."""
-    for j in range(tables.struck_at[name], tables.struck_at[name + 1]):
-        hit = tables.struck[j]
-        after = tables.integers[tables.after_shock_at[j] + work.state.names[hit].state]
-        _force(tables, work, hit, after)
-
-
-@inlined
-def _room(tables: ClassTables, work: Any) -> Any:
-    """The number of moves short of which there is room for a shock, and then for a probe."""
-    return len(work.undo) - len(tables.struck) - 2
-
-
-@jit
-def _reveal(tables: ClassTables, work: Any, number: Any, rng: Any) -> bool:
-    """Draw the grades of a hidden kind's survivors, if there is room, and follow them from now."""
+def _sample_grades(
+    tables: GroupedTables, work: Workspace, group_number: Index, rng: np.random.Generator
+) -> bool:
+    """Stop integrating a group's migrations, and draw its grades. Return whether there was room."""
     state = work.state
-    kind = state.kinds[number]
-    hidden.unhide(work, kind)
-    hidden.hand_over_factors(tables, work, kind)
-    refresh(tables, work, np.int64(number), np.bool_(False))
-    for c in range(kind.first_class, kind.class_end):
-        state.classes[c].unbooked = state.classes[c].count
-    for c in range(kind.first_class, kind.class_end):
-        group = state.classes[c]
-        start = np.uint32(group.row - kind.row)
-        if work.at[0].moved + group.unbooked >= len(work.undo):
+    cursor = work.cursor[0]
+    group = state.groups[group_number]
+    migrations.stop_integrating(work, group)
+    migrations.apply_link_factors(tables, work, group)
+    refresh(tables, work, np.int64(group_number), np.bool_(False))
+
+    # Names arrive in a bucket as others are drawn, so `pending` keeps how many it had at first.
+    for b in range(group.first_bucket, group.bucket_end):
+        state.buckets[b].pending = state.buckets[b].count
+    for b in range(group.first_bucket, group.bucket_end):
+        bucket = state.buckets[b]
+        if cursor.undo_count + bucket.pending >= len(work.undo):
             return False
+        start = migrations.starting_grade(group, bucket)
+        has_defaulted = start == group.size - 1
+        if has_defaulted:
+            continue
+
         # From the last, so that a slot which is given up goes to a name that is done.
-        for k in range(np.int64(group.unbooked) - 1 if start < kind.size - 1 else -1, -1, -1):
-            grade = hidden.drawn_grade(work, kind, start, rng.random())
-            _force(tables, work, state.members[group.member_at + k], grade)
-    return work.at[0].moved + len(tables.struck) + 2 < len(work.undo)
+        for k in range(np.int64(bucket.pending) - 1, -1, -1):
+            grade = migrations.sample_grade(work, group, start, rng.random())
+            impose_state(tables, work, state.members[bucket.member_at + k], grade)
+    return cursor.undo_count < _event_limit(tables, work)
 
 
 @inlined
-def _ring_hidden(tables: ClassTables, work: Any, rng: Any) -> None:
-    """Let the hidden kind that is due ring, at which one of its names may default."""
-    state, number = work.state, np.uint32(tables.hidden[hidden.first_due(work.due)])
-    kind = state.kinds[number]
-    held, slot = hidden.defaulter(work, kind, rng.random())
-    unsettle(work, number)
-    work.at[0].rings += _HIDDEN_RING - 1
-    if held >= 0:
-        group, name, default = state.classes[held], state.members[slot], np.uint32(kind.size - 1)
-        rate = hidden.intensity(work, kind, np.uint32(group.row - kind.row))
-        update_ratios(work, name, np.int64(group.feature + 1), 1.0, rate)
-        _move(tables, work, name, np.uint32(held), slot, default, False)
-        hidden.count_default(work, kind, group)
-
-
-@jit
-def _advance(tables: ClassTables, work: Any, rng: Any, end: float) -> Any:
-    """Simulate until `end`, before which no rate changes by itself."""
-    state, at, tree = work.state, work.at[0], work.tree
-    now, room = at.now, _room(tables, work)
-    upcoming = rng.random()
-    version, found = tree[0, 0], find_leaf(tree, upcoming * tree[0, 1])
-    while True:
-        while at.unsettled:
-            at.unsettled -= 1
-            number = work.unsettled[at.unsettled]
-            kind = state.kinds[number]
-            kind.unsettled = 0
-            if not (hidden.settle(tables, work, kind, rng) or _reveal(tables, work, number, rng)):
-                return FULL
-        now = min(work.due[1], now + rng.standard_exponential() / tree[0, 1])
-        if not now < end:
-            at.now = end
-            return DONE
-        at.now = now
-        at.rings += 1
-        if max(at.moved, at.shown) >= room or at.rings > at.most_rings:
-            return FULL
-        if now == work.due[1]:
-            _ring_hidden(tables, work, rng)
+def _redraw_candidates(tables: GroupedTables, work: Workspace, rng: np.random.Generator) -> bool:
+    """Draw the next candidate of each group that needs a redraw. Return whether there was room."""
+    cursor = work.cursor[0]
+    while cursor.redraw_count:
+        cursor.redraw_count -= 1
+        group_number = work.to_redraw[cursor.redraw_count]
+        group = work.state.groups[group_number]
+        group.needs_redraw = 0
+        if migrations.redraw_candidate(tables, work, group, rng):
             continue
-        # Classes are found one ring ahead, so that the processor works on two rings at once.
-        held, level = found if version == tree[0, 0] else find_leaf(tree, upcoming * tree[0, 1])
-        upcoming, share = rng.random(), rng.random()
-        version, found = tree[0, 0], find_leaf(tree, upcoming * tree[0, 1])
-        if held >= len(state.classes):
-            continue
-        group = state.classes[held]
-        if not level < group.count * group.speed:
-            continue
-        member = min(np.uint32(np.int64(level / group.speed)), np.uint32(group.count - 1))
-        level = share * group.speed
-        row, kind = state.rows[group.row], state.kinds[group.kind]
-        adverse = level >= group.other_speed
-        level = (level - group.other_speed * adverse) / (
-            group.adverse_tilt if adverse else group.other_tilt
-        ) + row.other * adverse
-        k = np.uint32(0)
-        for j in range(kind.width):
-            k = np.uint32(k + (state.levels[row.level_at + j] <= level))
-        if k == kind.width:
-            continue
-        move, slot = state.moves[row.move + k], np.uint32(group.member_at + member)
-        name = state.members[slot]
-        work.counts[group.feature + adverse] += group.other + group.adverse > 0
-        if kind.thinned or len(work.forcing.densities):
-            rate = true_rate(tables, work, name, kind, move)
-            if kind.thinned:
-                top = state.levels[row.level_at + k]
-                bound = top - state.levels[row.level_at + k - 1] if k else top
-                if (rate > bound + 1e-9 * top + 1e-15 or rate < -1e-9) and not at.probed:
-                    return UNBOUNDED
-                if rng.random() * bound >= rate:
-                    continue
-            probability = exit_probability(count_exits(tables, kind, row.state), k)
-            update_ratios(work, name, tilted_feature(group, adverse), probability, rate)
-        _move(tables, work, name, held, slot, move.destination, False)
-        if kind.single:
-            _strike(tables, work, name)
-
-
-@inlined
-def _force_transition(tables: ClassTables, work: Any, name: Any, uniform: float) -> bool:
-    """Make a name take a transition now, as if by its own rate; or return False if that is 0."""
-    state = work.state
-    group = state.classes[_class_of(state, state.names[name])]
-    row, kind = state.rows[group.row], state.kinds[group.kind]
-    if kind.hidden:
-        hidden.catch_up(work, kind)
-        rate, probability = hidden.intensity(work, kind, row.state), 1.0
-        entered, feature = np.uint32(kind.size - 1), np.int64(group.feature + 1)
-    else:
-        exits = count_exits(tables, kind, row.state)
-        if exits == 0:
+        if not _sample_grades(tables, work, group_number, rng):
             return False
-        place = drawn_exit(exits, uniform)
-        move = state.moves[row.move + place]
-        rate = true_rate(tables, work, name, kind, move)
-        probability = exit_probability(exits, place)
-        entered, feature = move.destination, tilted_feature(group, move.adverse)
-    if not rate > 0:
-        return False
-    if feature >= 0:
-        work.counts[feature] += 1
-    update_ratios(work, name, feature, probability, rate)
-    _put(tables, work, name, entered, np.bool_(False))
-    _strike(tables, work, name)
     return True
 
 
 @inlined
-def _probe(tables: ClassTables, work: Any, probe: Any, path: int) -> None:
-    """Read the watched names' default intensities; then let one name default, or only seem to."""
+def _integrated_candidate(tables: GroupedTables, work: Workspace, rng: np.random.Generator) -> None:
+    """Take the candidate of the block that is due, at which one of its names may default."""
     state = work.state
-    for i, name in enumerate(probe.watched):
-        group = state.classes[_class_of(state, state.names[name])]
-        row, kind, total = state.rows[group.row], state.kinds[group.kind], 0.0
-        end = kind.move + tables.integers[kind.leaving_at + row.state + 1]
-        if kind.hidden:
-            hidden.catch_up(work, kind)
-            total = hidden.intensity(work, kind, row.state)
-        # A firm's one adverse transition is its last.
-        elif end > row.move and state.moves[end - 1].adverse:
-            total = max(true_rate(tables, work, name, kind, state.moves[end - 1]), 0.0)
-        probe.intensities[path, i] = total
-    name = probe.watched[0]
-    one, default = state.names[name], tables.default_state[name]
-    if len(probe.watched) == 1:
-        _force(tables, work, name, default)
-    elif probe.contagious:
-        alive = tables.integers[one.effect_at + (default == 0)]
-        spread(tables, work, name, alive, tables.integers[one.effect_at + default])
-        work.at[0].probed = 1
+    cursor = work.cursor[0]
+    group_number = np.uint32(tables.integrated[migrations.next_candidate_block(work)])
+    group = state.groups[group_number]
+    bucket_number, slot = migrations.choose_defaulter(work, group, rng.random())
+    mark_for_redraw(work, group_number)
+    cursor.candidates += _INTEGRATED_CANDIDATE_COST - 1
+    if bucket_number == migrations.NO_BUCKET:
+        return
+
+    bucket = state.buckets[bucket_number]
+    name = state.members[slot]
+    rate = migrations.intensity(work, group, migrations.starting_grade(group, bucket))
+    update_ratios(work.forcing, cursor.path, name, np.int64(bucket.transition_group + 1), 1.0, rate)
+    default = np.uint32(group.size - 1)
+    make_transition(tables, work, name, np.uint32(bucket_number), slot, default, False)
+    migrations.count_default(work, group, bucket)
 
 
 @inlined
-def _copy(source: Any, target: Any, first: Any, end: Any) -> None:
-    for i in range(np.uint64(first), np.uint64(end)):
-        target[i] = source[i]
+def _choose_exit(state: PathState, bucket: Bucket, uniform: float) -> tuple[Index, bool]:
+    """A transition's place in a bucket's row, and whether it is a default or a downgrade.
+
+    Rounding can give the place past the last, which is no transition.
+    """
+    row = state.rows[bucket.row]
+    level = uniform * bucket.member_rate
+    is_default = level >= bucket.multiplied_other_rate
+
+    # The same level among the row's rates, which have no multipliers.
+    multiplied_before = bucket.multiplied_other_rate if is_default else 0.0
+    multiplier = bucket.default_multiplier if is_default else bucket.other_multiplier
+    before = row.other_rate if is_default else 0.0
+    level = (level - multiplied_before) / multiplier + before
+
+    # Counting the sums that the level has passed takes no branch, as a search would.
+    place = np.uint32(0)
+    for k in range(state.groups[bucket.group].most_exits):
+        place = np.uint32(place + (state.cumulative_rates[row.cumulative_at + k] <= level))
+    return place, is_default
+
+
+@inlined
+def _bucket_candidate(
+    tables: GroupedTables,
+    work: Workspace,
+    bucket_number: Index,
+    level: float,
+    uniform: float,
+    rng: np.random.Generator,
+) -> bool:
+    """Take a bucket's candidate event. Return False if its rate is outside its bounds.
+
+    `level` is uniform up to the bucket's bound, and chooses the member. `uniform` chooses the
+    transition.
+    """
+    state = work.state
+    bucket = state.buckets[bucket_number]
+    if not level < bucket.count * bucket.member_rate:
+        return True
+    member = min(np.uint32(np.int64(level / bucket.member_rate)), np.uint32(bucket.count - 1))
+    row = state.rows[bucket.row]
+    group = state.groups[bucket.group]
+    place, is_default = _choose_exit(state, bucket, uniform)
+    if place == group.most_exits:
+        return True
+
+    transition = state.transitions[row.first_transition + place]
+    slot = np.uint32(bucket.member_at + member)
+    name = state.members[slot]
+    transition_group = transition_group_of(bucket, is_default)
+    if transition_group != NO_GROUP:
+        work.counts[np.uint64(transition_group)] += 1
+
+    # Thinning and the likelihood ratios of forcing both need the name's own rate.
+    if group.is_thinned or len(work.forcing.densities):
+        rate = true_rate(tables, work, name, group, transition)
+        if group.is_thinned:
+            cumulative = state.cumulative_rates[row.cumulative_at + place]
+            bound = cumulative
+            if place > 0:
+                bound -= state.cumulative_rates[row.cumulative_at + place - 1]
+            ceiling = bound + RELATIVE_ROUNDING * cumulative + ABSOLUTE_ROUNDING
+            is_outside = rate > ceiling or rate < -RELATIVE_ROUNDING
+            # An extra default can lead to rates that the model never has.
+            if is_outside and not work.cursor[0].has_extra_default:
+                return False
+            if rng.random() * bound >= rate:
+                return True
+        probability = exit_probability(count_exits(tables, group, row.state), place)
+        update_ratios(work.forcing, work.cursor[0].path, name, transition_group, probability, rate)
+
+    make_transition(tables, work, name, bucket_number, slot, transition.destination, False)
+    if group.is_single:
+        hit_shock_members(tables, work, name)
+    return True
 
 
 @jit
-def _restore(tables: ClassTables, work: Any, opening: Any) -> None:
-    """Go back to the state in which every path starts."""
-    state, at = work.state, work.at[0]
-    for k in range(np.int64(at.moved) - 1, -1, -1):
-        undo = work.undo[np.uint64(k)]
-        one = state.names[undo.name]
-        # A single name never leaves its slot.
-        if one.slot != undo.slot:
-            state.classes[one.first_class + one.state].count -= 1
-            group = state.classes[one.first_class + undo.state]
-            last, other = np.uint32(group.member_at + group.count), state.members[undo.slot]
-            other = undo.name if last == undo.slot else other
-            state.members[last], state.names[other].slot = other, last
-            state.members[undo.slot], one.slot = undo.name, undo.slot
-            group.count += 1
-        one.state = undo.state
-    for k in range(at.touched):
-        kind = state.kinds[work.touched[k]]
-        for c in range(kind.first_class, kind.class_end):
-            if state.classes[c].bound != opening.classes[c].bound:
-                set_leaf(work.tree, c, opening.classes[c].bound)
-        first, last = state.rows[kind.row].level_at, state.rows[kind.row_end - 1].level_at
-        _copy(opening.levels, state.levels, first, last + kind.width)
-        _copy(opening.rows, state.rows, kind.row, kind.row_end)
-        _copy(opening.classes, state.classes, kind.first_class, kind.class_end)
-        _copy(opening.moves, state.moves, kind.move, kind.move_end if kind.affected else 0)
-        kind.touched, kind.affected = 0, 0
-    _copy(opening.census, state.census, 0, len(state.census) * tables.links_vary)
-    at.moved, at.touched, at.probed = 0, 0, 0
+def _advance(tables: GroupedTables, work: Workspace, rng: np.random.Generator, end: float) -> int:
+    """Simulate until `end`, before which no rate changes by itself. Return a status."""
+    cursor = work.cursor[0]
+    tree = work.tree
+    now = cursor.now
+    limit = _event_limit(tables, work)
+
+    # Buckets are found one candidate ahead, so that the processor works on two at once.
+    next_uniform = rng.random()
+    next_leaf = find_leaf(tree, next_uniform)
+    version = tree_version(tree)
+    while True:
+        if not _redraw_candidates(tables, work, rng):
+            return FULL
+        integrated_time = migrations.next_candidate_time(work)
+        now = min(integrated_time, now + rng.standard_exponential() / total_bound(tree))
+        if not now < end:
+            cursor.now = end
+            return DONE
+
+        cursor.now = now
+        cursor.candidates += 1
+        is_full = max(cursor.undo_count, cursor.event_count) >= limit
+        if is_full or cursor.candidates > cursor.most_candidates:
+            return FULL
+        if now == integrated_time:
+            _integrated_candidate(tables, work, rng)
+            continue
+
+        if version != tree_version(tree):
+            next_leaf = find_leaf(tree, next_uniform)
+        bucket_number, level = next_leaf
+        next_uniform = rng.random()
+        uniform = rng.random()
+        next_leaf = find_leaf(tree, next_uniform)
+        version = tree_version(tree)
+
+        # Rounding can lead to one of the empty leaves that pad the tree.
+        if bucket_number >= len(work.state.buckets):
+            continue
+        if not _bucket_candidate(tables, work, bucket_number, level, uniform, rng):
+            return UNBOUNDED
+
+
+@inlined
+def _start_path(tables: GroupedTables, work: Workspace, starts: Starts, path: int) -> bool:
+    """Go from the opening state to a path's start. Return whether there was room."""
+    cursor = work.cursor[0]
+    cursor.path = path
+    cursor.now = tables.dates[0]
+    cursor.interval = 0
+    cursor.stage = 0
+    for group_number in tables.integrated:
+        migrations.start_integrating(work, np.uint32(group_number))
+
+    event_count = cursor.event_count
+    if event_count + len(starts.columns) >= _event_limit(tables, work):
+        return False
+    for i, name in enumerate(starts.columns):
+        impose_state(tables, work, np.uint32(name), np.uint32(starts.drawn[path, i]))
+    # A start is no event.
+    cursor.event_count = event_count
+    return True
+
+
+@inlined
+def _run_path(
+    tables: GroupedTables,
+    work: Workspace,
+    conditional: ConditionalDefault,
+    path: int,
+    rng: np.random.Generator,
+) -> int:
+    """Simulate from a path's start to the horizon, date by date. Return a status."""
+    cursor = work.cursor[0]
+    conditional_time = conditional.times[path] if len(conditional.watched) else np.inf
+    forced = 0
+    while True:
+        interval_end = tables.dates[cursor.interval + 1]
+        stage_end = tables.stage_dates[cursor.stage]
+        forced_time = next_forced_time(work.forcing, path, forced)
+        date = min(interval_end, stage_end, conditional_time, forced_time)
+        status = _advance(tables, work, rng, date)
+        if status != DONE:
+            return status
+
+        if date == conditional_time:
+            apply_conditional_default(tables, work, conditional, path)
+            conditional_time = np.inf
+        elif date == forced_time:
+            if max(cursor.undo_count, cursor.event_count) >= _event_limit(tables, work):
+                return FULL
+            if not force_transition(tables, work, work.forcing.names[path, forced], rng.random()):
+                mark_impossible(work.forcing, path)
+            forced += 1
+        elif date == cursor.horizon:
+            return DONE
+        elif date == interval_end:
+            cursor.interval += 1
+            for group_number in range(len(work.state.groups)):
+                refresh(tables, work, group_number, tables.links_vary)
+        else:
+            cursor.stage += 1
+            for group_number in tables.staged:
+                refresh(tables, work, group_number, np.bool_(False))
 
 
 @jit
-def open_state(tables: ClassTables, work: Any) -> None:
+def open_state(tables: GroupedTables, work: Workspace) -> None:
     """Work out every rate at the start."""
-    for number in range(len(work.state.kinds)):
-        refresh(tables, work, number, np.bool_(True))
-    for kind in work.state.kinds:
-        kind.touched, kind.affected = 0, 0
-    work.at[0].touched = 0
+    for group_number in range(len(work.state.groups)):
+        refresh(tables, work, group_number, np.bool_(True))
+    for group in work.state.groups:
+        group.is_touched = 0
+        group.effects_changed = 0
+    work.cursor[0].touched_count = 0
 
 
 @jit
 def run_paths(
-    tables: ClassTables,
-    work: Any,
-    opening: Any,
-    starts: Any,
-    probe: Any,
-    rng: Any,
+    tables: GroupedTables,
+    work: Workspace,
+    opening: PathState,
+    starts: Starts,
+    conditional: ConditionalDefault,
+    rng: np.random.Generator,
     counts: Array,
     hazards: Array,
-) -> Any:
-    """Fill ``work.events``, and each path's row of `counts` and `hazards`; return a status.
+) -> int:
+    """Fill ``work.events`` with those of a chunk of paths, and return a status.
 
-    `hazards` comes with those of a path on which nothing happens.
+    Parameters
+    ----------
+    tables : GroupedTables
+        The model.
+    work : Workspace
+        As `open_state` leaves it.
+    opening : PathState
+        A copy of ``work.state``, which is restored after each path.
+    starts : Starts
+        Where each path's start differs from that.
+    conditional : ConditionalDefault
+        Its intensities are filled in.
+    rng : Generator
+        For every draw.
+    counts : ndarray, shape (paths, transition groups)
+        Filled with each group's candidate events.
+    hazards : ndarray, shape (paths, transition groups)
+        It comes with the hazards of a path on which nothing happens, and is filled with each
+        path's own.
     """
-    at = work.at[0]
     for path in range(len(counts)):
-        at.path, at.now, at.cell, at.stage = path, tables.dates[0], 0, 0
-        for f in range(len(work.counts)):
-            work.counts[f], work.hazards[f] = 0.0, hazards[path, f]
-        for number in tables.hidden:
-            hidden.hide(work, np.uint32(number))
-        shown = at.shown
-        if shown + len(starts.columns) + len(tables.struck) + 2 >= len(work.events):
+        for k in range(len(work.counts)):
+            work.counts[k] = 0.0
+            work.hazards[k] = hazards[path, k]
+        if not _start_path(tables, work, starts, path):
             return FULL
-        for i, name in enumerate(starts.columns):
-            _force(tables, work, np.uint32(name), np.uint32(starts.drawn[path, i]))
-        at.shown = shown
-        due = probe.times[path] if len(probe.watched) else np.inf
-        forced = 0
-        while True:
-            cell_end, stage_end = tables.dates[at.cell + 1], tables.stage_dates[at.stage]
-            forced_at = forced_time(work, forced)
-            status = _advance(tables, work, rng, min(cell_end, stage_end, due, forced_at))
-            if status != DONE:
-                return status
-            if at.now == due:
-                _probe(tables, work, probe, path)
-                due = np.inf
-            elif at.now == forced_at:
-                if max(at.moved, at.shown) >= _room(tables, work):
-                    return FULL
-                name = work.forcing.names[path, forced]
-                if not _force_transition(tables, work, name, rng.random()):
-                    void_path(work)
-                forced += 1
-            elif at.now == at.horizon:
-                break
-            elif at.now == cell_end:
-                at.cell += 1
-                for number in range(len(work.state.kinds)):
-                    refresh(tables, work, number, tables.links_vary)
-            else:
-                at.stage += 1
-                for number in tables.staged:
-                    refresh(tables, work, number, np.bool_(False))
-        for number in tables.hidden:
-            if work.state.kinds[number].hidden:
-                hidden.unhide(work, work.state.kinds[number])
-        _copy(work.counts, counts[path], 0, len(work.counts))
-        _copy(work.hazards, hazards[path], 0, len(work.counts))
-        _restore(tables, work, opening)
+        status = _run_path(tables, work, conditional, path, rng)
+        if status != DONE:
+            return status
+
+        for group_number in tables.integrated:
+            group = work.state.groups[group_number]
+            if group.is_integrated:
+                migrations.stop_integrating(work, group)
+        copy_range(work.counts, counts[path], 0, len(work.counts))
+        copy_range(work.hazards, hazards[path], 0, len(work.counts))
+        restore(tables, work, opening)
     return DONE

@@ -1,133 +1,345 @@
-"""The arrays that the kernel of classes reads. They are as large as the compiled model.
+"""The arrays that the grouped kernel reads. They are as large as the compiled model.
 
-A *name* here is a component, or a shock. Names with the same transitions and links, and with base
-rates within a factor of two, are of one *kind*, whose rates are worked out once for them all. A
-kind has a *row* of rates for each local state, and a *class* holds those of its names that are in
-one state and carry one label. A kind with a single name, such as a pool, has one row and one class,
-which follow that name from state to state. A *feed* is a source of contagion: a name or a group.
-A *hidden* kind is one whose migrations are not drawn, as hidden.py describes.
+name
+    A component, or a shock.
+rate group
+    Names with the same transitions and links, and with base rates within a factor of two. Their
+    rates are worked out once for them all, in a *row* for each local state.
+state bucket
+    The names of a rate group that are in one state and have the same transition groups. A rate
+    group of a single name, such as a pool, has one row and one bucket, which follow that name from
+    state to state.
+source
+    Where contagion comes from: one name, or a list of names. A *link* joins it to a rate group.
+source set
+    The sources that a name belongs to.
+integrated migrations
+    Migrations that are not drawn, because nothing sees them. migrations.py describes them.
+
+weighted_paths.py describes transition groups, and when a downgrade counts as a default.
+
+The classes without a base are records: an array of them has the dtype ``record_dtype(cls)``.
+Released pickles hold those records, `PathState` and `GroupedTables` by position, so their fields
+keep their order. A field named ``*_at`` says where an item's entries begin in another array.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from markovcredit._lib.typing import Array
-from markovcredit.simulation.next_reaction.tables import SWAP
+from markovcredit.simulation.conventions import SWAP, Index
+from markovcredit.simulation.weighted_paths import Forcing
 
+# The effect of a link that only says that a rate group's base rates depend on its source.
 RULE = SWAP + 1
-"""A link that only says that a kind's base rates read a feed."""
-APART, MEMBER, ITSELF = range(3)
-"""How the names of a kind stand to the feed of one of its links."""
+# How the names of a rate group stand to a link's source: outside it, among its names, or being it.
+OUTSIDE, MEMBER, ITSELF = range(3)
 
+# The children of a node in the tree of buckets: as many as a cache line holds.
 BRANCHES = 8
-"""The children of a node in the tree of classes: as many as a cache line holds."""
+# The most grades, short of default, that can be integrated: as many as a vector register holds.
 GRADES = 8
-"""The most states short of default in a hidden kind: as many as a vector register holds."""
-FLOWS, UNSCALED, LAW = 0, GRADES + 1, 2 * GRADES + 2
-"""Runs of rows in a hidden kind's block: its rates, by destination and origin, with default last;
-those before its links' factors; and its distribution, by grade and starting grade."""
-FALLEN, ALIVE, INTENSITY, WEIGHT = range(LAW + GRADES, LAW + GRADES + 4)
-"""Its other rows, by starting grade: the chances of default and of survival, the default intensity,
-and the survivors' summed tilts."""
-BLOCK_ROWS = WEIGHT + 2
-"""The last row is spare."""
+
+# A rate group whose migrations are integrated has a *block*: a matrix with GRADES columns.
+# GRADES + 1 rows: its rates, by destination and origin, with default last.
+RATES = 0
+# GRADES + 1 rows: the same, before the links' factors.
+UNSCALED_RATES = RATES + GRADES + 1
+# GRADES rows: its distribution, by grade and starting grade.
+DISTRIBUTION = UNSCALED_RATES + GRADES + 1
+# One row each, by starting grade: the probability of default, and that of survival, ...
+DEFAULTED = DISTRIBUTION + GRADES
+SURVIVAL = DEFAULTED + 1
+# ... the default intensity, and the sum of the survivors' importance multipliers.
+INTENSITY = SURVIVAL + 1
+MULTIPLIER_SUM = INTENSITY + 1
+# A row that is written and never read.
+SPARE = MULTIPLIER_SUM + 1
+BLOCK_ROWS = SPARE + 1
 
 
-def _record(whole: str, real: str = "") -> np.dtype[Any]:
-    # Unsigned indices spare compiled code the check for negative ones.
-    fields = [(x, "f8") for x in real.split()] + [(x, "u4") for x in whole.split()]
-    return np.dtype(fields, align=True)
+class NameRecord:
+    """One name."""
+
+    state: Index
+    slot: Index
+    """Its place in ``PathState.members``."""
+    first_bucket: Index
+    """Its bucket in state 0. Those of its other states follow."""
+    source_set: Index
+    effect_at: Index
+    """In `integers`, by state: the first state in which it has the same effects on others."""
+    report_at: Index
+    """In `integers`, by state: a code. Only transitions that change the code are reported."""
 
 
-NAME = _record("state slot first_class role effect_at shown_at")
-KIND = _record(
-    "row row_end first_class class_end move move_end link link_end rule rule_end leaving_at base_at"
-    " width size single thinned stages feature touched affected hidden block unsettled outdated",
-    "advanced fastest bound",
-)
-ROW = _record("state move level_at", "other adverse")
-CLASS = _record(
-    "count member_at row kind feature unbooked",
-    "speed other_speed other adverse other_tilt adverse_tilt bound",
-)
-MOVE = _record("origin destination local adverse", "multiplicity added swaps zeros product")
-LINK = _record("effect kind feed standing times_at mask_at amount_at mask")
-FEED = _record("name grouped size census_at reader reader_end")
-EVENT = _record("path name left entered forced", "time")
-UNDO = _record("name state slot")
+class RateGroup:
+    """Names whose rates are worked out together."""
+
+    # While its migrations are integrated.
+    advanced_to: float
+    """The time at which its block holds the distribution."""
+    fastest_exit: float
+    """The greatest exit rate of any grade."""
+    candidate_bound: float
+    """The bound on its default rate, at its next candidate event."""
+
+    # Its entries in other arrays: the first, and one past the last.
+    first_row: Index
+    row_end: Index
+    first_bucket: Index
+    bucket_end: Index
+    first_transition: Index
+    transition_end: Index
+    first_link: Index
+    link_end: Index
+    first_rule: Index
+    rule_end: Index
+
+    exits_at: Index
+    """In `integers`, by state and one more: where the state's transitions begin among its own."""
+    base_at: Index
+    """In `amounts`: the greatest base rates of its names."""
+    most_exits: Index
+    """The most transitions out of any state, to which each row is padded."""
+    size: Index
+    """The number of local states."""
+    is_single: Index
+    """Whether it has one name."""
+    is_thinned: Index
+    """Whether its rows are only bounds: its names' rates differ, or are functions of time."""
+    bands: Index
+    """As in `TransitionGroups`: not 0 if its one name is staged."""
+    first_transition_group: Index
+    is_touched: Index
+    """Whether the path has changed it, so that it must be restored."""
+    effects_changed: Index
+    """Whether the path has changed the effects on its transitions too."""
+    is_integrated: Index
+    """Whether its migrations are integrated at present."""
+    block: Index
+    """The number of its block, if they ever are."""
+    needs_redraw: Index
+    """Whether its next candidate event must be drawn anew before time goes on."""
+    block_is_stale: Index
+    """Whether its transitions or its buckets have changed since its block read them."""
 
 
-class State(NamedTuple):
+class Row:
+    """The rates out of one state of a rate group, for one name and with no multiplier."""
+
+    other_rate: float
+    """The sum of those that are not defaults."""
+    default_rate: float
+    state: Index
+    first_transition: Index
+    cumulative_at: Index
+    """In ``PathState.cumulative_rates``."""
+
+
+class Bucket:
+    """The names of a rate group that are in one state and have the same transition groups."""
+
+    member_rate: float
+    """The rate of candidate events for one member, under the importance multipliers."""
+    multiplied_other_rate: float
+    """The part of that which is not defaults."""
+    other_rate: float
+    """That of its row; or 0, if the row is too fast for a multiplier."""
+    default_rate: float
+    """Likewise."""
+    other_multiplier: float
+    default_multiplier: float
+    bound: float
+    """Its leaf in the tree: a little over `count` times `member_rate`."""
+    count: Index
+    member_at: Index
+    """In ``PathState.members``."""
+    row: Index
+    group: Index
+    transition_group: Index
+    """The first of its pair."""
+    pending: Index
+    """With integrated migrations: how many members' hazards are yet to be added up."""
+
+
+class Transition:
+    """A transition of a rate group, with the effects now in force on it.
+
+    Its rate is multiplicity x (base rate x (1 - swaps) + added) x product, or 0 if `zeros` counts
+    any multiplier of zero.
+    """
+
+    multiplicity: float
+    added: float
+    swaps: float
+    zeros: float
+    product: float
+    origin: Index
+    destination: Index
+    local: Index
+    """Its number in the component. Here they are sorted by origin, with defaults last."""
+    is_default_or_downgrade: Index
+
+
+class Link:
+    """What a source does to a rate group."""
+
+    effect: Index
+    """ADD, MULTIPLY, SWAP or RULE."""
+    group: Index
+    source: Index
+    relation: Index
+    """OUTSIDE, MEMBER or ITSELF."""
+    times_at: Index
+    """In `integers`, by state of the source: how many times it acts."""
+    mask_at: Index
+    """In `integers`, by transition: whether it acts on that."""
+    amount_at: Index
+    """In `amounts`: by transition for a swap, and otherwise by state of the source."""
+    block_mask: Index
+    """In `block_masks`, if it multiplies rates whose migrations are integrated."""
+
+
+class Source:
+    """A name or a list of names that contagion comes from."""
+
+    name: Index
+    """Its first name."""
+    is_list: Index
+    size: Index
+    """The number of local states of each of its names."""
+    census_at: Index
+    """In ``PathState.census``, if it is a list."""
+    first_reader: Index
+    reader_end: Index
+    """Its entries in `readers`."""
+
+
+class Undo:
+    """Where a name was before a transition."""
+
+    name: Index
+    state: Index
+    slot: Index
+
+
+class Cursor:
+    """Where the kernel is, in time and in its lists."""
+
+    now: float
+    horizon: float
+    candidates: np.int64
+    """The candidate events of the chunk so far."""
+    most_candidates: np.int64
+    path: Index
+    interval: Index
+    stage: Index
+    undo_count: Index
+    event_count: Index
+    touched_count: Index
+    redraw_count: Index
+    has_extra_default: Index
+    """Whether a conditional default has spread the contagion of a firm that is not there."""
+
+
+class PathState(NamedTuple):
     """What changes along a path."""
 
     names: Array
+    """(names,) of `NameRecord`."""
     members: Array
-    """The names of each class, from its `member_at` on. A name's `slot` is its place here."""
-    kinds: Array
+    """(slots,) The names in each bucket, with room for all that can enter it."""
+    groups: Array
+    """(rate groups,) of `RateGroup`."""
     rows: Array
-    """With the summed rates of their `adverse` transitions, and of the others."""
-    levels: Array
-    """Each row's cumulative rates, the adverse ones last, padded to its kind's `width`."""
-    classes: Array
-    moves: Array
-    """Each kind's transitions, with the effects now in force on them."""
+    """(rows,) of `Row`."""
+    cumulative_rates: Array
+    """(padded transitions,) The running sums of each row's rates, with the defaults last."""
+    buckets: Array
+    """(buckets,) of `Bucket`."""
+    transitions: Array
+    """(transitions,) of `Transition`."""
     census: Array
-    """By group and state: how many of its members act as in that state."""
+    """(states of all lists,) How many names of the list act as they do in the state."""
 
 
-class ClassTables(NamedTuple):
-    """Arrays and fields named ``*_at`` say where an item's run begins in another array."""
+class GroupedTables(NamedTuple):
+    """The model, and the state in which its paths start."""
 
-    opening: State
+    opening: PathState
     dates: Array
+    """(intervals + 1,) The ends of the intervals in which rates, or their bounds, are constant."""
     stage_dates: Array
-    """The ends of the stages of time, in each of which a staged name has features of its own."""
+    """(stages,) The ends of the stages, in each of which a staged name has its own groups."""
     staged: Array
-    """The kinds of those names."""
-    hidden: Array
-    """The kinds that are hidden when a path starts."""
+    """(staged names,) Their rate groups."""
+    integrated: Array
+    """(blocks,) The rate groups whose migrations are integrated when a path starts."""
     links: Array
-    masks: Array
-    """The `mask` of a link to a hidden kind, laid out like that kind's rates."""
+    """(links,) of `Link`."""
+    block_masks: Array
+    """(masks, GRADES + 1, GRADES) The transitions that a link acts on, laid out like RATES."""
     links_vary: bool
-    feeds: Array
+    """Whether the amount of any link depends on time."""
+    sources: Array
+    """(sources,) of `Source`."""
     readers: Array
-    """The links that read each feed."""
-    role_at: Array
-    roles: Array
-    """The feeds that a name belongs to. Names with the same feeds have the same role."""
+    """(links from other names,) The links that read each source."""
+    source_set_at: Array
+    """(source sets + 1,)"""
+    source_sets: Array
+    """(entries,) The sources in each set."""
     rules: Array
-    """Rows of (name, stride)."""
+    """(rules, 2) A name that base rates depend on, and the stride of its state among them."""
     integers: Array
-    """Short runs that many items share. By state: where its transitions begin, how often a link
-    acts, the first state with the same effects, and what is shown. By transition: a link's mask."""
+    """(integers,) Short arrays that many records share, end to end."""
     base_at: Array
-    """By name: its own base rates among the amounts. Those of its kind are a bound on them."""
+    """(names,) Where the name's own base rates are among the amounts."""
     default_state: Array
-    struck_at: Array
-    struck: Array
-    """The members of each shock."""
+    """(names,) Or 0, for a name that has none."""
+    shock_member_at: Array
+    """(names + 1,) Only a shock has any members."""
+    shock_members: Array
+    """(members,) The names that each shock hits."""
     after_shock_at: Array
-    """For each of `struck`: where its states after a shock begin among the integers."""
+    """(members,) In `integers`, by state: where the shock takes the member."""
     amounts: Array
-    """By cell: every rate of the model."""
-    curve_at: Array
+    """(intervals, amounts) Every rate of the model."""
+    piece_ranges: Array
+    """(intervals, amounts, 2) The pieces that give each amount. A constant has none."""
     pieces: Array
+    """(pieces, 2 + terms) The two ends and the Chebyshev coefficients of each."""
 
 
-@dataclass(frozen=True)
-class Features:
-    """Sets of transitions whose rates are tilted together.
+class Workspace(NamedTuple):
+    """All that the kernel writes to while it draws a chunk."""
 
-    They come in pairs: the *adverse* transitions of some names, second, and their others. Adverse
-    are defaults; or, for a name that has none, moves to later states.
-    """
-
-    first: Array
-    """By name: its first feature."""
-    stages: Array
-    """By name: if not 0, it has a pair for so many ranges of its states, in each stage of time."""
-    stage_dates: Array
-    count: int
+    state: PathState
+    cursor: Array
+    """(1,) of `Cursor`."""
+    tree: Array
+    """(2, 2 x leaves) The sums of the buckets' bounds, as bucket_tree.py describes."""
+    touched: Array
+    """(rate groups,) A list of those that must be restored after the path."""
+    undo: Array
+    """(capacity,) of `Undo`: a list of the path's transitions."""
+    events: Array
+    """(capacity,) of `Event`: a list of the chunk's reported transitions."""
+    multipliers: Array
+    """(transition groups,) The importance multipliers."""
+    counts: Array
+    """(transition groups,) The path's candidate events."""
+    hazards: Array
+    """(transition groups,) The integrals of the path's rates up to the horizon, if nothing more
+    happens, and without the multipliers."""
+    to_redraw: Array
+    """(blocks,) A list of the rate groups that need a redraw."""
+    candidate_times: Array
+    """(2 x leaves,) A binary tree of minima, whose leaves are the blocks' next candidate events."""
+    blocks: Array
+    """(blocks, BLOCK_ROWS, GRADES)"""
+    link_factors: Array
+    """(links,) What the link has multiplied a block's rates by, beyond what transitions hold."""
+    forcing: Forcing

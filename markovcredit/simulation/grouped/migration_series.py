@@ -1,4 +1,4 @@
-"""The distribution of a hidden kind's grades. Importing this module loads numba.
+"""The distribution of grades whose migrations are integrated. Importing this module loads numba.
 
 From each starting grade, a name's distribution p obeys p' = p Q, and it defaults at the intensity
 
@@ -9,147 +9,188 @@ steps so short that its terms fall from the first. What has defaulted is summed 
 small probability keeps its digits. With M for the migrations' own generator, h' is the mean of M q
 less the variance of q. So h rises no faster than the greatest entry of M q.
 
-A kind's *block* is a matrix with GRADES columns, whose rows class_layout.py names.
+Each function works on a `block` of shape (BLOCK_ROWS, GRADES), whose rows layout.py names. A row is
+loaded as one vector, with a lane for each starting grade.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from markovcredit._lib.jit import inlined, jit
-from markovcredit._lib.simd import access, greatest, over, plus, times, times_plus, where
+from markovcredit._lib.simd import Vector, access, greatest, over, plus, times, times_plus, where
+from markovcredit._lib.typing import Array
 from markovcredit.simulation.grouped.layout import (
-    ALIVE,
-    FALLEN,
-    FLOWS,
+    DEFAULTED,
+    DISTRIBUTION,
     GRADES,
     INTENSITY,
-    LAW,
+    RATES,
+    SPARE,
+    SURVIVAL,
 )
 
 # An index counts rows of a matrix.
 load, store, filled, _ = access(GRADES, GRADES)
 
+type _Distribution = tuple[Vector, ...]
+"""A vector for each of the GRADES grades. A tuple stays in registers, as an array would not."""
 
-_DEFAULTS = FLOWS + GRADES
+_DEFAULT_RATES = RATES + GRADES
 _IDENTITY = np.eye(GRADES)
-# By degree: the greatest exit rate times the step at which the next term is below 1e-13.
-_REACH = np.array([(1e-13 * math.factorial(n + 1)) ** (1 / (n + 1)) / 2 for n in range(2 * GRADES)])
-_REACH[-1] = 0.5
-_INVERSE = 1 / np.arange(len(_REACH)).clip(1)
+
+# The series stops when its next term is smaller, which is near rounding.
+_TOLERANCE = 1e-13
+_LOWEST_DEGREE = 2
+_HIGHEST_DEGREE = 15
+# The norm of Q is up to twice the greatest exit rate. So with that rate times the step at most a
+# half, the terms fall from the first.
+_LONGEST_STEP = 0.5
+# By degree: the greatest exit rate times the longest step for which that degree is enough.
+_REACH = np.array(
+    [(_TOLERANCE * math.factorial(n + 1)) ** (1 / (n + 1)) / 2 for n in range(_HIGHEST_DEGREE)]
+)
+_INVERSES = 1 / np.arange(_HIGHEST_DEGREE + 1).clip(1)
 
 
 @inlined
-def begin(block: Any) -> None:
+def reset(block: Array) -> None:
     """Put each name in its starting grade for certain."""
     for grade in range(GRADES):
-        store(block, LAW + grade, load(_IDENTITY, grade))
-    store(block, FALLEN, filled(0.0))
-    store(block, ALIVE, filled(1.0))
+        store(block, DISTRIBUTION + grade, load(_IDENTITY, grade))
+    store(block, DEFAULTED, filled(0.0))
+    store(block, SURVIVAL, filled(1.0))
 
 
 @inlined
-def _law(block: Any) -> Any:
+def _load_distribution(block: Array) -> _Distribution:
     return (
-        load(block, LAW),
-        load(block, LAW + 1),
-        load(block, LAW + 2),
-        load(block, LAW + 3),
-        load(block, LAW + 4),
-        load(block, LAW + 5),
-        load(block, LAW + 6),
-        load(block, LAW + 7),
+        load(block, DISTRIBUTION),
+        load(block, DISTRIBUTION + 1),
+        load(block, DISTRIBUTION + 2),
+        load(block, DISTRIBUTION + 3),
+        load(block, DISTRIBUTION + 4),
+        load(block, DISTRIBUTION + 5),
+        load(block, DISTRIBUTION + 6),
+        load(block, DISTRIBUTION + 7),
     )
 
 
 @inlined
-def _inflow(block: Any, row: int, law: Any, grades: int) -> Any:
+def _inflow(block: Array, row: int, distribution: _Distribution, grades: int) -> Vector:
     """By starting grade: the flow out of a distribution along one row of rates."""
     rates = block[row]
-    flow = times(filled(rates[0]), law[0])
-    flow = times_plus(filled(rates[1]), law[1], flow)
-    flow = times_plus(filled(rates[2]), law[2], flow)
-    flow = times_plus(filled(rates[3]), law[3], flow)
-    flow = times_plus(filled(rates[4]), law[4], flow)
-    flow = times_plus(filled(rates[5]), law[5], flow)
-    flow = times_plus(filled(rates[6]), law[6], flow)
-    return times_plus(filled(rates[7]), law[7], flow) if grades > 7 else flow
+    flow = times(filled(rates[0]), distribution[0])
+    flow = times_plus(filled(rates[1]), distribution[1], flow)
+    flow = times_plus(filled(rates[2]), distribution[2], flow)
+    flow = times_plus(filled(rates[3]), distribution[3], flow)
+    flow = times_plus(filled(rates[4]), distribution[4], flow)
+    flow = times_plus(filled(rates[5]), distribution[5], flow)
+    flow = times_plus(filled(rates[6]), distribution[6], flow)
+    if grades == GRADES:
+        flow = times_plus(filled(rates[7]), distribution[7], flow)
+    return flow
 
 
 @inlined
-def _stepped(block: Any, grade: int, step: Any, law: Any, grades: int) -> Any:
-    held = load(block, LAW + grade)
+def _horner_step(
+    block: Array, grade: int, step: Vector, inner: _Distribution, grades: int
+) -> Vector:
+    """One grade's entry of p + step x inner Q."""
+    probabilities = load(block, DISTRIBUTION + grade)
     if grade >= grades:
-        return held
-    return times_plus(step, _inflow(block, FLOWS + grade, law, grades), held)
+        return probabilities
+    return times_plus(step, _inflow(block, RATES + grade, inner, grades), probabilities)
 
 
 @inlined
-def _series(block: Any, years: float, degree: int, grades: int) -> None:
-    """Horner's rule, written out so that the distribution stays in registers."""
-    law = last = _law(block)
-    spare = len(block) - 1
+def _taylor_step(block: Array, years: float, degree: int, grades: int) -> None:
+    """Advance the distribution by Horner's rule, written out so that it stays in registers."""
+    distribution = _load_distribution(block)
+    inner = distribution
     for n in range(degree, 0, -1):
-        step, last = filled(years * _INVERSE[np.uint64(n)]), law
+        step = filled(years * _INVERSES[np.uint64(n)])
+        inner = distribution
         # A store that may hit the rates keeps the compiler from copying them all out of the loop.
-        store(block, spare, step)
-        law = (
-            _stepped(block, 0, step, last, grades),
-            _stepped(block, 1, step, last, grades),
-            _stepped(block, 2, step, last, grades),
-            _stepped(block, 3, step, last, grades),
-            _stepped(block, 4, step, last, grades),
-            _stepped(block, 5, step, last, grades),
-            _stepped(block, 6, step, last, grades),
-            _stepped(block, 7, step, last, grades),
+        store(block, SPARE, step)
+        distribution = (
+            _horner_step(block, 0, step, inner, grades),
+            _horner_step(block, 1, step, inner, grades),
+            _horner_step(block, 2, step, inner, grades),
+            _horner_step(block, 3, step, inner, grades),
+            _horner_step(block, 4, step, inner, grades),
+            _horner_step(block, 5, step, inner, grades),
+            _horner_step(block, 6, step, inner, grades),
+            _horner_step(block, 7, step, inner, grades),
         )
-    falling = _inflow(block, _DEFAULTS, last, grades)
-    store(block, FALLEN, times_plus(filled(years), falling, load(block, FALLEN)))
-    alive = filled(0.0)
+
+    # The last inner sum is the mean of the distribution over the step.
+    defaulting = _inflow(block, _DEFAULT_RATES, inner, grades)
+    store(block, DEFAULTED, times_plus(filled(years), defaulting, load(block, DEFAULTED)))
+    survival = filled(0.0)
     for grade in range(GRADES):
-        store(block, LAW + grade, law[grade])
-        alive = plus(alive, law[grade])
-    store(block, ALIVE, alive)
+        store(block, DISTRIBUTION + grade, distribution[grade])
+        survival = plus(survival, distribution[grade])
+    store(block, SURVIVAL, survival)
 
 
 @inlined
-def _read_intensities(block: Any) -> None:
-    found = over(_inflow(block, _DEFAULTS, _law(block), GRADES), load(block, ALIVE))
-    store(block, INTENSITY, where(found, found, filled(0.0)))
+def _update_intensities(block: Array) -> None:
+    defaulting = _inflow(block, _DEFAULT_RATES, _load_distribution(block), GRADES)
+    intensities = over(defaulting, load(block, SURVIVAL))
+    store(block, INTENSITY, where(intensities, intensities, filled(0.0)))
 
 
 @jit
-def advance(block: Any, grades: int, fastest: float, years: float) -> None:
-    """Let time pass for the distribution and intensities. `fastest` is the greatest exit rate."""
-    steps, degree = 1, 2
-    if fastest * years > _REACH[-1]:
-        steps += int(fastest * years / _REACH[-1])
+def advance(block: Array, grades: int, fastest_exit: float, years: float) -> None:
+    """Let time pass for the distribution and the intensities.
+
+    Parameters
+    ----------
+    block : ndarray, shape (BLOCK_ROWS, GRADES)
+        With the diagonal of its rates filled in.
+    grades : int
+        How many grades there are, short of default.
+    fastest_exit : float
+        The greatest exit rate of any grade.
+    years : float
+        The time that passes.
+    """
+    steps = 1
+    if fastest_exit * years > _LONGEST_STEP:
+        steps += int(fastest_exit * years / _LONGEST_STEP)
         years /= steps
-    for n in range(2, len(_REACH) - 1):
-        degree += _REACH[n] < fastest * years
+    degree = _LOWEST_DEGREE
+    for n in range(_LOWEST_DEGREE, _HIGHEST_DEGREE):
+        degree += _REACH[n] < fastest_exit * years
+
     for _ in range(steps):
         # The usual scale has seven grades, and is a quarter quicker for being compiled apart.
         if grades < GRADES:
-            _series(block, years, degree, GRADES - 1)
+            _taylor_step(block, years, degree, GRADES - 1)
         else:
-            _series(block, years, degree, GRADES)
-    _read_intensities(block)
+            _taylor_step(block, years, degree, GRADES)
+    _update_intensities(block)
 
 
 @inlined
-def complete(block: Any) -> Any:
+def complete_generator(block: Array) -> tuple[float, float]:
     """Fill in Q's diagonal and h. Return the greatest exit rate, and how fast h can rise."""
-    defaults, migrations, drift = load(block, _DEFAULTS), filled(0.0), filled(0.0)
+    default_rates = load(block, _DEFAULT_RATES)
+
+    # By origin: the rate of migration, and M q.
+    migration_rates = filled(0.0)
+    drift = filled(0.0)
     for grade in range(GRADES):
-        rates = load(block, FLOWS + grade)
-        migrations = plus(migrations, rates)
-        drift = times_plus(filled(block[_DEFAULTS, grade]), rates, drift)
-    drift = times_plus(times(filled(-1.0), migrations), defaults, drift)
-    exits = plus(migrations, defaults)
-    diagonal = times(filled(-1.0), exits)
+        rates = load(block, RATES + grade)
+        migration_rates = plus(migration_rates, rates)
+        drift = times_plus(filled(block[_DEFAULT_RATES, grade]), rates, drift)
+    drift = times_plus(times(filled(-1.0), migration_rates), default_rates, drift)
+
+    exit_rates = plus(migration_rates, default_rates)
+    diagonal = times(filled(-1.0), exit_rates)
     for grade in range(GRADES):
-        rates = where(load(_IDENTITY, grade), diagonal, load(block, FLOWS + grade))
-        store(block, FLOWS + grade, rates)
-    _read_intensities(block)
-    return greatest(exits), max(greatest(drift), 0.0)
+        rates = where(load(_IDENTITY, grade), diagonal, load(block, RATES + grade))
+        store(block, RATES + grade, rates)
+    _update_intensities(block)
+    return greatest(exit_rates), max(greatest(drift), 0.0)

@@ -1,210 +1,276 @@
-"""Defaults of a kind whose migrations are not drawn. Importing this module loads numba.
+"""Defaults of a rate group whose migrations are integrated. Importing this module loads numba.
 
-Where nothing sees a kind's grades, its survivors from one starting grade are i.i.d.,
-given the path so far. So a *hidden* name stays in the class of its starting grade, and defaults at
-the intensity h of hidden_grades.py. Rates are constant between the events that touch the
-kind, and h stays under a line, so defaults are drawn by thinning (Lewis and Shedler, 1979,
-"Simulation of nonhomogeneous Poisson processes by thinning"). A tilt multiplies h, whose integral
-is minus the logarithm of the chance of survival.
+Where nothing sees a group's grades, its survivors from one starting grade are i.i.d., given the
+path so far. So each stays in the bucket of its starting grade, and defaults at the intensity h of
+migration_series.py. Rates are constant between the events that touch the group, and h stays under a
+line, so defaults are drawn by thinning (Lewis and Shedler, 1979, "Simulation of nonhomogeneous
+Poisson processes by thinning"). An importance multiplier multiplies h, whose integral is minus the
+logarithm of the probability of survival.
 
-``work.due`` is a binary tree of the earliest rings, with a leaf for each of ``work.blocks``.
-``work.factors[link]`` is what a link has multiplied rates by, beyond what the kind's moves hold.
-The other indices are described in class_layout.py and class_rates.py.
+layout.py describes the arrays.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from markovcredit._lib.jit import inlined
 from markovcredit._lib.simd import times, total, where
-from markovcredit.simulation.grouped import migration_series as hidden_grades
+from markovcredit._lib.typing import Array
+from markovcredit.simulation.conventions import Index
+from markovcredit.simulation.grouped import migration_series
 from markovcredit.simulation.grouped.layout import (
-    ALIVE,
-    FALLEN,
-    FLOWS,
+    DEFAULTED,
+    DISTRIBUTION,
     GRADES,
     INTENSITY,
-    LAW,
-    UNSCALED,
-    WEIGHT,
-    ClassTables,
+    MULTIPLIER_SUM,
+    RATES,
+    SURVIVAL,
+    UNSCALED_RATES,
+    Bucket,
+    GroupedTables,
+    RateGroup,
+    Workspace,
 )
 from markovcredit.simulation.grouped.migration_series import filled, load, store
-from markovcredit.simulation.grouped.rates import move_rate, rule_offset, unsettle
+from markovcredit.simulation.grouped.rates import mark_for_redraw, rule_offset, transition_rate
 
-# Beyond so many moves of a name, or the square of so many rings in vain, hiding does not pay.
-_MOST_MOVES, _STEEPEST = 64.0, 1e7
-_LARGEST = 1e300
+NO_BUCKET = -1
+
+# Integration does not pay if a name is due to jump more often: the series takes too many steps.
+_MOST_JUMPS = 64.0
+# Nor if the bound's slope times the horizon squared is greater: the candidates that thinning
+# rejects go as the square root of that.
+_STEEPEST_BOUND = 1e7
+# An infinite factor would be multiplied by rates of zero.
+_LARGEST_FACTOR = 1e300
 
 
 @inlined
-def _set_due(due: Any, block: Any, time: float) -> None:
-    node = np.uint64(len(due) // 2 + block)
-    due[node] = time
+def _set_candidate_time(candidate_times: Array, block: Index, time: float) -> None:
+    """Change one leaf of ``Workspace.candidate_times``, and the minima above it."""
+    node = np.uint64(len(candidate_times) // 2 + block)
+    candidate_times[node] = time
     while node > 1:
-        time = min(time, due[node ^ np.uint64(1)])
+        sibling = node ^ np.uint64(1)
+        time = min(time, candidate_times[sibling])
         node >>= np.uint64(1)
-        due[node] = time
+        candidate_times[node] = time
 
 
 @inlined
-def first_due(due: Any) -> Any:
-    """The block that rings first."""
-    node, leaves = np.uint64(1), np.uint64(len(due) // 2)
+def next_candidate_time(work: Workspace) -> float:
+    """When the first candidate event of any block comes."""
+    return work.candidate_times[1]
+
+
+@inlined
+def next_candidate_block(work: Workspace) -> Index:
+    """The block whose candidate event comes first."""
+    node = np.uint64(1)
+    leaves = np.uint64(len(work.candidate_times) // 2)
     while node < leaves:
-        node += node
-        node += np.uint64(due[node] > due[1])
+        left_child = node + node
+        is_right = work.candidate_times[left_child] > next_candidate_time(work)
+        node = left_child + np.uint64(is_right)
     return node - leaves
 
 
 @inlined
-def hide(work: Any, number: Any) -> None:
+def start_integrating(work: Workspace, group_number: Index) -> None:
     """Begin a path."""
-    kind = work.state.kinds[number]
-    kind.hidden, kind.outdated, kind.advanced = 1, 1, work.at[0].now
-    for link in range(kind.link, kind.link_end):
-        work.factors[link] = 1.0
-    hidden_grades.begin(work.blocks[kind.block])
-    unsettle(work, number)
+    group = work.state.groups[group_number]
+    group.is_integrated = 1
+    group.block_is_stale = 1
+    group.advanced_to = work.cursor[0].now
+    for link in range(group.first_link, group.link_end):
+        work.link_factors[link] = 1.0
+    migration_series.reset(work.blocks[group.block])
+    mark_for_redraw(work, group_number)
 
 
 @inlined
-def catch_up(work: Any, kind: Any) -> None:
-    """Advance a kind's distribution and intensities to the present."""
-    years, kind.advanced = work.at[0].now - kind.advanced, work.at[0].now
+def catch_up(work: Workspace, group: RateGroup) -> None:
+    """Advance a group's distribution and intensities to the present."""
+    now = work.cursor[0].now
+    years = now - group.advanced_to
+    group.advanced_to = now
     if years > 0:
-        hidden_grades.advance(work.blocks[kind.block], np.int64(kind.size) - 1, kind.fastest, years)
+        grades = np.int64(group.size) - 1
+        migration_series.advance(work.blocks[group.block], grades, group.fastest_exit, years)
 
 
 @inlined
-def intensity(work: Any, kind: Any, start: Any) -> Any:
-    """The default intensity of a name in the class of a starting grade, without the tilt."""
-    return work.blocks[kind.block, INTENSITY, start] if start < kind.size - 1 else 0.0
+def starting_grade(group: RateGroup, bucket: Bucket) -> Index:
+    """The state of a bucket, which is the grade that its members started in, or else default."""
+    return np.uint32(bucket.row - group.first_row)
 
 
 @inlined
-def _book(work: Any, kind: Any, group: Any, staying: Any) -> None:
-    """Add the hazards, from the start of the path, of the names that have left a class."""
-    block, start = work.blocks[kind.block], np.uint32(group.row - kind.row)
-    if group.unbooked > staying and start < kind.size - 1:
-        hazard = math.log1p(block[FALLEN, start] / block[ALIVE, start])
-        work.hazards[group.feature + 1] += (group.unbooked - staying) * hazard
-    group.unbooked = staying
+def intensity(work: Workspace, group: RateGroup, start: Index) -> float:
+    """The default intensity of a name in the bucket of a starting grade, with no multiplier."""
+    return work.blocks[group.block, INTENSITY, start] if start < group.size - 1 else 0.0
 
 
 @inlined
-def _weigh(work: Any, kind: Any, start: Any) -> None:
-    weight, c = 0.0, np.uint32(kind.first_class + start)
-    while c < kind.class_end:
-        weight += work.state.classes[c].unbooked * work.tilts[work.state.classes[c].feature + 1]
-        c = np.uint32(c + kind.size)
-    work.blocks[kind.block, WEIGHT, start] = weight
+def _add_pending_hazard(work: Workspace, group: RateGroup, bucket: Bucket, staying: Index) -> None:
+    """Add the hazards, from the start of the path, of all but so many of a bucket's names."""
+    block = work.blocks[group.block]
+    start = starting_grade(group, bucket)
+    if bucket.pending > staying and start < group.size - 1:
+        hazard = math.log1p(block[DEFAULTED, start] / block[SURVIVAL, start])
+        work.hazards[bucket.transition_group + 1] += (bucket.pending - staying) * hazard
+    bucket.pending = staying
 
 
 @inlined
-def unhide(work: Any, kind: Any) -> None:
-    """Close the books on a kind, after which its names are followed one by one, if at all."""
-    catch_up(work, kind)
-    for c in range(kind.first_class, kind.class_end):
-        _book(work, kind, work.state.classes[c], np.uint32(0))
-    kind.hidden = 0
-    _set_due(work.due, kind.block, np.inf)
+def _sum_multipliers(work: Workspace, group: RateGroup, start: Index) -> None:
+    """Add up the importance multipliers of the survivors from one starting grade."""
+    multiplier_sum = 0.0
+    b = np.uint32(group.first_bucket + start)
+    while b < group.bucket_end:
+        bucket = work.state.buckets[b]
+        multiplier_sum += bucket.pending * work.multipliers[bucket.transition_group + 1]
+        b = np.uint32(b + group.size)
+    work.blocks[group.block, MULTIPLIER_SUM, start] = multiplier_sum
 
 
 @inlined
-def hand_over_factors(tables: ClassTables, work: Any, kind: Any) -> None:
-    """Bring a kind's moves up to date."""
-    kind.affected = 1
-    for k in range(kind.link, kind.link_end):
-        for move in work.state.moves[kind.move : kind.move_end if work.factors[k] != 1 else 0]:
-            if tables.integers[tables.links[k].mask_at + move.local]:
-                move.product *= work.factors[k]
+def stop_integrating(work: Workspace, group: RateGroup) -> None:
+    """Add up a group's hazards. After that its names are followed one by one, if at all."""
+    catch_up(work, group)
+    for b in range(group.first_bucket, group.bucket_end):
+        _add_pending_hazard(work, group, work.state.buckets[b], np.uint32(0))
+    group.is_integrated = 0
+    _set_candidate_time(work.candidate_times, group.block, np.inf)
 
 
 @inlined
-def _read_anew(tables: ClassTables, work: Any, kind: Any) -> None:
-    """Take in the kind's moves and its classes' counts."""
-    state, block, amounts = work.state, work.blocks[kind.block], tables.amounts[work.at[0].cell]
-    base_at = kind.base_at + rule_offset(tables, state.names, kind)
-    for m in range(kind.move, kind.move_end):
-        move = state.moves[m]
-        row = np.uint32(UNSCALED + (GRADES if move.adverse else move.destination))
-        block[row, move.origin] = move_rate(move, amounts[np.uint32(base_at + move.local)])
-    for c in range(kind.first_class, kind.class_end):
-        _book(work, kind, state.classes[c], state.classes[c].count)
-    for start in range(kind.size - 1):
-        _weigh(work, kind, np.uint32(start))
-    kind.outdated = 0
+def apply_link_factors(tables: GroupedTables, work: Workspace, group: RateGroup) -> None:
+    """Bring into a group's transitions the factors that only its block has had."""
+    group.effects_changed = 1
+    for k in range(group.first_link, group.link_end):
+        if work.link_factors[k] == 1:
+            continue
+        for transition in work.state.transitions[group.first_transition : group.transition_end]:
+            if tables.integers[tables.links[k].mask_at + transition.local]:
+                transition.product *= work.link_factors[k]
 
 
 @inlined
-def settle(tables: ClassTables, work: Any, kind: Any, rng: Any) -> bool:
-    """Draw a kind's next ring after a change; or return False, if it should be hidden no more."""
-    at, block, exponential = work.at[0], work.blocks[kind.block], rng.standard_exponential()
-    catch_up(work, kind)
-    if kind.outdated:
-        _read_anew(tables, work, kind)
+def _reload_block(tables: GroupedTables, work: Workspace, group: RateGroup) -> None:
+    """Take into a group's block its transitions and its buckets' counts."""
+    state = work.state
+    block = work.blocks[group.block]
+    amounts = tables.amounts[work.cursor[0].interval]
+    base_at = group.base_at + rule_offset(tables, work, group)
+    for k in range(group.first_transition, group.transition_end):
+        transition = state.transitions[k]
+        destination = GRADES if transition.is_default_or_downgrade else transition.destination
+        rate = transition_rate(transition, amounts[np.uint32(base_at + transition.local)])
+        block[np.uint32(UNSCALED_RATES + destination), transition.origin] = rate
+
+    for b in range(group.first_bucket, group.bucket_end):
+        _add_pending_hazard(work, group, state.buckets[b], state.buckets[b].count)
+    for start in range(group.size - 1):
+        _sum_multipliers(work, group, np.uint32(start))
+    group.block_is_stale = 0
+
+
+@inlined
+def _scale_rates(tables: GroupedTables, work: Workspace, group: RateGroup) -> None:
+    """Set a block's rates to its unscaled ones, times the factors of its links."""
+    block = work.blocks[group.block]
     for row in range(GRADES + 1):
-        store(block, FLOWS + row, load(block, UNSCALED + row))
-    for k in range(kind.link, kind.link_end):
-        if work.factors[k] != 1:
-            factor, mask = (
-                filled(min(work.factors[k], _LARGEST)),
-                tables.masks[tables.links[k].mask],
-            )
+        store(block, RATES + row, load(block, UNSCALED_RATES + row))
+    for k in range(group.first_link, group.link_end):
+        if work.link_factors[k] != 1:
+            factor = filled(min(work.link_factors[k], _LARGEST_FACTOR))
+            mask = tables.block_masks[tables.links[k].block_mask]
             for row in range(GRADES + 1):
-                rates = load(block, FLOWS + row)
-                store(block, FLOWS + row, where(load(mask, row), times(factor, rates), rates))
-    kind.fastest, rise = hidden_grades.complete(block)
-    weights = load(block, WEIGHT)
-    speed, slope = total(times(weights, load(block, INTENSITY))), total(weights) * rise
-    if not (kind.fastest * at.horizon < _MOST_MOVES and slope * at.horizon**2 < _STEEPEST):
+                rates = load(block, RATES + row)
+                store(block, RATES + row, where(load(mask, row), times(factor, rates), rates))
+
+
+@inlined
+def redraw_candidate(
+    tables: GroupedTables, work: Workspace, group: RateGroup, rng: np.random.Generator
+) -> bool:
+    """Draw a group's next candidate event; or return False, if integration no longer pays."""
+    cursor = work.cursor[0]
+    block = work.blocks[group.block]
+    exponential = rng.standard_exponential()
+    catch_up(work, group)
+    if group.block_is_stale:
+        _reload_block(tables, work, group)
+    _scale_rates(tables, work, group)
+    group.fastest_exit, fastest_rise = migration_series.complete_generator(block)
+
+    # From now on, the group's default rate is at most rate + slope x time.
+    multiplier_sums = load(block, MULTIPLIER_SUM)
+    rate = total(times(multiplier_sums, load(block, INTENSITY)))
+    slope = total(multiplier_sums) * fastest_rise
+    is_slow = group.fastest_exit * cursor.horizon < _MOST_JUMPS
+    if not (is_slow and slope * cursor.horizon**2 < _STEEPEST_BOUND):
         return False
-    kind.bound = math.sqrt(speed**2 + 2 * slope * exponential)
-    wait = 2 * exponential / (speed + kind.bound) if kind.bound > 0 else np.inf
-    _set_due(work.due, kind.block, at.now + wait)
+
+    # The wait after which the integral of that line reaches the exponential.
+    bound = math.sqrt(rate**2 + 2 * slope * exponential)
+    wait = 2 * exponential / (rate + bound) if bound > 0 else np.inf
+    group.candidate_bound = bound
+    _set_candidate_time(work.candidate_times, group.block, cursor.now + wait)
     return True
 
 
 @inlined
-def defaulter(work: Any, kind: Any, share: float) -> Any:
-    """The class and slot of the name that defaults at a ring. The class is -1 if none does."""
-    catch_up(work, kind)
-    block, level = work.blocks[kind.block], share * kind.bound
-    start, passed, reached = np.uint32(0), 0.0, 0.0
+def choose_defaulter(work: Workspace, group: RateGroup, uniform: float) -> tuple[Index, Index]:
+    """The bucket and slot of the name that defaults at a candidate event, or NO_BUCKET."""
+    catch_up(work, group)
+    block = work.blocks[group.block]
+    level = uniform * group.candidate_bound
+
+    # The starting grade at which the summed default rates pass the level, found with no branch.
+    start = np.uint32(0)
+    passed = 0.0
+    reached = 0.0
     for k in range(GRADES):
-        reached += block[WEIGHT, k] * block[INTENSITY, k]
+        reached += block[MULTIPLIER_SUM, k] * block[INTENSITY, k]
         start = np.uint32(start + (reached <= level))
         passed = reached if reached <= level else passed
     if start == GRADES:
-        return np.int64(-1), np.uint32(0)
-    level, c = (level - passed) / block[INTENSITY, start], np.uint32(kind.first_class + start)
-    while c < kind.class_end:
-        group = work.state.classes[c]
-        tilt = work.tilts[group.feature + 1]
-        if level < group.count * tilt:
-            member = min(np.int64(level / tilt), np.int64(group.count) - 1)
-            return np.int64(c), np.uint32(group.member_at + member)
-        level, c = level - group.count * tilt, np.uint32(c + kind.size)
-    return np.int64(-1), np.uint32(0)
+        return np.int64(NO_BUCKET), np.uint32(0)
+
+    # Among that grade's survivors, each has a share in proportion to its multiplier.
+    level = (level - passed) / block[INTENSITY, start]
+    b = np.uint32(group.first_bucket + start)
+    while b < group.bucket_end:
+        bucket = work.state.buckets[b]
+        multiplier = work.multipliers[bucket.transition_group + 1]
+        if level < bucket.count * multiplier:
+            member = min(np.int64(level / multiplier), np.int64(bucket.count) - 1)
+            return np.int64(b), np.uint32(bucket.member_at + member)
+        level -= bucket.count * multiplier
+        b = np.uint32(b + group.size)
+    return np.int64(NO_BUCKET), np.uint32(0)
 
 
 @inlined
-def count_default(work: Any, kind: Any, group: Any) -> None:
-    """Take in that a name has left a class by its own default."""
-    work.counts[group.feature + 1] += 1
-    _book(work, kind, group, group.count)
-    _weigh(work, kind, np.uint32(group.row - kind.row))
+def count_default(work: Workspace, group: RateGroup, bucket: Bucket) -> None:
+    """Take in that a name has left a bucket by its own default."""
+    work.counts[bucket.transition_group + 1] += 1
+    _add_pending_hazard(work, group, bucket, bucket.count)
+    _sum_multipliers(work, group, starting_grade(group, bucket))
 
 
 @inlined
-def drawn_grade(work: Any, kind: Any, start: Any, share: float) -> Any:
-    """The grade now of a survivor from a starting grade."""
-    block, grade = work.blocks[kind.block], 0
-    level = share * block[ALIVE, start]
-    while grade < kind.size - 2 and level >= block[LAW + grade, start]:
-        level -= block[LAW + grade, start]
+def sample_grade(work: Workspace, group: RateGroup, start: Index, uniform: float) -> Index:
+    """The present grade of a survivor from a starting grade."""
+    block = work.blocks[group.block]
+    last_grade = group.size - 2
+    level = uniform * block[SURVIVAL, start]
+    grade = 0
+    while grade < last_grade and level >= block[DISTRIBUTION + grade, start]:
+        level -= block[DISTRIBUTION + grade, start]
         grade += 1
     return np.uint32(grade)

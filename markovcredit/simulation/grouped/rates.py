@@ -1,293 +1,366 @@
-"""The rates of the kernel of classes, kept up to date. Importing this module loads numba.
+"""The rates of the grouped kernel, kept up to date. Importing this module loads numba.
 
-A class rings at its `count` times its `speed`. A tree sums a `bound` on that for each class, and
-the bound has some slack, so that most events leave the tree alone. ``tree[0, node]`` is the sum of
-a node's children afresh, so no rounding builds up, and ``tree[1, node]`` that of its elder
-siblings. ``tree[0, 0]`` counts the changes.
+The rates of transition group g are multiplied by ``work.multipliers[g]``. ``work.hazards[g]`` is
+the integral to the horizon of those rates without the multiplier: each change in a rate adds its
+size times the time that remains.
 
-Under a tilt, the rates of feature f are multiplied by ``tilts[f]``. ``hazards[f]`` is the integral
-to the horizon of those rates without the tilt: each change adds its size times the time that
-remains.
-
-``at`` is a record of where the path is: its `cell`, its `stage`, the time `now` and the `horizon`.
-The other indices are described in class_layout.py.
+layout.py describes the arrays. A `group_number` or `link_number` is an index into one of them.
 """
-
-from typing import Any
 
 import numpy as np
 
 from markovcredit._lib.jit import inlined, jit
+from markovcredit._lib.typing import Array
+from markovcredit.simulation.conventions import FASTEST_RATE, MULTIPLY, SWAP, Index
+from markovcredit.simulation.grouped.bucket_tree import update_bound
 from markovcredit.simulation.grouped.layout import (
-    APART,
-    BRANCHES,
     ITSELF,
     MEMBER,
+    OUTSIDE,
     RULE,
-    ClassTables,
+    GroupedTables,
+    Link,
+    RateGroup,
+    Transition,
+    Workspace,
 )
-from markovcredit.simulation.next_reaction.kernel import amount_at
-from markovcredit.simulation.next_reaction.tables import MULTIPLY, SWAP
+from markovcredit.simulation.series_kernel import amount_at
 
-# A bound has room for so many times the members and, in a class of more than a few, some spare.
-_SLACK, _LOOSE, _SPARE, _FEW = 1.03, 1.08, 2.0, 6
-_FASTEST = 1e200
-# A name due to move more often than this is not tilted: its waits are lost in the time's rounding.
-_TILTABLE = 1e5
+# A name due to jump more often than this has no multiplier: its waits are lost in time's rounding.
+_MOST_MULTIPLIED_JUMPS = 1e5
 
 
 @inlined
-def set_leaf(tree: Any, leaf: Any, bound: float) -> None:
-    """Change one class's bound in the tree."""
-    node = np.uint64(tree.shape[1] // 2 + leaf)
-    tree[0, node] = bound
-    tree[0, 0] += 1
-    while node > 1:
-        node //= np.uint64(BRANCHES)
-        first, total = node * np.uint64(BRANCHES), 0.0
-        for k in range(np.uint64(BRANCHES)):
-            tree[1, first + k] = total
-            total += tree[0, first + k]
-        tree[0, node] = total
+def mark_touched(work: Workspace, group_number: Index) -> None:
+    """Note that a rate group must be restored after the path."""
+    group = work.state.groups[group_number]
+    cursor = work.cursor[0]
+    if not group.is_touched:
+        group.is_touched = 1
+        work.touched[cursor.touched_count] = group_number
+        cursor.touched_count += 1
 
 
 @inlined
-def find_leaf(tree: Any, level: float) -> Any:
-    """The leaf at which the summed bounds pass `level`, and what is left of that."""
-    node, leaves = np.uint64(1), np.uint64(tree.shape[1] // 2)
-    while node < leaves:
-        first, passed = node * np.uint64(BRANCHES), -1
-        for k in range(np.uint64(BRANCHES)):
-            passed += tree[1, first + k] <= level
-        node = first + np.uint64(passed)
-        level -= tree[1, node]
-    return node - leaves, level
+def mark_for_redraw(work: Workspace, group_number: Index) -> None:
+    """Note that a group with integrated migrations must draw its next candidate event anew."""
+    group = work.state.groups[group_number]
+    cursor = work.cursor[0]
+    if not group.needs_redraw:
+        group.needs_redraw = 1
+        work.to_redraw[cursor.redraw_count] = group_number
+        cursor.redraw_count += 1
 
 
 @inlined
-def cover(tree: Any, group: Any, leaf: Any) -> None:
-    """Keep a class's bound above its rate, and close to it."""
-    count, spare = float(group.count), _SPARE if group.count > _FEW else 0.0
-    loose = (count * _LOOSE + 2.5 * spare) * group.speed
-    if (count * group.speed > group.bound) | (loose < group.bound):
-        group.bound = (count * _SLACK + spare) * group.speed
-        set_leaf(tree, leaf, group.bound)
-
-
-@inlined
-def book(hazards: Any, group: Any, years: float) -> None:
-    """Add to the hazards of a class's features those of one member over so many years."""
-    hazards[group.feature] += group.other * years
-    hazards[group.feature + 1] += group.adverse * years
-
-
-@inlined
-def touch(work: Any, number: Any) -> None:
-    """Note that a kind must be restored after the path."""
-    kind, at = work.state.kinds[number], work.at[0]
-    if not kind.touched:
-        kind.touched, work.touched[at.touched] = 1, number
-        at.touched += 1
-
-
-@inlined
-def unsettle(work: Any, number: Any) -> None:
-    """Note that a hidden kind's next ring must be drawn anew, before time goes on."""
-    kind, at = work.state.kinds[number], work.at[0]
-    if not kind.unsettled:
-        kind.unsettled, work.unsettled[at.unsettled] = 1, number
-        at.unsettled += 1
-
-
-@inlined
-def rule_offset(tables: ClassTables, names: Any, kind: Any) -> Any:
-    """Where the base rates now in force lie among those of a kind."""
+def rule_offset(tables: GroupedTables, work: Workspace, group: RateGroup) -> Index:
+    """Where the base rates now in force lie among those of a rate group."""
     offset = 0
-    for k in range(kind.rule, kind.rule_end):
-        offset += names[tables.rules[k, 0]].state * tables.rules[k, 1]
+    for k in range(group.first_rule, group.rule_end):
+        offset += work.state.names[tables.rules[k, 0]].state * tables.rules[k, 1]
     return np.uint32(offset)
 
 
 @inlined
-def move_rate(move: Any, own: float) -> Any:
+def transition_rate(transition: Transition, base_rate: float) -> float:
     """The rate of a transition with a base rate, under the effects in force."""
-    total = own * (1 - move.swaps) + move.added
-    rate = min(move.multiplicity * total * move.product, _FASTEST)
-    return rate if (total > 0) & (move.zeros == 0) else 0.0
+    total = base_rate * (1 - transition.swaps) + transition.added
+    rate = min(transition.multiplicity * total * transition.product, FASTEST_RATE)
+    return rate if (total > 0) & (transition.zeros == 0) else 0.0
 
 
 @inlined
-def rate_kind(tables: ClassTables, work: Any, number: Any) -> None:
-    """Work out a kind's rows from the effects in force, and then its classes."""
-    state, at = work.state, work.at[0]
-    kind, remaining = state.kinds[number], at.horizon - at.now
-    touch(work, number)
-    if kind.hidden:
-        kind.outdated = 1
-        unsettle(work, number)
-        return
-    base_at = kind.base_at + rule_offset(tables, state.names, kind)
-    for r in range(kind.row, kind.row_end):
+def _update_rows(tables: GroupedTables, work: Workspace, group: RateGroup) -> None:
+    """Work out a rate group's rows from the effects in force."""
+    state = work.state
+    amounts = tables.amounts[work.cursor[0].interval]
+    base_at = group.base_at + rule_offset(tables, work, group)
+    for r in range(group.first_row, group.row_end):
         row = state.rows[r]
-        first = np.uint32(tables.integers[kind.leaving_at + row.state] + kind.move)
-        count = np.uint32(tables.integers[kind.leaving_at + row.state + 1] + kind.move - first)
-        total, other = 0.0, 0.0
-        level_at, amounts = np.uint64(row.level_at), tables.amounts[at.cell]
-        for k in range(np.uint64(count)):
-            move = state.moves[first + k]
-            total += move_rate(move, amounts[np.uint32(base_at + move.local)])
-            other = other if move.adverse else total
-            state.levels[level_at + k] = total
-        for k in range(np.uint64(count), np.uint64(kind.width)):
-            state.levels[level_at + k] = total
-        row.move, row.other, row.adverse = first, other, total - other
-    if kind.stages:
-        group = state.classes[kind.first_class]
-        book(work.hazards, group, -remaining)
-        band = np.int64(state.rows[kind.row].state) * kind.stages // kind.size
-        group.feature = kind.feature + 2 * (band * len(tables.stage_dates) + at.stage)
-        group.other, group.adverse = 0.0, 0.0
-    for c in range(kind.first_class, kind.class_end):
-        group = state.classes[c]
-        row, feature = state.rows[group.row], group.feature
-        tiltable = (row.other + row.adverse) * at.horizon < _TILTABLE
-        other, adverse = (row.other, row.adverse) if tiltable else (0.0, 0.0)
-        work.hazards[feature] += (other - group.other) * group.count * remaining
-        work.hazards[feature + 1] += (adverse - group.adverse) * group.count * remaining
-        group.other, group.adverse = other, adverse
-        group.other_tilt = work.tilts[feature] if tiltable else 1.0
-        group.adverse_tilt = work.tilts[feature + 1] if tiltable else 1.0
-        group.other_speed = row.other * group.other_tilt
-        group.speed = group.other_speed + row.adverse * group.adverse_tilt
-        cover(work.tree, group, c)
+        exits_at = group.exits_at + row.state
+        first = np.uint32(tables.integers[exits_at] + group.first_transition)
+        exits = np.uint32(tables.integers[exits_at + 1] + group.first_transition - first)
+        cumulative_at = np.uint64(row.cumulative_at)
+
+        total = 0.0
+        other_rate = 0.0
+        for k in range(np.uint64(exits)):
+            transition = state.transitions[first + k]
+            total += transition_rate(transition, amounts[np.uint32(base_at + transition.local)])
+            other_rate = other_rate if transition.is_default_or_downgrade else total
+            state.cumulative_rates[cumulative_at + k] = total
+        for k in range(np.uint64(exits), np.uint64(group.most_exits)):
+            state.cumulative_rates[cumulative_at + k] = total
+
+        row.first_transition = first
+        row.other_rate = other_rate
+        row.default_rate = total - other_rate
 
 
 @inlined
-def _act(tables: ClassTables, moves: Any, link: Any, cell: Any, source: Any, sign: Any) -> None:
-    """Bring in on `moves` what `sign` sources in one state do; if it is negative, take that out."""
-    times = sign * np.int64(tables.integers[link.times_at + source])
+def _update_stage(tables: GroupedTables, work: Workspace, group: RateGroup) -> None:
+    """Give a staged name the transition groups of its present band of states and stage of time."""
+    cursor = work.cursor[0]
+    bucket = work.state.buckets[group.first_bucket]
+
+    # Its old groups lose the hazard that they were to have from now on.
+    years_left = cursor.horizon - cursor.now
+    work.hazards[bucket.transition_group] -= bucket.other_rate * years_left
+    work.hazards[bucket.transition_group + 1] -= bucket.default_rate * years_left
+    bucket.other_rate = 0.0
+    bucket.default_rate = 0.0
+
+    band = np.int64(work.state.rows[group.first_row].state) * group.bands // group.size
+    pair = band * len(tables.stage_dates) + cursor.stage
+    bucket.transition_group = group.first_transition_group + 2 * pair
+
+
+@inlined
+def _update_buckets(work: Workspace, group: RateGroup) -> None:
+    """Pass a rate group's rows on to its buckets, the hazards and the tree."""
+    cursor = work.cursor[0]
+    years_left = cursor.horizon - cursor.now
+    for b in range(group.first_bucket, group.bucket_end):
+        bucket = work.state.buckets[b]
+        row = work.state.rows[bucket.row]
+        pair = bucket.transition_group
+        is_slow = (row.other_rate + row.default_rate) * cursor.horizon < _MOST_MULTIPLIED_JUMPS
+
+        other_rate = row.other_rate if is_slow else 0.0
+        default_rate = row.default_rate if is_slow else 0.0
+        work.hazards[pair] += (other_rate - bucket.other_rate) * bucket.count * years_left
+        work.hazards[pair + 1] += (default_rate - bucket.default_rate) * bucket.count * years_left
+        bucket.other_rate = other_rate
+        bucket.default_rate = default_rate
+
+        bucket.other_multiplier = work.multipliers[pair] if is_slow else 1.0
+        bucket.default_multiplier = work.multipliers[pair + 1] if is_slow else 1.0
+        multiplied_default_rate = row.default_rate * bucket.default_multiplier
+        bucket.multiplied_other_rate = row.other_rate * bucket.other_multiplier
+        bucket.member_rate = bucket.multiplied_other_rate + multiplied_default_rate
+        update_bound(work.tree, bucket, b)
+
+
+@inlined
+def _update_rates(tables: GroupedTables, work: Workspace, group_number: Index) -> None:
+    """Work out a rate group's rates from the effects in force."""
+    group = work.state.groups[group_number]
+    mark_touched(work, group_number)
+    if group.is_integrated:
+        group.block_is_stale = 1
+        mark_for_redraw(work, group_number)
+        return
+    _update_rows(tables, work, group)
+    if group.bands:
+        _update_stage(tables, work, group)
+    _update_buckets(work, group)
+
+
+@inlined
+def _apply_link(
+    tables: GroupedTables,
+    transitions: Array,
+    link: Link,
+    interval: Index,
+    source_state: Index,
+    sources: int,
+) -> None:
+    """Bring in on an array of `Transition` what so many `sources` do in one state.
+
+    If their number is negative, that is taken out.
+    """
+    times = sources * np.int64(tables.integers[link.times_at + source_state])
     if times == 0:
         return
     if link.effect == SWAP:
-        for move in moves:
-            acting = times * np.int64(tables.integers[link.mask_at + move.local])
-            move.added += acting * tables.amounts[cell, link.amount_at + move.local]
-            move.swaps += acting
+        for transition in transitions:
+            acting = times * np.int64(tables.integers[link.mask_at + transition.local])
+            transition.added += acting * tables.amounts[interval, link.amount_at + transition.local]
+            transition.swaps += acting
         return
-    amount = tables.amounts[cell, link.amount_at + source]
+
+    amount = tables.amounts[interval, link.amount_at + source_state]
     if link.effect != MULTIPLY:
-        for move in moves:
-            move.added += times * amount if tables.integers[link.mask_at + move.local] else 0.0
+        for transition in transitions:
+            acts = tables.integers[link.mask_at + transition.local]
+            transition.added += times * amount if acts else 0.0
     elif amount == 0:
-        for move in moves:
-            move.zeros += times * np.int64(tables.integers[link.mask_at + move.local])
+        # A zero is counted apart, since it could not be divided out again.
+        for transition in transitions:
+            transition.zeros += times * np.int64(tables.integers[link.mask_at + transition.local])
     else:
         factor = amount if times == 1 else amount ** float(times)
-        for move in moves:
-            move.product *= factor if tables.integers[link.mask_at + move.local] else 1.0
+        for transition in transitions:
+            acts = tables.integers[link.mask_at + transition.local]
+            transition.product *= factor if acts else 1.0
 
 
 @inlined
-def _factor(tables: ClassTables, link: Any, cell: Any, source: Any) -> Any:
+def _link_factor(tables: GroupedTables, link: Link, interval: Index, source_state: Index) -> float:
     """What a source in one state multiplies rates by."""
-    times = tables.integers[link.times_at + source]
+    times = tables.integers[link.times_at + source_state]
     if times == 0:
         return 1.0
-    amount = tables.amounts[cell, link.amount_at + source]
+    amount = tables.amounts[interval, link.amount_at + source_state]
     return amount if times == 1 else amount ** float(times)
 
 
 @inlined
-def _scale_hidden(tables: ClassTables, work: Any, number: Any, left: Any, entered: Any) -> bool:
-    """Pass a change along a link as one number, if it only multiplies a hidden kind's rates."""
-    link, cell = tables.links[number], work.at[0].cell
-    if link.effect != MULTIPLY or not work.state.kinds[link.kind].hidden:
+def _scale_block(
+    tables: GroupedTables, work: Workspace, link_number: Index, left: Index, entered: Index
+) -> bool:
+    """Pass a change along a link as one factor, if it only multiplies the rates of a block."""
+    link = tables.links[link_number]
+    if link.effect != MULTIPLY or not work.state.groups[link.group].is_integrated:
         return False
-    factor = _factor(tables, link, cell, entered) / _factor(tables, link, cell, left)
-    if not 0 < factor < _FASTEST:
+    interval = work.cursor[0].interval
+    before = _link_factor(tables, link, interval, left)
+    factor = _link_factor(tables, link, interval, entered) / before
+    if not 0 < factor < FASTEST_RATE:
         return False
-    work.factors[number] *= factor
-    unsettle(work, link.kind)
+    work.link_factors[link_number] *= factor
+    mark_for_redraw(work, link.group)
     return True
 
 
 @jit
-def spread(tables: ClassTables, work: Any, name: Any, left: Any, entered: Any) -> None:
-    """Pass on to the kinds that read a name its going from one state to another."""
-    state, cell = work.state, work.at[0].cell
-    role = state.names[name].role
-    for k in range(tables.role_at[role], tables.role_at[role + 1]):
-        feed = tables.feeds[tables.roles[k]]
-        if feed.grouped and tables.links_vary:
-            state.census[feed.census_at + left] -= 1
-            state.census[feed.census_at + entered] += 1
-        for reader in range(feed.reader, feed.reader_end):
-            if _scale_hidden(tables, work, tables.readers[reader], left, entered):
+def spread_contagion(
+    tables: GroupedTables, work: Workspace, name: Index, left: Index, entered: Index
+) -> None:
+    """Pass a name's transition on to the rate groups that it acts on."""
+    state = work.state
+    interval = work.cursor[0].interval
+    source_set = state.names[name].source_set
+    for k in range(tables.source_set_at[source_set], tables.source_set_at[source_set + 1]):
+        source = tables.sources[tables.source_sets[k]]
+        # The census is read along a path only if the links' amounts change.
+        if source.is_list and tables.links_vary:
+            state.census[source.census_at + left] -= 1
+            state.census[source.census_at + entered] += 1
+
+        for reader in range(source.first_reader, source.reader_end):
+            link_number = tables.readers[reader]
+            if _scale_block(tables, work, link_number, left, entered):
                 continue
-            link = tables.links[tables.readers[reader]]
+            link = tables.links[link_number]
             if link.effect != RULE:
-                kind = state.kinds[link.kind]
-                moves = state.moves[kind.move : kind.move_end]
-                kind.affected = 1
-                _act(tables, moves, link, cell, left, -1)
-                _act(tables, moves, link, cell, entered, 1)
-            rate_kind(tables, work, link.kind)
-
-
-@jit
-def refresh(tables: ClassTables, work: Any, number: Any, effects_too: bool) -> None:
-    """Work out a kind's rates; and before that, from nothing, perhaps the effects on it."""
-    state, cell = work.state, work.at[0].cell
-    kind = state.kinds[number]
-    moves = state.moves[kind.move : kind.move_end]
-    kind.affected |= effects_too
-    for k in range(len(moves) if effects_too else 0):
-        moves[k].added, moves[k].swaps, moves[k].zeros, moves[k].product = 0.0, 0.0, 0.0, 1.0
-    for k in range(kind.link, kind.link_end if effects_too else kind.link):
-        link, work.factors[k] = tables.links[k], 1.0
-        feed = tables.feeds[link.feed]
-        if link.effect == RULE:
-            continue
-        for source in range(feed.size if feed.grouped else 0):
-            _act(tables, moves, link, cell, source, state.census[feed.census_at + source])
-        if not feed.grouped and link.standing == APART:
-            _act(tables, moves, link, cell, state.names[feed.name].state, 1)
-        # A name that moves is in the move's origin, and is no part of its own group.
-        for m in range(len(moves) if link.standing != APART else 0):
-            sign = 1 if link.standing == ITSELF else -1
-            _act(tables, moves[m : m + 1], link, cell, moves[m].origin, sign)
-    rate_kind(tables, work, number)
+                group = state.groups[link.group]
+                group.effects_changed = 1
+                transitions = state.transitions[group.first_transition : group.transition_end]
+                _apply_link(tables, transitions, link, interval, left, -1)
+                _apply_link(tables, transitions, link, interval, entered, 1)
+            _update_rates(tables, work, link.group)
 
 
 @inlined
-def true_rate(tables: ClassTables, work: Any, name: Any, kind: Any, move: Any) -> Any:
-    """The rate of one name's transition now, where its kind's row holds only a bound."""
-    state, at = work.state, work.at[0]
-    place = tables.base_at[name] + rule_offset(tables, state.names, kind) + move.local
-    if not len(tables.pieces):
-        return move_rate(move, tables.amounts[at.cell, place])
-    own = amount_at(tables, at.cell, place, at.now)
-    if not tables.links_vary:
-        total = own * (1 - move.swaps) + move.added
-        return move_rate(move, own) if total >= 0 or move.zeros else total * move.product
-    total, factor = own, 1.0
-    itself = tables.integers[state.names[name].effect_at + move.origin]
-    for k in range(kind.link, kind.link_end):
+def _recompute_effects(tables: GroupedTables, work: Workspace, group: RateGroup) -> None:
+    """Work out the effects on a rate group from the states of its sources alone."""
+    state = work.state
+    interval = work.cursor[0].interval
+    group.effects_changed = 1
+    transitions = state.transitions[group.first_transition : group.transition_end]
+    for transition in transitions:
+        transition.added = 0.0
+        transition.swaps = 0.0
+        transition.zeros = 0.0
+        transition.product = 1.0
+
+    for k in range(group.first_link, group.link_end):
         link = tables.links[k]
-        feed = tables.feeds[link.feed]
-        if link.effect == RULE or not tables.integers[link.mask_at + move.local]:
+        work.link_factors[k] = 1.0
+        if link.effect == RULE:
             continue
-        first = 0 if feed.grouped else np.int64(state.names[feed.name].state)
-        for source in range(first, np.int64(feed.size) if feed.grouped else first + 1):
-            times = np.int64(tables.integers[link.times_at + source])
-            if feed.grouped:
-                excluded = link.standing == MEMBER and source == itself
-                times *= state.census[feed.census_at + source] - excluded
-            if times:
-                which = np.int64(move.local) if link.effect == SWAP else source
-                amount = amount_at(tables, at.cell, link.amount_at + which, at.now)
-                if link.effect == MULTIPLY:
-                    factor *= amount ** float(times)
-                else:
-                    total += times * (amount - own if link.effect == SWAP else amount)
-    return min(move.multiplicity * total * factor, _FASTEST) if total else 0.0
+        source = tables.sources[link.source]
+        if source.is_list:
+            for source_state in range(np.int64(source.size)):
+                count = state.census[source.census_at + source_state]
+                _apply_link(tables, transitions, link, interval, source_state, count)
+        elif link.relation == OUTSIDE:
+            _apply_link(tables, transitions, link, interval, state.names[source.name].state, 1)
+
+        # A name that makes a transition is in its origin. It acts on itself from there if it is
+        # the source, and is taken out of the census if it is only a member.
+        if link.relation != OUTSIDE:
+            sign = 1 if link.relation == ITSELF else -1
+            for i in range(len(transitions)):
+                origin = transitions[i].origin
+                _apply_link(tables, transitions[i : i + 1], link, interval, origin, sign)
+
+
+@jit
+def refresh(tables: GroupedTables, work: Workspace, group_number: Index, effects_too: bool) -> None:
+    """Work out a rate group's rates; and before that, if asked, the effects on it."""
+    if effects_too:
+        _recompute_effects(tables, work, work.state.groups[group_number])
+    _update_rates(tables, work, group_number)
+
+
+@inlined
+def true_rate(
+    tables: GroupedTables, work: Workspace, name: Index, group: RateGroup, transition: Transition
+) -> float:
+    """The rate of one name's transition now, where its group's row holds only a bound.
+
+    Where a function of time makes it negative, it is returned so, for the caller to report.
+    """
+    cursor = work.cursor[0]
+    place = tables.base_at[name] + rule_offset(tables, work, group) + transition.local
+    if not len(tables.pieces):
+        return transition_rate(transition, tables.amounts[cursor.interval, place])
+
+    base_rate = amount_at(tables, cursor.interval, place, cursor.now)
+    if tables.links_vary:
+        return _rate_from_links(tables, work, name, group, transition, base_rate)
+    total = base_rate * (1 - transition.swaps) + transition.added
+    if total >= 0 or transition.zeros:
+        return transition_rate(transition, base_rate)
+    return total * transition.product
+
+
+@inlined
+def _rate_from_links(
+    tables: GroupedTables,
+    work: Workspace,
+    name: Index,
+    group: RateGroup,
+    transition: Transition,
+    base_rate: float,
+) -> float:
+    """`true_rate`, with the amount of every link read at the present time."""
+    state = work.state
+    cursor = work.cursor[0]
+    own_state = tables.integers[state.names[name].effect_at + transition.origin]
+    total = base_rate
+    factor = 1.0
+
+    for k in range(group.first_link, group.link_end):
+        link = tables.links[k]
+        if link.effect == RULE or not tables.integers[link.mask_at + transition.local]:
+            continue
+        source = tables.sources[link.source]
+        if source.is_list:
+            first = np.int64(0)
+            end = np.int64(source.size)
+        else:
+            first = np.int64(state.names[source.name].state)
+            end = first + 1
+
+        for source_state in range(first, end):
+            times = np.int64(tables.integers[link.times_at + source_state])
+            if source.is_list:
+                others = state.census[source.census_at + source_state]
+                if link.relation == MEMBER and source_state == own_state:
+                    others -= 1
+                times *= others
+            if times == 0:
+                continue
+
+            which = np.int64(transition.local) if link.effect == SWAP else source_state
+            amount = amount_at(tables, cursor.interval, link.amount_at + which, cursor.now)
+            if link.effect == MULTIPLY:
+                factor *= amount ** float(times)
+            elif link.effect == SWAP:
+                total += times * (amount - base_rate)
+            else:
+                total += times * amount
+    return min(transition.multiplicity * total * factor, FASTEST_RATE) if total else 0.0

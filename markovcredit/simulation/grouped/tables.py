@@ -1,391 +1,467 @@
-"""A compiled model, sorted into the kinds and classes that class_layout.py describes."""
+"""A compiled model, sorted into the rate groups and state buckets that layout.py describes."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from markovcredit._lib.arrays import joined, offsets_of
 from markovcredit._lib.limits import require_memory
-from markovcredit._lib.typing import Array
+from markovcredit._lib.typing import Array, Name
+from markovcredit.simulation.conventions import (
+    EFFECT_KINDS,
+    MULTIPLY,
+    default_states,
+    record_dtype,
+    with_shocks,
+)
 from markovcredit.simulation.grouped.layout import (
-    APART,
-    CLASS,
-    FEED,
     GRADES,
     ITSELF,
-    KIND,
-    LINK,
     MEMBER,
-    MOVE,
-    NAME,
-    ROW,
+    OUTSIDE,
     RULE,
-    ClassTables,
-    Features,
-    State,
+    Bucket,
+    GroupedTables,
+    Link,
+    NameRecord,
+    PathState,
+    RateGroup,
+    Row,
+    Transition,
 )
-from markovcredit.simulation.next_reaction.tables import EFFECT_KINDS, MULTIPLY, clocks_of
-from markovcredit.simulation.rate_bounds import time_cells
+from markovcredit.simulation.grouped.packing import Fields, PackedArrays, as_records
+from markovcredit.simulation.grouped.sources import SourceCollector
+from markovcredit.simulation.rate_bounds import TimeIntervals, time_intervals
+from markovcredit.simulation.weighted_paths import TransitionGroups
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component
 from markovcredit.statespace.effects import Group
 
-# A kind of several names has a row for each state, which is too many for pools.
-_MAX_ROWS = 64
-# Hiding a kind costs as much as so many migrations on each path, and so many at each default.
-_HIDING_COST = 10, 2
+# A rate group of several names has a row for each state, which is too many for pools.
+_MOST_ROWS = 64
+# Integrating a group's migrations costs as much as drawing so many of them on each path, ...
+_INTEGRATION_COST_PER_PATH = 10
+# ... and so many more at each default.
+_INTEGRATION_COST_PER_DEFAULT = 2
+# A rate in one interval is copied a few times on its way into the tables.
+_BYTES_PER_RATE = 40
+_BYTES_PER_SLOT = np.dtype(np.uint32).itemsize
 
 
-class _Runs:
-    """Arrays laid end to end, each of them once."""
-
-    def __init__(self) -> None:
-        self.arrays: list[Array] = []
-        self._places: dict[Hashable, int] = {}
-        self._length = 0
-
-    def place(self, key: Hashable, make: Callable[[], Array]) -> int:
-        """Where the array for `key` begins, along the last axis. It is made if it is new."""
-        if key not in self._places:
-            self._places[key] = self._length
-            self.arrays.append(make())
-            self._length += self.arrays[-1].shape[-1]
-        return self._places[key]
-
-    def of(self, values: Array) -> int:
-        """Where an array of integers begins."""
-        return self.place((values.dtype, values.tobytes()), lambda: values)
-
-
-def class_tables(
+def grouped_tables(
     compiled: CompiledModel,
     start: float,
     horizon: float,
     states: Array,
-    features: Features | None = None,
-    shown: Sequence[Array] | None = None,
-) -> ClassTables:
-    """The arrays for paths from `states`.
+    transition_groups: TransitionGroups,
+    report_codes: Sequence[Array] | None = None,
+) -> GroupedTables:
+    """The arrays for paths from `start` to `horizon`, whose components open in `states`.
 
-    `shown` has a code for each state of each component. Only changes of it are reported.
+    `report_codes` has a code for each state of each component, and only the transitions that change
+    it are reported. Left out, all are.
     """
-    count = len(compiled.components) + len(compiled.shocks)
-    if features is None:
-        features = Features(np.zeros(count, int), np.zeros(count, int), np.array([horizon]), 2)
-    return _Builder(compiled, start, horizon, states, features).tables(shown)
+    intervals = time_intervals(compiled, start, horizon)
+    return _Builder(compiled, intervals, states, transition_groups).tables(report_codes)
 
 
-def _standing(component: Component, source: Any) -> int:
-    if isinstance(source, Group):
-        return MEMBER if component.name in source.members else APART
-    return ITSELF if source == component.name else APART
+class _Transitions(NamedTuple):
+    """A component's transitions, sorted by origin and with the defaults last."""
 
-
-def _records(rows: list[dict[str, Any]], dtype: np.dtype[Any]) -> Array:
-    found = np.zeros(len(rows), dtype)
-    for field in rows[0] if rows else ():
-        found[field] = [row[field] for row in rows]
-    return found
-
-
-def _masks(hidden: Array, links: Array, moves: Array, integers: Array) -> Array:
-    """The masks of the links to hidden kinds, as matrices. It fills in each link's `mask`."""
-    masks: list[Array] = []
-    for kind in hidden:
-        own = moves[kind["move"] : kind["move_end"]]
-        places = np.where(own["adverse"], GRADES, own["destination"]), own["origin"]
-        for link in links[kind["link"] : kind["link_end"]]:
-            if link["effect"] == MULTIPLY:
-                link["mask"] = len(masks)
-                masks.append(np.zeros((GRADES + 1, GRADES)))
-                masks[-1][places] = integers[link["mask_at"] + own["local"]]
-    return np.array(masks).reshape(-1, GRADES + 1, GRADES)
+    records: Array
+    """(transitions,) of `Transition`."""
+    exits_at: int
+    most_exits: int
 
 
 class _Builder:
+    """Collects the records of one model, a rate group at a time."""
+
     def __init__(
-        self, compiled: CompiledModel, start: float, end: float, states: Array, features: Features
+        self,
+        compiled: CompiledModel,
+        intervals: TimeIntervals,
+        states: Array,
+        transition_groups: TransitionGroups,
     ) -> None:
         order = range(len(compiled.components))
-        self.compiled, self.features = compiled, features
-        self.cells, self.given = time_cells(compiled, start, end), clocks_of(compiled, order)
-        rates = len(self.cells.models) * max(c.base_rates.values.size for c in self.given)
-        require_memory(40 * rates, "the simulator's rates", "use smaller pools or factors")
-        self.numeric = [clocks_of(model, order) for model in self.cells.models]
+        self.compiled = compiled
+        self.transition_groups = transition_groups
         self.number = dict(zip(compiled.names, order))
-        self.names = np.zeros(len(self.given), NAME)
+        self.intervals = intervals
+
+        # By name: its component as the model gives it; and, in each interval, with numbers.
+        self.components = with_shocks(compiled, order)
+        largest = max(component.base_rates.values.size for component in self.components)
+        size = _BYTES_PER_RATE * len(self.intervals.models) * largest
+        require_memory(size, "the simulator's rates", "use smaller pools or factors")
+        self.by_interval = [with_shocks(model, order) for model in self.intervals.models]
+
+        self.integers = PackedArrays()
+        self.amounts = PackedArrays()
+        # The model's own rates, in the order of the amounts, by which their series are found.
+        self.given_rates: list[Array] = []
+        self.base_at = [
+            self._place_rates(component.base_rates.values, name, _base_rates)
+            for name, component in enumerate(self.components)
+        ]
+
+        self.names = np.zeros(len(self.components), record_dtype(NameRecord))
         self.names["state"][: len(states)] = states
-        self.integers, self.amounts = _Runs(), _Runs()
-        self.rates: list[Array] = []
-        self.kinds: list[dict[str, Any]] = []
-        self.rows: list[dict[str, Any]] = []
-        self.classes: list[dict[str, Any]] = []
-        self.links: list[dict[str, Any]] = []
+        self.sources = SourceCollector(self.number, [x.size for x in self.components])
+        self.groups: list[Fields] = []
+        self.rows: list[Fields] = []
+        self.buckets: list[Fields] = []
+        self.links: list[Fields] = []
         self.rules: list[tuple[int, int]] = []
-        self.moves: list[Array] = []
-        self.shapes: dict[Hashable, tuple[Array, int, int]] = {}
-        self.feeds: dict[Any, int] = {}
-        self.effects: dict[int, dict[Hashable, Array]] = defaultdict(dict)
-        self.first_class = [0] * len(self.given)
-        self.move_count = self.level_count = self.member_count = 0
+        self.transitions: list[Array] = []
+
+        self.sorted_transitions: dict[Hashable, _Transitions] = {}
+        self.first_bucket = [0] * len(self.components)
+        self.transition_count = 0
+        self.cumulative_count = 0
+        self.slot_count = 0
         self.links_vary = False
 
-    def tables(self, shown: Sequence[Array] | None) -> ClassTables:
-        base_at = list(map(self._base_at, range(len(self.given))))
-        for members in (by_kind := self._kinds(base_at)):
-            self._add_kind(members, base_at)
-        require_memory(4 * self.member_count, "the simulator's tables", "use fewer firms or states")
-        kinds, classes = _records(self.kinds, KIND), _records(self.classes, CLASS)
-        links, components = _records(self.links, LINK), len(self.compiled.components)
-        feeds, readers, census, roles = self._feeds(links)
-        if shown is None:
-            every = np.arange(max(c.size for c in self.given))
-            self.names["shown_at"][:components] = self.integers.of(every)
-        else:
-            self.names["shown_at"][:components] = list(map(self.integers.of, shown))
-        self.names["shown_at"][components:] = self.integers.of(np.zeros(2, int))
-        struck = [self.number[x] for shock in self.compiled.shocks for x in shock.members]
-        after_shock_at = [self.integers.of(self.given[name].after_shock) for name in struck]
-        integers, amounts = joined(self.integers.arrays, np.uint32), np.hstack(self.amounts.arrays)
-        means = (np.diff(self.cells.dates)[:, None] * amounts).sum(axis=0)
-        kinds["hidden"] = [self._hides(*x, integers, means) for x in zip(kinds, by_kind)]
-        hidden = np.flatnonzero(kinds["hidden"])
-        kinds["block"][hidden] = np.arange(len(hidden))
-        opening = State(
-            self.names,
-            self._members(kinds, classes),
-            kinds,
-            _records(self.rows, ROW),
-            np.zeros(self.level_count),
-            classes,
-            np.frombuffer(b"".join(x.tobytes() for x in self.moves), MOVE).copy(),
-            census,
-        )
-        return ClassTables(
-            opening,
-            self.cells.dates,
-            self.features.stage_dates,
-            np.flatnonzero(kinds["stages"]),
-            hidden,
-            links,
-            _masks(kinds[hidden], links, opening.moves, integers),
-            self.links_vary,
-            feeds,
-            readers,
-            offsets_of(list(map(len, roles))),
-            np.array([feed for role in roles for feed in role], dtype=np.uint32),
-            np.array(self.rules, dtype=np.uint32).reshape(-1, 2),
-            integers,
-            np.array(base_at, dtype=np.uint32),
-            self._default_states(),
-            offsets_of([0] * components + [len(shock.members) for shock in self.compiled.shocks]),
-            np.array(struck, dtype=np.uint32),
-            np.array(after_shock_at, dtype=np.uint32),
-            amounts,
-            self.cells.curve_at(self.rates),
-            self.cells.pieces,
+    def tables(self, report_codes: Sequence[Array] | None) -> GroupedTables:
+        members_by_group = self._sort_into_groups()
+        for members in members_by_group:
+            self._add_group(members)
+        size = _BYTES_PER_SLOT * self.slot_count
+        require_memory(size, "the simulator's tables", "use fewer firms or states")
+        groups = as_records(self.groups, RateGroup)
+        buckets = as_records(self.buckets, Bucket)
+        links = as_records(self.links, Link)
+
+        # These are the last to add to the integers.
+        sources = self.sources.tables(links, self.names, self.integers)
+        self._place_report_codes(report_codes)
+        shocks = self.compiled.shocks
+        shock_members = [self.number[name] for shock in shocks for name in shock.members]
+        after_shock = (self.components[name].after_shock for name in shock_members)
+        after_shock_at = [self.integers.place_of(states) for states in after_shock]
+        integers = joined(self.integers.arrays, np.uint32)
+
+        integrals = self._rate_integrals()
+        groups["is_integrated"] = [
+            self._can_integrate(group, members, integers)
+            and self._integration_pays(group, members, integrals)
+            for group, members in zip(groups, members_by_group)
+        ]
+        integrated = np.flatnonzero(groups["is_integrated"])
+        groups["block"][integrated] = np.arange(len(integrated))
+
+        # Joining the bytes is quicker than concatenating thousands of arrays of records.
+        transitions = b"".join(records.tobytes() for records in self.transitions)
+        opening = PathState(
+            names=self.names,
+            members=self._fill_buckets(groups, buckets),
+            groups=groups,
+            rows=as_records(self.rows, Row),
+            cumulative_rates=np.zeros(self.cumulative_count),
+            buckets=buckets,
+            transitions=np.frombuffer(transitions, record_dtype(Transition)).copy(),
+            census=sources.census,
         )
 
-    def _hides(self, kind: Any, members: list[int], integers: Array, means: Array) -> bool:
-        """Whether nothing sees a kind's migrations, and they are too many to draw one by one."""
-        c = self.given[members[0]]
-        if kind["single"] or kind["thinned"] or not 2 <= (grades := c.size - 1) <= GRADES:
-            return False
-        if c.defaults.tolist() != [0] * grades + [1] or (c.origin == grades).any():
-            return False
-        # A shock must see which names have left by another exit.
-        exiting = (self.given[x].name for x in members if self.given[x].has_exits)
-        if any(self.compiled.places[name][2] for name in exiting):
-            return False
-        names = self.names[members]
-        codes = integers[np.union1d(names["shown_at"], names["effect_at"])[:, None] + range(grades)]
-        if (codes != codes[:, :1]).any():
-            return False
-        held = np.bincount(names["state"], minlength=c.size)[c.origin]
-        expected = held * means[kind["base_at"] :][: len(held)]
-        fixed, each = _HIDING_COST
-        return bool(expected[~c.defaulting].sum() >= fixed + each * expected[c.defaulting].sum())
+        member_counts = [0] * len(self.number) + [len(shock.members) for shock in shocks]
+        return GroupedTables(
+            opening=opening,
+            dates=self.intervals.dates,
+            stage_dates=self.transition_groups.stage_dates,
+            staged=np.flatnonzero(groups["bands"]),
+            integrated=integrated,
+            # Contagion.
+            links=links,
+            block_masks=_block_masks(groups[integrated], links, opening.transitions, integers),
+            links_vary=self.links_vary,
+            sources=sources.sources,
+            readers=sources.readers,
+            source_set_at=sources.source_set_at,
+            source_sets=sources.source_sets,
+            # Each name's own rates and states.
+            rules=np.array(self.rules, dtype=np.uint32).reshape(-1, 2),
+            integers=integers,
+            base_at=np.array(self.base_at, dtype=np.uint32),
+            default_state=default_states(self.components),
+            # Shocks.
+            shock_member_at=offsets_of(member_counts),
+            shock_members=np.array(shock_members, dtype=np.uint32),
+            after_shock_at=np.array(after_shock_at, dtype=np.uint32),
+            # Rates in time.
+            amounts=np.hstack(self.amounts.arrays),
+            piece_ranges=self.intervals.piece_ranges(self.given_rates),
+            pieces=self.intervals.pieces,
+        )
 
-    def _default_states(self) -> Array:
-        distinct = {id(c.defaults): c for c in self.given}
-        return np.array([distinct[id(c.defaults)].default_state or 0 for c in self.given], "u4")
+    def _place_rates(self, given: Array, name: int, read: Callable[[Component], Array]) -> int:
+        """Where an array of rates lies among the amounts. `read` finds it in a name's component."""
 
-    def _place(self, given: Array, name: int, read: Callable[[Component], Array]) -> int:
-        """Where an array of the model's rates lies among the amounts."""
+        def by_interval() -> Array:
+            self.given_rates.append(given)
+            rows = [read(components[name]).ravel() for components in self.by_interval]
+            return np.array(rows, dtype=float)
 
-        def by_cell() -> Array:
-            self.rates.append(given)
-            return np.array([read(cell[name]).ravel() for cell in self.numeric], dtype=float)
+        return self.amounts.place((given.dtype, given.tobytes()), by_interval)
 
-        return self.amounts.place((given.dtype, given.tobytes()), by_cell)
+    def _rate_integrals(self) -> Array:
+        """(amounts,) The integral over time of each amount placed so far."""
+        lengths = np.diff(self.intervals.dates)
+        return (lengths[:, None] * np.hstack(self.amounts.arrays)).sum(axis=0)
 
-    def _base_at(self, name: int) -> int:
-        return self._place(self.given[name].base_rates.values, name, lambda c: c.base_rates.values)
+    def _octaves(self) -> list[float]:
+        """By name: the binary exponent of the sum of its base rates' integrals."""
+        sizes = np.array([component.base_rates.values.size for component in self.components])
+        ends = np.column_stack([self.base_at, self.base_at + sizes]).ravel()
+        # Every other sum is from the end of one name's rates to the beginning of the next's.
+        totals = np.add.reduceat(np.append(self._rate_integrals(), 0.0), ends)[::2]
+        _, exponents = np.frexp(totals)
+        return np.where(totals > 0, exponents, -np.inf).tolist()
 
-    def _kinds(self, base_at: list[int]) -> list[list[int]]:
-        amounts = np.concatenate(self.amounts.arrays, axis=1)
-        means = (np.diff(self.cells.dates)[:, None] * amounts).sum(axis=0)
-        sizes = np.array([c.base_rates.values.size for c in self.given])
-        ends = np.column_stack([base_at, base_at + sizes]).ravel()
-        totals = np.add.reduceat(np.append(means, 0.0), ends)[::2]
-        octaves = np.where(totals > 0, np.frexp(totals)[1], -np.inf).tolist()
-        kinds, stages = defaultdict(list), self.features.stages.tolist()
-        for name, c in enumerate(self.given):
-            if stages[name] or c.size > _MAX_ROWS or name >= len(self.number):
-                kinds[name,].append(name)
+    def _sort_into_groups(self) -> list[list[int]]:
+        """The names of each rate group."""
+        octaves = self._octaves()
+        bands = self.transition_groups.bands.tolist()
+        groups: dict[Hashable, list[int]] = defaultdict(list)
+        for name, component in enumerate(self.components):
+            is_shock = name >= len(self.number)
+            if is_shock or bands[name] or component.size > _MOST_ROWS:
+                groups[name].append(name)
                 continue
+
             # A swap subtracts the base rate, so that a bound on that is no bound on the sum.
-            swaps = any(link.kind == "swap" for link in c.links)
-            key: Any = (
-                *(x.tobytes() for x in (c.origin, c.destination, c.multiplicity, c.defaults)),
-                c.base_rates.sources,
-                id(c.links),
-                base_at[name] if swaps else octaves[name],
-                *(_standing(c, link.source) for link in c.links),
+            has_swap = any(link.kind == "swap" for link in component.links)
+            key = (
+                *(array.tobytes() for array in _transition_arrays(component)),
+                component.base_rates.sources,
+                id(component.links),
+                self.base_at[name] if has_swap else octaves[name],
+                *(_relation(component, link.source) for link in component.links),
             )
-            kinds[key].append(name)
-        return list(kinds.values())
+            groups[key].append(name)
+        return list(groups.values())
 
-    def _shape(self, c: Component) -> tuple[Array, int, int]:
-        """A component's moves, where those out of each state begin, and the most out of any."""
-        key = tuple(map(id, (c.origin, c.destination, c.multiplicity, c.defaults)))
-        if key not in self.shapes:
-            adverse = c.defaulting if c.defaults.any() else c.destination > c.origin
-            order = np.lexsort((adverse, c.origin))
-            moves = np.zeros(len(order), MOVE)
-            moves["local"], moves["adverse"] = order, adverse[order]
-            for field in ("origin", "destination", "multiplicity"):
-                moves[field] = getattr(c, field)[order]
-            leaving = np.bincount(c.origin, minlength=c.size)
-            self.shapes[key] = moves, self.integers.of(offsets_of(leaving)), int(leaving.max())
-        return self.shapes[key]
+    def _sort_transitions(self, component: Component) -> _Transitions:
+        key = tuple(map(id, _transition_arrays(component)))
+        if key in self.sorted_transitions:
+            return self.sorted_transitions[key]
 
-    def _add_kind(self, members: list[int], base_at: list[int]) -> None:
-        first, single = members[0], len(members) == 1
-        c, distinct = self.given[first], {base_at[name]: name for name in members}
-        moves, leaving_at, width = self._shape(c)
-        kind = {
-            "row": len(self.rows),
-            "first_class": len(self.classes),
-            "move": self.move_count,
-            "link": len(self.links),
-            "rule": len(self.rules),
-            "leaving_at": leaving_at,
-            "base_at": base_at[first] if len(distinct) == 1 else self._bound(distinct),
-            "width": width,
-            "size": c.size,
-            "single": single,
-            "thinned": len(distinct) > 1 or len(self.cells.pieces) > 0,
-            "stages": self.features.stages[first],
-            "feature": self.features.first[first],
+        if component.defaults.any():
+            is_default_or_downgrade = component.defaulting
+        else:
+            is_default_or_downgrade = component.destination > component.origin
+        order = np.lexsort((is_default_or_downgrade, component.origin))
+        records = np.zeros(len(order), record_dtype(Transition))
+        records["local"] = order
+        records["origin"] = component.origin[order]
+        records["destination"] = component.destination[order]
+        records["multiplicity"] = component.multiplicity[order]
+        records["is_default_or_downgrade"] = is_default_or_downgrade[order]
+
+        exits = np.bincount(component.origin, minlength=component.size)
+        exits_at = self.integers.place_of(offsets_of(exits))
+        self.sorted_transitions[key] = _Transitions(records, exits_at, int(exits.max()))
+        return self.sorted_transitions[key]
+
+    def _add_group(self, members: list[int]) -> None:
+        first = members[0]
+        component = self.components[first]
+        transitions = self._sort_transitions(component)
+        # One name for each distinct array of base rates.
+        distinct = list({self.base_at[name]: name for name in members}.values())
+        group = {
+            "first_row": len(self.rows),
+            "first_bucket": len(self.buckets),
+            "first_transition": self.transition_count,
+            "first_link": len(self.links),
+            "first_rule": len(self.rules),
+            "exits_at": transitions.exits_at,
+            "base_at": self._place_greatest_rates(distinct),
+            "most_exits": transitions.most_exits,
+            "size": component.size,
+            "is_single": len(members) == 1,
+            "is_thinned": len(distinct) > 1 or len(self.intervals.pieces) > 0,
+            "bands": self.transition_groups.bands[first],
+            "first_transition_group": self.transition_groups.first[first],
         }
-        self.moves.append(moves)
-        self.move_count += len(moves)
+
+        self.transitions.append(transitions.records)
+        self.transition_count += len(transitions.records)
         self._add_links(first)
-        for state in [self.names["state"][first]] if single else range(c.size):
-            self.rows.append({"state": state, "level_at": self.level_count})
-            self.level_count += width
-        labelled = defaultdict(list)
-        for name in members:
-            labelled[self.features.first[name]].append(name)
-        for feature, names in labelled.items():
-            for name in names:
-                self.first_class[name] = len(self.classes)
-            for row in range(kind["row"], len(self.rows)):
-                place = {"member_at": self.member_count, "row": row, "kind": len(self.kinds)}
-                self.classes.append(place | {"feature": feature})
-                self.member_count += len(names)
-        ends: dict[str, list[Any]] = {
-            "row": self.rows,
-            "class": self.classes,
-            "link": self.links,
-            "rule": self.rules,
-        }
-        kind |= {f"{field}_end": len(items) for field, items in ends.items()}
-        self.kinds.append(kind | {"move_end": self.move_count})
+        self._add_rules(component)
+        states = [self.names["state"][first]] if group["is_single"] else range(component.size)
+        for state in states:
+            self.rows.append({"state": state, "cumulative_at": self.cumulative_count})
+            self.cumulative_count += transitions.most_exits
+        self._add_buckets(members, range(group["first_row"], len(self.rows)))
 
-    def _bound(self, distinct: dict[int, int]) -> int:
-        """The place of the greatest base rates of some names, under which each is thinned."""
-        bases = [[cell[x].base_rates.values for x in distinct.values()] for cell in self.numeric]
-        greatest: Array = np.max(bases, axis=1).reshape(len(bases), -1)
-        self.rates.append(greatest[0])
-        return self.amounts.place(object(), lambda: greatest)
+        group["row_end"] = len(self.rows)
+        group["bucket_end"] = len(self.buckets)
+        group["transition_end"] = self.transition_count
+        group["link_end"] = len(self.links)
+        group["rule_end"] = len(self.rules)
+        self.groups.append(group)
+
+    def _place_greatest_rates(self, names: list[int]) -> int:
+        """Where the greatest base rates of some names lie. Each name is thinned under those."""
+        if len(names) == 1:
+            return self.base_at[names[0]]
+        rates = [[_base_rates(components[x]) for x in names] for components in self.by_interval]
+        greatest: Array = np.max(rates, axis=1).reshape(len(rates), -1)
+        self.given_rates.append(greatest[0])
+        return self.amounts.place(("greatest", *names), lambda: greatest)
+
+    def _add_buckets(self, members: list[int], rows: range) -> None:
+        """Give the group being added a bucket for each row and each pair of transition groups."""
+        by_transition_group = defaultdict(list)
+        for name in members:
+            by_transition_group[self.transition_groups.first[name]].append(name)
+
+        for transition_group, names in by_transition_group.items():
+            for name in names:
+                self.first_bucket[name] = len(self.buckets)
+            for row in rows:
+                bucket = {
+                    "member_at": self.slot_count,
+                    "row": row,
+                    "group": len(self.groups),
+                    "transition_group": transition_group,
+                }
+                self.buckets.append(bucket)
+                self.slot_count += len(names)
 
     def _add_links(self, name: int) -> None:
-        c = self.given[name]
-        for i, link in enumerate(c.links):
-            amount_at = self._place(link.amounts, name, lambda x, i=i: x.links[i].amounts)  # type: ignore[misc]
-            times_at, standing = self.integers.of(link.multiplicity), _standing(c, link.source)
+        """Give the group being added the links of one of its names."""
+        component = self.components[name]
+        for i, link in enumerate(component.links):
+            fields = {
+                "effect": EFFECT_KINDS[link.kind],
+                "group": len(self.groups),
+                "source": self.sources.number(link.source),
+                "relation": _relation(component, link.source),
+                "times_at": self.integers.place_of(link.multiplicity),
+                "mask_at": self.integers.place_of(link.move_mask),
+                "amount_at": self._place_rates(link.amounts, name, partial(_link_amounts, i)),
+            }
+            self.links.append(fields)
             self.links_vary |= link.amounts.dtype == object
-            places = times_at, self.integers.of(link.move_mask), amount_at
-            feed = self._add_link(EFFECT_KINDS[link.kind], link.source, standing, *places)
-            if standing != ITSELF and (times_at, amount_at) not in self.effects[feed]:
-                amounts = link.amounts.tolist() if link.kind != "swap" else 0 * link.multiplicity
-                self.effects[feed][times_at, amount_at] = _first_alike(
-                    (n, x if isinstance(x, float | np.integer) else (id(x),)) if n else 0
-                    for n, x in zip(link.multiplicity.tolist(), amounts)
-                )
-        shape = c.base_rates.values.shape
-        for axis, source in enumerate(c.base_rates.sources):
-            self.rules.append((self.number[source], int(np.prod(shape[axis + 1 :]))))
-            feed = self._add_link(RULE, source, APART, 0, 0, 0)
-            self.effects[feed][RULE] = np.arange(shape[axis])
+            if fields["relation"] != ITSELF:
+                key = fields["times_at"], fields["amount_at"]
+                self.sources.note_link(fields["source"], link, key)
 
-    def _add_link(self, effect: int, source: Any, standing: int, *places: int) -> int:
-        feed = self.feeds.setdefault(source, len(self.feeds))
-        self.links.append(
-            dict(zip(LINK.names or (), (effect, len(self.kinds), feed, standing, *places)))
-        )
-        return feed
+    def _add_rules(self, component: Component) -> None:
+        """Give the group being added a rule and a link for each name that its base rates read."""
+        shape = component.base_rates.values.shape
+        for axis, source in enumerate(component.base_rates.sources):
+            self.rules.append((self.number[source], math.prod(shape[axis + 1 :])))
+            fields = {
+                "effect": RULE,
+                "group": len(self.groups),
+                "source": self.sources.number(source),
+                "relation": OUTSIDE,
+                "times_at": 0,
+                "mask_at": 0,
+                "amount_at": 0,
+            }
+            self.links.append(fields)
+            self.sources.note_rule(fields["source"], shape[axis])
 
-    def _feeds(self, links: Array) -> tuple[Array, Array, Array, list[tuple[int, ...]]]:
-        """The feeds, their readers, the census and the roles. It fills in each name's role."""
-        readers = np.flatnonzero(links["standing"] != ITSELF)
-        readers = readers[np.argsort(links["feed"][readers], kind="stable")]
-        reader_at = np.searchsorted(links["feed"][readers], np.arange(len(self.feeds) + 1))
-        members = [
-            [self.number[x] for x in (source.names if isinstance(source, Group) else [source])]
-            for source in self.feeds
-        ]
-        belongs: list[list[int]] = [[] for _ in self.given]
-        for feed, names in enumerate(members):
-            for name in names if feed in self.effects else ():
-                belongs[name].append(feed)
-        roles: dict[Any, tuple[int, int]] = {}
-        keys = [(c.size, *feeds) for c, feeds in zip(self.given, belongs)]
-        for size, *own in dict.fromkeys(keys):
-            codes = [x.tolist() for feed in own for x in self.effects[feed].values()]
-            alike = _first_alike(zip(*codes)) if codes else np.zeros(size, int)
-            roles[(size, *own)] = len(roles), self.integers.of(alike)
-        self.names["role"], self.names["effect_at"] = np.array([roles[key] for key in keys]).T
-        acting = joined(self.integers.arrays)[self.names["effect_at"] + self.names["state"]]
-        feeds = np.zeros(len(members), FEED)
-        feeds["name"], feeds["grouped"] = [x[0] for x in members], [len(x) > 1 for x in members]
-        feeds["size"] = [self.given[x[0]].size for x in members]
-        feeds["census_at"] = offsets_of(feeds["size"] * feeds["grouped"])[:-1]
-        feeds["reader"], feeds["reader_end"] = reader_at[:-1], reader_at[1:]
-        census = [
-            np.bincount(acting[x], minlength=self.given[x[0]].size) for x in members if len(x) > 1
-        ]
-        return feeds, readers.astype(np.uint32), joined(census), [key[1:] for key in roles]
+    def _place_report_codes(self, report_codes: Sequence[Array] | None) -> None:
+        components = len(self.number)
+        report_at = self.names["report_at"]
+        if report_codes is None:
+            most_states = max(component.size for component in self.components)
+            report_at[:components] = self.integers.place_of(np.arange(most_states))
+        else:
+            report_at[:components] = [self.integers.place_of(codes) for codes in report_codes]
+        # A shock's own transition is never reported.
+        report_at[components:] = self.integers.place_of(np.zeros(2, int))
 
-    def _members(self, kinds: Array, classes: Array) -> Array:
-        """The members of the classes at the start. It fills in the counts, and each name's slot."""
+    def _can_integrate(self, group: np.void, members: list[int], integers: Array) -> bool:
+        """Whether a group is of rated firms that fit a block, and nothing sees their grades."""
+        component = self.components[members[0]]
+        grades = component.size - 1
+        if group["is_single"] or group["is_thinned"] or not 2 <= grades <= GRADES:
+            return False
+        default_is_last = component.defaults.tolist() == [0] * grades + [1]
+        if not default_is_last or (component.origin == grades).any():
+            return False
+
+        # A shock must see which names have left by another exit.
+        for name in members:
+            if self.components[name].has_exits:
+                _, _, shocks = self.compiled.places[self.components[name].name]
+                if shocks:
+                    return False
+
+        # Neither what is reported nor any contagion may tell one grade from another.
+        names = self.names[members]
+        places = np.union1d(names["report_at"], names["effect_at"])
+        codes = integers[places[:, None] + np.arange(grades)]
+        return bool((codes == codes[:, :1]).all())
+
+    def _integration_pays(self, group: np.void, members: list[int], integrals: Array) -> bool:
+        """Whether a group's migrations are too many to draw one by one."""
+        component = self.components[members[0]]
+        in_state = np.bincount(self.names["state"][members], minlength=component.size)
+        own_integrals = integrals[group["base_at"] :][: len(component.origin)]
+        expected = in_state[component.origin] * own_integrals
+
+        migrations = expected[~component.defaulting].sum()
+        defaults = expected[component.defaulting].sum()
+        cost = _INTEGRATION_COST_PER_PATH + _INTEGRATION_COST_PER_DEFAULT * defaults
+        return bool(migrations >= cost)
+
+    def _fill_buckets(self, groups: Array, buckets: Array) -> Array:
+        """``PathState.members`` at the start. It also fills in the counts and the names' slots."""
         names = self.names
-        names["first_class"] = first = np.array(self.first_class)
-        held = first + names["state"] * (kinds["single"][classes["kind"][first]] == 0)
-        classes["count"] = np.bincount(held, minlength=len(classes))
-        order = np.argsort(held, kind="stable")
-        rank = np.arange(len(names)) - offsets_of(classes["count"])[held[order]]
-        names["slot"][order] = classes["member_at"][held[order]] + rank
-        members = np.zeros(self.member_count, np.uint32)
+        first_bucket = np.array(self.first_bucket)
+        names["first_bucket"] = first_bucket
+        is_single = groups["is_single"][buckets["group"][first_bucket]]
+        bucket = np.where(is_single, first_bucket, first_bucket + names["state"])
+        buckets["count"] = np.bincount(bucket, minlength=len(buckets))
+
+        order = np.argsort(bucket, kind="stable")
+        place_in_bucket = np.arange(len(names)) - offsets_of(buckets["count"])[bucket[order]]
+        names["slot"][order] = buckets["member_at"][bucket[order]] + place_in_bucket
+        members = np.zeros(self.slot_count, np.uint32)
         members[names["slot"]] = np.arange(len(names))
         return members
 
 
-def _first_alike(keys: Any) -> Array:
-    """For each key, the position of the first that equals it."""
-    first: dict[Hashable, int] = {}
-    return np.array([first.setdefault(key, i) for i, key in enumerate(keys)])
+def _base_rates(component: Component) -> Array:
+    return component.base_rates.values
+
+
+def _link_amounts(link: int, component: Component) -> Array:
+    return component.links[link].amounts
+
+
+def _transition_arrays(component: Component) -> tuple[Array, ...]:
+    """All that describes a component's transitions, but for their rates."""
+    return component.origin, component.destination, component.multiplicity, component.defaults
+
+
+def _relation(component: Component, source: Name | Group) -> int:
+    if isinstance(source, Group):
+        return MEMBER if component.name in source.members else OUTSIDE
+    return ITSELF if source == component.name else OUTSIDE
+
+
+def _block_masks(integrated: Array, links: Array, transitions: Array, integers: Array) -> Array:
+    """``GroupedTables.block_masks`` for some rate groups. It fills in their links' `block_mask`."""
+    masks: list[Array] = []
+    for group in integrated:
+        own = transitions[group["first_transition"] : group["transition_end"]]
+        rows = np.where(own["is_default_or_downgrade"], GRADES, own["destination"])
+        for link in links[group["first_link"] : group["link_end"]]:
+            if link["effect"] == MULTIPLY:
+                mask = np.zeros((GRADES + 1, GRADES))
+                mask[rows, own["origin"]] = integers[link["mask_at"] + own["local"]]
+                link["block_mask"] = len(masks)
+                masks.append(mask)
+    return np.array(masks).reshape(-1, GRADES + 1, GRADES)

@@ -1,4 +1,4 @@
-"""The kernel of classes, against the reference distribution and at the size of a book."""
+"""The grouped kernel, against the reference distribution and at the size of a book."""
 
 import math
 import pickle
@@ -10,19 +10,19 @@ import pytest
 from hypothesis import given
 
 import markovcredit as mc
-from markovcredit.simulation import runner
-from markovcredit.simulation.next_reaction.tables import kernel_tables
-from tests.simulation.test_simulate import assert_same_law
+from markovcredit.simulation import costs
+from markovcredit.simulation.next_reaction.tables import next_reaction_tables
+from tests.simulation.test_simulate import assert_same_distribution
 from tests.support import cases, reference
 
 
-def by_class(*arguments, **options):
-    with mock.patch.object(runner, "_suits_classes", return_value=True):
+def simulate_grouped(*arguments, **options):
+    with mock.patch.object(costs, "grouped_is_quicker", return_value=True):
         return mc.simulate(*arguments, **options)
 
 
 def grouped_model(seed, functions=False):
-    """Like firms, with overlapping groups that act on each other in every way."""
+    """Homogeneous firms, with overlapping groups that act on each other in every way."""
     rng = np.random.default_rng(seed)
 
     def rate(low, high):
@@ -54,24 +54,26 @@ def grouped_model(seed, functions=False):
 @given(reference.seeds)
 def test_every_kind_of_part_has_the_reference_distribution(seed):
     model = reference.random_model(seed)
-    paths = by_class(model, 4, 20_000, seed=seed, start=0.5)
-    assert_same_law(paths, model, reference.start(model) @ reference.transition(model, 3, 0.5), 3)
+    paths = simulate_grouped(model, 4, 20_000, seed=seed, start=0.5)
+    assert_same_distribution(
+        paths, model, reference.start(model) @ reference.transition(model, 3, 0.5), 3
+    )
 
 
 @pytest.mark.parametrize("functions", [False, True])
 @pytest.mark.parametrize("seed", range(5))
-def test_groups_of_like_firms_have_the_exact_distribution(seed, functions):
+def test_groups_of_homogeneous_firms_have_the_exact_distribution(seed, functions):
     model = grouped_model(seed, functions)
-    paths = by_class(model, 2, 30_000, seed=seed)
-    assert_same_law(paths, model, mc.distribution(model, 2).values, 2)
+    paths = simulate_grouped(model, 2, 30_000, seed=seed)
+    assert_same_distribution(paths, model, mc.distribution(model, 2).values, 2)
 
 
 @pytest.mark.parametrize("kind", ["rated pool", "driven shock", "rule", "swap"])
 @pytest.mark.parametrize("rate", ["steps", "function"])
 def test_rates_that_change_in_other_parts(kind, rate):
-    model, law = cases.case(kind, rate)
-    found = by_class(model, cases.T, 40_000, seed=0).default_count()
-    expected = np.bincount(law.count, law.law)
+    model, joint = cases.case(kind, rate)
+    found = simulate_grouped(model, cases.T, 40_000, seed=0).default_count()
+    expected = np.bincount(joint.count, joint.law)
     assert (abs(found["estimate"] - expected) < 4.5 * found["standard_error"]).all()
 
 
@@ -113,11 +115,11 @@ def test_a_table_of_paths_and_names_raises_only_when_it_is_asked_for():
             table()
 
 
-def test_the_tables_of_clocks_stay_small_when_sectors_are_interleaved():
+def test_the_next_reaction_tables_stay_small_when_sectors_are_interleaved():
     names = [f"f{i}" for i in range(1000)]
     links = [mc.Contagion(names[i::200], names[i::200], add=0.5) for i in range(200)]
     model = mc.Model([mc.Firm(x, 0.1) for x in names] + links)
-    assert kernel_tables(model._compiled, 0, 1).impacts.nbytes < 1000 * len(names)
+    assert next_reaction_tables(model._compiled, 0, 1).impacts.nbytes < 1000 * len(names)
     found = mc.simulate(model, 1, 300, seed=0, method="total_hazard").default_probability()
     sector = mc.Model([mc.Pool("p", 5, 0.1), mc.Contagion("p", "p", add=0.5)])
     assert found["estimate"].mean() == pytest.approx(
