@@ -103,10 +103,11 @@ def numbered[Quoted: Instrument](quotes: Iterable[Quote[Quoted]]) -> list[Quote[
 
 
 def quoted_by(
-    instrument: str, name: Name, maturity: float, recovery: Scalar, frequency: float | None = 4
+    instrument: str, name: Hashable, maturity: float, recovery: Scalar, frequency: float | None = 4
 ) -> CDS | ZeroBond:
     """The contract that ``instrument="cds"`` or ``"bond"`` stands for."""
     require_known("instrument", instrument, ("cds", "bond"))
+    name = cast(Name, name)  # on a chain it is a rating, which may be any label
     if instrument == "cds":
         return CDS(name, maturity, recovery=recovery, frequency=frequency)
     return ZeroBond(name, maturity, recovery)
