@@ -7,6 +7,7 @@ repeated for each state of its sources.
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from markovcredit._lib.typing import Array, Name
 from markovcredit.solvers.matrix_free.tables import (
     BLOCK,
     LANE,
+    ROW,
     Band,
     BandedGenerator,
     Scatter,
@@ -22,30 +24,41 @@ from markovcredit.solvers.matrix_free.tables import (
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import CompiledShock, Component, States
 
-_MAX_TABLE_CELLS = 2**25
-_MAX_MOVES = 2**13
+# With more entries than this the tables are no longer small, and a sparse matrix is used instead.
+_MAX_TABLE_ENTRIES = 2**25
+# So it is with more local transitions than this, which are sorted into bands one by one in Python.
+_MAX_TRANSITIONS = 2**13
+# The number of a state must fit in a 64-bit integer.
 _MAX_STATES = 2**62
+# A band has a scale, an added amount and a step to its level, for each row, block and group.
+_TABLES_A_TIER = 3
 
 
 def compact_tiers(compiled: CompiledModel) -> Tiers | None:
     """The tiers of a model's states; None if its tables would not be compact."""
-    if compiled.size > _MAX_STATES or sum(len(c.origin) for c in compiled.components) > _MAX_MOVES:
+    n_transitions = sum(len(component.origin) for component in compiled.components)
+    if compiled.size > _MAX_STATES or n_transitions > _MAX_TRANSITIONS:
         return None
+
     tiers = Tiers(compiled.shape[::-1])
-    lanes, cells = compiled.names[tiers.cuts[LANE]], 0
-    for c in compiled.components:
-        tables = compiled.axes(x for x in _unsplit(c) if x not in lanes).size
-        bands = len(np.unique(c.destination - c.origin))
-        cells += bands * (tables * tiers.sizes[LANE] + 3 * sum(tiers.sizes[1:]))
-    cells += sum(shock.rate.values.size for shock in compiled.shocks) * tiers.strides[BLOCK]
-    return tiers if cells <= _MAX_TABLE_CELLS else None
+    lane_names = compiled.names[tiers.cuts[LANE]]
+    outer_entries = _TABLES_A_TIER * sum(tiers.sizes[ROW:])
+    entries = 0
+    for component in compiled.components:
+        outer_names = [name for name in _read_jointly(component) if name not in lane_names]
+        n_levels = compiled.axes(outer_names).size
+        n_bands = len(np.unique(component.destination - component.origin))
+        entries += n_bands * (n_levels * tiers.sizes[LANE] + outer_entries)
+    entries += sum(shock.rate.values.size for shock in compiled.shocks) * tiers.strides[BLOCK]
+    return tiers if entries <= _MAX_TABLE_ENTRIES else None
 
 
 def is_rising(compiled: CompiledModel) -> bool:
     """Whether no transition or shock takes a component to an earlier state."""
-    struck = (compiled.by_name[name] for shock in compiled.shocks for name in shock.members)
-    rising = all((c.destination > c.origin).all() for c in compiled.components)
-    return rising and all((c.after_shock >= np.arange(c.size)).all() for c in struck)
+    if not all((c.destination > c.origin).all() for c in compiled.components):
+        return False
+    hit = (compiled.by_name[name] for shock in compiled.shocks for name in shock.members)
+    return all((c.after_shock >= np.arange(c.size)).all() for c in hit)
 
 
 def is_graded(compiled: CompiledModel) -> bool:
@@ -56,75 +69,131 @@ def is_graded(compiled: CompiledModel) -> bool:
 
 def banded(compiled: CompiledModel, tiers: Tiers) -> BandedGenerator:
     """The bands of a model whose rates are numbers."""
-    tiling = _Tiling(compiled, tiers)
-    bands = [tiling.band(c, moves) for c in compiled.components for moves in _alike_moves(c)]
-    scatters = list(map(tiling.scatter, compiled.shocks))
-    return BandedGenerator(tiers, bands, scatters, is_rising(compiled))
+    builder = _BandBuilder(compiled, tiers)
+    bands = [
+        builder.band(component, transitions)
+        for component in compiled.components
+        for transitions in _transitions_by_band(component)
+    ]
+    scatters = [builder.scatter(shock) for shock in compiled.shocks]
+    return BandedGenerator(
+        tiers=tiers, bands=bands, scatters=scatters, is_rising=is_rising(compiled)
+    )
 
 
-def _unsplit(component: Component) -> list[Name]:
+def _read_jointly(component: Component) -> list[Name]:
     """The sources of a component's rule and swaps; and if it has any, itself."""
     swaps = (effect.source for effect in component.effects if effect.kind == "swap")
     names = [*component.base_rates.sources, *swaps]
     return list(dict.fromkeys([*names, component.name])) if names else []
 
 
-def _alike_moves(component: Component) -> Iterator[Array]:
+def _transitions_by_band(component: Component) -> Iterator[Array]:
     """Transitions that can share a band: one length, the same contagion, different origins."""
-    masks = np.array([x.move_mask for x in component.links] or [0 * component.origin]).T
-    found, seen = defaultdict(list), Counter[tuple[int, int, bytes]]()
-    for move, (origin, end) in enumerate(zip(component.origin, component.destination)):
-        kind = end - origin, masks[move].tobytes()
+    no_links = [np.zeros_like(component.origin)]
+    masks = np.array([link.move_mask for link in component.links] or no_links).T
+
+    # Killing may have several transitions between the same states. The n-th goes to an n-th band.
+    seen = Counter[tuple[int, int, bytes]]()
+    bands = defaultdict(list)
+    for number, (origin, destination) in enumerate(zip(component.origin, component.destination)):
+        kind = destination - origin, masks[number].tobytes()
         seen[origin, *kind] += 1
-        found[seen[origin, *kind], *kind].append(move)
-    return map(np.array, found.values())
+        bands[seen[origin, *kind], *kind].append(number)
+    return map(np.array, bands.values())
 
 
-class _Tiling:
+class _Levels(NamedTuple):
+    """The tables by lane of a rate that needs the states of several names at once."""
+
+    n_tables: int
+    states: States
+    """The positions of those names and of the lanes' own, broadcasting to (tables, lanes)."""
+    table: list[Array]
+    """`Band.table`."""
+
+
+class _BandBuilder:
+    """Makes the bands and scatters of one model."""
+
     def __init__(self, compiled: CompiledModel, tiers: Tiers) -> None:
-        self._compiled, self._sizes = compiled, tiers.sizes
+        self._compiled = compiled
+        self._sizes = tiers.sizes
+        # For each tier: its components, and their positions in each of its states.
         self._parts = [compiled.axes(compiled.names[cut]) for cut in tiers.cuts]
         self._digits = [part.digits(np.arange(part.size)) for part in self._parts]
 
-    def _tabled(self, names: Collection[Name]) -> tuple[States, list[Array], int]:
-        """States by table and lane, for a rate that needs `names` at once; each tier's table."""
-        outer = self._compiled.axes(x for x in names if x not in self._digits[LANE])
-        table = [
-            sum((outer.strides[x] * own[x] for x in outer.names if x in own), np.zeros(size, int))
-            for own, size in zip(self._digits[1:], self._sizes[1:])
-        ]
+    def _levels(self, names: Collection[Name]) -> _Levels:
+        """One table for each joint state of those of `names` that are outside the lanes."""
+        outer = self._compiled.axes(name for name in names if name not in self._digits[LANE])
+        table = []
+        for digits, size in zip(self._digits[ROW:], self._sizes[ROW:]):
+            steps = (outer.strides[name] * digits[name] for name in outer.names if name in digits)
+            table.append(sum(steps, np.zeros(size, int)))
+
         states = {**self._digits[LANE], **outer.digits(np.arange(outer.size)[:, None])}
-        return states, table, outer.size
+        return _Levels(n_tables=outer.size, states=states, table=table)
 
     def scatter(self, shock: CompiledShock) -> Scatter:
-        states, table, count = self._tabled(shock.rate.sources)
-        level = shock.at(states) * np.ones((count, self._sizes[LANE]))
-        ones = [np.ones(size) for size in self._sizes]
-        rates = Band(LANE, 0, level, ones[LANE], ones[1:], [0 * x for x in ones[1:]], table)
-        places, blocks = (
-            self._compiled.axes([*a.names, *b.names]).shock_destinations(shock).ravel()
-            for a, b in (self._parts[:BLOCK], self._parts[BLOCK:])
+        levels = self._levels(shock.rate.sources)
+        lanes = self._sizes[LANE]
+        rates = Band(
+            tier=LANE,
+            shift=0,
+            level=shock.at(levels.states) * np.ones((levels.n_tables, lanes)),
+            weight=np.ones(lanes),
+            scale=[np.ones(size) for size in self._sizes[ROW:]],
+            added=[np.zeros(size) for size in self._sizes[ROW:]],
+            table=levels.table,
         )
-        return Scatter(blocks, places, rates)
 
-    def band(self, component: Component, moves: Array) -> Band:
-        name, first, unsplit = component.name, moves[0], _unsplit(component)
-        tier = next(k for k, digits in enumerate(self._digits) if name in digits)
+        def destinations(parts: list[CompiledModel]) -> Array:
+            names = [name for part in parts for name in part.names]
+            return self._compiled.axes(names).shock_destinations(shock).ravel()
+
+        return Scatter(
+            blocks=destinations(self._parts[BLOCK:]),
+            places=destinations(self._parts[:BLOCK]),
+            rates=rates,
+        )
+
+    def band(self, component: Component, transitions: Array) -> Band:
+        name = component.name
+        own_tier = next(tier for tier, digits in enumerate(self._digits) if name in digits)
+        joint_names = _read_jointly(component)
+        # The same contagion acts on all of them, so the first can stand for the rest.
+        first = transitions[0]
+
         # By own state: the band's transition out of it, and how many names can make that.
-        move, count = np.full(component.size, first), np.zeros(component.size)
-        move[component.origin[moves]] = moves
-        count[component.origin[moves]] = component.multiplicity[moves]
-        scale, added = [], []
-        for k, (states, size) in enumerate(zip(self._digits, self._sizes)):
+        origins = component.origin[transitions]
+        leaving = np.full(component.size, first)
+        leaving[origins] = transitions
+        multiplicity = np.zeros(component.size)
+        multiplicity[origins] = component.multiplicity[transitions]
+
+        # What each tier multiplies and adds. The base rate goes with the own tier, if it splits.
+        scale = []
+        added = []
+        for tier, (states, size) in enumerate(zip(self._digits, self._sizes)):
             scale.append(np.ones(size) * component.multiplier(states, first, states))
-            own = k == tier and not unsplit
-            at = move[states[name]] if own else first
-            sources = states.keys() - set(unsplit)
-            added.append(np.zeros(size) + component.summed(states, at, sources, own=own))
-        scale[tier] *= count[self._digits[tier][name]]
-        tabled, table, _ = self._tabled(unsplit)
-        level = component.summed(tabled, move[tabled[name]], tabled) if unsplit else added[LANE]
+            has_base = tier == own_tier and not joint_names
+            chosen = leaving[states[name]] if has_base else first
+            sources = states.keys() - set(joint_names)
+            added.append(np.zeros(size) + component.summed(states, chosen, sources, own=has_base))
+        scale[own_tier] *= multiplicity[self._digits[own_tier][name]]
+
+        levels = self._levels(joint_names)
+        level = added[LANE]
+        if joint_names:
+            level = component.summed(levels.states, leaving[levels.states[name]], levels.states)
+
         distance = component.destination[first] - component.origin[first]
-        shift = int(distance * self._parts[tier].strides[name])
-        level = np.atleast_2d(level * scale[LANE])
-        return Band(tier, shift, level, scale[LANE], scale[1:], added[1:], table)
+        return Band(
+            tier=own_tier,
+            shift=int(distance * self._parts[own_tier].strides[name]),
+            level=np.atleast_2d(level * scale[LANE]),
+            weight=scale[LANE],
+            scale=scale[ROW:],
+            added=added[ROW:],
+            table=levels.table,
+        )

@@ -47,7 +47,8 @@ class Curve:
 
     def __post_init__(self) -> None:
         rate = rates.as_rate(self.short_rate, "the rate of discount", signed=True)
-        if high := [x for x in rates.leaves(rate) if is_number(x) and x > 1]:
+        high = [level for level in rates.leaves(rate) if is_number(level) and level > 1]
+        if high:
             message = f"a rate of discount is {high[0]:.0%} a year; 3% is written 0.03"
             warn(message, DataWarning)
         object.__setattr__(self, "short_rate", rate)
@@ -93,16 +94,19 @@ class Curve:
         for time, value in zip(times, values):
             if value <= 0 or (time == 0 and value != 1):
                 raise InputError(
-                    f"the discount factor at {time:g} is {value:g}; it must be positive, and 1 at 0"
+                    f"the discount factor at {time:g} is {value:g}",
+                    cure="it must be positive, and 1 at 0",
                 )
         return cls._through(times, -np.log(values))
 
     @classmethod
     def _through(cls, times: Array, integrals: Array) -> Curve:
-        times, integrals = times[times > 0], integrals[times > 0]
-        if not len(times):
+        """The curve with flat forward rates that have these `integrals` from 0 to `times`."""
+        later = times > 0
+        if not later.any():
             raise InputError("a curve needs a date after 0")
-        return cls(Steps(times[:-1], np.diff(integrals, prepend=0) / np.diff(times, prepend=0)))
+        forwards = np.diff(integrals[later], prepend=0) / np.diff(times[later], prepend=0)
+        return cls(Steps(times[later][:-1], forwards))
 
     @overload
     def discount_factor(self, t: float) -> float: ...
@@ -140,11 +144,16 @@ def integrated_rate(curve: Curve, times: Array) -> Array:
     return rate_integrals(curve.short_rate, times, "the rate of discount")
 
 
-def _points(given: Any, what: str) -> tuple[Array, Array]:
+def _points(given: object, what: str) -> tuple[Array, Array]:
+    """The dates of a curve in order, and the values at them."""
     if not isinstance(given, Mapping | pd.Series) or len(given) == 0:
-        raise InputError(f"give a curve as {{years: {what}}}, with at least one date")
+        raise InputError(
+            "the curve has no dates",
+            cure=f"give a curve as {{years: {what}}}, with at least one date",
+        )
     pairs = sorted(
-        (as_number(t, "a date of the curve", minimum=0.0), as_number(x, f"the {what} at {t}"))
-        for t, x in given.items()
+        (as_number(t, "a date of the curve", minimum=0.0), as_number(value, f"the {what} at {t}"))
+        for t, value in given.items()
     )
-    return tuple(np.array(pairs).T)
+    times, values = np.array(pairs).T
+    return times, values

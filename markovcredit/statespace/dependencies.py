@@ -2,31 +2,33 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from markovcredit._lib.typing import Array, Name
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.component import Table
+from markovcredit.statespace.component import CompiledShock, Component, Table
 from markovcredit.statespace.effects import Group
+
+type Source = Name | Group
 
 
 def ancestors(compiled: CompiledModel, names: Iterable[Name]) -> set[Name]:
     """The components named, and all that can influence them."""
-    found: set[Any] = set()
-    waiting: list[Any] = list(names)
+    found: set[Source] = set()
+    waiting: list[Source] = list(names)
     while waiting:
-        if (name := waiting.pop()) not in found:
-            found.add(name)
-            waiting += name.names if isinstance(name, Group) else compiled.parents[name]
-    return {name for name in found if not isinstance(name, Group)}
+        source = waiting.pop()
+        if source not in found:
+            found.add(source)
+            waiting += source.names if isinstance(source, Group) else compiled.parents[source]
+    return {source for source in found if not isinstance(source, Group)}
 
 
-def children(compiled: CompiledModel) -> dict[Any, list[Any]]:
+def children(compiled: CompiledModel) -> dict[Source, list[Source]]:
     """For each component or group: the components that read it, and the groups that it is in."""
-    found: dict[Any, list[Any]] = defaultdict(list)
+    found: dict[Source, list[Source]] = defaultdict(list)
     for name, parents in compiled.parents.items():
         for parent in parents:
             if isinstance(parent, Group) and parent not in found:
@@ -36,13 +38,15 @@ def children(compiled: CompiledModel) -> dict[Any, list[Any]]:
     return found
 
 
-def descendants(children: Mapping[Any, list[Any]], name: Name) -> set[Name]:
+def descendants(children: Mapping[Source, list[Source]], name: Name) -> set[Name]:
     """The other components that one can influence, given the `children` of each."""
-    found, waiting = {name}, [name]
+    found: set[Source] = {name}
+    waiting: list[Source] = [name]
     while waiting:
-        waiting += (new := set(children.get(waiting.pop(), ())) - found)
+        new = set(children.get(waiting.pop(), ())) - found
+        waiting += new
         found |= new
-    return {x for x in found if x != name and not isinstance(x, Group)}
+    return {other for other in found if other != name and not isinstance(other, Group)}
 
 
 def count_states(compiled: CompiledModel, names: Iterable[Name]) -> int:
@@ -58,26 +62,36 @@ def submodel(compiled: CompiledModel, names: Iterable[Name]) -> CompiledModel:
     kept = ancestors(compiled, names)
     if len(kept) == len(compiled.components):
         return compiled
+
     # Only what is kept is looked at, since each name of a large model may be asked about in turn.
-    places, tables, shocks = zip(*map(compiled.places.__getitem__, kept)) if kept else ((), (), ())
-    start = tuple(compiled.start[i] for i in sorted(set(tables)))
+    components = []
+    tables = set()
+    shocks = set()
+    for name in kept:
+        number, table, own_shocks = compiled.places[name]
+        components.append(number)
+        tables.add(table)
+        shocks.update(own_shocks)
+
     return CompiledModel(
-        tuple(compiled.components[i] for i in sorted(places)),
-        tuple(compiled.shocks[i].among(kept) for i in sorted(set().union(*shocks))),
-        marginal_start(CompiledModel((), (), start), kept),
+        components=tuple(compiled.components[i] for i in sorted(components)),
+        shocks=tuple(compiled.shocks[i].among(kept) for i in sorted(shocks)),
+        start=_marginal_tables([compiled.start[i] for i in sorted(tables)], kept),
     )
 
 
 def absorbed_components(compiled: CompiledModel) -> dict[Name, Array]:
     """The components that cannot leave their starting states, with their distributions."""
     hit = {name for shock in compiled.shocks for name in shock.members}
-    found, moving = {}, set()
+    found = {}
+    moving = set()
     for table in compiled.start:
         for axis, component in enumerate(map(compiled.by_name.__getitem__, table.sources)):
             # Most components share these arrays with another, and have its answer.
             key = id(table.values), axis, id(component.origin)
             if key in moving:
                 continue
+
             mass = np.moveaxis(table.values, axis, 0).reshape(component.size, -1).sum(axis=1)
             if mass[component.origin].any():
                 moving.add(key)
@@ -88,35 +102,56 @@ def absorbed_components(compiled: CompiledModel) -> dict[Name, Array]:
 
 def marginal_start(compiled: CompiledModel, kept: set[Name]) -> tuple[Table, ...]:
     """The starting distribution of the components in `kept`."""
+    return _marginal_tables(compiled.start, kept)
+
+
+def _marginal_tables(start: Iterable[Table], kept: set[Name]) -> tuple[Table, ...]:
     tables = []
-    for table in compiled.start:
-        if len(table.sources) == 1:
-            tables += [table] * (table.sources[0] in kept)
+    for table in start:
+        if kept.isdisjoint(table.sources):
             continue
-        sources = tuple(name for name in table.sources if name in kept)
-        dropped = tuple(axis for axis, name in enumerate(table.sources) if name not in kept)
-        if sources:
-            tables.append(Table(sources, table.values.sum(axis=dropped)) if dropped else table)
+        if kept.issuperset(table.sources):
+            tables.append(table)
+        else:
+            sources = tuple(name for name in table.sources if name in kept)
+            dropped = tuple(axis for axis, name in enumerate(table.sources) if name not in kept)
+            tables.append(Table(sources, table.values.sum(axis=dropped)))
     return tuple(tables)
 
 
 def independent_groups(compiled: CompiledModel) -> list[CompiledModel]:
     """The model as groups that no contagion, shock or starting distribution ties together."""
-    ties: list[Any] = [(name, *parents) for name, parents in compiled.parents.items()]
-    group: dict[Any, list[Any]] = {name: [name] for tie in ties for name in tie}
-    ties += [(x, *x.names) for x in group if isinstance(x, Group)]
-    ties += [shock.members for shock in compiled.shocks]
-    for first, *others in ties + [table.sources for table in compiled.start]:
-        for other in others:
-            if group[first] is not group[other]:
-                smaller, larger = sorted((group[first], group[other]), key=len)
-                larger += smaller
-                group.update(dict.fromkeys(smaller, larger))
-    pieces: dict[Name, tuple[list[Any], ...]] = defaultdict(lambda: ([], [], []))
+    leader = _leaders(compiled)
+    components: dict[Source, list[Component]] = defaultdict(list)
+    shocks: dict[Source, list[CompiledShock]] = defaultdict(list)
+    start: dict[Source, list[Table]] = defaultdict(list)
+
     for component in compiled.components:
-        pieces[group[component.name][0]][0].append(component)
+        components[leader[component.name]].append(component)
     for shock in compiled.shocks:
-        pieces[group[shock.members[0]][0]][1].append(shock)
+        shocks[leader[shock.members[0]]].append(shock)
     for table in compiled.start:
-        pieces[group[table.sources[0]][0]][2].append(table)
-    return [CompiledModel(*map(tuple, piece)) for piece in pieces.values()]
+        start[leader[table.sources[0]]].append(table)
+
+    return [
+        CompiledModel(tuple(members), tuple(shocks[key]), tuple(start[key]))
+        for key, members in components.items()
+    ]
+
+
+def _leaders(compiled: CompiledModel) -> dict[Source, Source]:
+    """For each name: one that stands for all that it is tied to, however indirectly."""
+    ties: list[Sequence[Source]] = [(name, *parents) for name, parents in compiled.parents.items()]
+    tied_to = {source: [source] for tie in ties for source in tie}
+    ties += [(source, *source.names) for source in tied_to if isinstance(source, Group)]
+    ties += [shock.members for shock in compiled.shocks]
+    ties += [table.sources for table in compiled.start]
+
+    # Those that are tied share one list. The shorter list joins the longer, so few are ever moved.
+    for first, *others in ties:
+        for other in others:
+            if tied_to[first] is not tied_to[other]:
+                smaller, larger = sorted((tied_to[first], tied_to[other]), key=len)
+                larger += smaller
+                tied_to.update(dict.fromkeys(smaller, larger))
+    return {source: members[0] for source, members in tied_to.items()}

@@ -4,9 +4,9 @@ By the Feynman-Kac formula, discounting at the rate r is killing at that rate (`
 negative rate is first lifted by a constant, which comes back as a factor.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from markovcredit._lib.public import public
 from markovcredit._lib.typing import Array, Name
 from markovcredit._lib.validation import bounded, is_collection, is_number
 from markovcredit.errors import InputError, listed
-from markovcredit.rates import Rate
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component, States, Table, rate_array
 from markovcredit.statespace.curve import Curve, forward_rates
@@ -29,6 +28,9 @@ from markovcredit.statespace.state_functions import (
     tabulate,
 )
 
+if TYPE_CHECKING:
+    import sympy
+
 _NOT_OF_TIME = f"{OF_STATES}; pass a function of time as Curve(function)"
 
 
@@ -39,7 +41,7 @@ class StateRate:
 
     _title: str
     _clocks: tuple[Component, ...]
-    _states: Mapping[Name, Any]
+    _states: Mapping[Name, Sequence[Hashable]]
 
     def __repr__(self) -> str:
         return f"<{self._title}>"
@@ -48,33 +50,45 @@ class StateRate:
 def transition_killing(
     compiled: CompiledModel, positions: Mapping[Name, int | None], *, defaults_only: bool
 ) -> tuple[Component, ...]:
-    """Killing at the first move of some names, each from a position or else from where it is."""
-    held = {name: at for name, at in positions.items() if at is not None}
-    moves = []
-    for component in map(compiled.component, positions):
-        chosen = component.defaulting | (not defaults_only)
-        moves.append(fix_sources(exit_killing(component, chosen, positions[component.name]), held))
-    exposed = {x for x, at in positions.items() if at is None or compiled.by_name[x].exposed[at]}
+    """Killing at the first transition of some names, each from a position or from where it is."""
+    fixed = {name: position for name, position in positions.items() if position is not None}
+    terms = []
+    for name, position in positions.items():
+        component = compiled.component(name)
+        chosen = component.defaulting if defaults_only else np.ones(len(component.origin), bool)
+        terms.append(fix_sources(exit_killing(component, chosen, position), fixed))
+
+    exposed = {
+        name
+        for name, position in positions.items()
+        if position is None or compiled.by_name[name].exposed[position]
+    }
     for shock in compiled.shocks:
-        members = [compiled.by_name[x] for x in shock.members if x in exposed]
-        if all(c.has_exits and c.name not in held for c in members):
-            moves += _unless_all_left(shock.rate, members)
+        members = [compiled.by_name[name] for name in shock.members if name in exposed]
+        if all(member.has_exits and member.name not in fixed for member in members):
+            terms += _unless_all_left(shock.rate, members)
         else:
-            moves.append(killing_component(shock.rate))
-    return tuple(moves)
+            terms.append(killing_component(shock.rate))
+    return tuple(terms)
 
 
 def _unless_all_left(rate: Table, members: Sequence[Component]) -> Iterator[Component]:
     """Killing at a shock's rate, in a term for each member that may be the first still there."""
 
-    def zero_in(c: Component, states: Array) -> Effect:
-        return Effect("multiply", c.name, states.astype(int), np.ones(1, int), np.zeros(c.size))
+    def zero_in(member: Component, states: Array) -> Effect:
+        return Effect(
+            kind="multiply",
+            source=member.name,
+            multiplicity=states.astype(int),
+            move_mask=np.ones(1, int),
+            amounts=np.zeros(member.size),
+        )
 
-    earlier: list[Effect] = []
-    for c in members:
-        left = ~c.exposed & (c.defaults < c.n_obligors)
-        yield killing_component(rate, effects=[*earlier, zero_in(c, left)])
-        earlier.append(zero_in(c, ~left))
+    earlier_have_left: list[Effect] = []
+    for member in members:
+        has_left = ~member.exposed & (member.defaults < member.n_obligors)
+        yield killing_component(rate, effects=[*earlier_have_left, zero_in(member, has_left)])
+        earlier_have_left.append(zero_in(member, ~has_left))
 
 
 def default_killing(compiled: CompiledModel, *names: Name) -> tuple[Component, ...]:
@@ -87,47 +101,47 @@ def default_killing(compiled: CompiledModel, *names: Name) -> tuple[Component, .
 
 
 def discount_killing(
-    compiled: CompiledModel, rate: Any, depends_on: Sequence[Name]
+    compiled: CompiledModel, rate: object, depends_on: Sequence[Name]
 ) -> Iterator[tuple[Component, float]]:
     """The terms of a rate of discount, each with the constant that lifts it to zero or more."""
     if isinstance(rate, StateRate):
         if any(compiled.component(name).states != states for name, states in rate._states.items()):
             raise InputError(f"{rate} comes from a model with other states than this one's")
-        yield from ((each, 0.0) for each in rate._clocks)
+        yield from ((term, 0.0) for term in rate._clocks)
     elif isinstance(rate, Mapping):
         for name, amounts in rate.items():
-            yield _lifted(
-                compiled, (name,), by_state(compiled.component(name), amounts, "the rates")
-            )
+            values = by_state(compiled.component(name), amounts, "the rates")
+            yield _lifted(compiled, (name,), values)
     elif is_collection(rate):
         for term in bounded(rate, "the rate"):
             yield from discount_killing(compiled, term, depends_on)
     elif isinstance(rate, Curve):
         yield _lifted(compiled, (), [rate.short_rate])
     elif is_function_of_state(rate):
-        yield _lifted(
-            compiled, tuple(depends_on), tabulate(compiled, rate, depends_on, _NOT_OF_TIME)
-        )
+        values = tabulate(compiled, rate, depends_on, _NOT_OF_TIME)
+        yield _lifted(compiled, tuple(depends_on), values)
     else:
         yield _lifted(compiled, (), [rate])
 
 
 def _lifted(
-    compiled: CompiledModel, names: tuple[Name, ...], given: list[Rate]
+    compiled: CompiledModel, names: tuple[Name, ...], given: Sequence[object]
 ) -> tuple[Component, float]:
+    """Killing at the rates `given` by joint state of `names`, plus a lift; and that lift."""
     values = [rates.as_rate(value, "a rate of discount", signed=True) for value in given]
-    known = [
-        x
+    numbers = [
+        float(leaf)
         for rate in values
-        for x in rates.leaves(rate)
-        if is_number(x) or getattr(x, "is_number", False)
+        for leaf in rates.leaves(rate)
+        if is_number(leaf) or getattr(leaf, "is_number", False)
     ]
-    lift = -min([0.0, *map(float, known)])
+    lift = -min([0.0, *numbers])
+    if lift:
+        values = list(map(rates.Affine(shift=lift), values))
 
-    table = rate_array(list(map(rates.Affine(shift=lift), values)) if lift else values)
-    return killing_component(
-        Table(names, table.reshape(*(compiled.by_name[x].size for x in names), 1))
-    ), lift
+    shape = [compiled.by_name[name].size for name in names]
+    table = Table(names, rate_array(values).reshape(*shape, 1))
+    return killing_component(table), lift
 
 
 @dataclass(frozen=True)
@@ -140,10 +154,10 @@ class Discount:
     @property
     def names(self) -> list[Name]:
         """Those on whose states the short rate depends."""
-        return [name for clock in self.killing for name in clock.sources]
+        return [name for term in self.killing for name in term.sources]
 
     @property
-    def parameters(self) -> set[Any]:
+    def parameters(self) -> set[sympy.Symbol]:
         """The symbols in its rates."""
         by_state = CompiledModel(self.killing, (), ()).parameters
         return {*by_state, *rates.parameters_of(self.curve.short_rate)}
@@ -158,30 +172,35 @@ class Discount:
 
     def require_numbers(self) -> None:
         """Raise if it has symbols."""
-        if symbols := sorted(self.parameters, key=str):
-            raise InputError(f"the discount depends on {listed(symbols)}; give it in numbers")
+        symbols = sorted(self.parameters, key=str)
+        if symbols:
+            raise InputError(
+                f"the discount depends on {listed(symbols)}", cure="give it in numbers"
+            )
 
     @classmethod
-    def read(cls, given: Any, compiled: CompiledModel) -> Discount:
+    def read(cls, given: object, compiled: CompiledModel) -> Discount:
         """From what a user passes as the discount."""
         if isinstance(given, Curve):
             return cls(given)
         if (isinstance(given, Mapping) and not is_by_state(given)) or is_collection(given):
             raise InputError(
-                "a table of numbers could hold zero rates or discount factors; say which with "
-                "Curve.from_zero_rates or Curve.from_discount_factors"
+                "a table of numbers could hold zero rates or discount factors",
+                cure="say which with Curve.from_zero_rates or Curve.from_discount_factors",
             )
         if not isinstance(given, Mapping):
-            return cls(Curve(given))
+            return cls(Curve(rates.as_rate(given, "the rate of discount", signed=True)))
+
         for name, rate_by_state in given.items():
-            states = compiled.component(name).states
-            if missing := [state for state in states if state not in rate_by_state]:
-                raise InputError(f"the short rate is missing for state {missing[0]!r} of {name!r}")
+            for state in compiled.component(name).states:
+                if state not in rate_by_state:
+                    raise InputError(f"the short rate is missing for state {state!r} of {name!r}")
         terms = list(discount_killing(compiled, given, ()))
-        return cls(Curve(-sum(lift for _, lift in terms)), tuple(killer for killer, _ in terms))
+        total_lift = sum(lift for _, lift in terms)
+        return cls(Curve(-total_lift), tuple(term for term, _ in terms))
 
 
-def is_by_state(discount: Any) -> bool:
+def is_by_state(discount: object) -> bool:
     """Whether a discount is a short rate by a factor's state, which only a model can read."""
     tables = list(discount.values()) if isinstance(discount, Mapping) else []
     return bool(tables) and all(hasattr(x, "items") for x in tables)

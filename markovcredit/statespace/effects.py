@@ -3,13 +3,16 @@
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
-from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.typing import Array, Name, Positions
 from markovcredit.errors import listed
 
+type EffectKind = Literal["add", "multiply", "swap"]
+
+# A message names this many members of a group.
 _SHOWN = 3
 
 
@@ -27,74 +30,102 @@ class Group:
         return frozenset(self.names)
 
     def __repr__(self) -> str:
-        return listed(self.names[:_SHOWN]) + " and others" * (len(self.names) > _SHOWN)
+        shown = listed(self.names[:_SHOWN])
+        return f"{shown} and others" if len(self.names) > _SHOWN else shown
 
 
 @dataclass(frozen=True, eq=False)
 class Effect:
     """What one source, or each member of a group but the target itself, does to a target."""
 
-    kind: Literal["add", "multiply", "swap"]
+    kind: EffectKind
     source: Name | Group
     multiplicity: Array
-    """How many times it acts, in each state of the source."""
+    """Shape (source's states,): how many times it acts in each."""
     move_mask: Array
-    """Which transitions it changes."""
+    """Shape (target's transitions,): 1 for those that it changes, and 0 for the others."""
     amounts: Array
-    """One for each transition if it is a swap; otherwise one for each state of the source."""
+    """Shape (target's transitions,) for a swap; otherwise (source's states,)."""
 
-    def at(self, states: Mapping[Any, Any], moves: Any) -> tuple[Any, Any]:
-        """How many times it acts on `moves`, and by what amount."""
-        state = states[self.source]
-        return (
-            self.multiplicity[state] * self.move_mask[moves],
-            self.amounts[moves if self.kind == "swap" else state],
-        )
+    def at(self, states: Mapping[Name, Positions], transitions: Positions) -> tuple[Array, Array]:
+        """How many times it acts on `transitions`, and by what amount. Its source is no group."""
+        state = states[cast("Name", self.source)]
+        times = self.multiplicity[state] * self.move_mask[transitions]
+        amount = self.amounts[transitions if self.kind == "swap" else state]
+        return times, amount
 
     @cached_property
     def by_member(self) -> list[Effect]:
         """An effect for each single source."""
         if not isinstance(self.source, Group):
             return [self]
-        rest = self.multiplicity, self.move_mask, self.amounts
-        return [Effect(self.kind, name, *rest) for name in self.source.names]
+        return [
+            Effect(
+                kind=self.kind,
+                source=name,
+                multiplicity=self.multiplicity,
+                move_mask=self.move_mask,
+                amounts=self.amounts,
+            )
+            for name in self.source.names
+        ]
+
+
+class SplitGroup(NamedTuple):
+    """The members that were taken out of a group, and the group of those that remain."""
+
+    taken: list[Name]
+    rest: Group
+
+
+def _split(group: Group, names: Set[Name]) -> SplitGroup:
+    taken = [name for name in group.names if name in names]
+    if not taken:
+        return SplitGroup(taken, group)
+    rest = tuple(name for name in group.names if name not in names)
+    return SplitGroup(taken, Group(rest, group.order))
 
 
 def singled_out(
     links: tuple[Effect, ...],
     names: Set[Name],
     target: Name,
-    rests: dict[Group, Any],
+    splits: dict[Group, SplitGroup],
     *,
     dropped: bool = False,
 ) -> tuple[Effect, ...]:
     """The links of `target`, with each of `names` taken out of its groups to act by itself.
 
-    If they are `dropped`, they do not act at all. `rests` remembers what is left of each group, so
+    If they are `dropped`, they do not act at all. `splits` remembers what is left of each group, so
     that its targets go on sharing that.
     """
     found: list[Effect] = []
     for link in links:
-        if not isinstance(group := link.source, Group):
-            found += [link] * (not dropped or group not in names)
+        source = link.source
+        if not isinstance(source, Group):
+            if not (dropped and source in names):
+                found.append(link)
             continue
-        if group not in rests:
-            rest = tuple(name for name in group.names if name not in names)
-            taken = [name for name in group.names if name in names]
-            rests[group] = taken, Group(rest, group.order) if taken else group
-        taken, left = rests[group]
-        found += [
-            replace(link, source=name) for name in (() if dropped else taken) if name != target
-        ]
-        found += [replace(link, source=left) if taken else link] * bool(left.names)
+
+        if source not in splits:
+            splits[source] = _split(source, names)
+        taken, rest = splits[source]
+        if not dropped:
+            found += [replace(link, source=name) for name in taken if name != target]
+        if rest.names:
+            found.append(replace(link, source=rest) if taken else link)
     return tuple(found)
 
 
-def stacked_effects(effects: Sequence[Effect], states: Array, moves: Array) -> tuple[Array, Array]:
+def stacked_effects(
+    effects: Sequence[Effect], states: Array, transitions: Array
+) -> tuple[Array, Array]:
     """`Effect.at` for many effects of one kind and one size of source, along a new first axis."""
-    times, chosen, amounts = (
-        np.array([getattr(effect, field) for effect in effects])
-        for field in ("multiplicity", "move_mask", "amounts")
-    )
-    by_move = effects[0].kind == "swap"
-    return times[:, states] * chosen[:, None, moves], amounts[:, moves[None] if by_move else states]
+    multiplicity = np.array([effect.multiplicity for effect in effects])
+    masks = np.array([effect.move_mask for effect in effects])
+    amounts = np.array([effect.amounts for effect in effects])
+
+    times = multiplicity[:, states] * masks[:, None, transitions]
+    if effects[0].kind == "swap":
+        return times, amounts[:, transitions[None]]
+    return times, amounts[:, states]

@@ -1,7 +1,9 @@
 """A chain on enumerated joint states only, with two sinks for whatever leaves them.
 
-A state is a row of local positions. It is found again by a 64-bit sum of random numbers, one for
-each position; two among a million states share a sum with probability 3e-8.
+A state is a row of local positions. The local states of all the components, end to end, are called
+*slots*, so a joint state occupies one slot of each component. It is found again by its *key*: a
+64-bit sum of random numbers, one for each slot. Two among a million states share a key with
+probability 3e-8.
 """
 
 import math
@@ -9,24 +11,37 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from markovcredit._lib.arrays import offsets_of
 from markovcredit._lib.limits import count_text, require_memory
-from markovcredit._lib.typing import Array, Name
+from markovcredit._lib.typing import Array, Name, Scalar
 from markovcredit.solvers.protocols import Edges
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.component import CANCELLATION, Component, States
+from markovcredit.statespace.component import States
 from markovcredit.statespace.generator import JointSchedule, finite
 from markovcredit.statespace.initial import count_starts
 from markovcredit.statespace.transitions import starting_states
+from markovcredit.statespace.two_state_rates import TwoStateRates, is_plain_firm
 
-STOPPED, LOST = -2, -1
-"""The sinks: for what reaches the limit, and for what enters a state that is not listed."""
+STOPPED = -2
+"""The sink for what reaches the limit, counted from the end of the states."""
+LOST = -1
+"""The sink for what enters a state that is not listed."""
 
-_CHUNK_CELLS = 2**17
+_N_SINKS = 2
+# The columns of a flow to the limit: plain, times its payoff, and by the last component alone.
+_N_FLOWS = 3
+# A batch of two-state firms covers about this many pairs of a state and a component.
+_PLAIN_BATCH = 2**17
+# A batch of any other component covers about this many transitions.
+_OTHER_BATCH = 2**20
+# Listing the starts takes a few 64-bit arrays by state and component.
+_BYTES_A_POSITION = 32
+# Counts of states are cut off here, far above any limit, so that they cannot overflow.
+_COUNTLESS = 1e200
 
 
 @dataclass(frozen=True)
@@ -34,20 +49,25 @@ class StoppingRule:
     """The event that the summed `counts` of the names' states reach `bound`."""
 
     counts: Mapping[Name, Array]
+    """For each name, of shape (its states,)."""
     bound: float
 
-    def holds(self, states: States) -> Any:
+    def holds(self, states: States) -> Array:
         """Whether the given states are short of it."""
-        return sum(counts[states[name]] for name, counts in self.counts.items()) < self.bound
+        total = sum(counts[states[name]] for name, counts in self.counts.items())
+        return np.less(total, self.bound)
 
     def count_states(self, compiled: CompiledModel) -> float:
         """How many states are short of it."""
         if math.isinf(self.bound):
             return math.inf
+
+        # ways[n] is the number of states, of the components so far, whose counts add up to n.
+        bound = int(self.bound)
         ways: Array = np.ones(1)
         for c in compiled.components:
             by_count = np.bincount(self.counts.get(c.name, np.zeros(c.size, dtype=int)))
-            ways = np.convolve(ways, by_count[: int(self.bound)])[: int(self.bound)].clip(max=1e200)
+            ways = np.convolve(ways, by_count[:bound])[:bound].clip(max=_COUNTLESS)
         return float(ways.sum())
 
 
@@ -55,245 +75,319 @@ NEVER_STOP = StoppingRule({}, math.inf)
 
 
 class Moves(NamedTuple):
-    """Transitions out of some states. A mover is a component's number, or a shock's after those."""
+    """Transitions out of listed states. Each array has the shape (transitions,)."""
 
     rows: Array
+    """The number of the state left."""
     movers: Array
+    """The number of the component that changes. Shocks are numbered on from the components."""
     positions: Array
+    """The position that the component enters; 0 for a shock."""
     keys: Array
+    """The key of the state entered."""
     rates: Array
 
 
-def _is_plain(component: Component) -> bool:
-    swapped = any(effect.kind == "swap" for effect in component.links)
-    return component.is_two_state and not swapped
+class StoppingFlow(NamedTuple):
+    """The rates at which some listed states reach the limit."""
+
+    rows: Array | slice
+    flows: Array
+    """Shape (rows, 3): plain, times the payoff, and by the last component alone."""
 
 
-class _PlainRates:
-    """The rates of many two-state firms at once: each source's state adds a row of a table."""
-
-    def __init__(self, compiled: CompiledModel, plain: Array, offsets: Array) -> None:
-        firms, first = (
-            [compiled.components[i] for i in plain],
-            dict(zip(compiled.names, offsets.tolist())),
-        )
-        self._effects = [firm.links for firm in firms]
-        self._added, self._logs = np.zeros((2, offsets[-1], len(firms)))
-        for column, firm in enumerate(firms):
-            for names, _, added, factor in firm.source_tables(firm.effects):
-                rows = np.add.outer([first[name] for name in names], np.arange(added.shape[1]))
-                self._added[rows, column] = added[..., 0]
-                self._logs[rows, column] = np.log(factor[..., 0])
-        self._logs[offsets[plain], np.arange(len(firms))] += np.log(
-            [c.multiplicity[0] for c in firms]
-        )
-        self._acts = self._added.any(axis=1) | self._logs.any(axis=1)
-        self._signed, self._scaled = self._added.min(initial=0) < 0, self._logs.any()
-
-    def serves(self, firms: list[Component]) -> bool:
-        return all(firm.links is effects for firm, effects in zip(firms, self._effects))
-
-    def __call__(self, own: Array, cells: Array) -> Array:
-        acting = self._acts[cells]
-        bounds = np.append(0, np.cumsum(np.count_nonzero(acting, axis=1)))
-        chosen = sparse.csr_array(
-            (np.ones(bounds[-1]), cells[acting], bounds), shape=(len(cells), len(self._acts))
-        )
-        values = chosen @ self._added
-        values += own
-        if self._signed:
-            values *= values > CANCELLATION * (own + chosen @ np.abs(self._added))
-        return np.asarray(values * np.exp(chosen @ self._logs) if self._scaled else values)
+type Batch = tuple[Moves, StoppingFlow | None]
 
 
 class EnumeratedChain:
     """A schedule on enumerated states. At first they are those in which the model may start.
 
     Stopping pays the mean of `payoffs`, over the names whose counts have just risen.
+
+    Attributes
+    ----------
+    states : int array of shape (listed states, components)
+        The positions in each.
+    totals : array of shape (listed states,)
+        The sum of the rule's counts in each.
+    size : int
+        The number of listed states, and two for the sinks.
     """
 
     def __init__(
-        self, compiled: CompiledModel, rule: StoppingRule, payoffs: Mapping[Name, Any] | None = None
+        self,
+        compiled: CompiledModel,
+        rule: StoppingRule,
+        payoffs: Mapping[Name, Scalar] | None = None,
     ) -> None:
-        self.compiled, self.rule, self._joint = compiled, rule, JointSchedule(compiled)
+        self.compiled = compiled
+        self.rule = rule
+        self.breaks = compiled.breaks
+        self.is_time_varying_at = compiled.is_time_varying_at
+        self._joint = JointSchedule(compiled)
         self._payoffs = payoffs or {}
-        self.breaks, self.is_time_varying_at = compiled.breaks, compiled.is_time_varying_at
-        sizes = [c.size for c in compiled.components]
-        self._offsets = np.append(0, np.cumsum(sizes))
+
+        # The first slot of each component; and each slot's share of a key, and its count.
+        sizes = [component.size for component in compiled.components]
+        self._offsets = offsets_of(sizes)
         self._codes = np.random.default_rng(0).integers(2**64, size=sum(sizes), dtype=np.uint64)
-        self._counts = self._by_cell(rule.counts)
-        self._plain = np.flatnonzero([_is_plain(c) for c in compiled.components])
-        self._tables: _PlainRates | None = None
-        task = f"listing {count_text(count_starts(compiled))} starting states"
-        require_memory(
-            32 * count_starts(compiled) * len(sizes), task, "start more names from one state"
+        self._counts = np.concatenate(
+            [rule.counts.get(c.name, np.zeros(c.size, dtype=int)) for c in compiled.components]
         )
-        states, masses = starting_states(compiled)
-        cells, mass = states + self._offsets[:-1], np.prod(masses, axis=0)
-        totals = self._counts[cells].sum(axis=1)
-        short = totals < rule.bound
-        self._start = mass[short], mass[~short].sum()
-        self.states = states[short].astype(np.min_scalar_type(max(sizes)))
-        self._keys, self.totals = self._codes[cells[short]].sum(axis=1), totals[short]
+
+        self._plain = np.flatnonzero([is_plain_firm(c) for c in compiled.components])
+        self._plain_tables: TwoStateRates | None = None
+        self._list_starts(np.min_scalar_type(max(sizes)))
+
+    def _list_starts(self, dtype: np.dtype) -> None:
+        n_starts = count_starts(self.compiled)
+        require_memory(
+            _BYTES_A_POSITION * n_starts * len(self.compiled.components),
+            f"listing {count_text(n_starts)} starting states",
+            "start more names from one state",
+        )
+        states, masses_by_table = starting_states(self.compiled)
+        masses = np.prod(masses_by_table, axis=0)
+        slots = states + self._offsets[:-1]
+        totals = self._counts[slots].sum(axis=1)
+
+        short = totals < self.rule.bound
+        self._start_masses = masses[short]
+        self._stopped_at_start = masses[~short].sum()
+        self.states = states[short].astype(dtype)
+        self.totals = totals[short]
+        self._keys = self._codes[slots[short]].sum(axis=1)
         self._index()
 
-    def _by_cell(self, amounts: Mapping[Name, Array]) -> Array:
-        blank = (amounts.get(c.name, np.zeros(c.size, dtype=int)) for c in self.compiled.components)
-        return np.concatenate(list(blank))
-
     def _index(self) -> None:
-        self.size, self._order = len(self.states) + 2, np.argsort(self._keys)
-        self._sorted = self._keys[self._order]
+        """Bring up to date all that depends on which states are listed."""
+        self.size = len(self.states) + _N_SINKS
+        self._order = np.argsort(self._keys)
+        self._sorted_keys = self._keys[self._order]
         self._last: tuple[int, EnumeratedGenerator] | None = None
 
     def find(self, keys: Array) -> Array:
         """The numbers of the states with these keys; that of `LOST` for one not listed."""
-        at = np.searchsorted(self._sorted, keys).clip(max=len(self._sorted) - 1)
-        return np.where(self._sorted[at] == keys, self._order[at], self.size + LOST)
+        at = np.searchsorted(self._sorted_keys, keys).clip(max=len(self._sorted_keys) - 1)
+        return np.where(self._sorted_keys[at] == keys, self._order[at], self.size + LOST)
 
     def start_vector(self) -> Array:
         """The starting distribution."""
         vector = np.zeros(self.size)
-        vector[: len(self._start[0])], vector[STOPPED] = self._start
+        vector[: len(self._start_masses)] = self._start_masses
+        vector[STOPPED] = self._stopped_at_start
         return vector
 
     def sums(self, amounts: Mapping[Name, Array]) -> Array:
         """In each listed state: the sum of amounts by local state."""
         columns = zip(self.compiled.names, self.states.T)
-        return np.asarray(sum(amounts[x][at] for x, at in columns if x in amounts))
+        return np.asarray(sum(amounts[name][at] for name, at in columns if name in amounts))
 
     def add(self, moves: list[Moves]) -> int:
         """List the states that `moves` enter, and say how many are new."""
-        rows, movers, positions, keys, _ = map(np.concatenate, zip(*moves))
-        keys, first = np.unique(keys, return_index=True)
-        first, keys = first[new := self.find(keys) == self.size + LOST], keys[new]
-        states, movers, positions = self.states[rows[first]], movers[first], positions[first]
-        totals, count = self.totals[rows[first]], len(self.compiled.components)
-        own = np.flatnonzero(movers < count)
-        changes = [(own, movers[own], positions[own])]
-        for number, shock in enumerate(self.compiled.shocks, count):
-            hit = np.flatnonzero(movers == number)
-            changes += [(hit, *pair) for pair in self._struck(shock.members, rows[first[hit]])]
-        for changed, column, position in changes:
-            local = self._offsets[column]
-            totals[changed] += self._counts[local + position]
-            totals[changed] -= self._counts[local + states[changed, column]]
+        # One transition is enough to make each new state.
+        every = Moves(*map(np.concatenate, zip(*moves)))
+        keys, first = np.unique(every.keys, return_index=True)
+        is_new = self.find(keys) == self.size + LOST
+        entering = Moves(*(column[first[is_new]] for column in every))
+
+        # Each begins as a copy of the state left, and then takes its changes.
+        states = self.states[entering.rows]
+        totals = self.totals[entering.rows]
+        for changed, column, position in self._changes(entering):
+            first_slot = self._offsets[column]
+            totals[changed] += self._counts[first_slot + position]
+            totals[changed] -= self._counts[first_slot + states[changed, column]]
             states[changed, column] = position
-        self.states, self._keys = np.vstack([self.states, states]), np.append(self._keys, keys)
+
+        self.states = np.vstack([self.states, states])
         self.totals = np.append(self.totals, totals)
+        self._keys = np.append(self._keys, entering.keys)
         self._index()
-        return len(keys)
+        return len(states)
+
+    def _changes(self, transitions: Moves) -> Iterator[tuple[Array, Array | int, Array]]:
+        """In batches: some of the transitions, the columns they change, and the new positions."""
+        n_components = len(self.compiled.components)
+        own = np.flatnonzero(transitions.movers < n_components)
+        yield own, transitions.movers[own], transitions.positions[own]
+
+        for number, shock in enumerate(self.compiled.shocks, n_components):
+            hit = np.flatnonzero(transitions.movers == number)
+            for column, positions in self._after_shock(shock.members, transitions.rows[hit]):
+                yield hit, column, positions
 
     def complete(self) -> EnumeratedChain:
         """List every state that can be reached short of the limit."""
-        done = 0
-        while done < len(self.states):
-            found, done = [moves for moves, _ in self.moves(None, done)], len(self.states)
+        n_explored = 0
+        while n_explored < len(self.states):
+            found = [transitions for transitions, _ in self.moves(None, n_explored)]
+            n_explored = len(self.states)
             if found:
                 self.add(found)
         return self
 
-    def _struck(self, members: tuple[Name, ...], rows: Array) -> Iterator[tuple[Any, Array]]:
+    def _after_shock(self, members: tuple[Name, ...], rows: Array) -> Iterator[tuple[int, Array]]:
         """For each member of a shock: its column, and where that goes in each of `rows`."""
         for column in map(self.compiled.names.index, members):
             yield column, self.compiled.components[column].after_shock[self.states[rows, column]]
 
-    def moves(self, numeric: CompiledModel | None, first: int = 0) -> Iterator[tuple[Moves, Any]]:
+    def moves(self, numeric: CompiledModel | None, first: int = 0) -> Iterator[Batch]:
         """In batches: the transitions that stay short of the limit, from the `first` state on.
 
-        Given a `numeric` form they have rates, and come with rows, and for each the flow to the
-        limit: plain, times its payoff, and by the last component alone.
+        Given the model with `numeric` rates, they have their rates, and come with the flow to the
+        limit. Without it, their rates are zero.
         """
-        compiled, last = numeric or self.compiled, self.compiled.components[-1].name
-        payoffs = [[1, self._payoffs.get(x, 0), x == last] for x in compiled.names]
-        weights = np.array(payoffs, dtype=float) if numeric else None
+        compiled = numeric or self.compiled
+        weights = None if numeric is None else self._flow_weights()
         if len(self._plain):
-            yield from self._plain_moves(numeric, first, weights)
-        step = 8 * _CHUNK_CELLS // max(len(c.origin) // c.size + 1 for c in compiled.components)
-        for begin in range(first, len(self.states), step):
-            rows = np.arange(begin, min(begin + step, len(self.states)))
-            for column in np.setdiff1d(np.arange(len(compiled.components)), self._plain):
-                yield self._own_moves(compiled, int(column), rows, weights)
+            yield from self._plain_batches(compiled, first, weights)
+
+        others = np.setdiff1d(np.arange(len(compiled.components)), self._plain).tolist()
+        fan_out = max(len(c.origin) // c.size + 1 for c in compiled.components)
+        batch_size = _OTHER_BATCH // fan_out
+        for begin in range(first, len(self.states), batch_size):
+            rows = np.arange(begin, min(begin + batch_size, len(self.states)))
+            for column in others:
+                yield self._component_batch(compiled, column, rows, weights)
             for number in range(len(compiled.shocks)):
-                yield self._shock_moves(compiled, number, rows, weights)
+                yield self._shock_batch(compiled, number, rows, weights)
+
+    def _flow_weights(self) -> Array:
+        """Shape (components, 3): how each one's rate of stopping counts in the three flows."""
+        names = self.compiled.names
+        weights = [[1, self._payoffs.get(name, 0), name == names[-1]] for name in names]
+        return np.array(weights, dtype=float)
 
     def _plain_rates(self, numeric: CompiledModel) -> Callable[[Array], Array]:
-        firms = [numeric.components[i] for i in self._plain]
-        if self._tables is None or not self._tables.serves(firms):
-            self._tables = _PlainRates(numeric, self._plain, self._offsets)
-        return partial(self._tables, np.array([firm.base_rates.values[0] for firm in firms]))
+        """From slots by state and component, to rates by state and plain firm."""
+        firms = [numeric.components[column] for column in self._plain]
+        if self._plain_tables is None or not self._plain_tables.has_links_of(firms):
+            self._plain_tables = TwoStateRates(numeric, self._plain, self._offsets)
+        base_rates = np.array([firm.base_rates.values[0] for firm in firms])
+        return partial(self._plain_tables.rates, base_rates)
 
-    def _plain_moves(
-        self, numeric: CompiledModel | None, first: int, weights: Array | None
-    ) -> Iterator[tuple[Moves, Any]]:
-        plain, low = self._plain, self._offsets[self._plain]
-        gains, codes = (x[low + 1] - x[low] for x in (self._counts, self._codes))
-        rates_in = None if numeric is None else self._plain_rates(numeric)
-        columns = plain if len(plain) < self.states.shape[1] else slice(None)
-        step = _CHUNK_CELLS // self.states.shape[1] + 1
-        for begin in range(first, len(self.states), step):
-            states, room = self.states[begin : begin + step], self.totals[begin : begin + step]
-            room, alive = self.rule.bound - room, states[:, columns] == 0
-            if rates_in is None and room.max() <= gains.min():
+    def _plain_batches(
+        self, compiled: CompiledModel, first: int, weights: Array | None
+    ) -> Iterator[Batch]:
+        """The defaults of all the two-state firms at once."""
+        plain = self._plain
+        alive_slots = self._offsets[plain]
+        gains = self._counts[alive_slots + 1] - self._counts[alive_slots]
+        key_changes = self._codes[alive_slots + 1] - self._codes[alive_slots]
+        if weights is not None:
+            rates_in = self._plain_rates(compiled)
+
+        n_components = self.states.shape[1]
+        # A slice saves a copy where every component is plain.
+        columns = plain if len(plain) < n_components else slice(None)
+        batch_size = _PLAIN_BATCH // n_components + 1
+        for begin in range(first, len(self.states), batch_size):
+            states = self.states[begin : begin + batch_size]
+            batch = slice(begin, begin + len(states))
+            room = self.rule.bound - self.totals[batch]
+            alive = states[:, columns] == 0
+
+            # The defaults that stay short of the limit.
+            if room.max() > gains.min():
+                rows, firms = np.nonzero(alive & (gains < room[:, None]))
+            elif weights is not None:
+                rows, firms = np.empty((2, 0), dtype=np.int64)
+            else:
                 continue
-            stays = alive & (gains < room[:, None]) if room.max() > gains.min() else alive[:0]
-            rows, firms = np.nonzero(stays)
-            values, stopping = np.zeros(len(rows)), None
-            if rates_in is not None and weights is not None:
-                table = rates_in(states + self._offsets[:-1])
-                values, table[rows, firms] = table[rows, firms], 0.0
-                table *= alive
-                stopping = slice(begin, begin + len(states)), table @ weights[plain]
-            keys = self._keys[begin + rows] + codes[firms]
-            yield Moves(begin + rows, plain[firms], np.ones_like(rows), keys, values), stopping
 
-    def _given(self, names: tuple[Name, ...], rows: Array) -> States:
+            # Every other default reaches it.
+            values = np.zeros(len(rows))
+            stopping = None
+            if weights is not None:
+                table = rates_in(states + self._offsets[:-1])
+                values = table[rows, firms]
+                table[rows, firms] = 0.0
+                table *= alive
+                stopping = StoppingFlow(batch, table @ weights[plain])
+
+            transitions = Moves(
+                rows=begin + rows,
+                movers=plain[firms],
+                positions=np.ones_like(rows),
+                keys=self._keys[begin + rows] + key_changes[firms],
+                rates=values,
+            )
+            yield transitions, stopping
+
+    def _positions(self, names: tuple[Name, ...], rows: Array) -> States:
         return {name: self.states[rows, self.compiled.names.index(name)] for name in names}
 
-    def _own_moves(
+    def _component_batch(
         self, compiled: CompiledModel, column: int, rows: Array, weights: Array | None
-    ) -> tuple[Moves, Any]:
-        component, local = compiled.components[column], self._offsets[column]
-        which, moves = component.leaving(self.states[rows, column])
+    ) -> Batch:
+        """The transitions of one component out of the states `rows`."""
+        component = compiled.components[column]
+        which, local = component.leaving(self.states[rows, column])
         rows = rows[which]
-        before, after = local + component.origin[moves], local + component.destination[moves]
-        values = np.zeros(len(rows))
-        if weights is not None:
-            values = values + component.rates(self._given(component.sources, rows), moves)
-        keys = self._keys[rows] + self._codes[after] - self._codes[before]
-        found = Moves(rows, np.full(len(rows), column), after - local, keys, values)
-        gains = self._counts[after] - self._counts[before]
-        return self._split(found, gains, None if weights is None else weights[column])
+        slots_left = self._offsets[column] + component.origin[local]
+        slots_entered = self._offsets[column] + component.destination[local]
 
-    def _shock_moves(
-        self, compiled: CompiledModel, number: int, rows: Array, weights: Array | None
-    ) -> tuple[Moves, Any]:
-        shock, keys = compiled.shocks[number], self._keys[rows]
-        gains, paid = np.zeros(len(rows), dtype=int), np.zeros((len(rows), 3))
-        for column, position in self._struck(shock.members, rows):
-            before, after = (
-                self._offsets[column] + x for x in (self.states[rows, column], position)
-            )
-            keys += self._codes[after] - self._codes[before]
-            gains += (gain := self._counts[after] - self._counts[before])
-            if weights is not None:
-                paid += gain[:, None] * weights[column]
         values = np.zeros(len(rows))
         if weights is not None:
-            values += shock.at(self._given(shock.rate.sources, rows))
-        values *= keys != self._keys[rows]
-        found = Moves(
-            rows, np.full(len(rows), len(compiled.names) + number), 0 * rows, keys, values
+            values = values + component.rates(self._positions(component.sources, rows), local)
+        transitions = Moves(
+            rows=rows,
+            movers=np.full(len(rows), column),
+            positions=component.destination[local],
+            keys=self._keys[rows] + self._codes[slots_entered] - self._codes[slots_left],
+            rates=values,
         )
-        return self._split(found, gains, None if weights is None else paid / gains.clip(1)[:, None])
 
-    def _split(self, moves: Moves, gains: Array, paid: Array | None) -> tuple[Moves, Any]:
-        short = self.totals[moves.rows] + gains < self.rule.bound
-        kept = Moves(*(values[short] for values in moves))
-        if paid is None or short.all():
+        gains = self._counts[slots_entered] - self._counts[slots_left]
+        return self._split_at_limit(
+            transitions, gains, None if weights is None else weights[column]
+        )
+
+    def _shock_batch(
+        self, compiled: CompiledModel, number: int, rows: Array, weights: Array | None
+    ) -> Batch:
+        """One shock in the states `rows`."""
+        shock = compiled.shocks[number]
+        keys = self._keys[rows]
+        gains = np.zeros(len(rows), dtype=int)
+        summed_weights = np.zeros((len(rows), _N_FLOWS))
+        for column, positions in self._after_shock(shock.members, rows):
+            slots_left = self._offsets[column] + self.states[rows, column]
+            slots_entered = self._offsets[column] + positions
+            keys += self._codes[slots_entered] - self._codes[slots_left]
+            gain = self._counts[slots_entered] - self._counts[slots_left]
+            gains += gain
+            if weights is not None:
+                summed_weights += gain[:, None] * weights[column]
+
+        values = np.zeros(len(rows))
+        mean_weights = None
+        if weights is not None:
+            values += shock.at(self._positions(shock.rate.sources, rows))
+            # A shock that changes nothing is no transition.
+            values[keys == self._keys[rows]] = 0.0
+            mean_weights = summed_weights / gains.clip(1)[:, None]
+
+        transitions = Moves(
+            rows=rows,
+            movers=np.full(len(rows), len(compiled.names) + number),
+            positions=np.zeros_like(rows),
+            keys=keys,
+            rates=values,
+        )
+        return self._split_at_limit(transitions, gains, mean_weights)
+
+    def _split_at_limit(self, transitions: Moves, gains: Array, weights: Array | None) -> Batch:
+        """The transitions that stay short of the limit, and the flow of those that reach it."""
+        short = self.totals[transitions.rows] + gains < self.rule.bound
+        kept = Moves(*(column[short] for column in transitions))
+        if weights is None or short.all():
             return kept, None
-        rows, starts = np.unique(moves.rows[~short], return_index=True)
-        return kept, (rows, np.add.reduceat((moves.rates[:, None] * paid)[~short], starts))
+
+        flows = (transitions.rates[:, None] * weights)[~short]
+        rows, begins = np.unique(transitions.rows[~short], return_index=True)
+        return kept, StoppingFlow(rows, np.add.reduceat(flows, begins))
 
     def numeric(self, t: float) -> CompiledModel:
         """The model with the rates in force at `t`."""
@@ -302,31 +396,57 @@ class EnumeratedChain:
     def at(self, t: float) -> EnumeratedGenerator:
         """The generator in force at `t`."""
         step = bisect_right(self.breaks, t)
-        if self._last is None or self._last[0] != step or self.is_time_varying_at(t):
-            self._last = step, EnumeratedGenerator(self, self.numeric(t))
-        return self._last[1]
+        if self._last is not None:
+            last_step, generator = self._last
+            if last_step == step and not self.is_time_varying_at(t):
+                return generator
+
+        generator = EnumeratedGenerator(self, self.numeric(t))
+        self._last = step, generator
+        return generator
 
 
 class EnumeratedGenerator:
-    """The generator of a listing at one time."""
+    """The generator of an `EnumeratedChain` at one time.
+
+    Attributes
+    ----------
+    stopping : float array of shape (states, 3)
+        Each state's flow to the limit, as in `StoppingFlow`.
+    """
 
     tiers = None
 
     def __init__(self, enumerated: EnumeratedChain, numeric: CompiledModel) -> None:
-        self.size = size = enumerated.size
-        self.stopping, lost, pieces = np.zeros((size, 3)), np.zeros(size), []
+        size = enumerated.size
+        self.size = size
+        self.stopping = np.zeros((size, _N_FLOWS))
+        lost = np.zeros(size)
+
+        # Each piece has origins, destinations and rates.
+        pieces = []
         with np.errstate(all="ignore"):
-            for moves, stopping in enumerated.moves(numeric):
+            for transitions, stopping in enumerated.moves(numeric):
                 if stopping is not None:
-                    self.stopping[stopping[0]] += stopping[1]
-                entered = enumerated.find(moves.keys)
-                outside = entered == size + LOST
-                np.add.at(lost, moves.rows[outside], moves.rates[outside])
-                pieces.append((moves.rows[~outside], entered[~outside], moves.rates[~outside]))
+                    self.stopping[stopping.rows] += stopping.flows
+                entered = enumerated.find(transitions.keys)
+                listed = entered != size + LOST
+                np.add.at(lost, transitions.rows[~listed], transitions.rates[~listed])
+                pieces.append(
+                    (transitions.rows[listed], entered[listed], transitions.rates[listed])
+                )
         for sink, flow in ((STOPPED, self.stopping[:, 0]), (LOST, lost)):
             pieces.append((np.arange(size), np.full(size, size + sink), flow))
+
         origin, destination, rate = map(np.concatenate, zip(*pieces))
         finite(float(rate.sum()))
-        self.edges = Edges(size, origin[rate > 0], destination[rate > 0], rate[rate > 0])
+        kept = rate > 0
+        self.edges = Edges(
+            size, origin=origin[kept], destination=destination[kept], rate=rate[kept]
+        )
         self.entries = len(self.edges.rate)
-        self.fastest = self.exit_bound = self.largest_exit = float(self.edges.exits.max())
+
+        # Every exit rate is known, so there is nothing to estimate.
+        self.largest_exit = float(self.edges.exits.max())
+        self.exit_bound = self.largest_exit
+        self.fastest = self.largest_exit

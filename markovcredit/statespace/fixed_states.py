@@ -1,58 +1,91 @@
 """A model while some of its components stay in given states."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from markovcredit._lib.typing import Name
+from markovcredit._lib.typing import Array, Name
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component, Table
 from markovcredit.statespace.dependencies import marginal_start
-from markovcredit.statespace.effects import Effect, singled_out
+from markovcredit.statespace.effects import Effect, Group, SplitGroup, singled_out
+
+
+@dataclass
+class _Shared:
+    """What has been made for one set of fixed states, so that components go on sharing it."""
+
+    splits: dict[Group, SplitGroup] = field(default_factory=dict)
+    constants: dict[tuple[Effect, int], tuple[Array, Array]] = field(default_factory=dict)
+    """By link and size of target: the multiplicity and the amounts while the source is fixed."""
 
 
 def fix_sources(
-    component: Component, positions: Mapping[Any, int], known: dict[Any, Any] | None = None
+    component: Component, positions: Mapping[Name, int], shared: _Shared | None = None
 ) -> Component:
-    """The component as it moves while some of its sources stay at the given positions."""
-    links, known = [], {} if known is None else known
-    for link in singled_out(component.links, positions.keys(), component.name, known):
-        if (position := positions.get(link.source)) is None:
+    """The component as it behaves while some of its sources stay at the given positions."""
+    if shared is None:
+        shared = _Shared()
+
+    links = []
+    for link in singled_out(component.links, positions.keys(), component.name, shared.splits):
+        position = None if isinstance(link.source, Group) else positions.get(link.source)
+        if position is None:
             links.append(link)
         elif link.multiplicity[position]:
-            # Components that shared a link go on sharing its arrays.
-            if (key := (link, component.size)) not in known:
-                held = np.full(component.size, position)
-                amounts = link.amounts if link.kind == "swap" else link.amounts[held]
-                known[key] = link.multiplicity[held], link.move_mask, amounts
-            links.append(Effect(link.kind, component.name, *known[key]))
+            links.append(_always_acting(link, position, component, shared))
+
     base = component.base_rates
-    return replace(
-        component, base_rates=base.holding(positions) if base.sources else base, links=tuple(links)
+    if base.sources:
+        base = base.holding(positions)
+    return replace(component, base_rates=base, links=tuple(links))
+
+
+def _always_acting(link: Effect, position: int, target: Component, shared: _Shared) -> Effect:
+    """A link whose source stays at `position`, as a constant effect of the target on itself."""
+    key = (link, target.size)
+    if key not in shared.constants:
+        everywhere = np.full(target.size, position)
+        amounts = link.amounts if link.kind == "swap" else link.amounts[everywhere]
+        shared.constants[key] = link.multiplicity[everywhere], amounts
+
+    multiplicity, amounts = shared.constants[key]
+    return Effect(
+        kind=link.kind,
+        source=target.name,
+        multiplicity=multiplicity,
+        move_mask=link.move_mask,
+        amounts=amounts,
     )
 
 
 def fix_states(compiled: CompiledModel, positions: Mapping[Name, int]) -> CompiledModel:
     """The model without the components at `positions`, which stay there. Shocks lose members."""
-    kept = [c for c in compiled.components if c.name not in positions]
-    names, fixed = {c.name for c in kept}, partial(fix_sources, positions=positions, known={})
-    shocks = [replace(s.among(names), rate=s.rate.holding(positions)) for s in compiled.shocks]
+    kept = [component for component in compiled.components if component.name not in positions]
+    names = {component.name for component in kept}
+    shocks = [
+        replace(shock.among(names), rate=shock.rate.holding(positions)) for shock in compiled.shocks
+    ]
+
+    shared = _Shared()
     return CompiledModel(
-        tuple(map(fixed, kept)),
-        tuple(shock for shock in shocks if shock.members),
-        marginal_start(compiled, names),
+        components=tuple(fix_sources(component, positions, shared) for component in kept),
+        shocks=tuple(shock for shock in shocks if shock.members),
+        start=marginal_start(compiled, names),
     )
 
 
 def start_in_default(compiled: CompiledModel, name: Name) -> Table:
-    """The starting table that has `name`, with all of it in default that has not left for good."""
-    component, table = compiled.by_name[name], compiled.start[compiled.places[name][1]]
+    """The starting table with `name` in default, but for any part of it that has left for good."""
+    component = compiled.by_name[name]
     if not component.has_exits:
         return Table((name,), np.eye(1, component.size, component.default_state or 0)[0])
-    values, axis = np.zeros_like(table.values), table.sources.index(name)
+
+    _, table_number, _ = compiled.places[name]
+    table = compiled.start[table_number]
+    axis = table.sources.index(name)
+    values = np.zeros_like(table.values)
     np.add.at(values.swapaxes(0, axis), component.after_shock, table.values.swapaxes(0, axis))
     return Table(table.sources, values)
 

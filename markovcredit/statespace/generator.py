@@ -1,6 +1,6 @@
 """The joint generator of a compiled model, as the solvers want it.
 
-Only one component moves at a time, shocks apart. So Q(x, y) is the rate of component i from x_i to
+Shocks apart, one component changes at a time. So Q(x, y) is the rate of component i from x_i to
 y_i, given the others' states in x, where x and y differ in i alone; plus the rate of each shock
 that takes x to y. See Bielecki and Rutkowski (2003), Dependent defaults and credit migrations,
 section 2.3.
@@ -8,9 +8,9 @@ section 2.3.
 
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -27,7 +27,16 @@ from markovcredit.statespace.nonnegativity import SignCheck
 
 # So small a generator is built when it is costed, and kept for the solve.
 _TINY_STATES = 256
-_SAMPLES, _MANY_NAMES = 256, 300
+# The largest exit rate is looked for in this many random states, and as many near the first.
+_SAMPLES = 256
+# In the sparsest of those samples, this many components are expected to leave their first state.
+_FEWEST_CHANGED = 0.1
+# No sample is taken if the upper bound on the exit rates is within this factor of the lower.
+_CLOSE_BOUND = 1.5
+# With more components than this, their pairs are too many to list, so groups stay whole.
+_MANY_NAMES = 300
+# The vectors over all the states that a solve may hold at once.
+_SOLVE_VECTORS = 5
 SMALLER = (
     "ask about fewer firms, lump exchangeable names in a Pool, or use Monte Carlo (simulate); "
     "survival, default counts and losses also take tolerance=, and portfolio.risk gives the loss "
@@ -37,12 +46,15 @@ SMALLER = (
 
 def component_edges(compiled: CompiledModel, component: Component) -> tuple[Array, Array, Array]:
     """The origin, destination and rate of a component's transitions, in every joint state."""
-    name, stride = component.name, compiled.strides[component.name]
-    moves = compiled.along(name, np.arange(len(component.origin)))
-    states = {**compiled.grid(), name: component.origin[moves]}
-    origin: Any = sum(position * compiled.strides[other] for other, position in states.items())
-    destination = origin + stride * (component.destination - component.origin)[moves]
-    values = np.broadcast_to(component.rates(states, moves), origin.shape)
+    name = component.name
+    # On the grid, the component's axis runs over its transitions in place of its states.
+    transitions = compiled.along(name, np.arange(len(component.origin)))
+    states = {**compiled.grid(), name: component.origin[transitions]}
+
+    origin = np.asarray(sum(at * compiled.strides[other] for other, at in states.items()))
+    distance = (component.destination - component.origin)[transitions]
+    destination = origin + compiled.strides[name] * distance
+    values = np.broadcast_to(component.rates(states, transitions), origin.shape)
     return origin.ravel(), destination.ravel(), values.ravel()
 
 
@@ -57,7 +69,10 @@ def shock_edges(compiled: CompiledModel, shock: CompiledShock) -> tuple[Array, A
 def count_entries(compiled: CompiledModel) -> int:
     """At most how many off-diagonal entries the joint generator has."""
     kinds = Counter((c.size, len(c.origin)) for c in compiled.components)
-    own = sum(compiled.size // size * moves * n for (size, moves), n in kinds.items())
+    own = sum(
+        compiled.size // size * n_transitions * n_components
+        for (size, n_transitions), n_components in kinds.items()
+    )
     return own + compiled.size * len(compiled.shocks)
 
 
@@ -65,17 +80,22 @@ class JointGenerator:
     """The generator of a model whose rates are numbers."""
 
     def __init__(self, compiled: CompiledModel) -> None:
-        self.compiled, self.size, self.entries = compiled, compiled.size, count_entries(compiled)
+        self.compiled = compiled
+        self.size = compiled.size
+        self.entries = count_entries(compiled)
 
     @cached_property
     def _own_exits(self) -> Array:
         """A bound on the exit rate of each component and shock."""
         exits = [shock.rate.values.max() for shock in self.compiled.shocks]
-        known, is_large = dict[Any, Any](), len(self.compiled.components) > _MANY_NAMES
+        is_large = len(self.compiled.components) > _MANY_NAMES
+        known: dict[Hashable, float] = {}
+
         with np.errstate(over="ignore", invalid="ignore"):
             for c in self.compiled.components:
-                # Like firms share these, and in a large book their pairs are too many to list.
-                if (key := (id(c.links), id(c.base_rates), id(c.multiplicity))) not in known:
+                # Homogeneous firms share these tables, and so their bound.
+                key = (id(c.links), id(c.base_rates), id(c.multiplicity))
+                if key not in known:
                     _, cap = c.bounds_under(c.links) if is_large else c.rate_bounds
                     known[key] = np.bincount(c.origin, cap, c.size).max()
                 exits.append(known[key])
@@ -89,32 +109,31 @@ class JointGenerator:
     @property
     def exit_bound(self) -> float:
         """A bound on the exit rate of every state."""
-        exact = self.size <= _TINY_STATES
-        return float(self.edges.exits.max()) if exact else sum(self._own_exits.tolist())
+        if self.size <= _TINY_STATES:
+            return float(self.edges.exits.max())
+        return sum(self._own_exits.tolist())
 
     @property
     def largest_exit(self) -> float:
         """About the largest exit rate, which it would take a sweep to find."""
-        if self.size <= _TINY_STATES or self.exit_bound <= 1.5 * self.fastest:
+        if self.size <= _TINY_STATES or self.exit_bound <= _CLOSE_BOUND * self.fastest:
             return self.exit_bound
         return max(self.fastest, self.sampled_exit(lambda _: slice(None)))
 
-    def sampled_exit(self, kept: Callable[[States], Any]) -> float:
-        """The largest exit rate among `kept` states of a sample, near to and far from the first."""
-        components, rng = self.compiled.components, np.random.default_rng(0)
-        count, sizes = len(components), np.array([[c.size] for c in components])
-        moved = rng.random((count, _SAMPLES)) < np.geomspace(0.1 / count, 1, _SAMPLES)
-        alone = np.eye(count, min(count, _SAMPLES), dtype=bool)
-        moved = np.hstack([moved, alone])
-        sample = moved * rng.integers(sizes > 1, sizes, moved.shape)
-        sample = sample[:, kept(dict(zip(self.compiled.names, sample)))]
-        states = dict(zip(self.compiled.names, sample))
-        exits = np.zeros(sample.shape[1]) + sum(x.at(states) for x in self.compiled.shocks)
+    def sampled_exit(self, kept: Callable[[States], Array | slice]) -> float:
+        """The largest exit rate in a sample of states, among those that `kept` selects."""
+        compiled = self.compiled
+        sample = _sample_states(compiled)
+        sample = sample[:, kept(dict(zip(compiled.names, sample)))]
+        states = dict(zip(compiled.names, sample))
+
+        exits = np.zeros(sample.shape[1]) + sum(shock.at(states) for shock in compiled.shocks)
         with np.errstate(over="ignore", invalid="ignore"):
-            for c in components:
-                rows, moves = c.leaving(states[c.name])
-                given = {name: states[name][rows] for name in c.sources}
-                exits += np.bincount(rows, np.zeros(len(rows)) + c.rates(given, moves), len(exits))
+            for component in compiled.components:
+                rows, transitions = component.leaving(states[component.name])
+                given = {name: states[name][rows] for name in component.sources}
+                values = np.zeros(len(rows)) + component.rates(given, transitions)
+                exits += np.bincount(rows, values, len(exits))
         return finite(float(exits.max(initial=0)))
 
     @cached_property
@@ -149,10 +168,27 @@ class JointGenerator:
         return banded(self.compiled, cast(Tiers, self.tiers))
 
 
+def _sample_states(compiled: CompiledModel) -> Array:
+    """Positions by component and sample, from near the first joint state to far from it."""
+    # The seed is fixed, so that the same model always gets the same plan.
+    rng = np.random.default_rng(0)
+    count = len(compiled.components)
+    chances = np.geomspace(_FEWEST_CHANGED / count, 1, _SAMPLES)
+    at_random = rng.random((count, _SAMPLES)) < chances
+    one_at_a_time = np.eye(count, min(count, _SAMPLES), dtype=bool)
+    is_changed = np.hstack([at_random, one_at_a_time])
+
+    # A component that changes goes to any state but its first, if it has another.
+    sizes = np.array([[component.size] for component in compiled.components])
+    return np.where(is_changed, rng.integers(sizes > 1, sizes, is_changed.shape), 0)
+
+
 def finite(rate: float) -> float:
     """Raise for a rate that has overflowed."""
     if not np.isfinite(rate):
-        raise InputError("contagion makes a rate overflow to infinity; use smaller multipliers")
+        raise InputError(
+            "contagion makes a rate overflow to infinity", cure="use smaller multipliers"
+        )
     return rate
 
 
@@ -161,7 +197,9 @@ class JointSchedule:
 
     def __init__(self, compiled: CompiledModel) -> None:
         compiled.require_numbers()
-        self.compiled, self.size, self.breaks = compiled, compiled.size, compiled.breaks
+        self.compiled = compiled
+        self.size = compiled.size
+        self.breaks = compiled.breaks
         self._signs = SignCheck(compiled)
         self._steps: dict[int, JointGenerator] = {}
 
@@ -171,8 +209,9 @@ class JointSchedule:
 
     def at(self, t: float) -> JointGenerator:
         """The generator in force at `t`."""
-        if generator := self._steps.get(step := bisect_right(self.breaks, t)):
-            return generator
+        step = bisect_right(self.breaks, t)
+        if step in self._steps:
+            return self._steps[step]
         generator = JointGenerator(self.compiled.at(t))
         if self.is_time_varying_at(t):
             self._signs.check(generator.compiled, t)
@@ -183,8 +222,9 @@ class JointSchedule:
 
 def joint_memory(compiled: CompiledModel, reading: float = 0, vectors: int = 0) -> Cost:
     """The room for so many `vectors` or any solve, and for reading it in `reading` more bytes."""
-    # A chain without cycles is stepped in place, which saves a vector.
-    vectors = vectors or 5 - is_rising(compiled)
+    if not vectors:
+        # A chain without cycles is stepped in place, which saves a vector.
+        vectors = _SOLVE_VECTORS - 1 if is_rising(compiled) else _SOLVE_VECTORS
     states = count_text(compiled.size)
     task = f"the joint distribution of {len(compiled.names)} names ({states} states)"
     return Cost(task, SMALLER, memory=8 * vectors * compiled.size + int(reading))

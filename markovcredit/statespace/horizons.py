@@ -15,12 +15,12 @@ _ROUNDING = 1e-9
 
 def past_horizon(compiled: CompiledModel, names: Iterable[Name], end: float) -> str:
     """The warning for a question about `names` up to the time `end`; empty if it needs none."""
-    passed = [x for x in compiled.horizons if end > x.time + _ROUNDING]
+    passed = [horizon for horizon in compiled.horizons if end > horizon.time + _ROUNDING]
     if not passed:
         return ""
-    felt = {compiled.by_name[name].horizon for name in ancestors(compiled, names)}
+    relevant = {compiled.by_name[name].horizon for name in ancestors(compiled, names)}
     for horizon in passed:
-        if horizon in felt:
+        if horizon in relevant:
             reach = f"reaches t={end:.10g}" if math.isfinite(end) else "has no last date"
             return f"this question {reach}, but {horizon.warning}"
     return ""
@@ -28,5 +28,6 @@ def past_horizon(compiled: CompiledModel, names: Iterable[Name], end: float) -> 
 
 def warn_past_horizon(compiled: CompiledModel, end: float) -> None:
     """Warn of a job that has no plan, and follows the whole model up to the time `end`."""
-    if warning := past_horizon(compiled, compiled.names, end):
+    warning = past_horizon(compiled, compiled.names, end)
+    if warning:
         warn(warning, AccuracyWarning)

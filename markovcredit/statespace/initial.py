@@ -1,16 +1,15 @@
 """The distribution that a model starts from."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from markovcredit import rates
 from markovcredit._lib.limits import count_text, require_memory
-from markovcredit._lib.typing import Array
+from markovcredit._lib.typing import Array, Name, Scalar
 from markovcredit._lib.validation import as_number, bounded, is_collection, is_number
 from markovcredit.errors import InputError, listed
 from markovcredit.solvers.protocols import SparseVector
@@ -18,7 +17,11 @@ from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component, Table
 from markovcredit.statespace.dependencies import marginal_start
 
+# Probabilities whose sum is this near to one are rescaled, as a solver's answer may need to be.
 _SUM_TOLERANCE = 1e-8
+# Those whose sum is this near are left alone, so that a saved model comes back bit for bit.
+_ROUNDING = 1e-14
+# A sparse start is used where there are over this many joint states for each possible start.
 _STATES_A_START = 64
 
 
@@ -44,7 +47,9 @@ def first_vector(compiled: CompiledModel) -> Array | SparseVector:
 
 
 def _support(compiled: CompiledModel) -> SparseVector:
-    index, mass = np.zeros(1, dtype=np.int64), np.ones(1)
+    """The product of the starting tables, on the joint states where it is not zero."""
+    index = np.zeros(1, dtype=np.int64)
+    mass = np.ones(1)
     for table in compiled.start:
         support = np.nonzero(table.values)
         offsets = sum(compiled.strides[name] * at for name, at in zip(table.sources, support))
@@ -63,7 +68,7 @@ def with_start(compiled: CompiledModel, tables: list[Table]) -> CompiledModel:
     return replace(compiled, start=tuple(sorted(start, key=lambda table: order[table.sources[0]])))
 
 
-def read_start(compiled: CompiledModel, given: Any) -> list[Table]:
+def read_start(compiled: CompiledModel, given: object) -> list[Table]:
     """Tables from states by name, or from distributions by name, by group or over joint states."""
     if hasattr(given, "_start_table"):
         return read_start(compiled, given._start_table(compiled))
@@ -76,9 +81,10 @@ def read_start(compiled: CompiledModel, given: Any) -> list[Table]:
         return [_table(compiled, names if given.index.nlevels > 1 else names[0], given)]
     if isinstance(given, pd.Series) and isinstance(given.index, pd.MultiIndex):
         return [_table(compiled, compiled.names, given)]
-    given = bounded(given, "the start")
-    if isinstance(given, np.ndarray) or (is_collection(given) and all(map(is_number, given))):
-        values = np.asarray(given)
+
+    flat = bounded(given, "the start")
+    if isinstance(flat, np.ndarray) or (is_collection(flat) and all(map(is_number, flat))):
+        values = np.asarray(flat)
         if values.shape == (compiled.size,) and values.dtype.kind in "fiu":
             return [_normalised(compiled.names, values.astype(float).reshape(compiled.shape).T)]
     raise InputError(
@@ -87,47 +93,50 @@ def read_start(compiled: CompiledModel, given: Any) -> list[Table]:
     )
 
 
-def _table(compiled: CompiledModel, key: Any, distribution: Any) -> Table:
-    grouped = isinstance(key, tuple)
-    components = [compiled.component(name) for name in (key if grouped else [key])]
+def _table(compiled: CompiledModel, key: Hashable, distribution: object) -> Table:
+    """The start of one name or a tuple of names, from a state or from probabilities by state."""
+    names = key if isinstance(key, tuple) else (key,)
+    components = [compiled.component(name) for name in names]
     shape = [component.size for component in components]
     require_memory(
         8 * np.prod(shape, dtype=float), f"an initial distribution of {key!r}", "split it up"
     )
+
+    masses: Iterable[tuple[object, object]] = [(distribution, 1.0)]
+    if isinstance(distribution, Mapping | pd.Series):
+        masses = distribution.items()
+
     values = np.zeros(shape)
-    for state, mass in (
-        distribution.items()
-        if isinstance(distribution, Mapping | pd.Series)
-        else [(distribution, 1.0)]
-    ):
+    for state, mass in masses:
+        at = _positions(components, state if isinstance(key, tuple) else (state,))
         what = f"the starting probability of {state!r} for {key!r}"
-        at = _positions(components, state if grouped else (state,))
         values[at] += as_number(mass, what, minimum=0.0)
     return _normalised(tuple(component.name for component in components), values)
 
 
-def _positions(components: list[Component], state: Any) -> tuple[int, ...]:
+def _positions(components: list[Component], state: object) -> tuple[int, ...]:
     if not isinstance(state, tuple) or len(state) != len(components):
         names = listed(component.name for component in components)
         raise InputError(f"the starting state {state!r} must have one entry for each of {names}")
     return tuple(component.position(local) for component, local in zip(components, state))
 
 
-def _normalised(names: tuple[Any, ...], values: Array) -> Table:
+def _normalised(names: tuple[Name, ...], values: Array) -> Table:
     total = values.sum()
     if not (values >= 0).all() or not abs(total - 1) <= _SUM_TOLERANCE:
         raise InputError(
             f"the starting probabilities of {listed(names)} sum to {total:.10g}, the least being "
-            f"{values.min():g}; they must sum to 1, and none may be negative"
+            f"{values.min():g}",
+            cure="they must sum to 1, and none may be negative",
         )
-    # Leaving rounding alone lets a saved model come back bit for bit.
-    return Table(names, values if abs(total - 1) < 1e-14 else values / total)
+    return Table(names, values if abs(total - 1) < _ROUNDING else values / total)
 
 
-def with_values(table: Table, values: Mapping[str, Any]) -> Table:
+def with_values(table: Table, values: Mapping[str, Scalar]) -> Table:
     """A starting distribution that may hold formulas, with values for their symbols."""
     if table.values.dtype != object:
         return table
+
     masses = []
     for mass in map(rates.exact, table.values.flat):
         given = {x: rates.exact(values[x.name]) for x in mass.free_symbols if x.name in values}
@@ -137,13 +146,13 @@ def with_values(table: Table, values: Mapping[str, Any]) -> Table:
         return Table(table.sources, distribution)
     if not all(mass.evalf().is_real for mass in masses):
         raise InputError(
-            "at these values the formula for the initial distribution divides by zero; give the "
-            "values first, and observe after"
+            "at these values the formula for the initial distribution divides by zero",
+            cure="give the values first, and observe after",
         )
     return _normalised(table.sources, distribution.astype(float))
 
 
-def describe_start(compiled: CompiledModel, table: Table) -> dict[tuple[Any, ...], Any]:
+def describe_start(compiled: CompiledModel, table: Table) -> dict[tuple[Hashable, ...], Scalar]:
     """The states that `table` gives a positive probability, as tuples of labels."""
     components = [compiled.by_name[name] for name in table.sources]
     return {

@@ -4,11 +4,11 @@ Here a joint state is a row of local positions, one for each component.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from markovcredit._lib.typing import Array
+from markovcredit._lib.typing import Array, Scalar
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component
 
@@ -17,19 +17,21 @@ class Step(NamedTuple):
     """Transitions of one component, or one shock, out of some of the enumerated states."""
 
     rows: Array
+    """Shape (transitions,): the number of the state left."""
     entered: Array
+    """Shape (transitions, components): the positions in the state entered."""
     rates: Array
-    """Negative where contagion says so."""
+    """Shape (transitions,). They are negative where contagion makes them so."""
 
 
 def component_steps(compiled: CompiledModel, component: Component, states: Array) -> Iterator[Step]:
     """Every transition that `component` has in `states`."""
     column = compiled.names.index(component.name)
-    rows, moves = component.leaving(states[:, column])
+    rows, transitions = component.leaving(states[:, column])
     if len(rows):
         entered = states[rows]
-        values = component.signed_rates(dict(zip(compiled.names, entered.T)), moves)
-        entered[:, column] = component.destination[moves]
+        values = component.signed_rates(dict(zip(compiled.names, entered.T)), transitions)
+        entered[:, column] = component.destination[transitions]
         yield Step(rows, entered, values)
 
 
@@ -39,12 +41,14 @@ def steps(compiled: CompiledModel, states: Array) -> Iterator[Step]:
     A component that is no longer watched has ``~position``. It acts on the others from that
     position, and its own transitions are not seen.
     """
-    if (unwatched := states < 0).any():
+    unwatched = states < 0
+    if unwatched.any():
         for step in steps(compiled, np.where(unwatched, ~states, states)):
             entered = np.where(unwatched[step.rows], states[step.rows], step.entered)
             seen = (entered != states[step.rows]).any(axis=1)
             yield Step(step.rows[seen], entered[seen], step.rates[seen])
         return
+
     for component in compiled.components:
         yield from component_steps(compiled, component, states)
     yield from shock_steps(compiled, states)
@@ -58,9 +62,8 @@ def shock_steps(compiled: CompiledModel, states: Array) -> Iterator[Step]:
             column = compiled.names.index(name)
             entered[:, column] = compiled.by_name[name].after_shock[states[:, column]]
         rows = np.flatnonzero((entered != states).any(axis=1))
-        values = np.broadcast_to(
-            np.asarray(shock.at(dict(zip(compiled.names, states.T)))), len(states)
-        )
+        rate = shock.at(dict(zip(compiled.names, states.T)))
+        values = np.broadcast_to(np.asarray(rate), len(states))
         yield Step(rows, entered[rows], values[rows])
 
 
@@ -70,7 +73,9 @@ def starting_states(compiled: CompiledModel) -> tuple[Array, list[Array]]:
     column = {name: i for i, name in enumerate(compiled.names)}
     for table in compiled.start:
         support = np.argwhere(table.values != 0)
-        states = states.repeat(len(support), axis=0) if len(support) != 1 else states
+        # Most tables are sure of one state, and then nothing need be copied.
+        if len(support) != 1:
+            states = states.repeat(len(support), axis=0)
         columns = [column[name] for name in table.sources]
         states[:, columns] = np.tile(support, (len(states) // len(support), 1))
     positions = dict(zip(compiled.names, states.T))
@@ -79,11 +84,13 @@ def starting_states(compiled: CompiledModel) -> tuple[Array, list[Array]]:
 
 def all_states(compiled: CompiledModel) -> Array:
     """Every joint state, in order."""
-    return np.column_stack(list(compiled.digits(np.arange(compiled.size)).values())).astype(
-        np.int32
-    )
+    digits = compiled.digits(np.arange(compiled.size))
+    return np.column_stack(list(digits.values())).astype(np.int32)
 
 
-def at_least_zero(rate: Any) -> Any:
+def at_least_zero(rate: Scalar) -> Scalar:
     """One of a step's rates as the model means it: a negative number cannot be reached."""
-    return 0 * rate if getattr(rate, "is_number", True) and rate < 0 else rate
+    is_known = getattr(rate, "is_number", True)
+    if is_known and rate < 0:
+        return 0 * rate  # a zero of the same type, float or sympy
+    return rate
