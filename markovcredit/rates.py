@@ -81,8 +81,20 @@ class Steps[Value]:
         time = t if isinstance(t, float) else as_number(t, "t")
         return self.values[bisect_right(self.breaks, time)]
 
+    def __getstate__(self) -> dict[str, object]:
+        # What `derived_once` has kept is made again when it is needed.
+        return {"breaks": self.breaks, "values": self.values}
+
     def __repr__(self) -> str:
         return f"Steps({list(self.breaks)}, {list(self.values)})"
+
+
+def derived_once[T](steps: Steps[Any], key: str, derive: Callable[[], T]) -> T:
+    """What `derive` makes of `steps`, kept on that object so that it is made only once."""
+    kept = vars(steps)
+    if key not in kept:
+        kept[key] = derive()
+    return cast("T", kept[key])
 
 
 Rate = SupportsFloat | Steps[Any] | Callable[[float], SupportsFloat]

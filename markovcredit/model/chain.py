@@ -1,6 +1,6 @@
 """One labelled generator."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -20,7 +20,12 @@ from markovcredit.model.generator_input import read_generator
 from markovcredit.rates import Rate, Steps
 from markovcredit.ratings.state_roles import default_position, doubt_about, exit_positions
 
-_PRINTED_STATES, _PRINTED_TRANSITIONS = 20, 12
+# A chain with more states than this prints only its size.
+_PRINTED_STATES = 20
+# One with more transitions than this prints as a table, and not as a dict.
+_PRINTED_TRANSITIONS = 12
+# A float, and its copy in the DataFrame.
+_BYTES_AN_ENTRY = 16
 
 
 @public()
@@ -75,37 +80,20 @@ class Chain(Displayed):
     states: tuple[Hashable, ...]
     default: Hashable | None
     _moves: Mapping[tuple[int, int], Any]
+    """The rates of its transitions, by position. Released pickles hold it under this name."""
 
     def __init__(
         self,
-        generator: Any,
+        generator: object,
         states: Iterable[Hashable] | None = None,
         *,
         default: Hashable | None = None,
     ) -> None:
-        none = default is False
-        labels, transitions = read_generator(generator, states, None if none else default)
+        labels, transitions = read_generator(
+            generator, states, None if default is False else default
+        )
         require_distinct("state", labels)
-        origins = {origin for origin, _ in transitions}
-        if default is None:
-            position = default_position(labels, origins)
-            if position is not None:
-                default = labels[position]
-                if doubt := doubt_about(labels, origins, {j for _, j in transitions}, position):
-                    warn(
-                        f"{default!r} is taken for default, and {doubt}. Name the default with "
-                        "default=, or pass default=False if there is none",
-                        DataWarning,
-                    )
-        elif none and not any(label is False for label in labels):
-            default = None
-        else:
-            require_known("default state", default, labels)
-        if default is not None and labels.index(default) in origins:
-            raise InputError(
-                f"the default state {default!r} has a transition out of it; default must absorb, "
-                "so set its row to zero"
-            )
+        default = _default_state(labels, transitions, default)
         vars(self).update(states=labels, default=default, _moves=dict(sorted(transitions.items())))
 
     @property
@@ -118,11 +106,13 @@ class Chain(Displayed):
         """The generator: a row for each state left, a column for each state entered."""
         if self._varies:
             raise InputError(
-                "this chain's rates change over time; use chain.at(t).generator for the generator "
-                "in force at time t"
+                "this chain's rates change over time",
+                cure="use chain.at(t).generator for the generator in force at time t",
             )
         size = len(self.states)
-        require_memory(16 * size**2, f"a dense generator of {size:,} states", "use chain.rates")
+        task = f"a dense generator of {size:,} states"
+        require_memory(_BYTES_AN_ENTRY * size**2, task, "use chain.rates")
+
         symbolic = any(map(is_symbolic, self._moves.values()))
         matrix = np.zeros((size, size), dtype=object if symbolic else float)
         for (origin, destination), rate in self._moves.items():
@@ -150,11 +140,10 @@ class Chain(Displayed):
             rate = rates.step_at(rate, time)
             return rates.value_at(rate, time, "a rate") if rates.is_function(rate) else rate
 
-        return self._map_rates(frozen)
+        return map_chain_rates(self, frozen)
 
     def _map_rates(self, function: Callable[[Rate], Rate]) -> Chain:
-        transitions = {transition: function(rate) for transition, rate in self.rates.items()}
-        return Chain(transitions, self.states, default=self._default_option)
+        return map_chain_rates(self, function)
 
     @cached_property
     def _default_is_stated(self) -> bool:
@@ -201,18 +190,51 @@ class Chain(Displayed):
             return [Panel.of(title, self.generator)]
         transitions = islice(self._moves.items(), MAX_ROWS)
         rows = [(self.states[i], self.states[j], rate) for (i, j), rate in transitions]
-        return [Panel(title, ["from", "to", "rate"], rows, len(self._moves), 4)]
+        header = ["from", "to", "rate"]
+        return [Panel(title, header=header, rows=rows, length=len(self._moves), digits=4)]
 
 
-def label_index(states: Sequence[Any]) -> pd.Index:
+def _default_state(
+    labels: tuple[Hashable, ...], transitions: Collection[tuple[int, int]], option: Hashable | None
+) -> Hashable | None:
+    """A chain's default state, or None, given the ``default=`` that it was made with."""
+    origins = {origin for origin, _ in transitions}
+    if option is None:
+        position = default_position(labels, origins)
+        if position is None:
+            return None
+        destinations = {destination for _, destination in transitions}
+        doubt = doubt_about(labels, origins, destinations, position)
+        if doubt:
+            warn(
+                f"{labels[position]!r} is taken for default, and {doubt}. Name the default with "
+                "default=, or pass default=False if there is none",
+                DataWarning,
+            )
+        default = labels[position]
+    elif option is False and not any(label is False for label in labels):
+        return None
+    else:
+        require_known("default state", option, labels)
+        default = option
+
+    if labels.index(default) in origins:
+        raise InputError(
+            f"the default state {default!r} has a transition out of it",
+            cure="default must absorb, so set its row to zero",
+        )
+    return default
+
+
+def label_index(states: Sequence[Hashable]) -> pd.Index:
     """States as a pandas index: a MultiIndex where all are tuples of one length."""
     lengths = {len(state) if isinstance(state, tuple) else 0 for state in states}
     if len(lengths) == 1 and lengths != {0}:
-        return pd.MultiIndex.from_tuples(states)
+        return pd.MultiIndex.from_tuples(cast("Sequence[tuple[Hashable, ...]]", states))
     return pd.Index(states, tupleize_cols=False)
 
 
-def conversion_hint(value: Any) -> str:
+def conversion_hint(value: object) -> str:
     """How to get from what a user passed to what was needed."""
     for member in ("model", "chain"):
         if member in dir(value):
@@ -220,38 +242,46 @@ def conversion_hint(value: Any) -> str:
     return "wrap a generator in Chain(...), or fit probabilities with estimate.from_matrix(P).chain"
 
 
-_LAST_STEPS: list[tuple[Any, Chain]] = [(None, cast(Chain, None))]
+def holds_chain(value: object) -> bool:
+    """Whether it is a `Chain` or `Steps` of chains, and not a rate."""
+    while isinstance(value, Steps):
+        value = value.values[0]
+    return isinstance(value, Chain)
 
 
-def as_chain(value: Any, what: str) -> Chain:
+def as_chain(value: object, what: str) -> Chain:
     """A `Chain`, or `Steps` of chains as one chain with stepwise rates."""
     if isinstance(value, Chain):
         return value
     if not isinstance(value, Steps):
         raise InputError(
-            f"{what} must be a Chain or Steps of chains, not {type(value).__name__}; "
-            f"{conversion_hint(value)}"
+            f"{what} must be a Chain or Steps of chains, not {type(value).__name__}",
+            cure=conversion_hint(value),
         )
     # Every firm of a book may ask this of the same Steps.
-    if (last := _LAST_STEPS[0])[0] is not value:
-        last = _LAST_STEPS[0] = value, _stepwise(value, what)
-    return last[1]
+    return rates.derived_once(value, "_chain", lambda: _stepwise(value, what))
 
 
-def _stepwise(value: Steps[Any], what: str) -> Chain:
+def _stepwise(value: Steps[object], what: str) -> Chain:
+    """Steps of chains as one chain, each of whose rates is a `Steps`."""
     chains = [as_chain(step, what) for step in value.values]
-    steps = [aligned(chain, chains[0].states, what).rates for chain in chains]
+    states = chains[0].states
+    steps = [aligned(chain, states, what).rates for chain in chains]
     transitions = {
-        transition: Steps(value.breaks, [step.get(transition, 0.0) for step in steps])
+        transition: Steps(value.breaks, [rates_then.get(transition, 0.0) for rates_then in steps])
         for step in steps
         for transition in step
     }
-    stated = [chain for chain in chains if chain._default_is_stated] or chains[:1]
-    if len(defaults := list(dict.fromkeys(chain.default for chain in stated))) > 1:
+
+    # A default that was stated overrules one that was inferred.
+    stated = [chain for chain in chains if chain._default_is_stated] or [chains[0]]
+    defaults = list(dict.fromkeys(chain.default for chain in stated))
+    if len(defaults) > 1:
         raise InputError(
-            f"the steps of {what} have the default states {defaults}; give each the same default="
+            f"the steps of {what} have the default states {defaults}",
+            cure="give each the same default=",
         )
-    return Chain(transitions, chains[0].states, default=stated[0]._default_option)
+    return Chain(transitions, states, default=default_option_of(stated[0]))
 
 
 def aligned(chain: Chain, states: tuple[Hashable, ...], what: str) -> Chain:
@@ -260,10 +290,10 @@ def aligned(chain: Chain, states: tuple[Hashable, ...], what: str) -> Chain:
         return chain
     if set(chain.states) != set(states):
         raise InputError(
-            f"{what} has states {list(chain.states)} where {list(states)} are needed; "
-            "give it the same states"
+            f"{what} has states {list(chain.states)} where {list(states)} are needed",
+            cure="give it the same states",
         )
-    return Chain(chain.rates, states, default=chain._default_option)
+    return Chain(chain.rates, states, default=default_option_of(chain))
 
 
 def rates_by_position(chain: Chain) -> Mapping[tuple[int, int], Any]:
@@ -288,4 +318,5 @@ def default_option_of(chain: Chain) -> Hashable | None:
 
 def map_chain_rates(chain: Chain, function: Callable[[Rate], Rate]) -> Chain:
     """The chain with `function` applied to each rate."""
-    return chain._map_rates(function)
+    transitions = {transition: function(rate) for transition, rate in chain.rates.items()}
+    return Chain(transitions, chain.states, default=default_option_of(chain))

@@ -19,13 +19,21 @@ from markovcredit._lib.validation import (
 )
 from markovcredit.errors import InputError, listed
 from markovcredit.model.chain import Chain, as_chain
-from markovcredit.model.entities import Amounts, Part, RateMap, as_name, as_names, mapped_rates
+from markovcredit.model.entities import (
+    Amounts,
+    Part,
+    RateField,
+    RateMap,
+    as_name,
+    as_names,
+    mapped_rates,
+)
 from markovcredit.rates import Rate, Steps
 from markovcredit.statespace.component import Horizon
 
 type RateByState = Rate | Mapping[Any, Rate] | pd.Series
 
-MOVE_GROUPS = ("default", "downgrades", "all")
+_TRANSITION_GROUPS = ("default", "downgrades", "all")
 
 
 @public()
@@ -81,55 +89,59 @@ class Contagion(Part):
     _rate_fields = ("add", "multiply", "chain")
 
     def __post_init__(self) -> None:
-        for end in ("source", "target"):
-            given = getattr(self, end)
-            names = as_names(given, f"the {end} of a Contagion")
-            self._set(**{end: names if is_collection(given) else names[0]})
+        self._set(source=_name_or_names(self.source, "the source of a Contagion"))
+        self._set(target=_name_or_names(self.target, "the target of a Contagion"))
+
         if self.add is None and self.multiply is None and self.chain is None:
-            raise InputError(f"{self._title} changes nothing; give add=, multiply= or chain=")
-        self._set(add=self._amount("add"), multiply=self._amount("multiply"))
+            raise InputError(
+                f"{self._title} changes nothing", cure="give add=, multiply= or chain="
+            )
+        self._set(add=self._checked_amount("add"), multiply=self._checked_amount("multiply"))
         if self.chain is not None:
             as_chain(self.chain, f"chain= of {self._title}")
+
         if is_collection(self.when):
             self._set(when=as_tuple(self.when, "when"))
             if not self.when:
-                raise InputError(f"when= of {self._title} is empty; name at least one state")
+                raise InputError(f"when= of {self._title} is empty", cure="name at least one state")
+        self._check_moves()
+
+    def _check_moves(self) -> None:
+        what = f"moves= of {self._title}"
         if isinstance(self.moves, str):
-            require_known(f"moves= of {self._title}:", self.moves, MOVE_GROUPS)
-        else:
-            self._set(moves=as_tuple(self.moves, f"moves= of {self._title}"))
-            if len(self.moves) != 2:
-                raise InputError(
-                    f"moves= of {self._title} is {self.moves!r}; a transition is a pair (from, to) "
-                    "of two different states"
-                )
-            rule = f"a transition is between two different states, and in {self._title},"
-            require_distinct(rule, self.moves)
+            require_known(f"{what}:", self.moves, _TRANSITION_GROUPS)
+            return
+
+        self._set(moves=as_tuple(self.moves, what))
+        if len(self.moves) != 2:
+            raise InputError(
+                f"{what} is {self.moves!r}",
+                cure="a transition is a pair (from, to) of two different states",
+            )
+        rule = f"a transition is between two different states, and in {self._title},"
+        require_distinct(rule, self.moves)
 
     @property
     def _title(self) -> str:
-        return f"the contagion from {_shown(self.source)} to {_shown(self.target)}"
+        return contagion_title(self)
 
     def _pairs(self, pools: Container[Name]) -> list[tuple[Name, Name]]:
-        """Each source and target on which it acts."""
-        ends = [end if isinstance(end, tuple) else (end,) for end in (self.source, self.target)]
-        pairs = list(product(*ends))
-        return [(a, b) for a, b in pairs if a != b or a in pools or len(pairs) == 1]
+        return contagion_pairs(self, pools)
 
     def _when(self, states: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
-        """The states that ``when`` lists. A tuple may be one state of a joint chain."""
-        several = isinstance(self.when, tuple) and self.when not in states
-        return self.when if several else (self.when,)
+        return when_states(self, states)
 
-    def _amount(self, field: str) -> Any:
-        amount, signed = getattr(self, field), field == "add"
+    def _checked_amount(self, field: str) -> Rate | Amounts | None:
+        amount = getattr(self, field)
         if amount is None:
             return None
+
         what = f"{field}= of {self._title}"
+        signed = field == "add"
         if not isinstance(amount, Mapping | pd.Series):
             return rates.as_rate(amount, what, signed=signed)
         if len(amount) == 0:
-            raise InputError(f"{what} is empty; give an amount for at least one state")
+            raise InputError(f"{what} is empty", cure="give an amount for at least one state")
         return Amounts(
             {
                 state: rates.as_rate(value, f"{what} in state {state!r}", signed=signed)
@@ -173,16 +185,17 @@ class Shock(Part):
     _rate_fields = ("rate",)
 
     def __post_init__(self) -> None:
-        names = as_names(self.names, "a Shock")
-        what = f"the rate of the shock to {_shown(names)}"
+        self._set(names=as_names(self.names, "a Shock"))
+        what = f"the rate of the shock to {_shown(self.names)}"
         if isinstance(self.rate, Mapping) != (self.given is not None):
             raise InputError(f"{what} is by state if, and only if, given= names a factor")
-        if not isinstance(self.rate, Mapping):
-            self._set(names=names, rate=rates.as_rate(self.rate, what))
-            return
-        factors = as_names(self.given, "given")
-        self._set(names=names, given=factors if is_collection(self.given) else factors[0])
-        self._set(rate=Amounts({x: rates.as_rate(rate, what) for x, rate in self.rate.items()}))
+
+        if isinstance(self.rate, Mapping):
+            self._set(given=_name_or_names(self.given, "given"))
+            by_state = {state: rates.as_rate(rate, what) for state, rate in self.rate.items()}
+            self._set(rate=Amounts(by_state))
+        else:
+            self._set(rate=rates.as_rate(self.rate, what))
 
 
 @public()
@@ -213,44 +226,77 @@ class Rule(Part):
     function: Callable[[dict[Name, Hashable]], Any]
 
     def __post_init__(self) -> None:
-        target = as_name(self.target)
+        self._set(target=as_name(self.target))
         names = bounded(self.depends_on, "depends_on")
-        empty = is_collection(names) and not (names := list(names))
-        self._set(target=target, depends_on=() if empty else as_names(names, "depends_on"))
+        # Unlike other lists of names, this one may be empty.
+        is_empty = is_collection(names) and len(names) == 0
+        self._set(depends_on=() if is_empty else as_names(names, "depends_on"))
         if not callable(self.function):
-            raise InputError(f"the rule for {target!r} needs a function, not {self.function!r}")
+            raise InputError(
+                f"the rule for {self.target!r} needs a function, not {self.function!r}"
+            )
 
     def _map_rates(self, function: RateMap) -> Self:
         return replace(self, function=_MappedRule(self.function, function))
 
-    @property
-    def _horizon(self) -> Horizon | None:
-        """That of a function which the library made to hold up to some time."""
-        function = self.function
-        while isinstance(function, _MappedRule):
-            function = function.rule
-        horizon = getattr(function, "horizon", None)
-        return horizon if isinstance(horizon, Horizon) else None
-
 
 @dataclass(frozen=True)
 class _MappedRule:
-    rule: Callable[[dict[Name, Hashable]], Any]
+    """A rule's function, with another applied to each rate that it returns."""
+
+    rule: Callable[[dict[Name, Hashable]], RateField]
     function: RateMap
 
-    def __call__(self, states: dict[Name, Hashable]) -> Any:
+    def __call__(self, states: dict[Name, Hashable]) -> RateField | None:
         return mapped_rates(self.rule(states), self.function)
 
 
-def _shown(names: Any) -> str:
+def unmapped_function(rule: Rule) -> Callable[[dict[Name, Hashable]], object]:
+    """The function that a rule was first made with, before any of its rates were rewritten."""
+    function = rule.function
+    while isinstance(function, _MappedRule):
+        function = function.rule
+    return function
+
+
+def horizon_of(rule: Rule) -> Horizon | None:
+    """The horizon of a rule whose function the library made to hold only up to some time."""
+    horizon = getattr(unmapped_function(rule), "horizon", None)
+    return horizon if isinstance(horizon, Horizon) else None
+
+
+def _name_or_names(given: object, what: str) -> Name | tuple[Name, ...]:
+    """One name as it is, and a list of them as a tuple."""
+    names = as_names(given, what)
+    return names if is_collection(given) else names[0]
+
+
+def names_in(field: Name | tuple[Name, ...]) -> tuple[Name, ...]:
+    """The names in a part's field that holds one or several."""
+    return field if isinstance(field, tuple) else (field,)
+
+
+def contagion_title(contagion: Contagion) -> str:
+    """What a message calls it."""
+    return f"the contagion from {_shown(contagion.source)} to {_shown(contagion.target)}"
+
+
+def _shown(names: Name | tuple[Name, ...]) -> str:
     return f"({listed(names)})" if isinstance(names, tuple) and len(names) > 1 else repr(names)
 
 
 def contagion_pairs(contagion: Contagion, pools: Container[Name]) -> list[tuple[Name, Name]]:
     """Each source and target between which it acts, given which names are `pools`."""
-    return contagion._pairs(pools)
+    pairs = list(product(names_in(contagion.source), names_in(contagion.target)))
+    if len(pairs) == 1:
+        return pairs
+    # In lists, only a pool acts on itself.
+    return [(source, target) for source, target in pairs if source != target or source in pools]
 
 
 def when_states(contagion: Contagion, states: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
     """The states that its ``when=`` lists, given all the `states` of its source."""
-    return contagion._when(states)
+    # A tuple may be several states, or one state of a joint chain.
+    if isinstance(contagion.when, tuple) and contagion.when not in states:
+        return contagion.when
+    return (contagion.when,)

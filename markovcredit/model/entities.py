@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import MISSING, dataclass, fields, replace
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import pandas as pd
 
@@ -19,12 +19,18 @@ from markovcredit._lib.validation import (
     require_known,
 )
 from markovcredit.errors import InputError
-from markovcredit.model.chain import Chain, as_chain
+from markovcredit.model.chain import Chain, as_chain, holds_chain, map_chain_rates
 from markovcredit.rates import Rate, Steps
 
 type RateMap = Callable[[Rate], Rate]
+type RateField = Rate | Chain | Mapping[Hashable, Rate] | Iterable[Rate]
+"""What one of a part's `_rate_fields` may hold."""
 
+# A list of more than this many names or rates prints as its first few.
 _PRINTED_ITEMS = 30
+_FIRST_ITEMS = 3
+# A factor's starting probabilities may miss one by rounding, and no more.
+_SUM_TOLERANCE = 1e-12
 
 
 class Amounts(Mapping[Hashable, Any]):
@@ -53,49 +59,57 @@ class Part:
     """A part of a `Model`: a firm, a pool, a factor, or a dependence between them."""
 
     _rate_fields: tuple[str, ...] = ()
+    """The fields that hold rates, which `subs` and `observe` rewrite."""
 
-    def _set(self, **values: Any) -> None:
+    def _set(self, **values: object) -> None:
+        """Set fields of a frozen part, while it is being made."""
         vars(self).update(values)
 
     def _map_rates(self, function: RateMap) -> Self:
-        changed = {x: mapped_rates(getattr(self, x), function) for x in self._rate_fields}
+        changed = {name: mapped_rates(getattr(self, name), function) for name in self._rate_fields}
         return replace(self, **changed)  # type: ignore[type-var]
 
     def __repr__(self) -> str:
         shown = []
         for field in fields(self):  # type: ignore[arg-type]
             value = getattr(self, field.name)
-            if isinstance(value, Chain):
-                text = f"<Chain of {len(value.states)} states>"
-            elif isinstance(value, tuple) and len(value) > _PRINTED_ITEMS:
-                text = f"[{', '.join(map(repr, value[:3]))}, ... and {len(value) - 3:,} more]"
-            elif isinstance(value, Steps) and "\n" in repr(value):  # chains that print as tables
-                text = f"<Steps of {len(value.values)} chains>"
-            else:
-                text = repr(list(value) if isinstance(value, tuple) else value)
             if field.default is MISSING:
-                shown.append(text)
+                shown.append(_short_repr(value))
             elif value is not None and value != field.default:
-                shown.append(f"{field.name}={text}")
+                shown.append(f"{field.name}={_short_repr(value)}")
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def mapped_rates(value: Any, function: RateMap) -> Any:
+def _short_repr(value: object) -> str:
+    """The value of a part's field, on one line."""
+    if isinstance(value, Chain):
+        return f"<Chain of {len(value.states)} states>"
+    if isinstance(value, Steps) and "\n" in repr(value):  # chains that print as tables
+        return f"<Steps of {len(value.values)} chains>"
+    if not isinstance(value, tuple):
+        return repr(value)
+    if len(value) <= _PRINTED_ITEMS:
+        return repr(list(value))
+    first = ", ".join(map(repr, value[:_FIRST_ITEMS]))
+    return f"[{first}, ... and {len(value) - _FIRST_ITEMS:,} more]"
+
+
+def mapped_rates(value: RateField | None, function: RateMap) -> RateField | None:
     """A rate, a chain or a collection of rates, with `function` applied to each rate."""
     if value is None:
         return None
     if isinstance(value, Steps) and isinstance(value.values[0], Chain):
         value = as_chain(value, "the chain")
     if isinstance(value, Chain):
-        return value._map_rates(function)
+        return map_chain_rates(value, function)
     if isinstance(value, Mapping):
         return {state: function(amount) for state, amount in value.items()}
     if is_collection(value):
-        return [function(rate) for rate in value]
-    return function(value)
+        return [function(rate) for rate in cast("Iterable[Rate]", value)]
+    return function(cast("Rate", value))
 
 
-def as_name(name: Any) -> Name:
+def as_name(name: object) -> Name:
     """Validate the name of a firm, pool or factor."""
     if isinstance(name, str) and name:
         return str(name)
@@ -104,27 +118,32 @@ def as_name(name: Any) -> Name:
     raise InputError(f"a name must be a non-empty string or a whole number, not {name!r}")
 
 
-def as_names(names: Any, what: str) -> tuple[Name, ...]:
+def as_names(names: object, what: str) -> tuple[Name, ...]:
     """One name or several, as a tuple without repeats."""
     if isinstance(names, set | frozenset):
         names = sorted(names, key=repr)
-    found = tuple(map(as_name, bounded(names, what) if is_collection(names) else [names]))
+    given = bounded(names, what) if is_collection(names) else [names]
+    found = tuple(map(as_name, given))
     if not found:
-        raise InputError(f"{what} is empty; give at least one name")
+        raise InputError(f"{what} is empty", cure="give at least one name")
     require_distinct(f"in {what}, the name", found)
     return found
 
 
-def as_pair(names: Any) -> tuple[Name, ...]:
+def as_pair(names: object) -> tuple[Name, ...]:
     """Exactly two names."""
-    if len(found := as_names(names, "names")) != 2:
+    found = as_names(names, "names")
+    if len(found) != 2:
         raise InputError(f"this takes two names, not {len(found)}")
     return found
 
 
-def _check_start(name: Name, chain: Any, state: Hashable, what: str) -> None:
+def _check_start(name: Name, chain: object, start: object, what: str) -> None:
+    """Raise unless `start`, or each state among its `Amounts`, is a state of the chain."""
     states = as_chain(chain, f"the chain of {name!r}").states
-    require_known(f"{what} of {name!r}:", state, states)
+    given = list(start) if isinstance(start, Amounts) else [start]
+    for state in given:
+        require_known(f"{what} of {name!r}:", state, states)
 
 
 @public()
@@ -228,39 +247,42 @@ class Pool(Part):
     rating: Any = None
     _rate_fields = ("intensity",)
 
-    def _check_ratings(self, size: int) -> None:
-        if self.rating is None:
-            raise InputError(f"pool {self.name!r} has a chain, so it needs rating=")
-        if isinstance(self.rating, Mapping | pd.Series):
-            what = f"a number of names in pool {self.name!r}"
-            counts = {x: as_count(n, what, minimum=0) for x, n in self.rating.items()}
-            counts = {x: n for x, n in counts.items() if n}
-            if (total := sum(counts.values())) != size:
-                raise InputError(f"pool {self.name!r} has {size} names, and rating= places {total}")
-            self._set(rating=Amounts(counts))
-        for grade in self.rating if isinstance(self.rating, Mapping) else [self.rating]:
-            _check_start(self.name, self.intensity, grade, "rating")
-
     def __post_init__(self) -> None:
         name = as_name(self.name)
         size = as_count(self.size, f"the size of pool {name!r}")
-        what = f"the intensity of {name!r}"
-        intensity: Any = self.intensity
-        if self.rating is not None or isinstance(next(rates.leaves(intensity)), Chain):
+        if self.rating is not None or holds_chain(self.intensity):
             self._check_ratings(size)
-        elif is_collection(intensity):
-            intensity = tuple(
-                rates.as_rate(rate, f"{what} after {defaults} defaults")
-                for defaults, rate in enumerate(bounded(intensity, what))
-            )
-            if len(intensity) != size:
-                raise InputError(
-                    f"pool {name!r} has {size} names but {len(intensity)} intensities; give one "
-                    f"for each number of defaults from 0 to {size - 1}"
-                )
+        elif is_collection(self.intensity):
+            self._set(intensity=self._intensities_by_defaults(name, size))
         else:
-            intensity = rates.as_rate(intensity, what)
-        self._set(name=name, size=size, intensity=intensity)
+            self._set(intensity=rates.as_rate(self.intensity, f"the intensity of {name!r}"))
+        self._set(name=name, size=size)
+
+    def _intensities_by_defaults(self, name: Name, size: int) -> tuple[Rate, ...]:
+        what = f"the intensity of {name!r}"
+        intensities = tuple(
+            rates.as_rate(rate, f"{what} after {defaults} defaults")
+            for defaults, rate in enumerate(bounded(self.intensity, what))
+        )
+        if len(intensities) != size:
+            raise InputError(
+                f"pool {name!r} has {size} names but {len(intensities)} intensities",
+                cure=f"give one for each number of defaults from 0 to {size - 1}",
+            )
+        return intensities
+
+    def _check_ratings(self, size: int) -> None:
+        if self.rating is None:
+            raise InputError(f"pool {self.name!r} has a chain, so it needs rating=")
+
+        if isinstance(self.rating, Mapping | pd.Series):
+            what = f"a number of names in pool {self.name!r}"
+            counts = {grade: as_count(n, what, minimum=0) for grade, n in self.rating.items()}
+            total = sum(counts.values())
+            if total != size:
+                raise InputError(f"pool {self.name!r} has {size} names, and rating= places {total}")
+            self._set(rating=Amounts({grade: n for grade, n in counts.items() if n}))
+        _check_start(self.name, self.intensity, self.rating, "rating")
 
 
 @public()
@@ -287,15 +309,15 @@ class Factor(Part):
         self._set(name=as_name(self.name))
         if isinstance(self.state, Mapping):
             what = f"a starting probability of {self.name!r}"
-            masses = {x: as_number(p, what, minimum=0.0) for x, p in self.state.items()}
-            if abs((total := sum(masses.values())) - 1) > 1e-12:
+            masses = {state: as_number(p, what, minimum=0.0) for state, p in self.state.items()}
+            total = sum(masses.values())
+            if abs(total - 1) > _SUM_TOLERANCE:
                 raise InputError(
-                    f"the starting probabilities of {self.name!r} sum to {total:.14g}; divide "
-                    "them by their sum"
+                    f"the starting probabilities of {self.name!r} sum to {total:.14g}",
+                    cure="divide them by their sum",
                 )
             self._set(state=Amounts(masses))
-        for state in self.state if isinstance(self.state, Mapping) else [self.state]:
-            _check_start(self.name, self.chain, state, "state")
+        _check_start(self.name, self.chain, self.state, "state")
 
 
 def map_part_rates[P: Part](part: P, function: RateMap) -> P:

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from markovcredit._lib.caller import warn
-from markovcredit._lib.typing import Name
+from markovcredit._lib.typing import Array, Name
 from markovcredit._lib.validation import require_distinct
 from markovcredit.errors import DataWarning, InputError, listed, located
 from markovcredit.model.book import book_column, book_names
@@ -63,11 +62,13 @@ def firms(book: pd.DataFrame, chain: Chain | Steps | None = None) -> list[Firm |
     scale = None if chain is None else as_chain(chain, "the chain")
     if "rating" not in book and "pd" not in book:
         raise InputError(
-            f"the book has no column 'rating' or 'pd'; its columns are {listed(book.columns)}"
+            f"the book has no column 'rating' or 'pd': its columns are {listed(book.columns)}"
         )
+
     pds = np.full(len(names), np.nan)
     if "pd" in book:
-        pds = np.where(_is_empty(book, "pd"), np.nan, book_column(book, "pd", 1.0, 0.0))
+        is_empty = _is_empty(book, "pd")
+        pds = np.where(is_empty, np.nan, book_column(book, "pd", maximum=1.0, missing=0.0))
     ratings = _ratings(book)
     is_grade = grades_named_as_default(book)
 
@@ -84,13 +85,16 @@ def firms(book: pd.DataFrame, chain: Chain | Steps | None = None) -> list[Firm |
         elif p == 1 or grade is not None:
             found.append(RatedFirm(name, _DEFAULTED, _DEFAULTED.default))
         elif not math.isnan(p):
+            # Subtracting from zero keeps a PD of 0 from giving -0.0.
             found.append(Firm(name, 0.0 - math.log1p(-p)))
         elif rating is None or is_withdrawn(rating):
-            raise InputError(f"{row_place(row, name)} has no rating and no pd; give it one of them")
+            raise InputError(
+                f"{row_place(row, name)} has no rating and no pd", cure="give it one of them"
+            )
         else:
             raise InputError(
-                f"{row_place(row, name)} has a rating and no pd; give the chain by which it "
-                "migrates"
+                f"{row_place(row, name)} has a rating and no pd",
+                cure="give the chain by which it migrates",
             )
     return found
 
@@ -100,7 +104,7 @@ def row_place(row: int, name: Name) -> str:
     return f"row {row + 1} of the book ({name!r})"
 
 
-def _is_empty(book: pd.DataFrame, column: str) -> Any:
+def _is_empty(book: pd.DataFrame, column: str) -> Array:
     require_distinct("the book's column", [x for x in book.columns if x == column])
     return book[column].isna().to_numpy()
 
@@ -108,17 +112,24 @@ def _is_empty(book: pd.DataFrame, column: str) -> Any:
 def _ratings(book: pd.DataFrame) -> list[Hashable]:
     if "rating" not in book:
         return [None] * len(book)
-    pairs = zip(_is_empty(book, "rating"), book["rating"].tolist())
-    return [None if empty else x if isinstance(x, Hashable) else str(x) for empty, x in pairs]
+
+    ratings: list[Hashable] = []
+    for is_empty, cell in zip(_is_empty(book, "rating"), book["rating"].tolist()):
+        if is_empty:
+            ratings.append(None)
+        else:
+            ratings.append(cell if isinstance(cell, Hashable) else str(cell))
+    return ratings
 
 
 def grades_named_as_default(book: pd.DataFrame) -> Callable[[Hashable], bool]:
     """A test for the ratings of a book that are grades, though their names say default."""
+    # `read_portfolio` records which label it took for default, or False for none.
     if "default" in book.attrs:
         default = book.attrs["default"]
-        return lambda x: (
-            is_default(x) and (default is False or (default != DEFAULT and is_letter_d(x)))
-        )
+        if default is False:
+            return is_default
+        return lambda rating: is_default(rating) and default != DEFAULT and is_letter_d(rating)
 
     columns = [book[x] for x in ("rating", "origination_rating") if x in book]
     labels = {x for column in columns for x in column.dropna().astype(str).unique()}
@@ -140,7 +151,7 @@ def grades_named_as_default(book: pd.DataFrame) -> Callable[[Hashable], bool]:
 def grade_of(
     rating: Hashable, chain: Chain | None, is_grade: Callable[[Hashable], bool]
 ) -> Hashable:
-    """None for a rating that says nothing; without a chain, only default says anything."""
+    """The state that a rating stands for, or None. Without a chain, only default stands for one."""
     if rating is None or rating == "" or is_withdrawn(rating):
         return None
     means_default = is_default(rating) and not is_grade(rating)
@@ -156,8 +167,8 @@ def grade_of(
         return matching_grade(rating, chain.states)
     if is_grade(rating):
         raise InputError(
-            f"the rating {rating!r} is a grade in the book, and the chain has none so named; give "
-            "a chain on the book's own scale"
+            f"the rating {rating!r} is a grade in the book, and the chain has none so named",
+            cure="give a chain on the book's own scale",
         )
     if means_default and chain.default is not None:
         return chain.default

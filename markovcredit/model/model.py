@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -12,13 +12,21 @@ import numpy as np
 from markovcredit import rates
 from markovcredit._lib.display import Displayed, Panel
 from markovcredit._lib.public import public
-from markovcredit._lib.typing import Name
+from markovcredit._lib.typing import Name, Scalar
 from markovcredit._lib.validation import as_tuple, by_symbol, is_symbolic
 from markovcredit.errors import InputError, nearest, unknown
-from markovcredit.model.chain import Chain, as_chain, conversion_hint
+from markovcredit.model.chain import Chain, as_chain, conversion_hint, map_chain_rates
 from markovcredit.model.compiler import compile_parts
 from markovcredit.model.dependence import Contagion
-from markovcredit.model.entities import Firm, Part, Pool, RatedFirm, RateMap, as_names, mapped_rates
+from markovcredit.model.entities import (
+    Firm,
+    Part,
+    Pool,
+    RatedFirm,
+    RateMap,
+    as_names,
+    map_part_rates,
+)
 from markovcredit.model.generator_input import read_square
 from markovcredit.model.joint_chain import joint_chain
 from markovcredit.model.network import network_parts
@@ -33,6 +41,10 @@ if TYPE_CHECKING:
     import networkx as nx
     import sympy
 
+CHAIN_NAME = "chain"
+"""The name of the one firm that stands for a chain, where a question takes either."""
+
+# A model with more parts than this prints only the first of them.
 _PRINTED_PARTS = 30
 
 
@@ -85,49 +97,25 @@ class Model(Displayed):
     def _assemble(
         self, parts: tuple[Part, ...], start: Sequence[Table], compiled: CompiledModel | None = None
     ) -> Model:
+        """Check the parts and set the fields. They are compiled, unless that is done already."""
         for part in parts:
-            if isinstance(part, Model):
-                raise InputError(
-                    "a Model is not a part of another; unpack it, as in [*model.parts]"
-                )
-            if not isinstance(part, Part):
-                raise InputError(
-                    f"{part!r} is not a part of a model; use Firm, RatedFirm, Pool, Factor, "
-                    "Contagion, Shock or Rule"
-                )
-        compiled = compiled or compile_parts(parts)
-        restarted = {name for table in start for name in table.sources}
-        compiled = with_start(compiled, list(start))
-        for first, second in pairwise(compiled.parameters):
-            if str(first) == str(second):
-                raise InputError(
-                    f"two different symbols are both called {first}, perhaps with different "
-                    "assumptions; use one of them throughout"
-                )
+            _require_part(part)
+        compiled = with_start(compiled or compile_parts(parts), list(start))
+        _require_distinct_symbols(compiled)
         SignCheck(compiled).check_known_rates()
-        given = tuple(table for table in compiled.start if table.sources[0] in restarted)
-        vars(self).update(parts=parts, _compiled=compiled, _start=given)
+
+        overrides = _tables_of(compiled, restarted_in=start)
+        vars(self).update(parts=parts, _compiled=compiled, _start=overrides)
         return self
 
     def _with_parts(self, parts: Iterable[Part], start: Sequence[Table] | None = None) -> Model:
-        """A model of other parts on the same states, from the same start unless one is given."""
-        start = self._start if start is None else start
-        return object.__new__(Model)._assemble(tuple(parts), start)
+        return with_parts(self, parts, start)
 
     def _map_rates(self, function: RateMap, start: Sequence[Table]) -> Model:
-        """The model with its rates rewritten. A chain that firms share is rewritten once."""
-        shared = {id(x.chain): x.chain for x in self.parts if isinstance(x, RatedFirm)}
-        chains = {key: mapped_rates(chain, function) for key, chain in shared.items()}
-        parts = (
-            replace(x, chain=chains[id(x.chain)])
-            if isinstance(x, RatedFirm)
-            else x._map_rates(function)
-            for x in self.parts
-        )
-        return self._with_parts(parts, start)
+        return map_model_rates(self, function, start)
 
     @classmethod
-    def from_matrix(cls, A: Any, names: Iterable[Name] | None = None) -> Model:
+    def from_matrix(cls, A: object, names: Iterable[Name] | None = None) -> Model:
         r"""Firms with additive contagion, from one matrix.
 
         Parameters
@@ -163,11 +151,11 @@ class Model(Displayed):
         labels, entries = read_square(A, given, "the contagion matrix")
         if given is None and labels == tuple(range(len(labels))):
             labels = tuple(f"F{i + 1}" for i in range(len(labels)))
-        firms = as_names(labels, "names")
-        return cls(
-            [Firm(name, entries.get((i, i), 0.0)) for i, name in enumerate(firms)]
-            + [Contagion(firms[j], firms[i], add=add) for (i, j), add in entries.items() if i != j]
-        )
+        names = as_names(labels, "names")
+
+        firms = [Firm(name, entries.get((i, i), 0.0)) for i, name in enumerate(names)]
+        links = [Contagion(names[j], names[i], add=x) for (i, j), x in entries.items() if i != j]
+        return cls([*firms, *links])
 
     @classmethod
     def from_network(cls, graph: nx.Graph[Any]) -> Model:
@@ -246,18 +234,11 @@ class Model(Displayed):
             key: rates.as_rate(value, f"the value of {key}", signed=True)
             for key, value in by_symbol(values, "subs").items()
         }
-        known = [str(symbol) for symbol in self.parameters]
-        missed = [name for name in known if name not in given]
-        for key, _ in values.items():
-            # One dict of symbols may serve several models, so a spare one is not always a slip.
-            slip = not is_symbolic(key) or nearest(key, missed) or len(missed) == len(known) > 0
-            if str(key) not in known and slip:
-                raise unknown("parameter", str(key), missed or known)
-        substitution = rates.Substitution(given)
+        _require_no_misspelling([key for key, _ in values.items()], self.parameters)
         start = [with_values(table, given) for table in self._start]
-        return self._map_rates(substitution, start)
+        return map_model_rates(self, rates.Substitution(given), start)
 
-    def starting_at(self, start: Any) -> Model:
+    def starting_at(self, start: object) -> Model:
         """The model started from other states, or from a distribution.
 
         Parameters
@@ -279,11 +260,9 @@ class Model(Displayed):
         >>> unsure = model.starting_at({"B": {"N": 0.9, "D": 0.1}})
         """
         tables = read_start(self._compiled, start)
-        restarted = {name for table in (*self._start, *tables) for name in table.sources}
-        combined = [
-            t for t in with_start(self._compiled, tables).start if t.sources[0] in restarted
-        ]
-        return object.__new__(Model)._assemble(self.parts, combined, self._compiled)
+        restarted = with_start(self._compiled, tables)
+        overrides = _tables_of(restarted, restarted_in=[*self._start, *tables])
+        return object.__new__(Model)._assemble(self.parts, overrides, self._compiled)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model):
@@ -293,38 +272,28 @@ class Model(Displayed):
             a.sources == b.sources and np.array_equal(a.values, b.values) for a, b in starts
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"parts": self.parts, "_start": [(x.sources, x.values) for x in self._start]}
+    def __getstate__(self) -> dict[str, object]:
+        # Nothing compiled is saved, so that a pickle does not depend on the private classes.
+        start = [(table.sources, table.values) for table in self._start]
+        return {"parts": self.parts, "_start": start}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # The first release saved whole tables.
         start = [x if isinstance(x, Table) else Table(*x) for x in state["_start"]]
         self._assemble(state["parts"], start)
 
     def __hash__(self) -> int:
         return hash((self.names, len(self.parts)))
 
-    def _always(self, name: Name, **change: Any) -> Contagion:
-        """A part that changes the default rates of `name` in every state."""
-        pool = next((x for x in self.parts if isinstance(x, Pool) and x.name == name), None)
-        if pool is None or pool.rating is None:
-            return Contagion(name, name, when=self._compiled.by_name[name].states, **change)
-        if pool.size == 1:
-            raise InputError(f"the rated pool {name!r} has one name; make it a RatedFirm")
-        # Each rated name feels every other one, in whatever grade.
-        others = pool.size - 1
-        shares = {k: x / others if k == "add" else x ** (1 / others) for k, x in change.items()}
-        return Contagion(name, name, when=as_chain(pool.intensity, "its chain").states, **shares)
+    def _always(self, name: Name, **change: Scalar) -> Contagion:
+        return unconditional_contagion(self, name, **change)
 
     def _start_text(self) -> str:
-        shown = []
-        for table in self._start:
-            count, single = np.count_nonzero(table.values), len(table.sources) == 1
-            state = f"<distribution on {count:,} states>"
-            if count == 1:
-                (labels,) = describe_start(self._compiled, table)
-                state = repr(labels[0] if single else labels)
-            shown.append(f"{table.sources[0] if single else table.sources!r}: {state}")
-        return f".starting_at({{{', '.join(shown)}}})" if shown else ""
+        """The call of `starting_at` that gives this model its start, if it needs one."""
+        if not self._start:
+            return ""
+        entries = ", ".join(_start_entry(self._compiled, table) for table in self._start)
+        return f".starting_at({{{entries}}})"
 
     def __repr__(self) -> str:
         lines = [repr(part) for part in self.parts[:_PRINTED_PARTS]]
@@ -337,26 +306,81 @@ class Model(Displayed):
         return overview(self.parts, self._compiled)
 
 
-def as_compiled(model: Any) -> CompiledModel:
+def _require_part(part: object) -> None:
+    if isinstance(part, Model):
+        raise InputError("a Model is not a part of another", cure="unpack it, as in [*model.parts]")
+    if not isinstance(part, Part):
+        raise InputError(
+            f"{part!r} is not a part of a model",
+            cure="use Firm, RatedFirm, Pool, Factor, Contagion, Shock or Rule",
+        )
+
+
+def _require_distinct_symbols(compiled: CompiledModel) -> None:
+    for first, second in pairwise(compiled.parameters):
+        if str(first) == str(second):
+            raise InputError(
+                f"two different symbols are both called {first}, perhaps with different assumptions",
+                cure="use one of them throughout",
+            )
+
+
+def _require_no_misspelling(keys: Sequence[object], parameters: Sequence[sympy.Symbol]) -> None:
+    """Raise for a key of `subs` that names no parameter, if it looks like a mistake.
+
+    One dict of symbols may serve several models, so a spare symbol is not always one.
+    """
+    known = [str(symbol) for symbol in parameters]
+    given = {str(key) for key in keys}
+    missed = [name for name in known if name not in given]
+    matches_nothing = bool(known) and missed == known
+
+    for key in keys:
+        if str(key) in known:
+            continue
+        if matches_nothing or not is_symbolic(key) or nearest(key, missed):
+            raise unknown("parameter", str(key), missed or known)
+
+
+def _tables_of(compiled: CompiledModel, restarted_in: Iterable[Table]) -> tuple[Table, ...]:
+    """A model's starting tables for the names that are in some of the tables `restarted_in`."""
+    restarted = {name for table in restarted_in for name in table.sources}
+    return tuple(table for table in compiled.start if table.sources[0] in restarted)
+
+
+def _start_entry(compiled: CompiledModel, table: Table) -> str:
+    """A starting table as an entry of the dict that `starting_at` takes."""
+    is_one_name = len(table.sources) == 1
+    key = table.sources[0] if is_one_name else table.sources
+    n_states = np.count_nonzero(table.values)
+    if n_states != 1:
+        return f"{key!r}: <distribution on {n_states:,} states>"
+    (labels,) = describe_start(compiled, table)
+    state = labels[0] if is_one_name else labels
+    return f"{key!r}: {state!r}"
+
+
+def as_compiled(model: object) -> CompiledModel:
     """The compiled model behind a `Model`, or an error for anything else."""
-    if not isinstance(model, Model):
-        hint = "; put a chain in one with RatedFirm" if isinstance(model, Chain) else ""
-        if {"chain", "model"} & set(dir(model)):
-            hint = f"; {conversion_hint(model)}"
-        raise InputError(f"this needs a Model, not {type(model).__name__}{hint}")
-    return model._compiled
+    if isinstance(model, Model):
+        return model._compiled
+
+    cure = ""
+    if {"chain", "model"} & set(dir(model)):
+        cure = conversion_hint(model)
+    elif isinstance(model, Chain):
+        cure = "put a chain in one with RatedFirm"
+    raise InputError(f"this needs a Model, not {type(model).__name__}", cure=cure)
 
 
-CHAIN_NAME = "chain"
-
-
-def compile_chain_or_model(value: Any, rating: Any = None) -> CompiledModel:
+def compile_chain_or_model(value: object, rating: Hashable = None) -> CompiledModel:
     """A model compiled; or a chain, as one firm, `CHAIN_NAME`, that starts at `rating`."""
     if isinstance(value, Model):
         return value._compiled
     if not isinstance(value, Chain | Steps):
         raise InputError(
-            f"this needs a Chain or a Model, not {type(value).__name__}; {conversion_hint(value)}"
+            f"this needs a Chain or a Model, not {type(value).__name__}",
+            cure=conversion_hint(value),
         )
     chain = as_chain(value, "the chain")
     firm = RatedFirm(CHAIN_NAME, chain, chain.states[0] if rating is None else rating)
@@ -365,12 +389,26 @@ def compile_chain_or_model(value: Any, rating: Any = None) -> CompiledModel:
 
 def with_parts(model: Model, parts: Iterable[Part], start: Sequence[Table] | None = None) -> Model:
     """A model of other parts on the same states, from the same start unless one is given."""
-    return model._with_parts(parts, start)
+    if start is None:
+        start = start_overrides(model)
+    return object.__new__(Model)._assemble(tuple(parts), start)
 
 
 def map_model_rates(model: Model, function: RateMap, start: Sequence[Table] | None = None) -> Model:
     """The model with `function` applied to each rate, from the same start unless one is given."""
-    return model._map_rates(function, model._start if start is None else start)
+    # A chain that firms share is rewritten once, so that they go on sharing it.
+    chains: dict[int, Chain] = {}
+    parts: list[Part] = []
+    for part in model.parts:
+        if isinstance(part, RatedFirm):
+            if id(part.chain) not in chains:
+                chains[id(part.chain)] = map_chain_rates(
+                    as_chain(part.chain, "the chain"), function
+                )
+            parts.append(replace(part, chain=chains[id(part.chain)]))
+        else:
+            parts.append(map_part_rates(part, function))
+    return with_parts(model, parts, start)
 
 
 def start_overrides(model: Model) -> tuple[Table, ...]:
@@ -378,6 +416,24 @@ def start_overrides(model: Model) -> tuple[Table, ...]:
     return model._start
 
 
-def unconditional_contagion(model: Model, name: Name, **change: float) -> Contagion:
-    """A part that applies ``add=`` or ``multiply=`` to the default rates of `name`, always."""
-    return model._always(name, **change)
+def unconditional_contagion(
+    model: Model, name: Name, *, add: Scalar | None = None, multiply: Scalar | None = None
+) -> Contagion:
+    """A part that adds to or multiplies the default rates of `name`, whatever the state."""
+    pools = (part for part in model.parts if isinstance(part, Pool) and part.name == name)
+    pool = next(pools, None)
+    if pool is None or pool.rating is None:
+        states = as_compiled(model).by_name[name].states
+        return Contagion(name, name, add=add, multiply=multiply, when=states)
+    if pool.size == 1:
+        raise InputError(f"the rated pool {name!r} has one name", cure="make it a RatedFirm")
+
+    # Each of the other names acts on a rated name, in whatever grade, so each gives a share.
+    others = pool.size - 1
+    return Contagion(
+        name,
+        name,
+        add=None if add is None else add / others,
+        multiply=None if multiply is None else multiply ** (1 / others),
+        when=as_chain(pool.intensity, "its chain").states,
+    )

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from markovcredit.errors import InputError, listed
+from markovcredit._lib.typing import Name
+from markovcredit.errors import InputError, listed, located
 from markovcredit.model.dependence import Contagion
 from markovcredit.model.entities import Firm, Part
 
@@ -11,17 +12,19 @@ _AMOUNTS = ("add", "multiply")
 _OPTIONS = ("when", "moves", "chain")
 
 
-def network_parts(graph: Any) -> list[Part]:
+def network_parts(graph: object) -> list[Part]:
     """A firm for each node, and a contagion for each direction of each edge."""
     import networkx as nx
 
     if not isinstance(graph, nx.Graph):
         raise InputError(
-            f"a network is a networkx graph, not {type(graph).__name__}; for a matrix, use "
-            "Model.from_matrix"
+            f"a network is a networkx graph, not {type(graph).__name__}",
+            cure="for a matrix, use Model.from_matrix",
         )
     if not len(graph):
-        raise InputError("the network has no nodes; add a firm with add_node(name, intensity=)")
+        raise InputError(
+            "the network has no nodes", cure="add a firm with add_node(name, intensity=)"
+        )
     parts: list[Part] = [_firm(node, given) for node, given in graph.nodes(data=True)]
     for source, target, given in graph.edges(data=True):
         parts.append(_contagion(source, target, given))
@@ -30,35 +33,35 @@ def network_parts(graph: Any) -> list[Part]:
     return parts
 
 
-def _firm(node: Any, given: Mapping[str, Any]) -> Firm:
+def _firm(node: Name, given: Mapping[str, Any]) -> Firm:
     if "intensity" not in given:
         raise InputError(
-            f"node {node!r} has no 'intensity'{_only(given)}; set "
-            f"graph.nodes[{node!r}]['intensity'] to its default rate a year"
+            f"node {node!r} has no 'intensity'{_only(given)}",
+            cure=f"set graph.nodes[{node!r}]['intensity'] to its default rate a year",
         )
-    try:
+    with located(f"node {node!r}"):
         return Firm(node, given["intensity"])
-    except InputError as error:
-        raise InputError(f"node {node!r}: {error}") from error
 
 
-def _contagion(source: Any, target: Any, given: Mapping[str, Any]) -> Contagion:
+def _contagion(source: Name, target: Name, given: Mapping[str, Any]) -> Contagion:
     if source == target:
         raise InputError(
-            f"edge {(source, target)!r} is a loop, and a firm cannot feel its own default; "
-            "remove it"
+            f"edge {(source, target)!r} is a loop, and a firm cannot feel its own default",
+            cure="remove it",
         )
     if all(given.get(key) is None for key in _AMOUNTS):
         raise InputError(
-            f"edge {(source, target)!r} has neither 'add' nor 'multiply'{_only(given)}; set one, "
-            "to say what the default of its source does to the intensity of its target"
+            f"edge {(source, target)!r} has neither 'add' nor 'multiply'{_only(given)}",
+            cure="set one, to say what the default of its source does to the intensity of its "
+            "target",
         )
-    try:
-        return Contagion(source, target, **{x: given[x] for x in _AMOUNTS + _OPTIONS if x in given})
-    except InputError as error:
-        raise InputError(f"edge {(source, target)!r}: {error}") from error
+
+    options = {key: given[key] for key in _AMOUNTS + _OPTIONS if key in given}
+    with located(f"edge {(source, target)!r}"):
+        return Contagion(source, target, **options)
 
 
-def _only(given: Mapping[str, Any]) -> str:
+def _only(given: Mapping[str, object]) -> str:
+    """For a message: the attributes that a node or an edge does have."""
     others = [key for key, value in given.items() if value is not None]
     return f", only {listed(others)}" if others else ""

@@ -1,14 +1,12 @@
 """A model's parts as two small tables: the names, and what ties them together."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from markovcredit import rates
 from markovcredit._lib.display import MAX_ROWS, Panel, joined
 from markovcredit._lib.limits import count_text
-from markovcredit.model.chain import Chain, as_chain
+from markovcredit.model.chain import as_chain, holds_chain
 from markovcredit.model.dependence import Contagion, Rule, Shock
 from markovcredit.model.drafts import Entity
 from markovcredit.model.entities import Factor, Firm, Part, Pool, RatedFirm
@@ -16,59 +14,87 @@ from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import marginal_start
 
 _KINDS = {Firm: "firm", RatedFirm: "rated firm", Factor: "factor"}
+# A chain with more transitions than this is shown by its size.
 _LISTED_TRANSITIONS = 4
+# Of an uncertain start, this many states are shown.
+_LISTED_STARTS = 3
+_DIGITS = 4
 
 
 def overview(parts: Sequence[Part], compiled: CompiledModel) -> list[Panel]:
     """The tables that a notebook shows."""
-    names = [part for part in parts if isinstance(part, Entity)]
+    entities = [part for part in parts if isinstance(part, Entity)]
+    entity_panel = Panel(
+        title=f"Model of {count_text(compiled.size)} states",
+        header=["name", "kind", "starts in", "own rates"],
+        rows=[_entity_row(part, compiled) for part in entities[:MAX_ROWS]],
+        length=len(entities),
+        digits=_DIGITS,
+    )
+
     links = [part for part in parts if isinstance(part, Contagion | Shock | Rule)]
-    rows = [_name_row(part, compiled) for part in names[:MAX_ROWS]]
-    title = f"Model of {count_text(compiled.size)} states"
-    panels = [Panel(title, ["name", "kind", "starts in", "own rates"], rows, len(names), 4)]
-    if links:
-        rows = list(map(_link_row, links[:MAX_ROWS]))
-        panels.append(Panel("Links", ["from", "when", "to", "effect"], rows, len(links), 4))
-    return panels
+    if not links:
+        return [entity_panel]
+    link_panel = Panel(
+        title="Links",
+        header=["from", "when", "to", "effect"],
+        rows=[_link_row(part) for part in links[:MAX_ROWS]],
+        length=len(links),
+        digits=_DIGITS,
+    )
+    return [entity_panel, link_panel]
 
 
-def _several(value: Any) -> Any:
+def _list_cell(value: object) -> object:
+    """One value, or a tuple of several, as a cell."""
     return joined(value) if isinstance(value, tuple) else value
 
 
-def _rates(value: Any) -> Any:
-    if isinstance(next(rates.leaves(value)), Chain):
+def _rates_cell(value: object) -> object:
+    """A rate, a chain, or rates by state or by number of defaults, as a cell."""
+    if holds_chain(value):
         chain = as_chain(value, "the chain")
-        if len(moves := chain.rates) > _LISTED_TRANSITIONS:
+        transitions = chain.rates
+        if len(transitions) > _LISTED_TRANSITIONS:
             return f"chain of {len(chain.states):,} states"
         arrow = " \N{RIGHTWARDS ARROW} "
-        return joined([[a, arrow, b, ": ", x] for (a, b), x in moves.items()], "; ")
+        return joined([[a, arrow, b, ": ", rate] for (a, b), rate in transitions.items()], "; ")
     if isinstance(value, Mapping):
         return joined([[rate, " in ", state] for state, rate in value.items()], "; ")
-    return _several(value)
+    return _list_cell(value)
 
 
-def _name_row(part: Entity, compiled: CompiledModel) -> list[Any]:
+def _entity_row(part: Entity, compiled: CompiledModel) -> list[object]:
     masses = marginal_start(compiled, {part.name})[0].values
     states = compiled.by_name[part.name].states
     possible = np.flatnonzero(masses != 0)
-    start: Any = states[possible[0]]
+    start: object = states[possible[0]]
     if len(possible) > 1:
-        start = joined([[states[i], " (", masses[i], ")"] for i in possible], most=3)
+        start = joined([[states[i], " (", masses[i], ")"] for i in possible], most=_LISTED_STARTS)
+
     kind = f"pool of {part.size:,}" if isinstance(part, Pool) else _KINDS[type(part)]
     own = part.intensity if isinstance(part, Firm | Pool) else part.chain
-    return [part.name, kind, start, _rates(own)]
+    return [part.name, kind, start, _rates_cell(own)]
 
 
-def _link_row(part: Contagion | Shock | Rule) -> list[Any]:
+def _link_row(part: Contagion | Shock | Rule) -> list[object]:
     if isinstance(part, Rule):
-        return [_several(part.depends_on), "", part.target, "rule"]
+        return [_list_cell(part.depends_on), "", part.target, "rule"]
     if isinstance(part, Shock):
-        given = "" if part.given is None else _several(part.given)
-        return [given, "", _several(part.names), ["shock at ", _rates(part.rate)]]
+        given = "" if part.given is None else _list_cell(part.given)
+        return [given, "", _list_cell(part.names), ["shock at ", _rates_cell(part.rate)]]
+    return [_list_cell(part.source), _when_cell(part), _list_cell(part.target), _effect_cell(part)]
+
+
+def _when_cell(part: Contagion) -> object:
+    if part.when is not None:
+        return _list_cell(part.when)
+    is_by_state = isinstance(part.add, Mapping) or isinstance(part.multiply, Mapping)
+    return "" if is_by_state else "default"
+
+
+def _effect_cell(part: Contagion) -> object:
     changes = {"+ ": part.add, "\N{MULTIPLICATION SIGN} ": part.multiply, "swap to ": part.chain}
-    effect = joined([[sign, _rates(x)] for sign, x in changes.items() if x is not None], "; ")
-    by_state = any(isinstance(x, Mapping) for x in changes.values())
-    when = ("" if by_state else "default") if part.when is None else _several(part.when)
-    moves = [] if part.moves == "default" else [" on ", part.moves]
-    return [_several(part.source), when, _several(part.target), [effect, moves]]
+    given = [[sign, _rates_cell(amount)] for sign, amount in changes.items() if amount is not None]
+    effect = joined(given, "; ")
+    return effect if part.moves == "default" else [effect, " on ", part.moves]
