@@ -143,7 +143,8 @@ class Panel(NamedTuple):
 
         lines = [" & ".join(map(written, row)) for row in self._lines()]
         head = " & ".join(map(written, self.header)) + r" \\ \hline " if self.header else ""
-        columns = "l" * max(map(len, [self.header, *self.rows]))
+        n_columns = max(map(len, [self.header, *self.rows]))
+        columns = "l" * n_columns
         table = rf"\begin{{array}}{{{columns}}}" + head + r" \\ ".join(lines) + r"\end{array}"
         return rf"{written(self.title)} \\ {table}"
 

@@ -14,7 +14,7 @@ from markovcredit._lib.caller import warn
 from markovcredit._lib.display import MAX_ROWS, Displayed, Panel
 from markovcredit._lib.limits import require_memory
 from markovcredit._lib.public import public
-from markovcredit._lib.validation import as_number, is_symbolic, require_distinct, require_known
+from markovcredit._lib.validation import as_number, is_symbolic, require_known
 from markovcredit.errors import DataWarning, InputError
 from markovcredit.model.generator_input import read_generator
 from markovcredit.rates import Rate, Steps
@@ -92,7 +92,7 @@ class Chain(Displayed):
         labels, transitions = read_generator(
             generator, states, None if default is False else default
         )
-        require_distinct("state", labels)
+
         default = _default_state(labels, transitions, default)
         vars(self).update(states=labels, default=default, _moves=dict(sorted(transitions.items())))
 

@@ -119,7 +119,7 @@ class _Compiler:
 
     def add_shock(self, shock: Shock) -> None:
         for members in self._by_scale(shock.names):
-            members[0].require_default("a shock cannot hit it")
+            members[0].require_default("a shock cannot hit it, so leave it out")
 
         if isinstance(shock.rate, Mapping):
             factors = [self._draft(name) for name in names_in(shock.given)]
@@ -160,7 +160,10 @@ def _shock_rates_by_state(
 ) -> Table:
     """A shock's rate in each joint state of the factors that it is `given`."""
     if not all(isinstance(factor.entity, Factor) for factor in factors):
-        raise InputError(f"given= of a shock must name factors, and {given!r} does not")
+        raise InputError(
+            f"given= of a shock must name factors, and {given!r} does not",
+            cure="name a Factor there",
+        )
 
     shape = [len(factor.states) for factor in factors]
     values = np.full([*shape, 1], 0.0, dtype=object)

@@ -188,7 +188,10 @@ class Shock(Part):
         self._set(names=as_names(self.names, "a Shock"))
         what = f"the rate of the shock to {_shown(self.names)}"
         if isinstance(self.rate, Mapping) != (self.given is not None):
-            raise InputError(f"{what} is by state if, and only if, given= names a factor")
+            raise InputError(
+                f"{what} is by state if, and only if, given= names a factor",
+                cure="give a dict by state together with given=, or one rate without it",
+            )
 
         if isinstance(self.rate, Mapping):
             self._set(given=_name_or_names(self.given, "given"))

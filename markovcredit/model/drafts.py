@@ -158,10 +158,10 @@ class Draft:
         require_known(f"state of {self.entity.name!r}:", state, self.states)
         return self.states.index(state)
 
-    def require_default(self, consequence: str) -> None:
+    def require_default(self, cure: str) -> None:
         """Raise if it has no default state."""
         if not self.defaults.any():
-            raise InputError(f"{self.entity.name!r} has no default state, so {consequence}")
+            raise InputError(f"{self.entity.name!r} has no default state", cure=cure)
 
     def allows(self, origin: int, destination: int) -> bool:
         """Whether a transition can exist: default absorbs, and a pool loses one name at a time."""

@@ -273,14 +273,20 @@ class Pool(Part):
 
     def _check_ratings(self, size: int) -> None:
         if self.rating is None:
-            raise InputError(f"pool {self.name!r} has a chain, so it needs rating=")
+            raise InputError(
+                f"pool {self.name!r} has a chain",
+                cure="it needs rating=, the grade in which its names start",
+            )
 
         if isinstance(self.rating, Mapping | pd.Series):
             what = f"a number of names in pool {self.name!r}"
             counts = {grade: as_count(n, what, minimum=0) for grade, n in self.rating.items()}
             total = sum(counts.values())
             if total != size:
-                raise InputError(f"pool {self.name!r} has {size} names, and rating= places {total}")
+                raise InputError(
+                    f"pool {self.name!r} has {size} names, and rating= places {total}",
+                    cure=f"make its numbers add up to {size}",
+                )
             self._set(rating=Amounts({grade: n for grade, n in counts.items() if n}))
         _check_start(self.name, self.intensity, self.rating, "rating")
 

@@ -32,7 +32,7 @@ from markovcredit.model.joint_chain import joint_chain
 from markovcredit.model.network import network_parts
 from markovcredit.model.summary import overview
 from markovcredit.rates import Rate, Steps
-from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.compiled_model import CHAIN_NAME, CompiledModel
 from markovcredit.statespace.component import Table
 from markovcredit.statespace.initial import describe_start, read_start, with_start, with_values
 from markovcredit.statespace.nonnegativity import SignCheck
@@ -41,8 +41,6 @@ if TYPE_CHECKING:
     import networkx as nx
     import sympy
 
-CHAIN_NAME = "chain"
-"""The name of the one firm that stands for a chain, where a question takes either."""
 
 # A model with more parts than this prints only the first of them.
 _PRINTED_PARTS = 30
@@ -320,7 +318,8 @@ def _require_distinct_symbols(compiled: CompiledModel) -> None:
     for first, second in pairwise(compiled.parameters):
         if str(first) == str(second):
             raise InputError(
-                f"two different symbols are both called {first}, perhaps with different assumptions",
+                f"two different symbols are both called {first}, perhaps with different "
+                "assumptions",
                 cure="use one of them throughout",
             )
 

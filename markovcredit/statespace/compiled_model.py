@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -31,6 +31,9 @@ from markovcredit.statespace.effects import Group
 
 if TYPE_CHECKING:
     import sympy
+
+CHAIN_NAME = "chain"
+"""The name of the one firm that stands for a chain, where a question takes a chain or a model."""
 
 # Time-varying rates ask for the same grids again and again, so they are kept up to this size.
 _CACHED_STATES = 4096
@@ -169,7 +172,7 @@ class CompiledModel:
         """The position of each component, as arrays that broadcast to the grid."""
         return {c.name: self.along(c.name, np.arange(c.size)) for c in self.components}
 
-    def digits(self, index: Array) -> dict[Name, Array]:
+    def digits(self, index: Array) -> dict[Name, Any]:
         """The position of each component in the joint states numbered `index`."""
         return {c.name: index // self.strides[c.name] % c.size for c in self.components}
 
@@ -242,12 +245,16 @@ class CompiledModel:
 
     def require_numbers(self) -> None:
         """Raise for a model that still has symbols."""
-        if self.parameters:
-            raise InputError(
-                f"a numeric answer needs a value for each symbol, and none is given for "
-                f"{listed(self.parameters)}",
-                cure="use model.subs({symbol: value}) first",
-            )
+        if not self.parameters:
+            return
+        cure = "use model.subs({symbol: value}) first"
+        if self.names == (CHAIN_NAME,):
+            cure = "make the Chain with numbers in place of its symbols"  # it has no `subs`
+        raise InputError(
+            f"a numeric answer needs a value for each symbol, and none is given for "
+            f"{listed(self.parameters)}",
+            cure=cure,
+        )
 
     def map_rates(
         self, function: Callable[[Rate, str, bool], Scalar], dtype: type

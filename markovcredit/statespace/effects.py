@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple, cast
+from typing import Literal, cast
 
 import numpy as np
 
@@ -71,19 +71,16 @@ class Effect:
         ]
 
 
-class SplitGroup(NamedTuple):
-    """The members that were taken out of a group, and the group of those that remain."""
-
-    taken: list[Name]
-    rest: Group
+type SplitGroup = tuple[list[Name], Group]
+"""The members that were taken out of a group, and the group of those that remain."""
 
 
 def _split(group: Group, names: Set[Name]) -> SplitGroup:
     taken = [name for name in group.names if name in names]
     if not taken:
-        return SplitGroup(taken, group)
+        return taken, group
     rest = tuple(name for name in group.names if name not in names)
-    return SplitGroup(taken, Group(rest, group.order))
+    return taken, Group(rest, group.order)
 
 
 def singled_out(
