@@ -7,6 +7,7 @@ import sympy
 from scipy import sparse
 
 import markovcredit as mc
+from markovcredit.model.chain import as_chain
 
 GRADES = ["A", "B", "D"]
 Q = np.array([[-3, 2, 1], [1, -5, 4], [0, 0, 0]])
@@ -109,3 +110,18 @@ def test_a_fit_in_place_of_its_chain_is_told_so():
     for ask in (lambda: mc.RatedFirm("X", fit, 0), lambda: mc.survival(fit, 0, 1)):
         with pytest.raises(mc.InputError, match=r"pass its \.chain"):
             ask()
+
+
+def test_each_steps_of_chains_is_converted_once_and_pickles_without_the_result():
+    def steps(rate):
+        return mc.Steps([1], [mc.Chain({("A", "D"): rate}), mc.Chain({("A", "D"): 2 * rate})])
+
+    slow = steps(0.1)
+    fast = steps(0.3)
+    unused = pickle.dumps(slow)
+    chain = as_chain(slow, "it")
+
+    assert as_chain(fast, "it").rates == {("A", "D"): mc.Steps([1], [0.3, 0.6])}
+    assert as_chain(slow, "it") is chain
+    assert pickle.loads(pickle.dumps(slow)) == slow
+    assert vars(pickle.loads(pickle.dumps(slow))).keys() == vars(pickle.loads(unused)).keys()

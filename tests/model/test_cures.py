@@ -236,6 +236,16 @@ CURES = {
         "when=",
         lambda: fails_at(0.2, [A, ECONOMY, Contagion("E", "A", add=0.1, when="up")]),
     ),
+    "a factor as a target, without moves": Cure(
+        lambda: once_b_fails(ECONOMY, Contagion("B", "E", add=0.1)),
+        "moves='all'",
+        lambda: (
+            mc.distribution(
+                once_b_fails(ECONOMY, Contagion("B", "E", add=0.1, moves="all")), 2
+            ).marginal("E")["up"]
+            == approx((1 + exp(-0.4)) / 2)
+        ),
+    ),
     "grades out of order": Cure(
         lambda: downgraded(["BB", "AA", "D"]),
         r"states=\['AA', 'BB', 'D'\]",
@@ -251,6 +261,11 @@ CURES = {
         lambda: Model([A, B, Shock(["A"], {"N": 0.1}, given="B")]),
         "Factor",
         lambda: fails_at(0.2, [A, ECONOMY, Shock(["A"], {"up": 0.1}, given="E")]),
+    ),
+    "a shock to a factor": Cure(
+        lambda: Model([A, ECONOMY, Shock(["A", "E"], 0.1)]),
+        "leave it out",
+        lambda: fails_at(0.2, [A, ECONOMY, Shock(["A"], 0.1)]),
     ),
     "two rules": Cure(
         lambda: Model([A, B, Rule("A", "B", lambda _: 0.1), Rule("A", "B", lambda _: 0.2)]),

@@ -48,13 +48,14 @@ def survival_if_the_estimate_misses(rate):
         return survival_without_squaring(rate)
 
 
-def expectation_backwards(intensity):
+def default_backwards(intensity):
     with mock.patch("markovcredit.solvers.backward._WHOLE_MATRIX_STATES", 1):
-        return mc.conditional.expectation(Model([Firm("A", intensity)]), {"A": "N"}, 2).iloc[0]
+        return mc.conditional.default_probability(Model([Firm("A", intensity)]), "A", 2).iloc[0]
 
 
-def survival_at_a_jump(rate):
-    return mc.survival(Model([Firm("A", rate)]), "A", 2)
+def survival_in_few_short_steps(rate):
+    with mock.patch("markovcredit.solvers.ode._MAX_SHORT_STEPS", 2):
+        return mc.survival(Model([Firm("A", rate)]), "A", 2)
 
 
 CURES = {
@@ -104,14 +105,19 @@ CURES = {
         lambda: mean_time_by_sweeps(0.1) == approx(10),
     ),
     "a function of time, backwards": Cure(
-        lambda: expectation_backwards(lambda t: 0.1 if t < 1 else 0.2),
+        lambda: default_backwards(lambda t: 0.1 if t < 1 else 0.2),
         "Steps",
-        lambda: expectation_backwards(Steps([1], [0.1, 0.2])) == approx(exp(-0.3)),
+        lambda: default_backwards(Steps([1], [0.1, 0.2])) == approx(1 - exp(-0.3)),
     ),
     "a rate that cannot be integrated": Cure(
         lambda: Curve(lambda t: 0.01 / (t + 1e-300) ** 0.99).discount_factor(2),
         "Steps",
         lambda: Curve(Steps([0.01], [0.9, 0.01])).discount_factor(2) == approx(exp(-0.0289)),
+    ),
+    "a rate that jumps": Cure(
+        lambda: survival_in_few_short_steps(lambda t: 0.0 if t < 1 else 0.2),
+        "Steps",
+        lambda: survival_in_few_short_steps(Steps([1], [0.0, 0.2])) == approx(exp(-0.2)),
     ),
     "a curve with symbols": Cure(
         lambda: Curve(sympy.Symbol("r")).discount_factor(2),
