@@ -9,15 +9,25 @@ from markovcredit.ratings.labels import DEFAULT, LETTERS, MOODYS_LETTERS, is_moo
 
 __all__ = ["FITCH", "MOODYS", "S_AND_P", "letter_grade"]
 
+# AA to CCC have notches. CCC is also the last letter grade, which takes in CC and C.
+_CCC = LETTERS.index("CCC")
+_NOTCHED = slice(LETTERS.index("AA"), _CCC + 1)
+
 S_AND_P = (
     "AAA",
-    *(x + notch for x in LETTERS[1:7] for notch in ("+", "", "-")),
+    *(x + notch for x in LETTERS[_NOTCHED] for notch in ("+", "", "-")),
     "CC",
     "C",
     DEFAULT,
 )
 FITCH = S_AND_P
-MOODYS = ("Aaa", *(x + notch for x in MOODYS_LETTERS[1:7] for notch in "123"), "Ca", "C", DEFAULT)
+MOODYS = (
+    "Aaa",
+    *(x + notch for x in MOODYS_LETTERS[_NOTCHED] for notch in "123"),
+    "Ca",
+    "C",
+    DEFAULT,
+)
 
 
 def letter_grade(label: Hashable) -> Hashable:
@@ -38,7 +48,10 @@ def letter_grade(label: Hashable) -> Hashable:
     >>> [letter_grade(x) for x in ("BBB-", "Baa3", "CC", "Ca", "D")]
     ['BBB', 'Baa', 'CCC', 'Caa', 'D']
     """
-    if (number := rank(label)) is None:
+    number = rank(label)
+    if number is None:
         return label
-    moodys = is_moodys(label) or str(label) in MOODYS_LETTERS[:2]
-    return (MOODYS_LETTERS if moodys else LETTERS)[min((number + 1) // 3, 6)]
+    # Only their case tells Aaa and Aa from AAA and AA.
+    letters = MOODYS_LETTERS if is_moodys(label) or str(label) in ("Aaa", "Aa") else LETTERS
+    letter = (number + 1) // 3
+    return letters[min(letter, _CCC)]

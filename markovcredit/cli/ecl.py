@@ -2,27 +2,37 @@
 
 import argparse
 import re
-import tomllib
-import warnings
 from decimal import Decimal
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import pandas as pd
 
 import markovcredit as mc
 from markovcredit._lib import files
 from markovcredit._lib.display import printable
+from markovcredit.cli import fit
+from markovcredit.cli.flags import FlagSpeller
+from markovcredit.cli.reading import NONE, add_reading_arguments, keywords, reading_keywords
 from markovcredit.data.headings import LOAN_COLUMNS
 from markovcredit.data.transition_table import UNSTATED, horizon_of
-from markovcredit.errors import InputError, located
+from markovcredit.errors import InputError, located, spelling_keywords
 from markovcredit.io import reports
 from markovcredit.io.books.headings import ROLES
 from markovcredit.io.books.statuses import StatusColumns
+from markovcredit.io.models.document import read_document
 from markovcredit.io.models.reader import read_chain
 from markovcredit.model.chain import Chain
+from markovcredit.rates import Steps
 
-_COLUMNS = (*ROLES[:-1], *LOAN_COLUMNS)
-_READING = ("as_of", "dayfirst", "scale", "decimal", "sheet", "encoding")
+# The spread of the LGD does not change an expected loss.
+_COLUMNS = tuple(role for role in (*ROLES, *LOAN_COLUMNS) if role != "lgd_sd")
+
+
+class _Scenario(NamedTuple):
+    weight: float
+    chain: Chain | Steps
+    description: str
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,167 +45,211 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--frequency", type=int, default=12, metavar="N", help="payments a year; default: 12")
     advice = "the share prepaid in a year, for loans with none of their own; default: 0"
     add("--cpr", type=_number, default=0.0, metavar="SHARE", help=advice)
+
+    _add_scenario_arguments(parser)
+    _add_staging_arguments(parser)
+    _add_book_arguments(parser)
+
+
+def _add_scenario_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("scenarios").add_argument
+    add_repeated = partial(add, action="append", default=[])
     advice = "a transition table, or a TOML file with one chain: the scenario, or the base of --z"
     add("--chain", metavar="FILE", help=advice)
-    repeated: dict[str, Any] = {"action": "append", "default": []}
     advice = "a weight and such a file; may be repeated"
-    add("--scenario", nargs=2, metavar=("WEIGHT", "FILE"), help=advice, **repeated)
+    add_repeated("--scenario", nargs=2, metavar=("WEIGHT", "FILE"), help=advice)
     advice = "a weight and the cycle's z in each year, below 0 in a bad one; may be repeated"
-    add("--z", nargs="+", type=_number, metavar=("WEIGHT", "Z"), help=advice, **repeated)
+    add_repeated("--z", nargs="+", type=_number, metavar=("WEIGHT", "Z"), help=advice)
     add("--correlation", type=_number, help="the asset correlation, for --z")
+
+
+def _add_staging_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("stage 2, for loans with no stage").add_argument
     advice = "the least multiple of the origination lifetime PD; default: 2"
     add("--sicr-ratio", type=_number, default=2.0, metavar="X", help=advice)
     advice = "the rise in lifetime PD to be exceeded too; default: 0"
     add("--sicr-increase", type=_number, default=0.0, metavar="PD", help=advice)
     add("--origination-chain", metavar="FILE", help="for origination PDs; default: the scenarios")
-    add = parser.add_argument_group("reading the book").add_argument
+
+
+def _add_book_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the book")
+    add = group.add_argument
     add("--as-of", metavar="YYYY-MM-DD", help="the reporting date, for maturities that are dates")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2030 is 1 February")
+
+    # Every loan has these three, so they cannot be "none".
+    needed = {
+        "exposure": "a heading",
+        "maturity": "a heading",
+        "lgd": "a heading, or one LGD for all",
+    }
     for role in _COLUMNS:
-        advice = "a heading, or one LGD for all" if role == "lgd" else "a heading"
-        none = "" if role in ("exposure", "lgd", "maturity") else ", or 'none'"
-        add(f"--{role.replace('_', '-')}", metavar="COLUMN", help=advice + none)
+        advice = needed.get(role, "a heading, or 'none'")
+        add(f"--{role.replace('_', '-')}", metavar="COLUMN", help=advice)
+
     advice = "a column of statuses or days past due to apply; may be repeated; or 'none'"
     add("--status", action="append", metavar="COLUMN[=DEFAULT]", help=advice)
-    advice = "a rating that means default; may be repeated; 'none' if none does"
-    add("--default", action="append", metavar="LABEL", help=advice)
     advice = "such as maturity=months or rate=percent; may be repeated"
-    add("--units", metavar="ROLE=UNIT", help=advice, **repeated)
+    add("--units", action="append", default=[], metavar="ROLE=UNIT", help=advice)
     add("--scale", nargs="+", metavar="GRADE", help="the grades, best first")
-    add("--decimal", help="the decimal mark: . or ,")
-    add("--sheet", help="a workbook's sheet")
-    add("--encoding", help="of a text file, such as cp1252")
+    add_reading_arguments(group)
 
 
 def _number(text: str) -> float:
+    """A number or a percentage, divided in decimal so that 7% is the float 0.07."""
     try:
-        return float(Decimal(text.removesuffix("%")).scaleb(-2 * text.endswith("%")))
+        if text.endswith("%"):
+            return float(Decimal(text[:-1]).scaleb(-2))
+        return float(Decimal(text))
     except ArithmeticError, ValueError:
         raise argparse.ArgumentTypeError(f"write {text!r} as in 0.25 or 25%") from None
 
 
 def _read_book(options: argparse.Namespace) -> pd.DataFrame:
-    given = {role: getattr(options, role) for role in _COLUMNS}
-    given = {role: False if x == "none" else x for role, x in given.items()}
-    if given["lgd"] and given["lgd"].removesuffix("%").replace(".", "", 1).isdigit():
-        given["lgd"] = _number(given["lgd"])
-    given |= {x: getattr(options, x) for x in _READING}
-    given["default"] = False if options.default == ["none"] else options.default
-    given["status"] = _status(options.status)
-    units = dict(setting.partition("=")[::2] for setting in options.units)
+    columns = keywords(options, *_COLUMNS)
+    columns |= {role: False for role, heading in columns.items() if heading == NONE}
+    if options.lgd and re.fullmatch(r"(\d+\.?\d*|\.\d+)%?", options.lgd):
+        columns["lgd"] = _number(options.lgd)
 
-    try:
-        with warnings.catch_warnings(record=True) as doubts:
-            book = mc.read_portfolio(options.file, loans=True, units=units, **given)
-    except InputError as error:
-        raise InputError(_as_flags(str(error))) from None
-    for doubt in doubts:
-        warnings.warn(_as_flags(str(doubt.message)), doubt.category, stacklevel=1)
-    return book
+    settings = (setting.partition("=") for setting in options.units)
+    return mc.read_portfolio(
+        options.file,
+        loans=True,
+        units={role: unit for role, _, unit in settings},
+        status=_status(options.status),
+        **columns,
+        **keywords(options, "as_of", "dayfirst", "scale"),
+        **reading_keywords(options),
+    )
 
 
 def _status(settings: list[str] | None) -> StatusColumns:
     """From headings, each perhaps followed by = and a cell that means default."""
-    if settings == ["none"]:
+    if settings == [NONE]:
         return False
-    if not any("=" in x for x in settings or ()):
+    if settings is None or not any("=" in x for x in settings):
         return settings
-    found: dict[str, list[str]] = {}
-    for heading, _, code in (x.partition("=") for x in settings or ()):
-        found.setdefault(heading, []).extend([code] if code else [])
-    return found
 
-
-def _as_flags(message: str) -> str:
-    """The advice whose values the command spells in its own way."""
-
-    def repeated(match: re.Match[str]) -> str:
-        values = re.findall(r"'[^']*'", match[2])
-        return " ".join(f"--{match[1]} {value}" for value in values)
-
-    message = re.sub(r"status=\{'(.*?)': \['?(.*?)'?\]\}", r"--status '\1=\2'", message)
-    message = re.sub(r"\b(status|default)=('[^']*'|\['.*?'\])", repeated, message)
-    message = re.sub(r"units=\{'(\w+)': '(\w+)'\}", r"--units \1=\2", message)
-    message = re.sub(r"\b(\w+)=False", lambda x: f"--{x[1].replace('_', '-')} none", message)
-    return message.replace("lgd=0.45", "--lgd 0.45")
+    codes: dict[str, list[str]] = {}
+    for setting in settings:
+        heading, _, code = setting.partition("=")
+        codes.setdefault(heading, [])
+        if code:
+            codes[heading].append(code)
+    return codes
 
 
 def _protect_portfolio(model_file: str) -> None:
     """Count the book that a valid model file names as an input, though only its chain is read."""
-    file = files.as_path(model_file)
-    document = tomllib.loads(files.decode(file.read_bytes(), None, "save the file as UTF-8"))
-    if isinstance(book := document.get("portfolio", {}).get("file"), str):
-        files.note_input(file.parent / files.as_path(book))
+    book = read_document(model_file).get("portfolio", {}).get("file")
+    if isinstance(book, str):
+        files.note_input(files.as_path(model_file).parent / files.as_path(book))
 
 
 def _read_chain(path: str) -> Chain:
+    """The chain in a TOML file, or the one fitted to a transition table."""
     if path.lower().endswith(".toml"):
         chain = read_chain(path)
         _protect_portfolio(path)
         return chain
+
+    # The options for reading and fitting a table are not this command's.
+    speller = FlagSpeller(fit.add_arguments, command="markovcredit fit")
     try:
-        table = mc.read_matrix(path)
-        with located(path):
-            return mc.estimate.from_matrix(table, horizon_of(table, UNSTATED)).chain
+        with spelling_keywords(speller):
+            table = mc.read_matrix(path)
+            with located(path):
+                return mc.estimate.from_matrix(table, horizon_of(table, UNSTATED)).chain
     except InputError as error:
-        # The options that such an error names are not this command's.
-        message = re.sub(r"(?<= )(\w+)=", r"fit --\1 ", str(error))
-        raise InputError(f"{message} (markovcredit fit --save makes a chain of a table)") from None
+        saving = "markovcredit fit --save makes a chain of a table"
+        cure = f"{error.cure} ({saving})" if error.cure else saving
+        raise InputError(error.problem, cure=cure) from None
 
 
-def _scenarios(options: argparse.Namespace) -> list[tuple[float, Any, str]]:
-    """Each one's weight, chain and description."""
-    if bool(options.z) != (options.correlation is not None) or (options.z and not options.chain):
+def _scenarios(options: argparse.Namespace) -> list[_Scenario]:
+    """Those after ``--scenario``, and then the paths of the cycle; or ``--chain`` alone."""
+    has_cycle = bool(options.z) or options.correlation is not None
+    if has_cycle and not (options.chain and options.z and options.correlation is not None):
         raise InputError("paths of the cycle need all of --chain, --z and --correlation")
-    if options.chain and options.scenario and not options.z:
-        raise InputError("--chain has no weight beside --scenario; give it as --scenario too")
-    try:
-        found = [(_number(weight), _read_chain(path), path) for weight, path in options.scenario]
-    except argparse.ArgumentTypeError as error:
-        raise InputError(f"--scenario takes a weight and then a file; {error}") from None
+    if options.chain and options.scenario and not has_cycle:
+        raise InputError(
+            "--chain has no weight beside --scenario", cure="give it as --scenario too"
+        )
+
+    found = [_Scenario(_weight(x), _read_chain(path), path) for x, path in options.scenario]
     if not options.chain:
         return found
     chain = _read_chain(options.chain)
+    if not has_cycle:
+        return [_Scenario(1.0, chain, options.chain)]
+
     for weight, *path in options.z:
         if not path:
-            raise InputError(f"--z {weight:g} has a weight and no z; write as in --z 0.3 -1.5 -1")
-        label = f"{options.chain} with z = {', '.join(f'{z:g}' for z in path)}"
-        found.append((weight, mc.cycle.shift(chain, path, options.correlation), label))
-    return found or [(1.0, chain, options.chain)]
+            raise InputError(
+                f"--z {weight:g} has a weight and no z", cure="write as in --z 0.3 -1.5 -1"
+            )
+        description = f"{options.chain} with z = {', '.join(f'{z:g}' for z in path)}"
+        shifted = mc.cycle.shift(chain, path, options.correlation)
+        found.append(_Scenario(weight, shifted, description))
+    return found
+
+
+def _weight(text: str) -> float:
+    try:
+        return _number(text)
+    except argparse.ArgumentTypeError:
+        raise InputError(
+            "--scenario takes a weight and then a file", cure=f"write {text!r} as in 0.25 or 25%"
+        ) from None
 
 
 def run(options: argparse.Namespace) -> str:
     """The text to print."""
     if options.output is not None:
+        # A name that cannot be written raises before the work is done.
         reports.table_format(options.output)
-    scenarios, book = _scenarios(options), _read_book(options)
-    if options.discount is None and ("rate" not in book or book["rate"].isna().any()):
-        name = book["rate"].isna().idxmax() if "rate" in book else book.index[0]
-        raise InputError(f"the loan {name!r} has no rate of its own; give one, as --discount 3%")
-    if not scenarios and "pd" not in book:
-        raise InputError("ratings need a transition table; give --chain or --scenario")
-    earlier = options.origination_chain
-    losses = mc.portfolio.expected_credit_loss(
-        book,
-        [(weight, chain) for weight, chain, _ in scenarios] or None,
-        options.discount or 0.0,
-        frequency=options.frequency,
-        prepayment=options.cpr,
-        sicr_ratio=options.sicr_ratio,
-        sicr_increase=options.sicr_increase,
-        origination_scenarios=_read_chain(earlier) if earlier else None,
-    )
+    scenarios = _scenarios(options)
+    book = _read_book(options)
+    losses = _losses(book, scenarios, options)
+
     if options.output is not None:
         reports.write_table(losses.reset_index(), options.output)
     lines = [
         *reports.book_lines(book),
         f"Maturities were read as {book.attrs['units']['maturity']}",
-        *(f"Scenario, {100 * x:g}%: {printable(label)}" for x, _, label in scenarios),
+        *(f"Scenario, {100 * x.weight:g}%: {printable(x.description)}" for x in scenarios),
         *_staging(book, options),
     ]
     return "".join(f"{x}\n" for x in lines) + "\n" + _provisions(book, losses)
+
+
+def _losses(
+    book: pd.DataFrame, scenarios: list[_Scenario], options: argparse.Namespace
+) -> pd.DataFrame:
+    """Each loan's expected credit loss."""
+    without_rate = book.index[book["rate"].isna()] if "rate" in book else book.index
+    if options.discount is None and len(without_rate):
+        raise InputError(
+            f"the loan {without_rate[0]!r} has no rate of its own",
+            cure="give one, as --discount 3%",
+        )
+    if not scenarios and "pd" not in book:
+        raise InputError("ratings need a transition table", cure="give --chain or --scenario")
+
+    at_origination = _read_chain(options.origination_chain) if options.origination_chain else None
+    # Here prepayment= is a share, whereas --prepayment names a column of the book.
+    with spelling_keywords(FlagSpeller(add_arguments, renamed={"prepayment": "cpr"})):
+        return mc.portfolio.expected_credit_loss(
+            book,
+            [(x.weight, x.chain) for x in scenarios] or None,
+            options.discount or 0.0,
+            frequency=options.frequency,
+            prepayment=options.cpr,
+            sicr_ratio=options.sicr_ratio,
+            sicr_increase=options.sicr_increase,
+            origination_scenarios=at_origination,
+        )
 
 
 def _staging(book: pd.DataFrame, options: argparse.Namespace) -> list[str]:
@@ -210,13 +264,17 @@ def _staging(book: pd.DataFrame, options: argparse.Namespace) -> list[str]:
 
 
 def _provisions(book: pd.DataFrame, losses: pd.DataFrame) -> str:
-    amounts = ["exposure", "ecl_12m", "ecl_lifetime", "ecl"]
+    """A table of the loans, their exposure and their ECL, by stage and in total."""
     table = losses.assign(loans=1, exposure=book["exposure"]).groupby("stage").sum()
     table = table.reindex([1, 2, 3], fill_value=0).rename(index="stage {}".format)
     table.loc["total"] = table.sum()
-    decimals = max(0, 5 - int(f"{table['ecl'].max():e}".partition("e")[2]))
+
+    amounts = ["exposure", "ecl_12m", "ecl_lifetime", "ecl"]
+    decimals = reports.decimals_for(table["ecl"].max())
     shown = table[amounts].map(f"{{:,.{decimals}f}}".format).rename_axis(index=None)
     shown.insert(0, "loans", table["loans"].map("{:,.0f}".format))
     shown["coverage"] = (table["ecl"] / table["exposure"]).map("{:.2%}".format, na_action="ignore")
+
     unit = printable(book.attrs["units"]["exposure"])
-    return reports.text_table("Provisions by stage" + f", in {unit}" * bool(unit), shown)
+    title = f"Provisions by stage, in {unit}" if unit else "Provisions by stage"
+    return reports.text_table(title, shown)

@@ -1,12 +1,16 @@
 """Print formulas in the model's parameters, as text or LaTeX."""
 
 import argparse
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import markovcredit as mc
 from markovcredit._lib.display import latex_text, printable
+from markovcredit._lib.typing import Name
 from markovcredit.cli.options import add_model_arguments, load_model, names_given
+
+if TYPE_CHECKING:
+    import sympy
 
 _SUBJECTS = ("survival", "default-probability", "default-count", "generator", "matrix", "eigen")
 
@@ -29,18 +33,24 @@ def run(options: argparse.Namespace) -> str:
     names = names_given(options, model) or model._compiled.require_obligors()
     found = [pair for what in options.what for pair in _formulas(model, what, names)]
     conditions = mc.symbolic.conditions([formula for _, formula in found])
+
     if options.format == "latex":
         lines = [rf"\[ \text{{{latex_text(title)}}} = {sympy.latex(x)} \]" for title, x in found]
         provisos = r", \quad ".join(map(sympy.latex, conditions))
-        lines += [rf"\[ \text{{provided that }} {provisos} \]"] if conditions else []
+        last_line = rf"\[ \text{{provided that }} {provisos} \]"
     else:
         lines = [f"{printable(title)} = {formula}" for title, formula in found]
         provisos = ", ".join(f"{condition.lhs} != {condition.rhs}" for condition in conditions)
-        lines += [f"provided that {provisos}"] if conditions else []
+        last_line = f"provided that {provisos}"
+
+    if conditions:
+        lines.append(last_line)
     return "\n".join(lines) + "\n"
 
 
-def _formulas(model: mc.Model, what: str, names: Any) -> Iterator[tuple[str, Any]]:
+def _formulas(
+    model: mc.Model, what: str, names: Sequence[Name]
+) -> Iterator[tuple[str, sympy.Basic]]:
     if what == "survival":
         for name in names:
             yield f"P({name} survives to t)", mc.symbolic.survival(model, name)

@@ -20,8 +20,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> str:
     """Write the file. There is nothing to print."""
-    if options.influence and (options.time, options.names, options.max_defaults) != (None,) * 3:
+    about_states = (options.time, options.names, options.max_defaults)
+    if options.influence and any(x is not None for x in about_states):
         raise mc.InputError("--influence does not go with --time, --names or --max-defaults")
+
     model = load_model(options, keep_symbols=options.symbols)
     drawn = mc.graph.influence(model) if options.influence else model
     names = names_given(options, model)

@@ -21,7 +21,7 @@ def parameters_given(options: argparse.Namespace) -> dict[str, str]:
     for setting in options.set:
         name, equals, value = setting.partition("=")
         if not equals:
-            raise InputError(f"--set {setting} has no value; write --set NAME=RATE")
+            raise InputError(f"--set {setting} has no value", cure="write --set NAME=RATE")
         values[name.strip()] = value
     return values
 
@@ -35,8 +35,8 @@ def require_values(model: Model) -> None:
     """Raise for a model whose parameters lack values, in the command's own terms."""
     if model.parameters:
         raise InputError(
-            f"no value is given for {listed(model.parameters)}; add one under [parameters] in "
-            "the file, or use --set NAME=RATE"
+            f"no value is given for {listed(model.parameters)}",
+            cure="add one under [parameters] in the file, or use --set NAME=RATE",
         )
 
 

@@ -2,7 +2,6 @@
 
 import argparse
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
@@ -14,6 +13,7 @@ from markovcredit.errors import InputError
 from markovcredit.io import reports
 from markovcredit.io.models.reader import read_model_and_book
 
+# A table shows so many contributions, unless --top says otherwise.
 _TOP = 10
 _COLUMNS = ["value", "standard_error"]
 
@@ -54,31 +54,39 @@ def _level(text: str) -> float:
 def run(options: argparse.Namespace) -> str:
     """The text to print."""
     top = None if options.top is None else as_count(options.top, "--top", minimum=0)
+    if top is None and options.format == "table":
+        top = _TOP
+
     model, book = read_model_and_book(options.file, parameters_given(options))
     if book is None:
         raise InputError(
-            f'{options.file} has no exposures; add a [portfolio] table, with file = "book.csv"'
+            f"{options.file} has no exposures",
+            cure='add a [portfolio] table, with file = "book.csv"',
         )
     require_values(model)
     risk = mc.portfolio.risk(
         model, options.horizon, book, method=options.method, paths=options.paths, seed=options.seed
     )
+
     levels = sorted(set(options.level))
     shares = pd.DataFrame(columns=_COLUMNS) if top == 0 else risk.contributions(levels[-1])
-    shares = shares.sort_values("value", ascending=False, kind="stable")
-    shown = shares.iloc[: _TOP if top is None and options.format == "table" else top]
-    return _FORMATS[options.format](_Report(options.horizon, book, risk, levels, shown))
+    largest = shares.sort_values("value", ascending=False, kind="stable").iloc[:top]
+    report = _Report(
+        horizon=options.horizon, book=book, risk=risk, levels=levels, contributions=largest
+    )
+    return _FORMATS[options.format](report)
 
 
 def _as_tables(report: _Report) -> str:
-    book, level = report.book, report.levels[-1]
+    book = report.book
+    level = report.levels[-1]
     figures = report.risk._table(report.levels)
     shortfall = report.risk.expected_shortfall(level).value
-    # One number of decimals for all amounts, which gives the largest six digits or more.
-    decimals = max(0, 5 - int(f"{shortfall:e}".partition("e")[2]))
+    # All amounts have the decimals that suit the largest.
+    decimals = reports.decimals_for(shortfall)
     amount = f"{{:,.{decimals}f}}".format
 
-    def table(title: str, amounts: pd.DataFrame, **more: Any) -> str:
+    def table(title: str, amounts: pd.DataFrame, **more: pd.Series) -> str:
         shown = amounts.map(amount).rename(columns={"standard_error": "standard error"})
         return reports.text_table(title, shown.assign(**more).rename_axis(index=None))
 
@@ -90,7 +98,9 @@ def _as_tables(report: _Report) -> str:
     ]
     sections = ["".join(f"{x.rstrip()}\n" for x in lines)]
     sections.append(table(f"Loss over {report.horizon:g}y", figures))
-    if len(shares := report.contributions):
+
+    shares = report.contributions
+    if len(shares):
         title = f"Largest contributions to the {100 * level:.10g}% ES"
         share = (shares["value"] / (shortfall or 1)).map("{:.1%}".format)
         exposure = book["exposure"][shares.index].map(amount)
@@ -100,7 +110,7 @@ def _as_tables(report: _Report) -> str:
 
 def _as_csv(report: _Report) -> str:
     risk = report.risk
-    rows: list[tuple[Any, ...]] = [("expected_loss", "", "", *risk.expected_loss)]
+    rows: list[tuple[object, ...]] = [("expected_loss", "", "", *risk.expected_loss)]
     for level in report.levels:
         rows.append(("value_at_risk", level, "", *risk.value_at_risk(level)))
         rows.append(("expected_shortfall", level, "", *risk.expected_shortfall(level)))

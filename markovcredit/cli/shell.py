@@ -2,21 +2,23 @@
 
 import argparse
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import markovcredit
 from markovcredit._lib import files
 from markovcredit._lib.display import printable
 from markovcredit.cli import ecl, fit, formulas, graph, risk, solve
-from markovcredit.errors import InputError, MarkovCreditError
+from markovcredit.cli.flags import FlagSpeller
+from markovcredit.errors import InputError, MarkovCreditError, spelling_keywords
 
 _COMMANDS = (solve, risk, ecl, formulas, graph, fit)
-_MISTAKE, _INTERRUPTED = 2, 130
 _FILE_FORMATS = ("csv", "json", "latex")
+# The exit status that argparse gives a mistake, and the one that shells give Ctrl-C.
+_MISTAKE = 2
+_INTERRUPTED = 130
 
 
 class _Parser(argparse.ArgumentParser):
@@ -24,8 +26,28 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
+    """Print a message on one line."""
     print(f"markovcredit: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    _say("warning", message)
+
+
+def _parser() -> argparse.ArgumentParser:
+    """Each module in `_COMMANDS` gives its name, its docstring, `add_arguments` and `run`."""
+    parser = _Parser(
+        prog="markovcredit", description="Markov chains for credit ratings and default contagion."
+    )
+    parser.add_argument("--version", action="version", version=markovcredit.__version__)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in _COMMANDS:
+        name = command.__name__.rpartition(".")[2]
+        subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
+        command.add_arguments(subparser)
+        subparser.set_defaults(command=command)
+    return parser
 
 
 def _print(output: str, options: argparse.Namespace) -> None:
@@ -40,46 +62,22 @@ def _print(output: str, options: argparse.Namespace) -> None:
     sys.stdout.flush()
 
 
-def _as_flags(message: str, options: argparse.Namespace) -> str:
-    """The library's advice, in the command's terms."""
-
-    def flag(match: re.Match[str]) -> str:
-        name, value = match[1].replace("_", "-"), match[2]
-        if match[1] not in vars(options):
-            return match[0]
-        if value.startswith("True"):
-            return f"--{name}" + f" or --no-{name}" * value.endswith("False")
-        return f"--{name} {value}".rstrip()
-
-    message = message.replace("draw graph.influence(model)", "use --influence")
-    return re.sub(r"(?<= )(\w+)=('[^']*'|True or False|True|(?=[\s,.;]|$))", flag, message)
+def _run(arguments: Sequence[str] | None) -> None:
+    """Run a command, whose messages give the library's options as its own flags."""
+    options = _parser().parse_args(arguments)
+    speller = FlagSpeller(options.command.add_arguments)
+    with warnings.catch_warnings(), files.protecting_inputs(), spelling_keywords(speller):
+        warnings.showwarning = _show_warning
+        output = options.command.run(options)
+    _print(output, options)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    parser = _Parser(
-        prog="markovcredit", description="Markov chains for credit ratings and default contagion."
-    )
-    parser.add_argument("--version", action="version", version=markovcredit.__version__)
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in _COMMANDS:
-        name = command.__name__.rpartition(".")[2]
-        subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
-        command.add_arguments(subparser)
-        subparser.set_defaults(run=command.run)
-    options = argparse.Namespace()
-
-    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        _say("warning", _as_flags(str(message), options))
-
     try:
-        with warnings.catch_warnings(), files.protecting_inputs():
-            warnings.showwarning = show_warning
-            options = parser.parse_args(arguments)
-            output = options.run(options)
-        _print(output, options)
+        _run(arguments)
     except MarkovCreditError as error:
-        _say("error", _as_flags(str(error), options))
+        _say("error", error)
         return _MISTAKE
     except KeyboardInterrupt:
         return _INTERRUPTED

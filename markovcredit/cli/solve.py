@@ -2,7 +2,6 @@
 
 import argparse
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
@@ -47,15 +46,21 @@ def run(options: argparse.Namespace) -> str:
 
 
 def _solve(model: Model, horizons: list[float], method: Method) -> _Solution:
-    counts, compiled = default_count(model, horizons, method=method).T, model._compiled
+    counts = default_count(model, horizons, method=method).T
+
+    # By horizon, two names and whether each has defaulted. A name paired with itself gives its PD.
+    compiled = model._compiled
+    pairs = Pairs(compiled.obligors, TimeGrid.read(horizons, 0.0), method)
+    joint = plan(compiled, pairs).answer()
+    first_defaulted = joint.sum(axis=-1)[..., 1]
+    defaulted = first_defaulted.diagonal(axis1=1, axis2=2).clip(max=1.0)
+
     names = pd.Index(compiled.obligors, tupleize_cols=False)
-    tables = plan(compiled, Pairs(compiled.obligors, TimeGrid.read(horizons, 0.0), method)).answer()
-    defaulted = tables.sum(axis=-1)[..., 1].diagonal(axis1=1, axis2=2).clip(max=1.0)
     return _Solution(
-        horizons,
-        pd.DataFrame(defaulted.T, names, counts.columns),
-        counts,
-        [pd.DataFrame(matrix, names, names) for matrix in correlations_of(tables)],
+        horizons=horizons,
+        probabilities=pd.DataFrame(defaulted.T, names, counts.columns),
+        counts=counts,
+        correlations=[pd.DataFrame(matrix, names, names) for matrix in correlations_of(joint)],
     )
 
 
@@ -68,6 +73,7 @@ def _as_tables(solution: _Solution) -> str:
         reports.text_table("Number of defaults", by_years(solution.counts)),
     ]
     if len(solution.probabilities) > 1:
+        # Adding 0.0 turns a rounded -0.0 into 0.0.
         tables += [
             reports.text_table(f"Default correlation at {horizon:g}y", matrix.round(4) + 0.0)
             for horizon, matrix in zip(solution.horizons, solution.correlations)
@@ -76,7 +82,7 @@ def _as_tables(solution: _Solution) -> str:
 
 
 def _as_csv(solution: _Solution) -> str:
-    rows: list[tuple[Any, ...]] = []
+    rows: list[tuple[object, ...]] = []
     for horizon, matrix in zip(solution.horizons, solution.correlations):
         for quantity, table in (
             ("default_probability", solution.probabilities),

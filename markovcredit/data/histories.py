@@ -5,9 +5,9 @@ study. A rating after a default or a withdrawal begins a new spell, as though of
 Any other exit, such as prepayment, is an absorbing state that competes with default.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,10 @@ from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import (
     require_known,
 )
-from markovcredit.data.grades import WITHDRAWAL, grades_of
-from markovcredit.data.notes import positive_counts
-from markovcredit.data.years import Date, as_year_column, as_years
-from markovcredit.errors import DataWarning, InputError
+from markovcredit.data.grades import WITHDRAWAL, Default, Scale, grades_of
+from markovcredit.data.notes import Notes, positive_counts
+from markovcredit.data.years import FIRST_CALENDAR_YEAR, Date, as_year_column, as_years
+from markovcredit.errors import DataWarning, InputError, keyword
 from markovcredit.ratings.labels import (
     is_default,
     is_exit,
@@ -28,28 +28,48 @@ from markovcredit.ratings.labels import (
 )
 
 CENSORED = -2
+"""What follows a stay that is still running when the study ends."""
 
-_MAX_YEARS = 1e6
 CONFLICTS = "same-day conflicts, settled for the worst rating"
 
-# So long a gap between calendar dates is more likely a mistyped year.
-_LONGEST_GAP, _FIRST_CALENDAR_YEAR = 50, 1000
+# A larger number is no time in years. It may be a date such as 20201231.
+_MAX_YEARS = 1e6
+# A gap of more years between calendar dates is more likely a mistyped year.
+_LONGEST_GAP = 50
 
 
 @dataclass(frozen=True)
 class Actions:
-    """One rating for each issuer and time, in that order."""
+    """One rating for each issuer and time, in that order.
+
+    Attributes
+    ----------
+    issuer : ndarray of int, shape (actions,)
+        Numbered from 0.
+    time : ndarray of float, shape (actions,)
+        In years.
+    state : ndarray of int, shape (actions,)
+        The position of the new rating among `grades`, or `WITHDRAWAL`.
+    grades : tuple
+        Best first, then any other exits, then default.
+    default : int or None
+        The position of default.
+    notes : dict
+        Counts of what was irregular.
+    row : ndarray of int, shape (actions,)
+        Where each action stood among the rows given.
+    no_default : bool
+        Whether the reader was told that nothing means default.
+    """
 
     issuer: Array
     time: Array
     state: Array
-    grades: tuple[Any, ...]
+    grades: tuple[Hashable, ...]
     default: int | None
-    notes: dict[str, Any]
+    notes: Notes
     row: Array
-    """Where each action stood among the rows given."""
     no_default: bool = False
-    """Whether the reader was told that nothing means default."""
 
     @classmethod
     def sorted(
@@ -57,39 +77,33 @@ class Actions:
         issuer: Array,
         time: Array,
         state: Array,
-        grades: tuple[Any, ...],
+        grades: tuple[Hashable, ...],
         default: int | None,
-        notes: dict[str, Any],
+        notes: Notes,
     ) -> Actions:
         """From rows in any order. Of several at one time, the worst rating is kept."""
-        step, row = np.diff(issuer), np.arange(len(issuer))
-        if not ((step > 0) | ((step == 0) & (np.diff(time) > 0))).all():
-            when, dates = pd.factorize(time, sort=True)
-            instant = issuer.astype(np.int64) * len(dates) + when
-            order = np.argsort(instant * (len(grades) + 1) + state)
-            issuer, time, state = issuer[order], time[order], state[order]
-            tied = np.append(np.diff(instant[order]) == 0, False)
-            differs = tied & (state != np.roll(state, -1))
-            conflicts = len(np.unique(np.cumsum(~tied)[differs]))
-            settled = {
-                CONFLICTS: conflicts,
-                "repeated rows dropped": tied & ~differs,
-            }
-            notes = notes | positive_counts(settled)
-            issuer, time, state, row = issuer[~tied], time[~tied], state[~tied], order[~tied]
-        same = issuer[1:] == issuer[:-1]
-        left, entered = state[:-1][same], state[1:][same]
-        rated, withdrawn = (entered >= 0) & (entered != default), left == WITHDRAWAL
-        found = {
-            "withdrawals, each of which ends a spell": (left >= 0) & (entered == WITHDRAWAL),
-            "returns from withdrawal, each a new spell": withdrawn & rated,
-            "moves out of default, each a new spell": (left == default) & rated,
-            "defaults after a withdrawal, not counted": withdrawn & (entered == default),
-        }
-        return cls(issuer, time, state, grades, default, positive_counts(found) | notes, row)
+        row = np.arange(len(issuer))
+        if not _are_in_order(issuer, time):
+            row, settled = _worst_at_each_time(issuer, time, state, len(grades))
+            notes = notes | settled
+            issuer = issuer[row]
+            time = time[row]
+            state = state[row]
+
+        return cls(
+            issuer=issuer,
+            time=time,
+            state=state,
+            grades=grades,
+            default=default,
+            notes=_spell_notes(issuer, state, default) | notes,
+            row=row,
+        )
 
     @classmethod
-    def read(cls, histories: Any, scale: Any = None, default: Any = None) -> Actions:
+    def read(
+        cls, histories: object, scale: Scale | None = None, default: Default = None
+    ) -> Actions:
         """From a tidy DataFrame."""
         if (
             not isinstance(histories, pd.DataFrame)
@@ -97,34 +111,43 @@ class Actions:
             or histories.empty
         ):
             raise InputError(
-                "histories are a DataFrame of id, time and rating; get one from read_histories"
+                "histories are a DataFrame of id, time and rating",
+                cure="get one from read_histories",
             )
-        rating, time = histories["rating"], as_year_column(histories["time"])
-        (issuer, _), (codes, labels) = _codes(histories["id"]), _codes(rating)
-        years = pd.to_numeric(time, errors="coerce").to_numpy(float)
-        if (bad := (issuer < 0) | (codes < 0) | ~(np.abs(years) < _MAX_YEARS)).any():
+
+        rating = histories["rating"]
+        issuer, _ = _codes(histories["id"])
+        codes, distinct = _codes(rating)
+        years = pd.to_numeric(as_year_column(histories["time"]), errors="coerce").to_numpy(float)
+        is_incomplete = (issuer < 0) | (codes < 0) | ~(np.abs(years) < _MAX_YEARS)
+        if is_incomplete.any():
+            row = histories.index[int(is_incomplete.argmax())]
             raise InputError(
-                f"row {histories.index[bad.argmax()]!r} lacks an id, a rating or a time in years; "
-                "mend it, or use read_histories with incomplete='drop'"
+                f"row {row!r} lacks an id, a rating or a time in years",
+                cure=f"mend it, or use read_histories with {keyword('incomplete', 'drop')}",
             )
-        known = histories.attrs.get("default")
+
+        # What the reader found holds, unless the caller says otherwise.
+        labels = distinct.tolist()
+        recorded = histories.attrs.get("default")
         if scale is None and isinstance(rating.dtype, pd.CategoricalDtype) and rating.cat.ordered:
             scale = labels
-            default = False if default is None and known is False else default
-        if default is None and known is not False and known in labels:
-            default = known
-        grades, places, last = grades_of(labels, scale, default)
+            if default is None and recorded is False:
+                default = False
+        if default is None and recorded is not False and recorded in labels:
+            default = recorded
+
+        grades = grades_of(labels, scale, default)
+        state = np.array(grades.places, dtype=np.int16)[codes]
         notes = dict(histories.attrs.get("notes", {}))
-        state = np.array(places, dtype=np.int16)[codes]
-        actions = cls.sorted(issuer, years, state, grades, last, notes)
+        actions = cls.sorted(issuer, years, state, grades.order, grades.default, notes)
         return replace(actions, no_default=histories.attrs.get("has_default") is False)
 
     @property
     def has_transition(self) -> bool:
         """Whether any issuer goes from one grade to another, or to default."""
-        left, entered = self.state[:-1], self.state[1:]
-        changes = (left != entered) & (left != WITHDRAWAL) & (entered != WITHDRAWAL)
-        return bool((changes & (self.issuer[1:] == self.issuer[:-1])).any())
+        left, entered = _successive_states(self.issuer, self.state)
+        return bool(((left != entered) & (left != WITHDRAWAL) & (entered != WITHDRAWAL)).any())
 
     @cached_property
     def exits(self) -> list[int]:
@@ -132,16 +155,16 @@ class Actions:
         named = [i for i, x in enumerate(self.grades) if is_exit(x) and i != self.default]
         if not named:
             return []
-        left, entered = self.state[:-1], self.state[1:]
-        moved = (self.issuer[1:] == self.issuer[:-1]) & (entered >= 0) & (entered != left)
-        return [i for i in named if not (left[moved] == i).any()]
+        left, entered = _successive_states(self.issuer, self.state)
+        ever_left = left[(entered != WITHDRAWAL) & (entered != left)]
+        return [i for i in named if i not in ever_left]
 
     @property
     def absorbing(self) -> list[int]:
         """The places of default and the other exits."""
         return self.exits if self.default is None else [*self.exits, self.default]
 
-    def default_option(self, given: Any) -> Any:
+    def default_option(self, given: Default) -> Hashable:
         """The ``default=`` for a chain or a table of these grades, after the user's own."""
         if self.default is not None:
             return self.grades[self.default]
@@ -158,37 +181,50 @@ class Actions:
         last = float(self.time.max()) if end is None else as_years(end, "end")
         if last <= first:
             raise InputError(
-                f"the study runs from {first:g} to {last:g}; it must end after it starts"
+                f"the study runs from {first:g} to {last:g}", cure="it must end after it starts"
             )
-        if last - first > _LONGEST_GAP and first > _FIRST_CALENDAR_YEAR:
-            times = np.unique(np.append(self.time.clip(first, last), last))
-            for k in np.flatnonzero(np.diff(times) > _LONGEST_GAP)[:1]:
-                warn(
-                    f"no rating is dated between {times[k]:g} and {times[k + 1]:g}, yet those "
-                    "years count as time at risk; check the dates, and give end= as text such as "
-                    "'2025-12-31'",
-                    DataWarning,
-                )
+        if last - first > _LONGEST_GAP and first > FIRST_CALENDAR_YEAR:
+            _warn_of_long_gap(np.unique(np.append(self.time.clip(first, last), last)))
         return first, last
 
     def stays(self, start: float, end: float, censor: str = "end") -> RatingStays:
         """The stays in a grade other than default or an exit, within a window."""
-        require_known("censor=", censor, ("end", "last"))
-        follows = np.append(self.issuer[1:] == self.issuer[:-1], False)
-        until = np.where(follows, np.roll(self.time, -1), np.inf if censor == "end" else self.time)
-        entered = np.where(follows & (until <= end), np.roll(self.state, -1), CENSORED)
-        rated = (self.state >= 0) & ~np.isin(self.state, self.absorbing)
-        kept = rated & (until > start) & (self.time < end)
-        if not (kept & (until > self.time)).any():
+        require_known(keyword("censor"), censor, ("end", "last"))
+        has_next = np.append(self.issuer[1:] == self.issuer[:-1], False)
+        last_rating_ends = np.inf if censor == "end" else self.time
+        until = np.where(has_next, np.roll(self.time, -1), last_rating_ends)
+        entered = np.where(has_next & (until <= end), np.roll(self.state, -1), CENSORED)
+
+        is_rated = (self.state >= 0) & ~np.isin(self.state, self.absorbing)
+        in_window = is_rated & (until > start) & (self.time < end)
+        if not (in_window & (until > self.time)).any():
             raise InputError(f"nobody is rated for any time between {start:g} and {end:g}")
-        rows = np.flatnonzero(kept)
-        begin, until = np.maximum(self.time[rows], start), np.minimum(until[rows], end)
-        return RatingStays(rows, self.state[rows], entered[rows], begin, until)
+
+        rows = np.flatnonzero(in_window)
+        return RatingStays(
+            action=rows,
+            state=self.state[rows],
+            entered=entered[rows],
+            begin=np.maximum(self.time[rows], start),
+            end=np.minimum(until[rows], end),
+        )
 
 
 @dataclass(frozen=True)
 class RatingStays:
-    """For each stay: its action, its grade, what came next, and when it began and ended."""
+    """The stays of issuers in one grade, each from one action to the next.
+
+    Attributes
+    ----------
+    action : ndarray of int, shape (stays,)
+        The position of the action that begins it.
+    state : ndarray of int, shape (stays,)
+        Its grade.
+    entered : ndarray of int, shape (stays,)
+        The next state, which may be the same one, `WITHDRAWAL` or `CENSORED`.
+    begin, end : ndarray of float, shape (stays,)
+        Its limits in years, within the study's window.
+    """
 
     action: Array
     state: Array
@@ -202,12 +238,71 @@ class RatingStays:
         return np.asarray((self.entered >= 0) & (self.entered != self.state))
 
 
-def _codes(column: pd.Series) -> tuple[Array, list[Any]]:
+def _codes(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Each row's position among a column's distinct values, or -1 for none; and those values."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        categories = column.cat.categories
-        return column.cat.codes.to_numpy(), categories.tolist() if column.name == "rating" else []
+        return column.cat.codes.to_numpy(), column.cat.categories
     try:
-        codes, values = pd.factorize(column)
+        return pd.factorize(column)
     except TypeError as error:
         raise InputError(f"each {column.name} must be text or a number ({error})") from error
-    return codes, values.tolist()
+
+
+def _are_in_order(issuer: Array, time: Array) -> bool:
+    """Whether rows are sorted by issuer and then by time, with no ties."""
+    step = np.diff(issuer)
+    return bool(((step > 0) | ((step == 0) & (np.diff(time) > 0))).all())
+
+
+def _worst_at_each_time(
+    issuer: Array, time: Array, state: Array, grades: int
+) -> tuple[Array, Notes]:
+    """The row with the worst rating for each issuer and time, in order; and what is left out."""
+    # One whole number for the issuer, the time and the state needs only one sort.
+    when, dates = pd.factorize(time, sort=True)
+    instant = issuer.astype(np.int64) * len(dates) + when
+    order = np.argsort(instant * (grades + 1) + state)
+
+    is_superseded = np.append(np.diff(instant[order]) == 0, False)
+    sorted_states = state[order]
+    differs = is_superseded & (sorted_states != np.roll(sorted_states, -1))
+    instant_number = np.cumsum(~is_superseded)
+    counts = {
+        CONFLICTS: len(np.unique(instant_number[differs])),
+        "repeated rows dropped": (is_superseded & ~differs).sum(),
+    }
+    return order[~is_superseded], positive_counts(counts)
+
+
+def _successive_states(issuer: Array, state: Array) -> tuple[Array, Array]:
+    """The earlier and the later state of each two successive actions of one issuer."""
+    is_same_issuer = issuer[1:] == issuer[:-1]
+    return state[:-1][is_same_issuer], state[1:][is_same_issuer]
+
+
+def _spell_notes(issuer: Array, state: Array, default: int | None) -> Notes:
+    """Counts of the actions that end a spell early, or begin another."""
+    left, entered = _successive_states(issuer, state)
+    enters_grade = (entered >= 0) & (entered != default)
+    was_withdrawn = left == WITHDRAWAL
+    return positive_counts(
+        {
+            "withdrawals, each of which ends a spell": ~was_withdrawn & (entered == WITHDRAWAL),
+            "returns from withdrawal, each a new spell": was_withdrawn & enters_grade,
+            "moves out of default, each a new spell": (left == default) & enters_grade,
+            "defaults after a withdrawal, not counted": was_withdrawn & (entered == default),
+        }
+    )
+
+
+def _warn_of_long_gap(times: Array) -> None:
+    """Warn of the first gap between sorted times that suggests a mistyped year."""
+    is_long = np.diff(times) > _LONGEST_GAP
+    if is_long.any():
+        k = is_long.argmax()
+        warn(
+            f"no rating is dated between {times[k]:g} and {times[k + 1]:g}, yet those years count "
+            f"as time at risk; check the dates, and give {keyword('end')} as text such as "
+            "'2025-12-31'",
+            DataWarning,
+        )

@@ -5,11 +5,12 @@ A date is 2000, plus its days from 1 January 2000 over 365.25.
 
 import datetime
 import re
-from typing import Any
+from typing import overload
 
 import numpy as np
 import pandas as pd
 
+from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_number, is_number
 from markovcredit.errors import InputError
 
@@ -37,6 +38,9 @@ TIME_WORDS = {
 }
 """The spellings of each unit."""
 
+FIRST_CALENDAR_YEAR = 1000
+"""A later time is a year of the calendar, and an earlier one is counted from some other origin."""
+
 _YEAR_2000 = datetime.date(2000, 1, 1).toordinal()
 
 
@@ -48,27 +52,32 @@ def time_unit(word: str) -> str | None:
     return None
 
 
-def day_in_years(ordinal: Any) -> Any:
+@overload
+def day_in_years(ordinal: int) -> float: ...
+@overload
+def day_in_years(ordinal: Array) -> Array: ...
+def day_in_years(ordinal: int | Array) -> float | Array:
     """A day's number, as `date.toordinal` gives it, in years."""
-    return 2000 + (ordinal - _YEAR_2000) / 365.25
+    return 2000 + (ordinal - _YEAR_2000) / PER_YEAR["days"]
 
 
-def as_years(value: Any, what: str) -> float:
+def as_years(value: Date, what: str) -> float:
     """A number of years, or a date as those."""
     if is_number(value):
         return as_number(value, what)
     try:
         date = datetime.date.fromisoformat(value) if isinstance(value, str) else pd.Timestamp(value)
-        return float(day_in_years(date.toordinal()))
+        return day_in_years(date.toordinal())
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"{what} is {value!r}; give years, a date, or text such as 2005-12-31"
+            f"{what} is {value!r}", cure="give years, a date, or text such as 2005-12-31"
         ) from error
 
 
-def as_year_column(time: pd.Series) -> Any:
+def as_year_column(time: pd.Series) -> pd.Series:
     """A column of dates as years; any other as it is."""
     if not pd.api.types.is_datetime64_any_dtype(time):
         return time
-    days = (time.dt.tz_localize(None).dt.normalize() - pd.Timestamp("2000-01-01")).dt.days
-    return day_in_years(days + _YEAR_2000)
+    dates = time.dt.tz_localize(None).dt.normalize()
+    days = (dates - pd.Timestamp("2000-01-01")).dt.days.to_numpy()
+    return pd.Series(day_in_years(days + _YEAR_2000), time.index, name=time.name)

@@ -1,10 +1,11 @@
 """Whether a file holds rating histories or a transition table, by its look."""
 
-from typing import Any
+from collections.abc import Mapping
 
 from markovcredit._lib import files
 from markovcredit.errors import InputError
-from markovcredit.io.histories.roles import given_names, main_roles, stated_roles
+from markovcredit.io.histories.main_roles import main_roles
+from markovcredit.io.histories.roles import given_names, stated_roles
 from markovcredit.io.histories.sheet import (
     HistorySheet,
     NotHistories,
@@ -13,10 +14,9 @@ from markovcredit.io.histories.sheet import (
     history_sheets,
 )
 from markovcredit.io.tabular import cells
-from markovcredit.io.tabular.cells import Cell
 from markovcredit.io.tabular.numbers import is_numeric, number
 from markovcredit.io.tabular.sheets import content
-from markovcredit.ratings.labels import is_default, is_exit, label_key, rank
+from markovcredit.ratings.labels import is_known_state, label_key
 
 
 def looks_like_histories(path: files.PathLike, encoding: str | None) -> bool:
@@ -28,11 +28,16 @@ def _heads(path: files.PathLike, encoding: str | None) -> list[list[cells.Row]]:
     return [sheet.head for sheet in history_sheets(content(path), (), None, encoding)]
 
 
-def has_history_columns(path: files.PathLike, sheet: Any, encoding: str | None, roles: Any) -> bool:
+def has_history_columns(
+    path: files.PathLike,
+    sheet: str | int | None,
+    encoding: str | None,
+    roles: Mapping[str, str] | None,
+) -> bool:
     """Whether an issuer, a time and a rating can be found, or something else stops the search."""
     try:
         named = given_names({}, roles)
-        page = HistorySheet(content(path), [name for name, _, _ in named], sheet, encoding)
+        page = HistorySheet(content(path), [x.name for x in named], sheet, encoding)
         main_roles(page, stated_roles(page.header, named))
     except InputError as error:
         return not isinstance(error, NotHistories)
@@ -45,21 +50,23 @@ def looks_like_table(path: files.PathLike, encoding: str | None) -> bool:
 
 
 def _has_table(grid: list[cells.Row]) -> bool:
-    rows = [filled for row in grid if (filled := [x for x in row if x != ""])]
+    rows = [[x for x in row if x != ""] for row in grid]
     numeric = [i for i, row in enumerate(rows) if sum(map(is_numeric, row)) >= 2]
     if any(map(counts_transitions, rows)) or any(_are_shares(rows[i]) for i in numeric):
         return True
-    labels = {label_key(x) for i in numeric for x in rows[i][:2] if not is_numeric(x)}
-    above = [row for row in rows[: max(numeric, default=0)] if not any(map(is_numeric, row))]
-    return any(
-        sum(_is_state(x) or label_key(x) in labels for x in row) >= min(2, len(row) - 2)
-        for row in above
-        if len(row) > 2
-    ) or any(len(row) == 2 and all(map(_is_state, row)) for row in above)
+
+    # A row's label may follow a key, such as the year.
+    row_labels = {label_key(x) for i in numeric for x in rows[i][:2] if not is_numeric(x)}
+    texts = [row for row in rows[: max(numeric, default=0)] if not any(map(is_numeric, row))]
+    return any(_heads_states(row, row_labels) for row in texts)
 
 
-def _is_state(value: Cell) -> bool:
-    return rank(value) is not None or is_default(value) or is_exit(value)
+def _heads_states(row: cells.Row, row_labels: set[str]) -> bool:
+    """Whether enough of a row's cells are known states, or the labels of the rows below."""
+    if len(row) <= 2:
+        return len(row) == 2 and all(map(is_known_state, row))
+    states = sum(is_known_state(x) or label_key(x) in row_labels for x in row)
+    return states >= min(2, len(row) - 2)
 
 
 def _are_shares(row: cells.Row) -> bool:

@@ -6,7 +6,6 @@ import json
 import math
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import pandas as pd
 
@@ -35,14 +34,25 @@ def book_lines(book: pd.DataFrame) -> list[str]:
     return [f"Columns: {', '.join(roles)}", *notes]
 
 
-def _cell(value: Any) -> Any:
+def decimals_for(amount: float) -> int:
+    """The number of decimals that shows an amount to six digits or more."""
+    exponent = int(f"{amount:e}".partition("e")[2])
+    return max(0, 5 - exponent)
+
+
+def _rows(table: pd.DataFrame) -> list[Iterable[object]]:
+    """The headings, and then each row."""
+    return [table.columns, *table.itertuples(index=False)]
+
+
+def _cell(value: object) -> object:
     """A spreadsheet would run text that begins like a formula."""
     if isinstance(value, str) and _FORMULA_START.match(value):
         return "'" + value
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 
-def _csv_line(row: Iterable[Any]) -> str:
+def _csv_line(row: Iterable[object]) -> str:
     # The writer quotes only the line ends that it writes itself, so it is given both kinds.
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator="\r\n").writerow(map(_cell, row))
@@ -51,14 +61,15 @@ def _csv_line(row: Iterable[Any]) -> str:
 
 def csv_text(table: pd.DataFrame) -> str:
     """A table's columns as CSV, at full precision."""
-    rows: list[Any] = [table.columns, *table.itertuples(index=False)]
+    rows = _rows(table)
     return "".join(map(_csv_line, rows))
 
 
 def table_format(path: files.PathLike) -> str:
     """The suffix of a file that `write_table` can write."""
-    if (suffix := files.as_path(path).suffix.lower()) not in (".csv", ".xlsx"):
-        raise InputError(f"cannot tell how to write {path}; end its name in .csv or .xlsx")
+    suffix = files.as_path(path).suffix.lower()
+    if suffix not in (".csv", ".xlsx"):
+        raise InputError(f"cannot tell how to write {path}", cure="end its name in .csv or .xlsx")
     if suffix == ".xlsx":
         require_extra("openpyxl", "excel", "writing an .xlsx file")
     return suffix
@@ -80,23 +91,24 @@ def _workbook(table: pd.DataFrame) -> bytes:
     from openpyxl.cell.cell import WriteOnlyCell
 
     if len(table) >= _SHEET_ROWS:
-        raise TooLargeError(f"a sheet cannot hold {len(table):,} rows; write a .csv file")
-    rows: list[Any] = [table.columns, *table.itertuples(index=False)]
+        raise TooLargeError(f"a sheet cannot hold {len(table):,} rows", cure="write a .csv file")
+    rows = _rows(table)
     for text in (xml_safe(x) for row in rows for x in row if isinstance(x, str)):
         if len(text) > _CELL_CHARACTERS:
             raise TooLargeError(
-                f"a cell cannot hold the {len(text):,} characters of {text[:20]!r}...; write a "
-                ".csv file"
+                f"a cell cannot hold the {len(text):,} characters of {text[:20]!r}...",
+                cure="write a .csv file",
             )
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet()
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if not isinstance(value, str):
             return value
         box = WriteOnlyCell(sheet, xml_safe(value))
         # Left to itself, openpyxl takes "=..." for a formula and "#N/A" for an error.
-        box.data_type, box.number_format = "s", "@"
+        box.data_type = "s"
+        box.number_format = "@"
         return box
 
     for row in rows:
@@ -106,10 +118,10 @@ def _workbook(table: pd.DataFrame) -> bytes:
     return buffer.getvalue()
 
 
-def json_text(result: Mapping[str, Any]) -> str:
+def json_text(result: Mapping[str, object]) -> str:
     """Nested results as strict JSON, in which NaN is null."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if isinstance(value, Mapping):
             return {str(key): plain(item) for key, item in value.items()}
         if hasattr(value, "tolist"):

@@ -3,19 +3,23 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 from markovcredit.ratings.vocabulary import DEFAULT_LABELS, EXIT_LABELS, WITHDRAWAL_LABELS
 
-DEFAULT, WITHDRAWN = "D", "NR"
+DEFAULT = "D"
+WITHDRAWN = "NR"
 
 LETTERS = ("AAA", "AA", "A", "BBB", "BB", "B", "CCC", "CC", "C")
 MOODYS_LETTERS = ("Aaa", "Aa", "A", "Baa", "Ba", "B", "Caa", "Ca", "C")
 
 # DBRS's notches, (high) and (low), as data vendors shorten them.
 _SHORT_NOTCH = re.compile(r"(aa?|b{1,3}|ccc?)(?:(hi?)|lo?)")
+# A letter grade has three ranks. Its own is the middle one, and a notch is a step from that.
 _NOTCHES = {"+": -1, "1": -1, "high": -1, "": 0, "2": 0, "-": 1, "3": 1, "low": 1}
-_GRADE = re.compile(r"([abc]+)(high|low|[-+123]?)(?:(?:/|-|to)([abc]+)|andbelow|orbelow)?")
+_GRADE = re.compile(
+    r"(?P<letters>[abc]+)(?P<notch>high|low|[-+123]?)"
+    r"(?:(?:/|-|to)(?P<last>[abc]+)|andbelow|orbelow)?"
+)
 _DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\u00ad\x1a"))
 _TIDIED = _DASHES | _INVISIBLE
@@ -32,11 +36,22 @@ def tidy(text: str) -> str:
 
 def label_key(label: Hashable) -> str:
     """What is left of a label when case, spaces, stops and marks are set aside."""
-    plain = re.sub(r"[\s._'\"]", "", re.sub(r"^(from|to)[\s_:]+", "", tidy(str(label)).casefold()))
-    bare = re.sub(r"[()]", "", _MARKS.sub("", plain))
-    if short := _SHORT_NOTCH.fullmatch(bare):
-        bare = short[1] + ("high" if short[2] else "low")
-    return bare if _rank(bare) is not None or bare in DEFAULT_LABELS | WITHDRAWAL_LABELS else plain
+    text = re.sub(r"^(from|to)[\s_:]+", "", tidy(str(label)).casefold())
+    plain = re.sub(r"[\s._'\"]", "", text)
+
+    unmarked = re.sub(r"[()]", "", _MARKS.sub("", plain))
+    short = _SHORT_NOTCH.fullmatch(unmarked)
+    if short:
+        unmarked = short[1] + ("high" if short[2] else "low")
+
+    # In any other label, what looks like a mark may be a part of the name.
+    is_rating = _rank(unmarked) is not None or unmarked in DEFAULT_LABELS | WITHDRAWAL_LABELS
+    return unmarked if is_rating else plain
+
+
+def is_known_state(label: Hashable) -> bool:
+    """Whether a label is an agency's grade, or a usual name for default or another way out."""
+    return rank(label) is not None or is_default(label) or is_exit(label)
 
 
 def is_default(label: Hashable) -> bool:
@@ -55,11 +70,14 @@ def is_exit(label: Hashable) -> bool:
     return all(x in WITHDRAWAL_LABELS or EXIT_LABELS.fullmatch(x) for x in re.split(r"[/&,]", key))
 
 
-def _rank(text: str) -> int | None:
-    match = _GRADE.fullmatch(text)
-    for letters in (LETTERS, MOODYS_LETTERS):
-        if match and match[1] in (lower := [x.lower() for x in letters]):
-            return 3 * lower.index(match[1]) + _NOTCHES[match[2]]
+def _rank(key: str) -> int | None:
+    match = _GRADE.fullmatch(key)
+    if not match:
+        return None
+    for scale in (LETTERS, MOODYS_LETTERS):
+        letters = [x.lower() for x in scale]
+        if match["letters"] in letters:
+            return 3 * letters.index(match["letters"]) + _NOTCHES[match["notch"]]
     return None
 
 
@@ -70,14 +88,21 @@ def rank(label: Hashable) -> int | None:
 
 def ranks(label: Hashable) -> range:
     """The ranks that a label spans: one, unless it is such as CCC/C, or Baa with no notch."""
-    key, first = label_key(label), rank(label)
-    if first is None or not (match := _GRADE.fullmatch(key)):
+    key = label_key(label)
+    own = _rank(key)
+    match = _GRADE.fullmatch(key)
+    if own is None or match is None:
         return range(0)
-    last = _rank("c" if key.endswith("below") else match[3] or "")
+
+    last = _rank("c" if key.endswith("below") else match["last"] or "")
     if last is not None:
-        return range(first - (not match[2]), last + 1)
-    whole_letter = key in ("baa", "ba", "caa") or tidy(str(label)) == "Aa"
-    return range(first - whole_letter, first + whole_letter + 1)
+        first = own if match["notch"] else own - 1
+        return range(first, last + 1)
+
+    # Moody's middle notch is written 2, so its bare letters stand for all three.
+    if key in ("baa", "ba", "caa") or tidy(str(label)) == "Aa":
+        return range(own - 1, own + 2)
+    return range(own, own + 1)
 
 
 def is_moodys(label: Hashable) -> bool:
@@ -85,25 +110,48 @@ def is_moodys(label: Hashable) -> bool:
     return bool(re.fullmatch(r"[bc]a+([-/][ac]+)?|[abc]+[123]", label_key(label)))
 
 
-def spellings(labels: Iterable[Hashable]) -> dict[Hashable, Any]:
+def spellings(labels: Iterable[Hashable]) -> dict[Hashable, Hashable]:
     """Each label as its agency spells it; where agencies are mixed, as S&P does."""
     given = list(dict.fromkeys(labels))
-    graded = [label for label in given if rank(label) is not None]
-    others = any(re.search(r"bb|cc|\+|-$|high|low", label_key(label)) for label in graded)
-    moodys = not others and any(is_moodys(x) or tidy(str(x)) in ("Aaa", "Aa") for x in graded)
-    letters, notches = (MOODYS_LETTERS, "123") if moodys else (LETTERS, ("+", "", "-"))
-    found: dict[Hashable, Any] = {}
-    first: dict[str, Hashable] = {}
+    as_moodys = _are_moodys([label for label in given if rank(label) is not None])
+
+    found: dict[Hashable, Hashable] = {}
+    first_by_key: dict[str, Hashable] = {}
     for label in given:
-        if is_withdrawn(label) or is_default(label):
-            found[label] = WITHDRAWN if is_withdrawn(label) else DEFAULT
-        elif (number := rank(label)) is not None and (match := _GRADE.fullmatch(label_key(label))):
-            grade, notch = divmod(number + 1, 3)
-            rest = label_key(label)[match.end(2) :]
-            merged = rest.title() if moodys else rest.upper()
-            tail = merged if rest.startswith(("/", "-")) else ""
-            found[label] = letters[grade] + (notches[notch] if match[2] else "") + tail
+        if is_withdrawn(label):
+            found[label] = WITHDRAWN
+        elif is_default(label):
+            found[label] = DEFAULT
+        elif grade := _agency_spelling(label_key(label), as_moodys):
+            found[label] = grade
         else:
             tidied = tidy(label) if isinstance(label, str) else label
-            found[label] = first.setdefault(label_key(label), tidied)
+            found[label] = first_by_key.setdefault(label_key(label), tidied)
     return found
+
+
+def _are_moodys(grades: list[Hashable]) -> bool:
+    """Whether some grades can only be Moody's, and none can only be another agency's."""
+    if any(re.search(r"bb|cc|\+|-$|high|low", label_key(x)) for x in grades):
+        return False
+    return any(is_moodys(x) or tidy(str(x)) in ("Aaa", "Aa") for x in grades)
+
+
+def _agency_spelling(key: str, as_moodys: bool) -> str | None:
+    """A grade as Moody's or S&P spells it; None for a label on no agency's scale."""
+    number = _rank(key)
+    match = _GRADE.fullmatch(key)
+    if number is None or match is None:
+        return None
+
+    letter, notch = divmod(number + 1, 3)
+    spelt = MOODYS_LETTERS[letter] if as_moodys else LETTERS[letter]
+    if match["notch"]:
+        notches = ("1", "2", "3") if as_moodys else ("+", "", "-")
+        spelt += notches[notch]
+
+    # A merged grade, such as CCC/C, keeps its other end.
+    rest = key[match.end("notch") :]
+    if rest.startswith(("/", "-")):
+        spelt += rest.title() if as_moodys else rest.upper()
+    return spelt

@@ -13,12 +13,13 @@ def matching_grade(label: Hashable, scale: Sequence[Hashable]) -> Hashable:
     found = [x for x in scale if (label_key(x), ranks(x)) == (label_key(label), ranks(label))]
     if not found and is_default(label):
         found = list(filter(is_default, scale))
-    if not found and (notches := ranks(label)):
-        found = [x for x in scale if set(notches) <= set(_covered(x, scale))]
+    if not found and ranks(label):
+        found = [x for x in scale if set(ranks(label)) <= set(_covered(x, scale))]
+
     if len(found) != 1:
         raise InputError(
-            f"the rating {label!r} is not plainly one of the grades {listed(scale)}; give it as "
-            "one of them"
+            f"the rating {label!r} is not plainly one of the grades {listed(scale)}",
+            cure="give it as one of them",
         )
     return found[0]
 
@@ -26,10 +27,13 @@ def matching_grade(label: Hashable, scale: Sequence[Hashable]) -> Hashable:
 def _covered(grade: Hashable, scale: Sequence[Hashable]) -> range:
     """A letter with no notch beside it stands for all three; and a last CCC, for CC and C too."""
     own = rank(grade)
-    others = [x for other in scale if other != grade and (x := rank(other)) is not None]
     if own is None or label_key(grade).endswith(("+", "-", "1", "2", "3", "high", "low")):
         return ranks(grade)
+
+    others = [x for x in (rank(other) for other in scale if other != grade) if x is not None]
     if own - 1 in others or own + 1 in others:
         return range(own, ranks(grade).stop)
-    last = own >= ranks("CCC").start and all(x < own for x in others)
-    return range(own - 1, max(own + 2, ranks("C" if last else grade).stop))
+
+    is_last_of_cs = own >= ranks("CCC").start and all(x < own for x in others)
+    worst = "C" if is_last_of_cs else grade
+    return range(own - 1, max(own + 2, ranks(worst).stop))

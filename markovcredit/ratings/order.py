@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable
 from typing import Any
 
 from markovcredit._lib.validation import is_number
-from markovcredit.errors import InputError, listed
+from markovcredit.errors import InputError, keyword, listed
 from markovcredit.ratings.labels import is_default, is_exit, label_key, rank
 
 
@@ -25,27 +25,32 @@ def order_grades(labels: Collection[Hashable], *, rated: bool = False) -> list[H
     return sorted(grades, key=lambda x: rank(x) or 0) + [x for x in given if x not in grades]
 
 
-def _days_late(label: Hashable) -> float | None:
+def _days_late(label: Hashable) -> int | None:
     """Where a loan's status stands among the stages of arrears."""
     key = label_key(label)
     if key in ("current", "performing"):
         return -1
-    words = r"(days?)?(late|delinquent|(in)?arrears|pastdue|overdue|dpd)"
-    if not re.fullmatch(words + "(days?)?", re.sub(r"[-+()\d]", "", key)):
+    words = r"(days?)?(late|delinquent|(in)?arrears|pastdue|overdue|dpd)(days?)?"
+    if not re.fullmatch(words, re.sub(r"[-+()\d]", "", key)):
         return None
-    return int(days[0]) if (days := re.search(r"\d+", key)) else 0
+    days = re.search(r"\d+", key)
+    return int(days[0]) if days else 0
 
 
 def _ascending(labels: set[Any]) -> list[Hashable]:
+    """Numbers, stages of arrears or letters in their own order."""
     if all(map(is_number, labels)):
         return sorted(labels)
-    stages: dict[Any, Hashable] = {_days_late(x): x for x in labels}
-    if None not in stages and len(stages) == len(labels):
-        return [stages[days] for days in sorted(stages)]
+
+    by_days = {days: x for x in labels if (days := _days_late(x)) is not None}
+    if len(by_days) == len(labels):
+        return [by_days[days] for days in sorted(by_days)]
+
     unranked = sorted((x for x in labels if rank(x) is None), key=str)
-    if unranked and not all(isinstance(x, str) and len(x) == 1 for x in labels):
+    are_letters = all(isinstance(x, str) and len(x) == 1 for x in labels)
+    if unranked and not are_letters:
         raise InputError(
-            f"the ratings {listed(unranked)} are on no known scale; mend them, or list every "
-            "grade, best first, with scale="
+            f"the ratings {listed(unranked)} are on no known scale",
+            cure=f"mend them, or list every grade, best first, with {keyword('scale')}",
         )
     return sorted(labels, key=str.upper)

@@ -15,7 +15,7 @@ from collections.abc import Collection, Container, Hashable, Iterable, Sequence
 from functools import lru_cache
 from itertools import takewhile
 
-from markovcredit.errors import InputError, listed
+from markovcredit.errors import InputError, keyword, listed
 from markovcredit.ratings.labels import is_default, is_exit, is_withdrawn, label_key, rank
 from markovcredit.ratings.vocabulary import DEFAULT_SYNONYMS
 
@@ -66,9 +66,12 @@ def runs_past_d(labels: Iterable[Hashable]) -> bool:
 def leaves_room_for_d(labels: Iterable[Hashable]) -> bool:
     """Whether D may be a grade: the scale runs past it, or is of letters and then a default."""
     given = list(labels)
-    named = [x for x in given if len(label_key(x)) > 3 and (is_default(x) or suggests_default(x))]
-    letters = grade_letters(x for x in given if x not in named and not is_exit(x))
-    return runs_past_d(given) or (bool(named) and "c" in letters and None not in letters)
+    if runs_past_d(given):
+        return True
+    # A word for default, as opposed to an agency's SD or DDD.
+    words = [x for x in given if len(label_key(x)) > 3 and (is_default(x) or suggests_default(x))]
+    letters = grade_letters(x for x in given if x not in words and not is_exit(x))
+    return bool(words) and "c" in letters and None not in letters
 
 
 def pds_make_d_a_grade(labels: Iterable[Hashable], pds: Iterable[float]) -> bool:
@@ -101,10 +104,13 @@ def _is_named_exit(label: Hashable, absorbs: bool) -> bool:
 def default_position(labels: Sequence[Hashable], left: Container[int]) -> int | None:
     """An absorbing state named as default; or else the last but for exits, if that absorbs."""
     backwards = range(len(labels) - 1, -1, -1)
-    named = (i for i in backwards if i not in left and meaning(labels[i]) == "default")
-    others = (i for i in backwards if not _is_named_exit(labels[i], i not in left))
-    found = next(named, next(others, None))
-    return None if found in left else found
+    for i in backwards:
+        if i not in left and meaning(labels[i]) == "default":
+            return i
+    for i in backwards:
+        if not _is_named_exit(labels[i], absorbs=i not in left):
+            return None if i in left else i
+    return None
 
 
 def exit_positions(
@@ -123,7 +129,8 @@ def doubt_about(
     """What names and places leave open about an unstated `default`, with the cure."""
     named = meaning(labels[default]) == "default"
     for i in sorted(entered):
-        if i == default or not isinstance(label := labels[i], str):
+        label = labels[i]
+        if i == default or not isinstance(label, str):
             continue
         if meaning(label) == "default" and i not in left:
             return f"{label!r} is not; to count both, make them one state"
@@ -167,6 +174,8 @@ def require_plain_default(
     if rivals or is_grade:
         doubt = f"nor does anything leave {listed(rivals)}" if rivals else "but it is a grade"
         raise InputError(
-            f"which state is default? None is named so. Nothing leaves {name!r}, {doubt}. Name "
-            f"the one that is, as in default={name!r}, or pass default=False if none is"
+            f"cannot tell which state is default: none is named so, and nothing leaves {name!r}, "
+            f"{doubt}",
+            cure=f"name the one that is, as in {keyword('default', name)}, or pass "
+            f"{keyword('default', False)} if none is",
         )

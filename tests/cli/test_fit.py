@@ -27,7 +27,7 @@ def test_rating_actions_are_recognised(tmp_path, capsys):
 def test_advice_is_in_the_commands_own_terms(tmp_path, capsys):
     (tmp_path / "short.csv").write_text(",A,B,D\nA,0.8,0.1,0\nB,0.1,0.7,0.1\n")
     assert main(["fit", str(tmp_path / "short.csv")]) == 2
-    assert "pass --missing 'proportional'" in capsys.readouterr().err
+    assert "pass --missing proportional" in capsys.readouterr().err
 
 
 def test_a_role_is_asked_for_given_and_shown(tmp_path, capsys):

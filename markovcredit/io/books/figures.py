@@ -3,17 +3,18 @@
 import math
 import re
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 
 from markovcredit._lib.caller import warn
 from markovcredit._lib.typing import Array
-from markovcredit.errors import DataWarning, InputError, listed
+from markovcredit.errors import DataWarning, InputError, keyword, listed
 from markovcredit.io.books.rows import Obligors
 from markovcredit.io.tabular import cells
 from markovcredit.io.tabular.columns import Column
-from markovcredit.io.tabular.headings import MULTIPLE, read_heading, says_percent
-from markovcredit.io.tabular.numbers import misfits, quantity, readings
+from markovcredit.io.tabular.headings import MULTIPLE, mentions_percent, read_heading
+from markovcredit.io.tabular.numbers import either_decimal_mark, misfits, quantity, readings
 from markovcredit.io.tabular.units import MULTIPLES, POWERS, SHARES, shifted
 
 # Few books have a median PD over this, or any rate or performing PD over the next.
@@ -39,7 +40,7 @@ class Figures:
         self._obligors = obligors
         self._column = column
         self._decimal = decimal
-        self._heading = read_heading(column.heading)
+        self._heading = read_heading(str(column.heading))
 
         self._is_missing = np.array(list(map(cells.is_missing, column.values)), dtype=bool)
         self._quantities = list(map(quantity, column.values))
@@ -52,8 +53,8 @@ class Figures:
         """The decimal mark, if only one fits."""
         return next(iter(self._readings)) if len(self._readings) == 1 else None
 
-    def _error(self, place: int, complaint: str) -> InputError:
-        return self._obligors.error(self._column, self._column.first_row(place), complaint)
+    def _error(self, place: int, complaint: str, cure: str = "") -> InputError:
+        return self._obligors.error(self._column, self._column.first_row(place), complaint, cure)
 
     def _written(self, mark: str | None) -> Array:
         """The numbers without their units. `mark` is the other columns'."""
@@ -68,8 +69,8 @@ class Figures:
             place = int((point != comma).argmax())
             raise self._error(
                 place,
-                f"which may be {point[place]:.15g} or {comma[place]:.15g}; say which with "
-                "decimal='.' or decimal=','",
+                f"which may be {point[place]:.15g} or {comma[place]:.15g}",
+                cure=f"say which with {either_decimal_mark()}",
             )
         return np.where(self._is_missing, math.nan, point)
 
@@ -82,7 +83,7 @@ class Figures:
             return self._error(last, "which is not a number with that decimal mark")
         row = self._column.first_row(first)
         other = f"{self._obligors.place(row)} has {self._column[row]!r}"
-        return self._error(last, f"and {other}; use one decimal mark")
+        return self._error(last, f"and {other}", cure="use one decimal mark")
 
     def amounts(self, mark: str | None) -> tuple[Array, str]:
         """Sums of money, in the heading's unit; and that unit."""
@@ -97,7 +98,8 @@ class Figures:
         if len(currencies) > 1:
             raise self._error(
                 by_cell.index(currencies[1]),
-                f"which mixes the currencies {listed(map(str.upper, currencies))}; convert to one",
+                f"which mixes the currencies {listed(map(str.upper, currencies))}",
+                cure="convert to one",
             )
 
         values = shifted(values, [MULTIPLES.get(unit, 0) for unit in self._units])
@@ -135,34 +137,39 @@ class Figures:
         lowest = int(np.nanargmin(bare))
         highest = int(np.nanargmax(bare))
         by_row = bare[self._column.codes]
-        cure = f"units={{{role!r}: 'percent'}}, or 'fraction' or 'bp'"
-        question = f"whose unit is not plain; mend it, or say which with {cure}"
+        option = f"{keyword('units', {role: 'percent'})}, or 'fraction' or 'bp'"
+        question = partial(
+            self._error,
+            complaint="whose unit is not plain",
+            cure=f"mend it, or say which with {option}",
+        )
+
         is_pd = role.endswith("pd")
         if stated:
             # Spreadsheets often hold 0.45 under "LGD %", and no book has every LGD under 1%.
             if stated == "percent" and not is_pd and bare[highest] <= 1:
-                raise self._error(highest, question)
+                raise question(highest)
             return stated
 
         if bare[highest] > 1:
             if _has_odd_cells(by_row, is_small=role not in ("lgd", "lgd_sd")):
-                raise self._error(highest, "which is over 1 among fractions; mend it")
+                raise self._error(highest, "which is over 1 among fractions", cure="mend it")
             if is_pd or bare[lowest] <= 1 or bare[highest] < 2:
                 is_mostly_percent = not is_pd and np.nanmedian(by_row) > 1
-                raise self._error(lowest if is_mostly_percent else highest, question)
+                raise question(lowest if is_mostly_percent else highest)
             return "percent"
 
         is_rate = role in ("rate", "prepayment")
         if is_rate and bare[highest] >= _HIGH_SHARE:
-            raise self._error(highest, question)
+            raise question(highest)
         if (is_pd or is_rate) and len(signed) and not _are_fractions_like(by_row, signed):
-            raise self._error(highest, question)
+            raise question(highest)
 
         performing = by_row[by_row < 1]
         if is_pd and len(performing) and np.median(performing) > _HIGH_MEDIAN_PD:
             warn(
                 f"most PDs under {self._column.heading!r} are over {_HIGH_MEDIAN_PD:.0%}, read as "
-                f"fractions; confirm the unit with {cure}",
+                f"fractions; confirm the unit with {option}",
                 DataWarning,
             )
         return "fraction"
@@ -202,9 +209,9 @@ def _has_odd_cells(shares: Array, is_small: bool) -> bool:
 
 def warn_of_percent_title(title: str, heading: str) -> None:
     """Warn of a title in percent, above PDs with no unit that were read as fractions."""
-    if says_percent(title) and not read_heading(heading).share:
+    if mentions_percent(title) and not read_heading(heading).share:
         warn(
             f"the title speaks of percent, but the PDs under {heading!r} are read as fractions; "
-            "say which with units={'pd': 'percent'}, or 'fraction'",
+            f"say which with {keyword('units', {'pd': 'percent'})}, or 'fraction'",
             DataWarning,
         )

@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Literal
 
 from markovcredit.data.headings import loan_role
-from markovcredit.errors import InputError, listed, unknown
+from markovcredit.errors import InputError, keyword, listed, unknown
 from markovcredit.io.books.words import ASIDE, KEYWORDS, NAMES, PHRASES, RECOVERY, SYNONYMS
 from markovcredit.io.tabular.cells import Row
 from markovcredit.io.tabular.headings import Heading, positions_of, read_heading
@@ -16,7 +16,7 @@ ROLES = ("name", "rating", "pd", "exposure", "lgd", "lgd_sd")
 type Given = Mapping[str, str | float | Literal[False] | None]
 """By role, the caller's argument: a heading, a number for every row, False or nothing."""
 
-type Roles = dict[str, int]
+type RoleColumns = dict[str, int]
 """The position of each role's column."""
 
 # How plainly a heading names a role: by the role's own word, or by a synonym.
@@ -39,7 +39,7 @@ def book_words(heading: str) -> tuple[str, ...]:
     return tuple(x for x in text.split() if x != "of")
 
 
-def heading_key(heading: str) -> str:
+def book_key(heading: str) -> str:
     """Those words, run together."""
     return "".join(book_words(heading))
 
@@ -47,13 +47,13 @@ def heading_key(heading: str) -> str:
 def is_recovery(heading: str) -> bool:
     """Whether it heads one minus the LGD."""
     words = book_words(heading)
-    return heading_key(heading) in RECOVERY or ("recovery" in words and "lgd" not in words)
+    return book_key(heading) in RECOVERY or ("recovery" in words and "lgd" not in words)
 
 
 def fit(heading: str, role: str) -> int:
     """How plainly a heading names a role: 0 for not at all."""
     words = set(book_words(heading))
-    key = heading_key(heading)
+    key = book_key(heading)
     if role == "name":
         return len(NAMES) - NAMES.index(key) if key in NAMES else 0
     if role == "lgd_sd":
@@ -89,15 +89,15 @@ def named_column(argument: str, name: str, header: Sequence[str]) -> int:
     """The position of the column that an argument names."""
     places = positions_of(name, header)
     if not places:
-        raise unknown(f"column for {argument}=:", name, filter(None, header))
+        raise unknown(f"column for {keyword(argument)}:", name, filter(None, header))
     if len(places) > 1:
-        raise InputError(f"{len(places)} columns are headed {name!r}; rename all but one")
+        raise InputError(f"{len(places)} columns are headed {name!r}", cure="rename all but one")
     return places[0]
 
 
-def find_roles(header: Sequence[str], given: Given) -> Roles:
+def find_roles(header: Sequence[str], given: Given) -> RoleColumns:
     """A role that is given, but not as text, has no column. All doubts are one question."""
-    found: Roles = {}
+    found: RoleColumns = {}
     for role, name in given.items():
         if isinstance(name, str):
             place = named_column(role, name, header)
@@ -128,7 +128,7 @@ def find_roles(header: Sequence[str], given: Given) -> Roles:
 
 def _require_settled(
     given: Given,
-    found: Roles,
+    found: RoleColumns,
     rivals: dict[str, list[str]],
     spare: list[str],
     header: Sequence[str],
@@ -137,24 +137,32 @@ def _require_settled(
     unknown_roles = [x for x in ROLES if given[x] is None and x not in found and x not in rivals]
     otherwise = {
         "exposure": "",
-        "lgd": ", or give one for every row, as lgd=0.45",
-        "rating": ", or the PD with pd=",
-        "name": ", or number the rows with name=False",
+        "lgd": f", or give one for every row, as {keyword('lgd', 0.45)}",
+        "rating": f", or the PD with {keyword('pd')}",
+        "name": f", or number the rows with {keyword('name', False)}",
     }
     lacking = [role for role in otherwise if role in unknown_roles]
     if "pd" not in unknown_roles and "rating" in lacking:
         lacking.remove("rating")
-    # If no column is left for a name, the rows are numbered.
-    if "name" in lacking and len(spare) < len(lacking) + len(rivals) - ("lgd" in lacking):
+    # If no column is left for a name, the rows are numbered. The LGD may do without a column.
+    needing_columns = [role for role in [*lacking, *rivals] if role in rivals or role != "lgd"]
+    if "name" in lacking and len(spare) < len(needing_columns):
         lacking.remove("name")
 
-    questions = [str(which(role, among)) for role, among in rivals.items()]
-    questions += [str(which(role, spare or header, otherwise[role])) for role in lacking[:1]]
-    questions += [f"say which is the {role} with {role}={otherwise[role]}" for role in lacking[1:]]
-    if questions:
-        raise InputError(". Also, ".join(questions))
+    doubts = [f"which of {listed(among)} is the {role}" for role, among in rivals.items()]
+    if lacking:
+        doubts.append(f"which of {listed(spare or header)} is the {' or the '.join(lacking)}")
+    cures = [_naming(role) for role in rivals] + [_naming(x, otherwise[x]) for x in lacking]
+    if doubts:
+        raise InputError(f"cannot tell {', nor '.join(doubts)}", cure="; and ".join(cures))
+
+
+def _naming(role: str, otherwise: str = "") -> str:
+    return f"name the {role} with {keyword(role)}{otherwise}"
 
 
 def which(role: str, among: Iterable[str], otherwise: str = "") -> InputError:
     """The question that only the user can answer."""
-    return InputError(f"which of {listed(among)} is the {role}? Name it with {role}={otherwise}")
+    return InputError(
+        f"cannot tell which of {listed(among)} is the {role}", cure=_naming(role, otherwise)
+    )

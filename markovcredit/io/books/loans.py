@@ -7,11 +7,11 @@ import numpy as np
 
 from markovcredit._lib.typing import Array
 from markovcredit.data.headings import LOAN_COLUMNS, loan_role, phrase, words
-from markovcredit.errors import listed
+from markovcredit.errors import keyword, listed
 from markovcredit.io.books.headings import Given, which
 from markovcredit.io.books.rows import Obligors
 from markovcredit.io.tabular.cells import Cell, is_missing
-from markovcredit.io.tabular.columns import Column, Table
+from markovcredit.io.tabular.columns import Column, ColumnTable
 from markovcredit.io.tabular.status_words import stage_of
 from markovcredit.model.book import AMORTIZATIONS
 
@@ -35,18 +35,19 @@ _LOAN_NAME = re.compile(r"(loan|facility|contract|account|deal)( (id|no|number|r
 _JUDGED_CELLS = 1000
 
 
-def loan_headings(table: Table, given: Given) -> Given:
+def loan_headings(table: ColumnTable, given: Given) -> Given:
     """`given`, with the heading or False for each term of a loan; and a loan's own name."""
     taken = {x.casefold() for x in given.values() if isinstance(x, str)}
-    free = [x for x in table.columns.values() if x.heading and x.heading.casefold() not in taken]
+    columns = [x for x in table.columns.values() if x.heading]
+    free = [x for x in columns if str(x.heading).casefold() not in taken]
     found = dict(given)
     for role in (role for role in LOAN_COLUMNS if given[role] is None):
         found[role] = _heading_of(role, free) or False
 
     if given["name"] is None:
         # A borrower may have several loans.
-        names = [x.heading for x in free if _LOAN_NAME.fullmatch(phrase(x.heading))]
-        if any(x.heading.casefold() == "name" for x in free):
+        names = [str(x.heading) for x in free if _LOAN_NAME.fullmatch(phrase(x.heading))]
+        if any(str(x.heading).casefold() == "name" for x in free):
             names = [x for x in names if len(words(x)) > 1]
         found["name"] = names[0] if names else None
     return found
@@ -54,15 +55,15 @@ def loan_headings(table: Table, given: Given) -> Given:
 
 def _heading_of(role: str, free: list[Column]) -> str | None:
     """The one heading that plainly names a role. Several, or a doubtful one, are a question."""
-    plain = [x.heading for x in free if loan_role(x.heading) == role]
+    plain = [str(x.heading) for x in free if loan_role(x.heading) == role]
     if len(plain) == 1:
-        return str(plain[0])
+        return plain[0]
 
-    among = plain or [x.heading for x in free if _may_have_role(x, role)]
+    among = plain or [str(x.heading) for x in free if _may_have_role(x, role)]
     if role == "maturity":
-        raise which(role, among or [x.heading for x in free], ", which is the time left")
+        raise which(role, among or [str(x.heading) for x in free], ", which is the time left")
     if among:
-        raise which(role, among, f", or say that none is with {role}=False")
+        raise which(role, among, f", or say that none is with {keyword(role, False)}")
     return None
 
 
@@ -75,13 +76,17 @@ def _may_have_role(column: Column, role: str) -> bool:
 
 
 def read_cells(
-    obligors: Obligors, column: Column, read: Callable[[Cell], object], complaint: str
+    obligors: Obligors,
+    column: Column,
+    read: Callable[[Cell], object],
+    complaint: str,
+    cure: str = "",
 ) -> Array:
     """What `read` makes of each row's cell, or None if empty. It gives None for a bad one."""
     found = {x: read(x) for x in column.values if not is_missing(x)}
     for place, written in enumerate(column.values):
         if written in found and found[written] is None:
-            raise obligors.error(column, column.first_row(place), complaint)
+            raise obligors.error(column, column.first_row(place), complaint, cure)
     return column.by_row(found.get)
 
 

@@ -11,7 +11,7 @@ from markovcredit._lib.typing import Array
 from markovcredit.data.headings import words
 from markovcredit.data.notes import Notes, positive_counts
 from markovcredit.data.years import PER_YEAR, time_unit
-from markovcredit.errors import InputError
+from markovcredit.errors import InputError, keyword
 from markovcredit.io.books.figures import Figures
 from markovcredit.io.books.loans import read_cells
 from markovcredit.io.books.rows import Obligors
@@ -34,7 +34,7 @@ def as_day(value: object) -> datetime.date:
     with suppress(ValueError):
         if isinstance(value, str | datetime.date | np.datetime64):
             return datetime.date.fromisoformat(str(value)[:10])
-    raise InputError(f"as_of= takes a date such as '2025-12-31', not {value!r}")
+    raise InputError(f"{keyword('as_of')} takes a date such as '2025-12-31', not {value!r}")
 
 
 def maturities(
@@ -52,13 +52,18 @@ def maturities(
     values = column.values.tolist()
     if (is_empty := column.where(is_missing)).any():
         raise obligors.error(
-            column, int(is_empty.argmax()), "where a maturity is needed; fill it in"
+            column, int(is_empty.argmax()), "where a maturity is needed", cure="fill it in"
         )
     unit = unit or next((x for x in map(time_unit, words(column.heading)) if x in TIME_UNITS), None)
 
     if any(_tenor(x, None) is not None for x in values):
-        complaint = "among lengths such as 5Y or 18M; write them all one way"
-        years = read_cells(obligors, column, lambda x: _tenor(x, unit), complaint).astype(float)
+        years = read_cells(
+            obligors,
+            column,
+            lambda x: _tenor(x, unit),
+            "among lengths such as 5Y or 18M",
+            cure="write them all one way",
+        ).astype(float)
         kind = "tenors"
     elif any(map(dates.is_date, values)) and not (unit and numbers_of(values) is not None):
         years = _years_until(obligors, as_of, written_as, notes)
@@ -70,10 +75,12 @@ def maturities(
 
     if (years < 0).any():
         cure = "mend it, delete a loan that is repaid, or let one in default mature today"
-        raise obligors.error(column, int((years < 0).argmax()), f"which is in the past; {cure}")
+        raise obligors.error(column, int((years < 0).argmax()), "which is in the past", cure=cure)
     if (years > MAX_MATURITY).any():
-        complaint = f"which is over {MAX_MATURITY} years away; give its expected life"
-        raise obligors.error(column, int((years > MAX_MATURITY).argmax()), complaint)
+        complaint = f"which is over {MAX_MATURITY} years away"
+        raise obligors.error(
+            column, int((years > MAX_MATURITY).argmax()), complaint, cure="give its expected life"
+        )
     return years, kind
 
 
@@ -85,8 +92,8 @@ def _unstated_unit(obligors: Obligors, lengths: Array) -> str:
         raise obligors.error(
             column,
             int(lengths.argmax()),
-            "whose unit is not plain; say which with units={'maturity': 'years'}, or 'months' or "
-            "'days'",
+            "whose unit is not plain",
+            cure=f"say which with {keyword('units', {'maturity': 'years'})}, or 'months' or 'days'",
         )
     return "years"
 
@@ -107,8 +114,8 @@ def _years_until(
     """In calendar months, so that a whole number of payments stays one."""
     column = obligors["maturity"]
     if as_of is None:
-        cure = "give the reporting date with as_of='YYYY-MM-DD'"
-        raise obligors.error(column, 0, f"which is a date; {cure}")
+        cure = f"give the reporting date with {keyword('as_of', 'YYYY-MM-DD')}"
+        raise obligors.error(column, 0, "which is a date", cure=cure)
 
     values = [x if dates.has_day(x) else _last_day(x) for x in column.values]
     months_only = column.where(lambda x: not dates.has_day(x))
@@ -119,16 +126,17 @@ def _years_until(
         days = dates.days_of(values, written_as)
     except BadCell as error:
         row = column.first_row(error.place)
-        raise obligors.error(column, row, f"where a date is needed. {error}") from None
+        raise obligors.error(
+            column, row, f"where a date is needed: {error.problem}", cure=error.cure
+        ) from None
 
     years = []
     for written, day in zip(column.values, days):
         are_month_ends = _is_month_end(day) and _is_month_end(as_of)
         rest = 0 if are_month_ends else (day.day - as_of.day) / _LONGEST_MONTH
         # A maturity in 55 is in 2055, though a rating in 55 was in 1955.
-        is_next_century = day.year < 2000 <= as_of.year - 10 and not re.search(
-            r"\d{4}", str(written)
-        )
+        has_century = re.search(r"\d{4}", str(written))
+        is_next_century = not has_century and day.year < 2000 <= as_of.year - 10
         whole = day.year - as_of.year + (100 if is_next_century else 0)
         years.append(whole + (day.month - as_of.month + rest) / 12)
     return np.array(years)[column.codes]

@@ -9,7 +9,7 @@ import numpy as np
 from markovcredit._lib.caller import warn
 from markovcredit._lib.typing import Array
 from markovcredit.data.grades import Default, stated_defaults
-from markovcredit.errors import DataWarning, InputError, located, unknown
+from markovcredit.errors import DataWarning, InputError, keyword, located, unknown
 from markovcredit.io.books.rows import Obligors
 from markovcredit.io.tabular import cells
 from markovcredit.io.tabular.cells import Cell
@@ -83,8 +83,8 @@ def find_grading(
     reading = "as a grade, with that PD" if is_grade else "as default, whatever the PD"
     warn(
         f"{obligors.place(row)} has the rating {ratings[row]!r} and a PD of {pds[row]:.4g}, so one "
-        f"of them misleads; the rating is read {reading}. Pass default={ratings[row]!r} if it "
-        "means default, or default=False if no rating does",
+        f"of them misleads; the rating is read {reading}. Pass {keyword('default', ratings[row])} "
+        f"if it means default, or {keyword('default', False)} if no rating does",
         DataWarning,
     )
     return Grading(scale, None, DEFAULT_BESIDE_D if is_grade else DEFAULT)
@@ -100,7 +100,7 @@ def _stated_grading(
     keys = frozenset(map(label_key, named))
     known = [*labels, *(scale or ())]
     if keys.isdisjoint(map(label_key, known)) and not any(map(is_default, named)):
-        raise unknown("default=", named[0], known)
+        raise unknown(keyword("default"), named[0], known)
     d_is_grade = "d" not in keys and any(map(is_letter_d, known))
     return Grading(scale, keys, DEFAULT_BESIDE_D if d_is_grade else DEFAULT)
 
@@ -145,14 +145,15 @@ def read_ratings(obligors: Obligors, role: str, grading: Grading) -> Array:
                 read[written] = matching_grade(label, grading.scale)
         elif is_default(label) and grading.default and not is_letter_d(label):
             raise InputError(
-                f"{where} has the rating {written!r}, which default= leaves out; list it there too"
+                f"{where} has the rating {written!r}, which {keyword('default')} leaves out",
+                cure="list it there too",
             )
         elif is_lettered or is_default(label):
             read[written] = str(label).upper()
         elif is_agency and rank(label) is None:
             raise InputError(
-                f"{where} has the unknown grade {written!r}; "
-                "mend it, or list your own grades with scale="
+                f"{where} has the unknown grade {written!r}",
+                cure=f"mend it, or list your own grades with {keyword('scale')}",
             )
         else:
             read[written] = spelt[label]

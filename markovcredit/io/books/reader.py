@@ -21,7 +21,7 @@ from markovcredit._lib.validation import (
 from markovcredit.data.grades import Default
 from markovcredit.data.headings import LOAN_COLUMNS
 from markovcredit.data.notes import Notes
-from markovcredit.errors import InputError
+from markovcredit.errors import InputError, keyword
 from markovcredit.io.books.figures import Figures, complement, warn_of_percent_title
 from markovcredit.io.books.headings import ROLES, Given, find_roles, is_recovery
 from markovcredit.io.books.loans import amortizations, loan_headings, stages
@@ -45,6 +45,7 @@ from markovcredit.io.books.unused_columns import (
     warn_of_other_exposures,
 )
 from markovcredit.io.tabular import cells
+from markovcredit.io.tabular.cells import Cell
 from markovcredit.io.tabular.dates import Calendar
 from markovcredit.io.tabular.numbers import require_mark
 from markovcredit.io.tabular.sheets import Source, content, reading
@@ -166,7 +167,7 @@ def read_portfolio(
         table, title, epoch, notes = read_book_file(data, given, sheet, encoding)
         if "maturity" in given:
             given = loan_headings(table, given)
-        roles = find_roles([column.heading for column in table.columns.values()], given)
+        roles = find_roles([str(column.heading) for column in table.columns.values()], given)
 
         reader = _Reader(
             Obligors(table, roles),
@@ -182,7 +183,7 @@ def read_portfolio(
         book = reader.book()
 
     if book.attrs["units"].get("pd") == "fraction" and "pd" not in units:
-        warn_of_percent_title(title, table.columns[roles["pd"]].heading)
+        warn_of_percent_title(title, str(table.columns[roles["pd"]].heading))
     return book
 
 
@@ -191,17 +192,19 @@ def _checked_roles(arguments: Mapping[str, Any]) -> Given:
     for role, value in arguments.items():
         may_be_absent = role not in ("exposure", "lgd", "maturity")
         if role in ("lgd", "lgd_sd") and is_number(value):
-            given[role] = as_number(value, f"{role}=", minimum=0.0, maximum=1.0)
+            given[role] = as_number(value, keyword(role), minimum=0.0, maximum=1.0)
         elif not (isinstance(value, str | None) or (value is False and may_be_absent)):
-            raise InputError(f"{role}= takes the heading of a column, not {value!r}")
+            raise InputError(f"{keyword(role)} takes the heading of a column, not {value!r}")
     return given
 
 
 def _checked_units(units: object) -> Mapping[str, str]:
     if not isinstance(units, Mapping | None):
-        raise InputError(f"units= takes a dict such as {{'pd': 'percent'}}, not {units!r}")
+        raise InputError(
+            f"{keyword('units')} takes a dict such as {{'pd': 'percent'}}, not {units!r}"
+        )
     for role, unit in (units or {}).items():
-        require_known("column in units=:", role, (*_SHARES, "maturity"))
+        require_known(f"column in {keyword('units')}:", role, (*_SHARES, "maturity"))
         require_known(f"unit for {role}:", unit, TIME_UNITS if role == "maturity" else POWERS)
     return units or {}
 
@@ -271,7 +274,7 @@ class _Reader:
                 self._read_shares(role)
             elif isinstance(self._given[role], float):
                 columns[role] = np.full(len(obligors), self._given[role])
-        if is_recovery(obligors["lgd"].heading):
+        if is_recovery(str(obligors["lgd"].heading)):
             columns["lgd"] = complement(columns["lgd"])
             self._notes["LGDs taken as one minus the recovery"] = len(obligors)
 
@@ -333,7 +336,7 @@ class _Reader:
             is_empty = np.isnan(self._columns[role])
             if is_empty.any():
                 place = obligors.place(int(is_empty.argmax()))
-                raise InputError(f"{place} has no {role}; fill it in, with 0 for none")
+                raise InputError(f"{place} has no {role}", cure="fill it in, with 0 for none")
 
         is_negative = self._columns["exposure"] < 0
         if is_negative.any():
@@ -345,7 +348,8 @@ class _Reader:
         if risks and not np.any(known, axis=0).all():
             place = obligors.place(int(np.any(known, axis=0).argmin()))
             raise InputError(
-                f"{place} has no {' and no '.join(risks)}; an unrated obligor needs a grade or a PD"
+                f"{place} has no {' and no '.join(risks)}",
+                cure="an unrated obligor needs a grade or a PD",
             )
 
     def book(self) -> DataFrame:
@@ -357,10 +361,12 @@ class _Reader:
             warn_of_other_exposures(obligors)
 
         order = (*ROLES, *LOAN_COLUMNS)
-        columns: dict[str, Any] = {x: self._columns[x] for x in order if x in self._columns}
+        columns: dict[str, Array | list[Cell]] = {
+            x: self._columns[x] for x in order if x in self._columns
+        }
         roles = {obligors[role].heading: role for role in obligors.roles}
         for j, column in obligors.spare.items():
-            heading = column.heading or f"column {j + 1}"
+            heading = str(column.heading) or f"column {j + 1}"
             choices = (f"{heading} ({n})" if n > 1 else heading for n in count(1))
             heading = next(x for x in choices if x not in columns and x not in self._given)
             columns[heading] = kept_values(obligors, column, self._decimal, self._mark)
@@ -395,11 +401,12 @@ def _names(obligors: Obligors) -> list[str]:
     first_rows: dict[str, int] = {}
     for row, name in enumerate(names):
         if not name:
-            raise InputError(f"{obligors.place(row)} has no name; give it one, or delete it")
+            raise InputError(f"{obligors.place(row)} has no name", cure="give it one, or delete it")
         first = first_rows.setdefault(name.casefold(), row)
         if first != row:
             raise InputError(
-                f"{obligors.place(row)} repeats the name in row {obligors.table.lines[first]}; add "
-                "up each obligor's exposures, or choose a column of distinct names with name="
+                f"{obligors.place(row)} repeats the name in row {obligors.table.lines[first]}",
+                cure="add up each obligor's exposures, or choose a column of distinct names with "
+                f"{keyword('name')}",
             )
     return list(names)

@@ -10,11 +10,11 @@ import numpy as np
 
 from markovcredit._lib.typing import Array
 from markovcredit.data.notes import Notes, positive_counts
-from markovcredit.errors import InputError
-from markovcredit.io.books.headings import ROLES, Given, Roles, likeness
+from markovcredit.errors import InputError, keyword
+from markovcredit.io.books.headings import ROLES, Given, RoleColumns, likeness
 from markovcredit.io.tabular import cells
 from markovcredit.io.tabular.cells import Cell, Row
-from markovcredit.io.tabular.columns import Column, Table, objects
+from markovcredit.io.tabular.columns import Column, ColumnTable, objects
 from markovcredit.io.tabular.header import choose_sheet, read_table, table_score
 from markovcredit.io.tabular.numbers import is_numeric
 from markovcredit.io.tabular.sheets import Content, open_sheets
@@ -35,8 +35,8 @@ _LONGEST_NAME = 6
 class Obligors:
     """The rows of a book, and the roles of its columns."""
 
-    table: Table
-    roles: Roles
+    table: ColumnTable
+    roles: RoleColumns
 
     def __len__(self) -> int:
         return len(self.table.lines)
@@ -63,16 +63,16 @@ class Obligors:
         line = f"row {self.table.lines[row]}"
         return f"{line} ({name!r})" if name else line
 
-    def error(self, column: Column, row: int, complaint: str) -> InputError:
+    def error(self, column: Column, row: int, complaint: str, cure: str = "") -> InputError:
         """An error that names a cell."""
         cell = f"{self.place(row)} has {column[row]!r} under {column.heading!r}"
-        return InputError(f"{cell}, {complaint}")
+        return InputError(f"{cell}, {complaint}", cure=cure)
 
 
 class BookFile(NamedTuple):
     """A book's columns, whose headings are text, and what else its file says."""
 
-    table: Table
+    table: ColumnTable
     title: str
     """All that stands above the headings."""
     epoch: datetime.date
@@ -88,8 +88,8 @@ def read_book_file(
     page, header = choose_sheet(sheets, score, enough=len(ROLES))
     if not header.likeness:
         raise InputError(
-            "it has no row of headings such as name, rating, exposure and lgd; add one, or name "
-            "the columns with exposure= and the like"
+            "it has no row of headings such as name, rating, exposure and lgd",
+            cure=f"add one, or name the columns with {keyword('exposure')} and the like",
         )
 
     table = read_table(page, header._replace(headings=list(map(str, header.headings))))
@@ -105,10 +105,10 @@ def read_book_file(
     _require_headings(table)
     columns = [x for x in table.columns.values() if x.heading or x.filled]
     title = " ".join(str(x) for row in page.head[: header.top] for x in row)
-    return BookFile(Table(dict(enumerate(columns)), table.lines), title, page.epoch, notes)
+    return BookFile(ColumnTable(dict(enumerate(columns)), table.lines), title, page.epoch, notes)
 
 
-def _other_rows(table: Table, header_rows: list[Row], notes: Notes) -> Array:
+def _other_rows(table: ColumnTable, header_rows: list[Row], notes: Notes) -> Array:
     """Which rows are empty or ruled, repeat the headings, head a group, or are remarks."""
     columns = list(table.columns.values())
     filled = sum(~x.blank for x in columns)
@@ -151,12 +151,13 @@ def _is_remark(row: Row, is_below: bool, is_apart: bool) -> bool:
     return bool(_REMARK.match(first)) or (is_apart and not rest) or (is_below and is_sentence)
 
 
-def _require_headings(table: Table) -> None:
+def _require_headings(table: ColumnTable) -> None:
     """Raise for a cell beyond the last heading: a separator has probably split another."""
     last = max(j for j, x in table.columns.items() if x.heading)
     for column in (x for j, x in table.columns.items() if j > last and x.filled):
         row = int(column.blank.argmin())
         raise InputError(
-            f"row {table.lines[row]} has {column[row]!r} beyond the last heading; put quotes round "
-            "a name or a number with the separator in it, or give the column a heading"
+            f"row {table.lines[row]} has {column[row]!r} beyond the last heading",
+            cure="put quotes round a name or a number with the separator in it, or give the column "
+            "a heading",
         )

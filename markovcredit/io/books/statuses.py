@@ -10,7 +10,7 @@ from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_tuple
 from markovcredit.data.headings import loan_role
 from markovcredit.data.notes import Notes, positive_counts
-from markovcredit.errors import DataWarning, InputError, listed
+from markovcredit.errors import DataWarning, InputError, keyword, listed
 from markovcredit.io.books.headings import named_column
 from markovcredit.io.books.rows import Obligors
 from markovcredit.io.tabular import cells
@@ -31,20 +31,22 @@ def named_columns(status: StatusColumns) -> NamedColumns:
         return {}
     if isinstance(status, Mapping):
         found: NamedColumns = {
-            heading: as_tuple(codes, f"in status=, the cells of {heading!r}")
+            heading: as_tuple(codes, f"in {keyword('status')}, the cells of {heading!r}")
             for heading, codes in status.items()
         }
     else:
         headings = status if isinstance(status, list | tuple) else [status]
         found = {x if isinstance(x, str) else "": None for x in headings}
     if not all(isinstance(x, str) and x for x in found):
-        raise InputError(f"status= takes a heading, a list of them or False, not {status!r:.60}")
+        raise InputError(
+            f"{keyword('status')} takes a heading, a list of them or False, not {status!r:.60}"
+        )
     return found
 
 
 def stated_statuses(obligors: Obligors, named: NamedColumns) -> dict[int, Array]:
     """By the position of each column that the caller names, each row's status."""
-    header = [x.heading for x in obligors.table.columns.values()]
+    header = [str(x.heading) for x in obligors.table.columns.values()]
     found = {}
     for heading, codes in named.items():
         j = named_column("status", heading, header)
@@ -130,7 +132,8 @@ def warn_of_statuses(
     warn(
         f"{obligors.place(row)} is marked under {column.heading!r} with {column[row]!r}, but is "
         f"read as performing; {count:,} of {len(obligors):,} rows seem to be in default, late or "
-        f"repaid. Pass status={cure!r} to apply that, or status=False to leave it out",
+        f"repaid. Pass {keyword('status', cure)} to apply that, or "
+        f"{keyword('status', False)} to leave it out",
         DataWarning,
     )
 
@@ -147,7 +150,7 @@ def warn_of_unknown_statuses(obligors: Obligors, shown: Mapping[int, Array], rea
             warn(
                 f"the column {column.heading!r} has {listed(codes)}, which is no known status and "
                 "is read as performing. List the cells that mean default, as in "
-                f"status={ {column.heading: codes[:1]}!r}; or, if none does, "
-                f"status={ {column.heading: []}!r}",
+                f"{keyword('status', {column.heading: codes[:1]})}; or, if none does, "
+                f"{keyword('status', {column.heading: []})}",
                 DataWarning,
             )

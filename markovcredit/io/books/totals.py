@@ -28,12 +28,14 @@ _MANY_ROWS = 8
 def possible_totals(obligors: Obligors) -> dict[int, str]:
     """Rows that have no name or speak of a total, and their labels."""
     names = obligors["name"]
-    found = {row: names[row] for row in np.flatnonzero(names.where(_is_summary)).tolist()}
+    found = {row: str(names[row]) for row in np.flatnonzero(names.where(_is_summary)).tolist()}
     if names.blank.any():
         is_ungraded = obligors["rating"].where(is_missing) & ("name" in obligors.roles)
-        has_total = np.any([x.where(_says_total) for x in obligors.table.columns.values()], axis=0)
+        has_total = np.any(
+            [x.where(_mentions_total) for x in obligors.table.columns.values()], axis=0
+        )
         for row in np.flatnonzero(names.blank & (has_total | is_ungraded)).tolist():
-            found[row] = next(filter(_says_total, obligors.table.row(row)), "")
+            found[row] = str(next(filter(_mentions_total, obligors.table.row(row)), ""))
     return dict(sorted(found.items()))
 
 
@@ -41,7 +43,7 @@ def _is_summary(value: object) -> bool:
     return isinstance(value, str) and _SUMMARY.search(value) is not None
 
 
-def _says_total(value: object) -> bool:
+def _mentions_total(value: object) -> bool:
     return isinstance(value, str) and _HAS_TOTAL.search(value) is not None
 
 
@@ -76,8 +78,8 @@ def _doubt_total(place: str, has_pd: bool, exposure: float) -> None:
     """For a row that is named as a total, and is not the sum of others."""
     if has_pd:
         raise InputError(
-            f"{place} has a PD, and is not the sum of other rows; delete it if it is a total, or "
-            "give the obligor its full name"
+            f"{place} has a PD, and is not the sum of other rows",
+            cure="delete it if it is a total, or give the obligor its full name",
         )
     if not np.isnan(exposure):
         warn(

@@ -7,9 +7,9 @@ import numpy as np
 
 from markovcredit._lib.caller import warn
 from markovcredit._lib.typing import Array
-from markovcredit.errors import DataWarning, InputError, listed
+from markovcredit.errors import DataWarning, InputError, keyword, listed
 from markovcredit.io.books.figures import Figures
-from markovcredit.io.books.headings import KEYWORD, fit, heading_key
+from markovcredit.io.books.headings import KEYWORD, book_key, fit
 from markovcredit.io.books.rows import Obligors
 from markovcredit.io.books.words import UNDRAWN
 from markovcredit.io.tabular.cells import Cell, Percent, is_missing
@@ -42,22 +42,22 @@ def _as_kept(value: Cell) -> Cell:
 
 def warn_of_other_exposures(obligors: Obligors) -> None:
     """Warn of a column by which the exposures, which the caller did not name, are not as read."""
-    exposure = obligors["exposure"].heading
+    exposure = str(obligors["exposure"].heading)
     for column in obligors.spare.values():
-        key = heading_key(column.heading)
+        key = book_key(str(column.heading))
         if key in ("currency", "ccy") and not read_heading(exposure).money:
             currencies = sorted({str(x).upper() for x in column.filled})
             if len(currencies) > 1:
                 warn(
                     f"the rows are in {listed(currencies)}, and their exposures will be added up "
                     f"as they are; if those are in one currency, confirm it with "
-                    f"exposure={exposure!r}",
+                    f"{keyword('exposure', exposure)}",
                     DataWarning,
                 )
         elif UNDRAWN.fullmatch(key) and fit(exposure, "exposure") < KEYWORD:
             warn(
                 f"the exposures are those under {exposure!r}, with nothing for "
                 f"{column.heading!r}; add a column of EAD, or confirm them with "
-                f"exposure={exposure!r}",
+                f"{keyword('exposure', exposure)}",
                 DataWarning,
             )

@@ -1,100 +1,133 @@
 """The roles of the columns beside the issuer, the time and the rating of a history."""
 
-from markovcredit.io.histories.headings import says, units, words
-from markovcredit.io.histories.roles import (
-    SINGLE,
-    TIMES,
-    Roles,
+from markovcredit.io.histories.contents import (
+    JUDGED_CELLS,
     are_dates,
     are_times,
     are_years,
-    having,
     holds_ratings,
-    means_default,
-    question,
+    means_default_or_exit,
 )
+from markovcredit.io.histories.headings import mentions, units, words
+from markovcredit.io.histories.roles import SINGLE, TIMES, Roles, column_for, having, question
+from markovcredit.io.histories.sheet import FEW_VALUES
 from markovcredit.io.tabular import cells
 from markovcredit.io.tabular.cells import Cell
-from markovcredit.io.tabular.columns import Column, Table
+from markovcredit.io.tabular.columns import Column, ColumnTable
 from markovcredit.io.tabular.dates import is_date, month_of
 from markovcredit.io.tabular.numbers import is_numeric, numbers_of
-from markovcredit.ratings.labels import is_exit, rank
+from markovcredit.ratings.labels import rank
+
+# A month, a quarter or a day of the month has no more distinct cells than this.
+_PART_VALUES = 40
+# Beside yes and no, a flag may have so many damaged cells.
+_ODD_VALUES = 3
 
 
-def other_roles(table: Table, roles: Roles, defaults: bool) -> Roles:
-    """The roles that the other columns' headings claim and their cells bear out.
+def other_roles(table: ColumnTable, settled: Roles, has_defaults: bool) -> Roles:
+    """The `settled` roles, and those that other headings claim and their cells bear out.
 
-    Without `defaults`, nothing means default.
+    Without `has_defaults`, the caller has said that nothing means default.
     """
-    stated, roles = roles, dict(roles)
+    roles = dict(settled)
     for j, column in table.columns.items():
-        if j not in roles and (role := _claimed(column, table, roles, defaults)):
-            if role in SINGLE and having(stated, role):
-                continue
-            if role in SINGLE and having(roles, role):
-                other = table.columns[having(roles, role)[0]].heading
-                doubt = f"could be the {role}, and so could {other!r}"
-                raise question(column, doubt, {role: "to use it", "ignore": "to use the other"})
-            roles[j] = role
+        if j in roles:
+            continue
+        role = _claimed(column, table, roles, has_defaults)
+        if role is None or (role in SINGLE and having(settled, role)):
+            continue
+        if role in SINGLE and having(roles, role):
+            rival = column_for(table, roles, role).heading
+            doubt = f"could be the {role}, and so could {rival!r}"
+            raise question(column, doubt, {role: "to use it", "ignore": "to use the other"})
+        roles[j] = role
+
     if having(roles, "previous rating") and not having(roles, "entry"):
-        timed = [j for j, x in table.columns.items() if j not in roles and are_times(x)]
-        if entries := [j for j in timed if says(table.columns[j].heading, "entry")]:
-            roles[entries[0]] = "entry"
+        for j, column in table.columns.items():
+            if j not in roles and mentions(column.heading, "entry") and are_times(column):
+                roles[j] = "entry"
+                break
     return roles
 
 
-def _claimed(column: Column, table: Table, roles: Roles, defaults: bool) -> str | None:
+def _claimed(column: Column, table: ColumnTable, roles: Roles, has_defaults: bool) -> str | None:
+    """The role that a column's heading claims, if its cells bear that out."""
     heading = column.heading
-    if not column.filled or says(heading, "remark"):
+    if not column.filled or mentions(heading, "remark"):
         return None
-    time, rating = (table.columns[having(roles, *x)[0]] for x in (TIMES, ["rating"]))
-    for event in ("default", "exit") if defaults else ("exit",):
-        named = says(heading, event) and not says(heading, "previous rating")
-        if named and (kind := _flag_or_date(column)):
-            return f"{event} {kind}"
-    plain = [x for x in words(heading) if x != "to" and not says(x, "previous rating")]
-    about_ratings = not plain or says(" ".join(plain), "rating", "other rating")
-    about_ratings |= any(rank(x) is not None for x in column.filled[:50])
-    about_ratings |= bool(set(plain) & set(words(rating.heading)))
-    if says(heading, "previous rating") and about_ratings and holds_ratings(column, rating):
-        return None if says(heading, "time") or _is_fixed(heading, rating) else "previous rating"
-    if len(column.values) <= 40 and are_years(time) and (part := _part_of_year(column)):
-        return part
-    if says(heading, "end") and says(time.heading, "entry") and are_times(column):
+    time = column_for(table, roles, *TIMES)
+    rating = column_for(table, roles, "rating")
+
+    if not mentions(heading, "previous rating"):
+        events = ["default", "exit"] if has_defaults else ["exit"]
+        for event in events:
+            kind = mentions(heading, event) and _flag_or_date(column)
+            if kind:
+                return f"{event} {kind}"
+    elif _is_about_ratings(column, rating) and holds_ratings(column, rating):
+        if mentions(heading, "time") or _is_first_rating(heading, rating):
+            return None
+        return "previous rating"
+
+    if len(column.values) <= _PART_VALUES and are_years(time):
+        part = _part_of_year(column)
+        if part:
+            return part
+    if mentions(heading, "end") and mentions(time.heading, "entry") and are_times(column):
         return "end"
-    events = len(column.values) <= 200 and any(
-        means_default(x) or is_exit(x) for x in column.filled
+    return "status" if _is_status(column, rating) else None
+
+
+def _is_about_ratings(column: Column, rating: Column) -> bool:
+    """Whether a column headed "previous" or the like is a previous rating, of all things."""
+    rest = [x for x in words(column.heading) if x != "to" and not mentions(x, "previous rating")]
+    return (
+        not rest
+        or mentions(" ".join(rest), "rating", "other rating")
+        or any(rank(x) is not None for x in column.filled[:JUDGED_CELLS])
+        or not set(rest).isdisjoint(words(rating.heading))
     )
-    named = says(heading, "status", "default", "exit")
-    return "status" if events and named and not holds_ratings(column, rating) else None
+
+
+def _is_status(column: Column, rating: Column) -> bool:
+    return (
+        mentions(column.heading, "status", "default", "exit")
+        and len(column.values) <= FEW_VALUES
+        and any(map(means_default_or_exit, column.filled))
+        and not holds_ratings(column, rating)
+    )
 
 
 def is_default_date(column: Column) -> bool:
     """Whether a column's heading and cells say when issuers defaulted."""
-    named = says(column.heading, "default") and not says(
-        column.heading, "previous rating", "remark"
-    )
-    return named and _flag_or_date(column) == "date"
+    if mentions(column.heading, "previous rating", "remark"):
+        return False
+    return mentions(column.heading, "default") and _flag_or_date(column) == "date"
 
 
 def _flag_or_date(column: Column) -> str | None:
     """What a column of events is. A damaged cell does not hide that, so that it will raise."""
     if column.is_flag:
         return "flag"
-    head = [x for x in column.filled[:50] if not cells.is_missing(x) and not cells.is_no(x)]
-    if says(column.heading, "time"):
-        return "date" if any(is_date(x) or is_numeric(x) for x in head) else None
-    if head and are_dates(head):
+
+    judged = column.filled[:JUDGED_CELLS]
+    events = [x for x in judged if not cells.is_missing(x) and not cells.is_no(x)]
+    if mentions(column.heading, "time"):
+        return "date" if any(is_date(x) or is_numeric(x) for x in events) else None
+    if events and are_dates(events):
         return "date"
-    odd = [x for x in head if not cells.is_yes(x)]
-    if len(odd) > 3 or any(means_default(x) or is_exit(x) for x in odd):
+
+    odd = [x for x in events if not cells.is_yes(x)]
+    if len(odd) > _ODD_VALUES or any(map(means_default_or_exit, odd)):
         return None
-    counts = numbers_of(odd) is not None and len(words(column.heading)) > 1
-    answers = column.where(cells.is_yes_or_no)
-    return "flag" if len(odd) < len(head) and answers.mean() > 0.5 and not counts else None
+    # Under "number of defaults", a 2 is no damaged flag.
+    is_count = numbers_of(odd) is not None and len(words(column.heading)) > 1
+    has_yes = len(odd) < len(events)
+    is_mostly_flags = column.where(cells.is_yes_or_no).mean() > 0.5
+    return "flag" if has_yes and is_mostly_flags and not is_count else None
 
 
-def _is_fixed(heading: Cell, rating: Column) -> bool:
+def _is_first_rating(heading: Cell, rating: Column) -> bool:
     """Whether "initial" means an issuer's first rating, and not the one before a final rating."""
     return "initial" in words(heading) and "final" not in words(rating.heading)
 
@@ -106,16 +139,25 @@ def quarter_of(value: Cell) -> int | None:
 
 
 def _part_of_year(column: Column) -> str | None:
-    values, found = column.present, units(column.heading)
-    # T1 is a quarter only under such a heading: it may be a tier.
-    named = all(isinstance(x, str) and not is_numeric(x.lstrip("Tt")) for x in values)
+    """Whether a column has the "month", the "quarter" or the "day" of the years beside it."""
+    values = column.present
+    heading_words = words(column.heading)
     # "Months on book" and "days past due" are lengths of time.
-    if not values or says(column.heading, "not a time") or "book" in words(column.heading):
+    if not values or mentions(column.heading, "not a time") or "book" in heading_words:
         return None
-    alone = len(words(column.heading)) == 1
+
+    heading_units = units(column.heading)
+    is_one_word = len(heading_words) == 1
+    # Jan and Q1 need no heading. T1 does, for it may be a tier.
+    are_names = all(isinstance(x, str) and not is_numeric(x.lstrip("Tt")) for x in values)
     for role, read in (("month", month_of), ("quarter", quarter_of)):
+        is_headed = heading_units == [f"{role}s"]
         odd = [x for x in values if not read(x)]
-        damaged = (alone or numbers_of(odd) is None) and column.where(read).mean() > 0.5
-        if (named and not odd) or (found == [f"{role}s"] and (damaged or not odd)):
+        if not odd and (are_names or is_headed):
             return role
-    return "day" if found == ["days"] and alone and numbers_of(values) is not None else None
+        may_be_damaged = is_one_word or numbers_of(odd) is None
+        if is_headed and may_be_damaged and column.where(read).mean() > 0.5:
+            return role
+
+    is_day = heading_units == ["days"] and is_one_word and numbers_of(values) is not None
+    return "day" if is_day else None

@@ -1,23 +1,22 @@
 """The columns of rating histories that are kept as covariates, with a value for each action."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from markovcredit._lib.typing import Array
 from markovcredit.data.histories import Actions
 from markovcredit.errors import InputError
-from markovcredit.io.histories.events import Log
+from markovcredit.io.histories.events import ActionLog
 from markovcredit.io.tabular import cells
-from markovcredit.io.tabular.columns import Column, Table, objects
+from markovcredit.io.tabular.cells import Cell
+from markovcredit.io.tabular.columns import Column, ColumnTable, objects
 from markovcredit.io.tabular.numbers import numbers_of
 from markovcredit.io.tabular.sheets import Content
 
 
 def covariate_columns(
-    table: Table, kept: list[int], log: Log, actions: Actions, source: Content
-) -> dict[Any, Any]:
+    table: ColumnTable, kept: list[int], log: ActionLog, actions: Actions, source: Content
+) -> dict[Cell, pd.Series]:
     """By heading, each action's value: that of its own row, or of the issuer's row before it.
 
     `log` has the action on each row of `table`. An action before an issuer's first row has a value
@@ -26,33 +25,56 @@ def covariate_columns(
     if not kept:
         return {}
     rows = pd.DataFrame({"id": log.issuer.astype(np.int64), "time": log.time, "state": log.state})
-    wanted = pd.DataFrame({"id": actions.issuer.astype(np.int64), "time": actions.time})
-    ordered = rows.assign(row=rows.index).sort_values(["time", "state"])
-    wanted = wanted.sort_values("time")
-    joined = pd.merge_asof(wanted, ordered, on="time", by="id").set_axis(wanted.index).sort_index()
-    early, repeated = joined["row"].isna().to_numpy(), rows[rows.duplicated(keep=False)]
-    first = ordered.drop_duplicates("id").set_index("id")["row"]
-    row = joined["row"].fillna(joined["id"].map(first)).to_numpy(np.int64)
-    found: dict[Any, Any] = {}
-    for column in (table.columns[j] for j in kept):
+    repeated = rows[rows.duplicated(keep=False)]
+    row, is_early = _latest_rows(rows, actions)
+
+    found: dict[Cell, pd.Series] = {}
+    for j in kept:
+        column = table.columns[j]
         if column.heading in ("id", "time", "rating", *found):
-            raise InputError(f"the name of the covariate {column.heading!r} is taken; rename it")
-        distinct = repeated.assign(value=column.codes[repeated.index]).drop_duplicates()
-        if (differs := distinct.duplicated(list(rows.columns))).any():
             raise InputError(
-                f"line {table.lines[distinct.index[differs][0]]} repeats an issuer, time and "
-                f"rating with another {column.heading!r}; keep one"
+                f"the name of the covariate {column.heading!r} is taken", cure="rename it"
             )
+        _require_one_value(column, repeated, table.lines)
+
         given = source.get(column.heading) if isinstance(source, pd.DataFrame) else None
         if isinstance(given, pd.Series) and isinstance(given.dtype, pd.CategoricalDtype):
             values = given.iloc[table.lines[row] - 1].reset_index(drop=True)
         else:
             values = pd.Series(_values(column)[column.codes[row]])
-        if early.any():
+
+        if is_early.any():
             varies = pd.Series(column.codes).groupby(log.issuer).transform("nunique") > 1
-            values = values.mask(early & varies.to_numpy()[row])
+            values = values.mask(is_early & varies.to_numpy()[row])
         found[column.heading] = values
     return found
+
+
+def _latest_rows(rows: pd.DataFrame, actions: Actions) -> tuple[Array, Array]:
+    """For each action, its issuer's last row until then; and whether there is none.
+
+    An action with none is given the issuer's first row.
+    """
+    ordered = rows.assign(row=rows.index).sort_values(["time", "state"])
+    wanted = pd.DataFrame({"id": actions.issuer.astype(np.int64), "time": actions.time})
+    wanted = wanted.sort_values("time")
+    joined = pd.merge_asof(wanted, ordered, on="time", by="id").set_axis(wanted.index).sort_index()
+
+    first_rows = ordered.drop_duplicates("id").set_index("id")["row"]
+    latest = joined["row"].fillna(joined["id"].map(first_rows))
+    return latest.to_numpy(np.int64), joined["row"].isna().to_numpy()
+
+
+def _require_one_value(column: Column, repeated: pd.DataFrame, lines: Array) -> None:
+    """Raise if rows that repeat one action differ in a covariate."""
+    distinct = repeated.assign(value=column.codes[repeated.index]).drop_duplicates()
+    differs = distinct.duplicated(list(repeated.columns))
+    if differs.any():
+        raise InputError(
+            f"line {lines[distinct.index[differs][0]]} repeats an issuer, time and rating with "
+            f"another {column.heading!r}",
+            cure="keep one",
+        )
 
 
 def _values(column: Column) -> Array:

@@ -1,6 +1,6 @@
 """Reading rating histories, in stages: cells, roles, a check of the roles, and the actions."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from functools import reduce
 from typing import Any
 
@@ -9,28 +9,28 @@ import pandas as pd
 
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_tuple, bounded, require_flags, require_known
-from markovcredit.data.grades import WITHDRAWAL, Scale
+from markovcredit.data.grades import WITHDRAWAL, Default, Scale
 from markovcredit.data.histories import Actions
 from markovcredit.data.notes import Notes
 from markovcredit.data.years import Date, as_years
-from markovcredit.errors import InputError
+from markovcredit.errors import InputError, keyword
 from markovcredit.io.histories.action_classes import has_action_classes, spelt_out
-from markovcredit.io.histories.checks import (
-    require_explained,
-    warn_of_unknown_codes,
-)
+from markovcredit.io.histories.checks import require_explained
 from markovcredit.io.histories.claims import other_roles
 from markovcredit.io.histories.covariates import covariate_columns
-from markovcredit.io.histories.events import Log, dated_events, entries, lapses, with_marks
-from markovcredit.io.histories.grades import Grading
-from markovcredit.io.histories.headings import says
-from markovcredit.io.histories.issuers import (
-    agencies,
-    issuers,
-    mended_names,
-    require_no_named_series,
-    settled_spellings,
+from markovcredit.io.histories.event_checks import warn_of_unknown_codes
+from markovcredit.io.histories.events import (
+    ActionLog,
+    dated_events,
+    entries,
+    lapses,
+    with_marked_events,
 )
+from markovcredit.io.histories.grades import RatingOptions, RowStates
+from markovcredit.io.histories.headings import mentions
+from markovcredit.io.histories.issuers import agencies, issuers, require_no_named_series
+from markovcredit.io.histories.main_roles import main_roles
+from markovcredit.io.histories.names import mended_names, settled_spellings
 from markovcredit.io.histories.result_checks import (
     warn_of_conflicts,
     warn_of_lost_changes,
@@ -38,25 +38,20 @@ from markovcredit.io.histories.result_checks import (
     warn_of_unread_defaults,
 )
 from markovcredit.io.histories.roles import (
-    MARKS,
+    EVENT_ROLES,
     RATING_AT,
     TIMES,
     Roles,
+    column_for,
     given_names,
     having,
-    main_roles,
     stated_roles,
 )
 from markovcredit.io.histories.rows import complete_rows, filled_down, used_rows
 from markovcredit.io.histories.sheet import HistorySheet
-from markovcredit.io.histories.times import (
-    TAPE_TIME,
-    Clock,
-    time_role,
-    with_decimal_mark,
-    with_parts,
-)
-from markovcredit.io.tabular.columns import Column, Table
+from markovcredit.io.histories.tapes import TAPE_TIME
+from markovcredit.io.histories.times import Clock, time_role, with_decimal_mark, with_parts
+from markovcredit.io.tabular.columns import Column, ColumnTable
 from markovcredit.io.tabular.dates import Calendar
 from markovcredit.io.tabular.numbers import require_mark
 from markovcredit.io.tabular.sheets import Source, content, reading
@@ -68,11 +63,11 @@ _NUMERIC_ROLES = (*TIMES, "entry", "end", "default date", "exit date", "covariat
 def read_histories(
     path: Source,
     *,
-    id: Any = None,
-    time: Any = None,
-    rating: Any = None,
+    id: Hashable | Iterable[Hashable] = None,
+    time: Hashable = None,
+    rating: Hashable = None,
     scale: Scale | None = None,
-    default: Any = None,
+    default: Default = None,
     letters: bool = False,
     dayfirst: bool | None = None,
     incomplete: str = "refuse",
@@ -139,19 +134,20 @@ def read_histories(
     0  X  2000.0    BBB
     1  X  2002.0    BB+
     """
-    require_known("incomplete=", incomplete, ("refuse", "drop"))
-    require_known("similar_ids=", similar_ids, ("refuse", "merge", "keep"))
+    require_known(keyword("incomplete"), incomplete, ("refuse", "drop"))
+    require_known(keyword("similar_ids"), similar_ids, ("refuse", "merge", "keep"))
     require_flags(letters=letters, dayfirst=dayfirst is None or dayfirst)
     require_mark(decimal)
     named = given_names({"id": id, "time": time, "rating": rating}, roles)
-    entry = np.nan if entered is None else as_years(entered, "entered=")
-    default = bounded(default, "default=")
-    grading = Grading(None if scale is None else as_tuple(scale, "the scale"), default, letters)
+    entry = np.nan if entered is None else as_years(entered, keyword("entered"))
+    default = bounded(default, keyword("default"))
+    grades = None if scale is None else as_tuple(scale, "the scale")
+    grading = RatingOptions(grades, default, letters)
     has_defaults = default is not False
 
     data = content(path)
     with reading(path):
-        page = HistorySheet(data, [name for name, _, _ in named], sheet, encoding)
+        page = HistorySheet(data, [x.name for x in named], sheet, encoding)
         calendar = Calendar(dayfirst, page.epoch)
         notes = dict(page.notes)
 
@@ -163,7 +159,10 @@ def read_histories(
         grading = grading.name_defaults(table, found)
         found = other_roles(table, found, has_defaults)
         if entered is not None and not having(found, "previous rating"):
-            raise InputError("entered= is for a file with a column of previous ratings")
+            raise InputError(
+                f"{keyword('entered')} is for a file with a column of previous ratings",
+                cure="leave it out",
+            )
 
         # The action on each row.
         if incomplete == "refuse":
@@ -173,14 +172,22 @@ def read_histories(
             table.columns[j] = with_decimal_mark(table.columns[j], found[j], decimal)
         issuer, names = _series(table, found, id is None, page, similar_ids, notes)
         clock, years = _times(table, found, calendar)
-        grades, absorbing, states = grading.states(table, found)
-        exits = tuple(i for i, x in enumerate(grades) if is_exit(x) and i != absorbing)
-        own_states = states[having(found, "rating")[0]]
-        rows = Log(issuer, years, own_states, default=absorbing, exits=exits)
+        states = grading.states(table, found)
+        rows = _row_actions(issuer, years, states, found)
 
         # The actions that other columns imply.
-        log = _with_events(rows, table, found, stated, clock, states, entry, has_defaults, notes)
-        actions = Actions.sorted(log.issuer, log.time, log.state, grades, absorbing, notes)
+        log = _with_events(
+            rows,
+            table,
+            found,
+            notes,
+            stated=stated,
+            clock=clock,
+            states=states.by_column,
+            entered=entry,
+            has_defaults=has_defaults,
+        )
+        actions = Actions.sorted(log.issuer, log.time, log.state, states.grades, log.default, notes)
         kept = covariate_columns(table, having(found, "covariate"), rows, actions, data)
 
     warn_of_conflicts(actions)
@@ -201,18 +208,32 @@ def read_histories(
     return frame
 
 
-def _action_classes(table: Table, roles: Roles) -> Roles:
+def _action_classes(table: ColumnTable, roles: Roles) -> Roles:
     """Make a status of each column with the codes of Rule 17g-7, which leave nothing in doubt."""
     found = {}
     for j, column in table.columns.items():
         if roles.get(j, "status") == "status" and has_action_classes(column):
             table.columns[j] = spelt_out(column)
-            roles[j] = found[j] = "status"
+            found[j] = "status"
+    roles |= found
     return found
 
 
+def _row_actions(issuer: Array, years: Array, states: RowStates, roles: Roles) -> ActionLog:
+    """The action that each row's own rating gives."""
+    exits = [i for i, x in enumerate(states.grades) if is_exit(x) and i != states.default]
+    return ActionLog(
+        issuer=issuer,
+        time=years,
+        state=states.by_column[having(roles, "rating")[0]],
+        default=states.default,
+        exits=tuple(exits),
+    )
+
+
 def _frame(actions: Actions, names: pd.Index) -> pd.DataFrame:
-    grades, withdrawn = actions.grades, actions.state < 0
+    grades = actions.grades
+    withdrawn = actions.state == WITHDRAWAL
     categories = pd.Index([*grades, WITHDRAWN] if withdrawn.any() else list(grades))
     ids = pd.Categorical.from_codes(actions.issuer, names, validate=False)
     state = np.where(withdrawn, len(grades), actions.state)
@@ -226,84 +247,110 @@ def _frame(actions: Actions, names: pd.Index) -> pd.DataFrame:
 
 
 def _series(
-    table: Table, roles: Roles, unnamed: bool, page: HistorySheet, similar: str, notes: Notes
+    table: ColumnTable,
+    roles: Roles,
+    is_id_unstated: bool,
+    page: HistorySheet,
+    similar_ids: str,
+    notes: Notes,
 ) -> tuple[Array, pd.Index]:
     """Each row's series, and their names. Columns of agencies gain their role."""
 
+    def identifiers() -> Iterator[Column]:
+        for j, heading in enumerate(page.header):
+            if j not in roles and mentions(heading, "identifier"):
+                yield page.column(j, table)
+
     def key(j: int) -> Column:
         mended = mended_names(table.columns[j], table.lines, page.has_guessed_encoding, notes)
-        spare = (k for k, x in enumerate(page.header) if k not in roles and says(x, "identifier"))
-        identifiers = (page.column(k, table) for k in spare if roles[j] == "id")
-        return settled_spellings(mended, table.lines, similar, identifiers, notes)
+        witnesses = identifiers() if roles[j] == "id" else ()
+        return settled_spellings(mended, table.lines, similar_ids, witnesses, notes)
 
     keys = [key(j) for j in having(roles, "id") + having(roles, "series")]
     issuer = issuers(keys)[0] if len(keys) > 1 else keys[0].codes
-    for j in agencies(table, roles, issuer, unnamed):
+    for j in agencies(table, roles, issuer, always=is_id_unstated):
         roles[j] = "series"
         column = key(j)
         notes[f"agencies kept apart, by the column {column.heading!r}"] = len(column.filled)
         keys.append(column)
+
     issuer, names = issuers(keys)
     require_no_named_series(table, roles, issuer)
     return issuer, names
 
 
-def _times(table: Table, roles: Roles, calendar: Calendar) -> tuple[Clock, Array]:
+def _times(table: ColumnTable, roles: Roles, calendar: Calendar) -> tuple[Clock, Array]:
     """How times are written, and each row's. Their column's role gains its unit."""
     j = having(roles, *TIMES)[0]
-    if (joined := with_parts(table, roles)) is not None:
-        roles[j], clock = "time in years", Clock("date", calendar)
-        return Clock(roles[j], calendar), clock.years(joined, table.lines)
+    dates = with_parts(table, roles)
+    if dates is not None:
+        roles[j] = "time in years"
+        return Clock(roles[j], calendar), Clock("date", calendar).years(dates, table.lines)
+
     if roles[j] == "time":
-        roles[j] = time_role(
-            table.columns[j], [x for k, x in table.columns.items() if k not in roles]
-        )
+        spare = [column for k, column in table.columns.items() if k not in roles]
+        roles[j] = time_role(table.columns[j], spare)
     clock = Clock(roles[j], calendar)
     return clock, clock.years(table.columns[j], table.lines)
 
 
 def _with_events(
-    log: Log,
-    table: Table,
+    log: ActionLog,
+    table: ColumnTable,
     roles: Roles,
+    notes: Notes,
+    *,
     stated: Roles,
     clock: Clock,
     states: dict[int, Array],
     entered: float,
-    defaults: bool,
-    notes: Notes,
-) -> Log:
+    has_defaults: bool,
+) -> ActionLog:
     """With the actions that the other columns imply, once no column is left in doubt."""
-    if not having(roles, "previous rating", "end", "default date", "exit date", *MARKS):
-        require_explained(table, roles, log, defaults)
+    if not having(roles, "previous rating", "end", "default date", "exit date", *EVENT_ROLES):
+        require_explained(table, roles, log, has_defaults)
         return log
+
     order = np.lexsort((log.time, log.issuer))
-    log, table = log.take(order), table.take(order)
-    states = {j: x[order] for j, x in states.items()}
+    log = log.take(order)
+    table = table.take(order)
+    states = {j: by_row[order] for j, by_row in states.items()}
 
     def times(j: int) -> Array:
-        time = table.columns[having(roles, *TIMES)[0]]
+        time = column_for(table, roles, *TIMES)
         return clock.beside(table.columns[j], time, log.time, table.lines)
 
-    added, stale = [], np.zeros(len(order), dtype=bool)
-    for j in having(roles, *MARKS):
-        way = states.get(j, WITHDRAWAL)
-        tape = TAPE_TIME in roles
-        log, exits = with_marks(log, table.columns[j], roles[j], way, j in stated, tape, notes)
+    # Marks come first, so that no column is questioned about an event that they explain.
+    added = []
+    for j in having(roles, *EVENT_ROLES):
+        log, exits = with_marked_events(
+            log,
+            table.columns[j],
+            roles[j],
+            notes,
+            exit_states=states.get(j, WITHDRAWAL),
+            is_stated=j in stated,
+            is_tape=TAPE_TIME in roles,
+        )
         added.append(exits)
+
     for j in having(roles, "status"):
         if not has_action_classes(table.columns[j]):
-            warn_of_unknown_codes(table.columns[j], table.columns[having(roles, "rating")[0]], log)
-    require_explained(table, roles, log, defaults)
-    for k in having(roles, "previous rating"):
-        entry = np.full(len(order), entered)
-        for j in having(roles, "entry") if np.isnan(entered) else ():
-            entry = times(j)
-        added.append(entries(log, table.columns[k], states[k], entry, table.lines, notes))
+            warn_of_unknown_codes(table.columns[j], column_for(table, roles, "rating"), log)
+    require_explained(table, roles, log, has_defaults)
+
+    for j in having(roles, "previous rating"):
+        if np.isnan(entered) and having(roles, "entry"):
+            entry = times(having(roles, "entry")[0])
+        else:
+            entry = np.full(len(order), entered)
+        added.append(entries(log, table.columns[j], states[j], entry, table.lines, notes))
     added += [lapses(log, times(j), notes) for j in having(roles, "end")]
+
+    is_stale = np.zeros(len(order), dtype=bool)
     for j in having(roles, "default date", "exit date"):
-        state = int(states[j][0]) if j in states else log.default or 0
-        events, carried = dated_events(log, table.columns[j], times(j), state, notes)
+        state = int(states[j][0]) if roles[j] == "exit date" else log.default or 0
+        events, carried_on = dated_events(log, table.columns[j], times(j), state, notes)
         added.append(events)
-        stale |= carried
-    return reduce(Log.plus, added, log.take(~stale))
+        is_stale |= carried_on
+    return reduce(ActionLog.plus, added, log.take(~is_stale))

@@ -6,9 +6,9 @@ from dataclasses import replace
 from functools import partial
 
 from markovcredit.errors import InputError
-from markovcredit.io.histories.headings import candidates, dated_columns, says, words
+from markovcredit.io.histories.headings import candidates, dated_columns, mentions, words
 from markovcredit.io.tabular.cells import Cell, Row
-from markovcredit.io.tabular.columns import Column, Table
+from markovcredit.io.tabular.columns import Column, ColumnTable
 from markovcredit.io.tabular.dates import is_date
 from markovcredit.io.tabular.header import (
     Header,
@@ -24,9 +24,14 @@ from markovcredit.ratings.labels import rank
 
 # An issuer, a time and a rating.
 _MAIN_ROLES = 3
+# Roles are found in so many rows, so that only the columns that matter are read to the end.
 _SAMPLE_ROWS = 5000
-# In the sample, a flag, a rating or a kind has no more values than this.
-_FEW = 200
+
+FEW_VALUES = 200
+"""A column of flags, ratings or kinds has no more distinct cells than this."""
+
+# With no more than this in the sample, a column is read as categories.
+_CATEGORIES = FEW_VALUES // 4
 
 
 class NotHistories(InputError):
@@ -57,7 +62,7 @@ class HistorySheet:
         ]
         self._header = self._header._replace(headings=self.header)
         columns = {j: replace(sample.columns[j], heading=x) for j, x in enumerate(self.header)}
-        self.sample = Table(columns, sample.lines)
+        self.sample = ColumnTable(columns, sample.lines)
 
         self.notes = self._sheet.notes
         self.epoch = self._sheet.epoch
@@ -72,16 +77,16 @@ class HistorySheet:
 
     def is_varied(self, j: int) -> bool:
         """Whether a column of a long file has too many values for a flag, a rating or a kind."""
-        return self.is_long and len(self.sample.columns[j].values) > _FEW
+        return self.is_long and len(self.sample.columns[j].values) > FEW_VALUES
 
-    def table(self, used: Collection[int]) -> Table:
+    def table(self, used: Collection[int]) -> ColumnTable:
         """All the rows of some columns."""
         if not self.is_long:
-            return Table({j: self.sample.columns[j] for j in used}, self.sample.lines)
-        few = {j for j in used if len(self.sample.columns[j].values) <= _FEW // 4}
+            return ColumnTable({j: self.sample.columns[j] for j in used}, self.sample.lines)
+        few = {j for j in used if len(self.sample.columns[j].values) <= _CATEGORIES}
         return read_long_table(self._sheet, self._header, used, few)
 
-    def column(self, j: int, table: Table) -> Column:
+    def column(self, j: int, table: ColumnTable) -> Column:
         """One more column, on the lines of a table."""
         return self.table([j]).columns[j].take(table.lines - self.first_line)
 
@@ -97,7 +102,7 @@ def history_sheets(
 def counts_transitions(header: Row) -> bool:
     """Whether headings are those of a long transition table: from, to and how many."""
     return all(
-        any(says(x, role) and not says(x, "other id") for x in header)
+        any(mentions(x, role) and not mentions(x, "other id") for x in header)
         for role in ("previous rating", "next rating", "count")
     )
 
@@ -125,7 +130,7 @@ def _likeness(row: Row, named: Collection[Cell]) -> int:
             return _MAIN_ROLES
     if any(map(is_numeric, filled)):
         return 0
-    if any(says(x, "months", "quarters") for x in filled if len(str(x)) > 2):
+    if any(mentions(x, "months", "quarters") for x in filled if len(str(x)) > 2):
         found.add("time")
     return min(len(found) + given, _MAIN_ROLES)
 
@@ -150,7 +155,8 @@ def _checked(found: Header, sheet: Sheet, named: Collection[Cell]) -> Header:
     likeliest = found if found.likeness else first
     headings = likeliest.headings
     is_tape = sum(map(len, dated_columns(headings).values())) >= len(headings) - 1
-    if is_tape or not _has_digits(headings) or (found.likeness and not any(map(is_date, headings))):
+    is_undated_header = found.likeness > 0 and not any(map(is_date, headings))
+    if is_tape or is_undated_header or not _has_digits(headings):
         return likeliest
 
     # No header: three columns are id, time and rating, and any others go by their positions.

@@ -3,14 +3,20 @@
 import re
 from dataclasses import replace
 
-from markovcredit.io.matrices.headings import Overrules, heading_key, is_state, says, split_unit
-from markovcredit.io.matrices.layout import Found
+from markovcredit.io.matrices.headings import (
+    StatedRoles,
+    heading_key,
+    is_state,
+    names_role,
+    split_unit,
+)
+from markovcredit.io.matrices.raw_table import RawTable
 from markovcredit.io.tabular.cells import Cell, label
 
 _GAP = re.compile(r"[\s_,:.(\[]+")
 
 
-def side_by_side(found: Found, user: Overrules) -> list[Found]:
+def side_by_side(found: RawTable, user: StatedRoles) -> list[RawTable]:
     """A table for each run of columns that repeats the states, as A, D, A_count, D_count do.
 
     A column that belongs to no run, such as a total, stays with them all.
@@ -22,13 +28,14 @@ def side_by_side(found: Found, user: Overrules) -> list[Found]:
     for j, heading in enumerate(found.columns):
         pieces = _state_and_affix(heading, own)
         if pieces and user.role(heading) != "ignore":
-            runs.setdefault(pieces[1], {})[j] = pieces[0]
+            state, affix = pieces
+            runs.setdefault(affix, {})[j] = state
 
     # Deviations are no table, and one pair of headings may be chance.
     runs = {
         affix: run
         for affix, run in runs.items()
-        if not says(affix, "deviation") and len(own & set(map(heading_key, run.values()))) > 1
+        if not names_role(affix, "deviation") and len(own & set(map(heading_key, run.values()))) > 1
     }
     if len(runs) < 2:
         return [found]
@@ -42,7 +49,7 @@ def side_by_side(found: Found, user: Overrules) -> list[Found]:
             title=f"{found.title} {affix}".strip(),
             cells=[[row[j] for j in kept] for row in found.cells],
             columns=[run.get(j, found.columns[j]) for j in kept],
-            caption="counts" if says(affix, "count") else f"{found.caption} {affix}",
+            caption="counts" if names_role(affix, "count") else f"{found.caption} {affix}",
         )
         tables.append(table)
     return tables
@@ -58,7 +65,8 @@ def _state_and_affix(heading: Cell, own: set[str]) -> tuple[Cell, str] | None:
         return heading, split_unit(heading)[1] or ""
     text = str(heading).rstrip(")]")
     for gap in _GAP.finditer(text):
-        before, after = text[: gap.start()], text[gap.end() :]
+        before = text[: gap.start()]
+        after = text[gap.end() :]
         if before and after and is_known(before):
             return label(before), after
         if before and after and is_known(after):

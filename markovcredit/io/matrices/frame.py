@@ -3,15 +3,14 @@
 import re
 from collections import Counter
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from markovcredit._lib.caller import warn
 from markovcredit._lib.typing import Array
-from markovcredit._lib.validation import require_distinct
-from markovcredit.errors import DataWarning, InputError, unknown
+from markovcredit.data.notes import Notes
+from markovcredit.errors import DataWarning, InputError, keyword
 from markovcredit.io.matrices.blanks import (
     BLANKS_AS_ZERO,
     are_percent_with_gaps,
@@ -19,273 +18,256 @@ from markovcredit.io.matrices.blanks import (
     warn_of_unplaced_blanks,
     with_blanks_settled,
 )
-from markovcredit.io.matrices.headings import BY_POSITION, Overrules, is_state, says, units_in
-from markovcredit.io.matrices.layout import NO_TABLE, Found
-from markovcredit.io.matrices.numbers import in_units, marked_units, numbers, without_marks
-from markovcredit.io.matrices.roles import (
-    Block,
-    bare,
+from markovcredit.io.matrices.headings import (
+    BY_POSITION,
+    StatedRoles,
+    described,
+    is_state,
+    names_role,
+    units_in,
+    without_units,
+)
+from markovcredit.io.matrices.labels import row_places, state_names
+from markovcredit.io.matrices.numbers import (
+    NEGLIGIBLE,
+    in_units,
+    marked_units,
+    numbers,
+    without_marks,
+)
+from markovcredit.io.matrices.numeric_table import (
+    NumericTable,
     rows_are_destinations,
-    state_roles,
-    without_margins,
+    without_headed_margins,
     without_sums,
 )
+from markovcredit.io.matrices.raw_table import NO_TABLE, RawTable
+from markovcredit.io.matrices.roles import state_roles
 from markovcredit.io.tabular import cells
+from markovcredit.io.tabular.cells import Cell
 from markovcredit.ratings.labels import (
-    DEFAULT,
-    WITHDRAWN,
     is_default,
-    is_exit,
     label_key,
-    rank,
-    spellings,
 )
 from markovcredit.ratings.order import order_grades
-from markovcredit.ratings.state_roles import DEFAULT_BESIDE_D, suggests_default
+from markovcredit.ratings.state_roles import suggests_default
 
 
 def table_frame(
-    found: Found,
-    states: list[Any] | None,
+    found: RawTable,
+    states: list[Cell] | None,
     units: str | None,
     decimal: str | None,
-    user: Overrules,
+    user: StatedRoles,
 ) -> pd.DataFrame:
     """The table that `read_matrix` returns."""
-    notes = dict(found.notes)
     _require_states(found, states)
-    given = [*found.roles, *(found.columns or []), *(found.rows or []), *(states or [])]
-    user.require_among([*(given or range(len(found.cells[0]))), found.corner, *found.times])
-    roles = {f"column {str(heading)!r}": role for heading, role in found.roles.items()}
-    block, marked = _state_block(found, states, units, decimal, user, roles, notes)
-    unlabelled = block.rows is None and block.columns is None
-    named = replace(block, columns=states) if unlabelled else block
-    if turned := rows_are_destinations(named, found.corner, user):
-        block = block.turned()
-        notes["table transposed, since its columns are where issuers began"] = 1
-    roles["rows"] = "to" if turned else "from"
-    places, headings = _placed(block, states)
-    caption = f"{found.title} {found.caption}"
-    if units is None and not marked and units_in(caption) != "counts":
-        units = "percent" if are_percent_with_gaps(block.values, block.blanks) else None
-    values, kind = in_units(block.values, units, caption, marked=marked, notes=notes)
+    headings = [*found.roles, *(found.columns or []), *(found.rows or []), *(states or [])]
+    user.require_among([*(headings or range(len(found.cells[0]))), found.corner, *found.times])
 
+    # The rows and columns that are states, with a row for each state that is left.
+    notes = dict(found.notes)
+    roles = {described("column", heading): role for heading, role in found.roles.items()}
+    table, margins = _without_margins(found, states, units, decimal, user)
+    roles |= margins
+    notes |= _margin_notes(margins)
+    values, is_marked = without_marks(table.values, table.marks, units)
+    table = replace(table, values=values)
+
+    is_unlabelled = table.rows is None and table.columns is None
+    labelled = replace(table, columns=states) if is_unlabelled else table
+    is_transposed = rows_are_destinations(labelled, found.corner, user)
+    if is_transposed:
+        table = table.transposed()
+        notes["table transposed, since its columns are where issuers began"] = 1
+    roles["rows"] = "to" if is_transposed else "from"
+
+    # The numbers, as a square matrix.
+    places, headings = row_places(table, states)
     labels = states or headings
+    caption = f"{found.title} {found.caption}"
+    square, kind = _square(table, places, labels, notes, units, caption, is_marked)
+
+    # The role of each state.
+    has_row = [j in places for j in range(len(labels))]
+    stated = [user.role(label) or user.role(heading) for label, heading in zip(labels, headings)]
+    meanings = state_roles(
+        labels, square, has_row, stated, is_settled=user.gave_default, relabelled=states is not None
+    )
+    for label, role, stated_role in zip(labels, meanings, stated):
+        shown = role if stated_role else _shown_role(label, role, relabelled=states is not None)
+        roles[described("row" if is_transposed else "column", label)] = shown
+    if kind != "rates":
+        _warn_if_nobody_stays(square, meanings)
+
+    diagonal = 1.0 if kind == "fraction" else 0.0
+    notes |= _make_absorbing(square, meanings, has_row, stated, diagonal)
+    names = state_names(labels, meanings, stated, respell=states is None)
+    frame = _assembled(square, names, meanings, reorder=states is None)
+
+    frame.attrs = {"units": kind, "title": found.title, "notes": notes, "roles": roles}
+    if "default" in stated:
+        frame.attrs["default"] = names[stated.index("default")]
+    elif user.no_default:
+        frame.attrs["default"] = False
+    _record_horizon(frame, found)
+    return frame
+
+
+def _require_states(found: RawTable, states: list[Cell] | None) -> None:
+    """Raise for what is a list of issuers: its rows and its columns have no label in common."""
+    rows = found.rows or []
+    cells.require_stored([*rows, *(found.columns or [])])
+    if states is not None or found.columns is None:
+        return
+    shared = set(map(label_key, rows)) & set(map(label_key, found.columns))
+    if shared or any(map(is_state, found.columns)):
+        return
+
+    dates = [x for x in found.columns if re.search(r"(19|20)\d\d|\d[-/]\d+[-/]\d", str(x))]
+    heads_issuers = names_role(found.corner, "issuer") or names_role(found.columns[0], "issuer")
+    if len(dates) > 1 or heads_issuers or len(rows) > len(found.columns) + 1:
+        raise InputError(f"{NO_TABLE}: its columns are not headed by the states of its rows")
+
+
+def _without_margins(
+    found: RawTable,
+    states: list[Cell] | None,
+    units: str | None,
+    decimal: str | None,
+    user: StatedRoles,
+) -> tuple[NumericTable, dict[str, str]]:
+    """The rows and columns that are states, as numbers; and the roles of the others."""
+    margins: dict[str, str] = {}
+    require_totals(found)
+    found = without_headed_margins(found, user, margins)
+    warn_of_unplaced_blanks(found)
+    table = NumericTable(
+        values=numbers(found, decimal, units),
+        marks=marked_units(found),
+        blanks=np.array([[x == "" for x in row] for row in found.cells]),
+        rows=without_units(found.rows),
+        columns=without_units(found.columns),
+    )
+
+    # A label from the caller for every column leaves none to be a sum.
+    if states is None or len(states) != table.values.shape[1]:
+        table = without_sums(table, "column", user, margins)
+        table = without_sums(table.transposed(), "row", user, margins).transposed()
+    return table, margins
+
+
+def _margin_notes(margins: dict[str, str]) -> Notes:
+    notes = {}
+    for role, count in Counter(margins.values()).items():
+        what = "that are no states" if role == "ignore" else f"of {role}s"
+        notes[f"rows and columns {what} left out"] = count
+    return notes
+
+
+def _square(
+    table: NumericTable,
+    places: list[int],
+    labels: list[Cell],
+    notes: Notes,
+    units: str | None,
+    caption: str,
+    is_marked: bool,
+) -> tuple[Array, str]:
+    """Fractions, counts or rates, with a row of zeros for a state that has none; and which."""
+    is_open = units is None and not is_marked and units_in(caption) != "counts"
+    if is_open and are_percent_with_gaps(table.values, table.blanks):
+        units = "percent"
+    values, kind = in_units(table.values, units, caption, is_marked=is_marked, notes=notes)
+
     if kind in ("fraction", "rates"):
-        values = with_blanks_settled(values, block.blanks, places, labels, kind, notes)
-    elif block.blanks.any():
-        notes[BLANKS_AS_ZERO] = int(block.blanks.sum())
+        values = with_blanks_settled(values, table.blanks, places, labels, kind, notes)
+    elif table.blanks.any():
+        notes[BLANKS_AS_ZERO] = int(table.blanks.sum())
+
     square = np.zeros((len(labels), len(labels)))
     square[places] = values
-    has_row = [j in places for j in range(len(labels))]
-    told = [user.role(label) or user.role(heading) for label, heading in zip(labels, headings)]
-    meanings = state_roles(
-        labels, square, has_row, told, settled=user.gave_default, relabelled=states is not None
-    )
-    for label, role, mine in zip(labels, meanings, told):
-        roles[f"{'row' if turned else 'column'} {str(label)!r}"] = role
-        named_so = is_default(label) or suggests_default(label)
-        if role == "default" and not (named_so or mine):
-            roles[f"{'row' if turned else 'column'} {str(label)!r}"] = BY_POSITION
-            # Numbered grades end in default by convention, and states= is the user's own order.
-            if states is None and isinstance(label, str):
-                warn(
-                    f"{label!r} is taken for default, as the last state and one that nothing "
-                    f"leaves. Confirm it with default={label!r}; if it is another way out, pass "
-                    f"roles={ {label: 'exit'}!r}",
-                    DataWarning,
-                )
-    grades = np.equal(meanings, "grade")
-    if kind != "rates" and grades.sum() > 1 and not square.diagonal()[grades].any():
+    return square, kind
+
+
+def _shown_role(label: Cell, role: str, relabelled: bool) -> str:
+    """A role that was found, as it is reported. A default that no name shows brings a warning."""
+    if role != "default" or is_default(label) or suggests_default(label):
+        return role
+    # Numbered grades end in default by convention, and states= is the user's own order.
+    if isinstance(label, str) and not relabelled:
+        warn(
+            f"{label!r} is taken for default, as the last state and one that nothing leaves. "
+            f"Confirm it with {keyword('default', label)}; if it is another way out, pass "
+            f"{keyword('roles', {label: 'exit'})}",
+            DataWarning,
+        )
+    return BY_POSITION
+
+
+def _warn_if_nobody_stays(square: Array, roles: list[str]) -> None:
+    is_grade = np.equal(roles, "grade")
+    if is_grade.sum() > 1 and not square.diagonal()[is_grade].any():
         warn(
             "nobody keeps their grade in this table, so a fit will overstate every rate; if it "
             "lists only the changes, add those who stayed",
             DataWarning,
         )
-    _absorb(square, meanings, has_row, told, float(kind == "fraction"), notes)
-    names = _names(labels, meanings, told, respell=states is None)
-    frame = _assembled(square, names, meanings, reorder=states is None)
-    frame.attrs = {"units": kind, "title": found.title, "notes": notes, "roles": roles}
-    if "default" in told:
-        frame.attrs["default"] = names[told.index("default")]
-    elif user.no_default:
-        frame.attrs["default"] = False
+
+
+def _make_absorbing(
+    square: Array, roles: list[str], has_row: list[bool], stated: list[str | None], diagonal: float
+) -> Notes:
+    """Give default and the other exits the rows that they should have, in place."""
+    notes: Counter[str] = Counter()
+    for j, role in enumerate(roles):
+        if role == "withdrawal" and has_row[j]:
+            notes["row for withdrawn ratings left out"] = 1
+        elif role == "unused":
+            notes["grades that nobody held left out"] += 1
+        if role not in ("default", "exit"):
+            continue
+
+        is_left = np.abs(np.delete(square[j], j)).sum() > NEGLIGIBLE
+        is_merged = role == "default" and roles.count(role) > 1
+        if is_left and not (stated[j] or is_merged):
+            naming = f"naming it with {keyword('default')} makes it absorb"
+            notes[f"default that can be left, kept so; {naming}"] += 1
+        elif is_left or is_merged or not has_row[j]:
+            square[j] = 0
+            # Several defaults are added up, so only the first gets a diagonal.
+            if not is_merged or j == roles.index(role):
+                square[j, j] = diagonal
+                what = "default" if role == "default" else "an exit"
+                notes[f"absorbing row added for {what}"] += 1
+
+    for role in ("default", "withdrawal"):
+        if roles.count(role) > 1:
+            notes[f"columns added up as {role}"] = roles.count(role)
+    return dict(notes)
+
+
+def _record_horizon(frame: pd.DataFrame, found: RawTable) -> None:
+    """Put in ``.attrs`` what the file says of the years that the table spans, or warn of a hint."""
     if found.horizon is not None:
         frame.attrs["horizon"] = float(found.horizon)
-        roles |= {f"text {text!r}": "horizon" for text in found.spans}
+        frame.attrs["roles"] |= {f"text {text!r}": "horizon" for text in found.spans}
     elif found.spans:
         frame.attrs["possible horizons"] = list(found.spans)
     elif found.hint:
         text, years = found.hint
         warn(
             f"the table is taken to span one year, but its file says {text!r}. If it spans "
-            f"{years:g} years, pass roles={ {text: 'horizon'}!r}; if one, "
-            f"roles={ {text: 'ignore'}!r}",
+            f"{years:g} years, pass {keyword('roles', {text: 'horizon'})}; if one, "
+            f"{keyword('roles', {text: 'ignore'})}",
             DataWarning,
         )
-    return frame
 
 
-def _state_block(
-    found: Found,
-    states: list[Any] | None,
-    units: str | None,
-    decimal: str | None,
-    user: Overrules,
-    roles: dict[str, str],
-    notes: dict[str, Any],
-) -> tuple[Block, bool]:
-    """The rows and columns that are states, and whether marks have made them fractions."""
-    margins: dict[str, str] = {}
-    require_totals(found)
-    found = without_margins(found, user, margins)
-    warn_of_unplaced_blanks(found)
-    block = Block(
-        values=numbers(found, decimal, units),
-        marks=marked_units(found),
-        blanks=np.array([[x == "" for x in row] for row in found.cells]),
-        rows=bare(found.rows),
-        columns=bare(found.columns),
-    )
-    if states is None or len(states) != block.values.shape[1]:
-        block = without_sums(block, "column", user, margins)
-        block = without_sums(block.turned(), "row", user, margins).turned()
-    for role, count in Counter(margins.values()).items():
-        what = "that are no states" if role == "ignore" else f"of {role}s"
-        notes[f"rows and columns {what} left out"] = count
-    roles |= margins
-    values, marked = without_marks(block.values, block.marks, units)
-    return replace(block, values=values), marked
-
-
-def _require_states(found: Found, states: list[Any] | None) -> None:
-    """Raise for what is a list of issuers: its rows and its columns have no label in common."""
-    cells.require_stored([*(found.rows or []), *(found.columns or [])])
-    if states is not None or found.columns is None:
-        return
-    dated = sum(bool(re.search(r"(19|20)\d\d|\d[-/]\d+[-/]\d", str(x))) for x in found.columns)
-    shared = set(map(label_key, found.rows or [])) & set(map(label_key, found.columns))
-    if not shared and not any(map(is_state, found.columns)):
-        listing = says(found.corner, "issuer") or says(found.columns[0], "issuer")
-        if dated > 1 or listing or len(found.rows or []) > len(found.columns) + 1:
-            raise InputError(f"{NO_TABLE}: its columns are not headed by the states of its rows")
-
-
-def _placed(block: Block, states: list[Any] | None) -> tuple[list[int], list[Any]]:
-    """The column that each row stands for, and the columns' headings."""
-    height, width = block.values.shape
-    if states is not None:
-        require_distinct("state", states)
-        if len(states) != width:
-            raise InputError(f"states= has {len(states)} labels, and the table has {width} columns")
-    columns = block.columns or states
-    if columns is None and height != width:
-        raise InputError(
-            f"its {height} by {width} table has no column labels; give them with states="
-        )
-    columns = columns or block.rows or list(range(width))
-    spelt = spellings([*columns, *(block.rows or [])])
-    # Several names for default, or for withdrawal, are added up later.
-    merged = (DEFAULT, WITHDRAWN)
-    require_distinct(
-        "the column", [label_key(x) if spelt[x] in merged else spelt[x] for x in columns]
-    )
-    if block.rows is None:
-        if height > width:
-            raise InputError(f"its table has {height} rows but only {width} columns")
-        return list(range(height)), columns
-    by_key = {label_key(spelt[x]): j for j, x in enumerate(columns)}
-    by_key |= {label_key(x): j for j, x in enumerate(columns)}
-    by_rank = {rank(x): j for j, x in enumerate(columns) if rank(x) is not None}
-    matches = [
-        by_key.get(label_key(x), by_key.get(label_key(spelt[x]), by_rank.get(rank(x))))
-        for x in block.rows
-    ]
-    for i, (label, match) in enumerate(zip(block.rows, matches)):
-        # A label that matches none may be spelt quite otherwise, if its own column is free.
-        if match is None and (
-            i >= width
-            or i in matches
-            or _is_way_out(columns[i], label, np.delete(block.values[i], i))
-        ):
-            raise InputError(
-                f"{unknown('row label', label, columns)} (to leave the row out, pass "
-                f"roles={{{label!r}: 'ignore'}})"
-            )
-    places = [i if match is None else match for i, match in enumerate(matches)]
-    require_distinct("the row", [columns[j] for j in places])
-    return places, columns
-
-
-def _is_way_out(column: Any, row: Any, moves: Array) -> bool:
-    """Whether a row cannot be its column's under another name: a grade's or a memo, for default."""
-    memo = moves.any() and not (is_default(row) or suggests_default(row) or is_exit(row))
-    return (is_default(column) or is_exit(column)) and bool(rank(row) is not None or memo)
-
-
-def _absorb(
-    square: Array,
-    roles: list[str],
-    has_row: list[bool],
-    told: list[str | None],
-    stay: float,
-    notes: dict[str, Any],
-) -> None:
-    """Give default and the other exits the rows that they should have."""
-
-    def count(note: str) -> None:
-        notes[note] = notes.get(note, 0) + 1
-
-    for j, role in enumerate(roles):
-        if role == "withdrawal" and has_row[j]:
-            notes["row for withdrawn ratings left out"] = 1
-        elif role == "unused":
-            count("grades that nobody held left out")
-        elif role in ("default", "exit"):
-            left = np.abs(np.delete(square[j], j)).sum() > 1e-9
-            merged = role == "default" and roles.count(role) > 1
-            if left and not (told[j] or merged):
-                count("default that can be left, kept so; naming it with default= makes it absorb")
-            elif left or merged or not has_row[j]:
-                square[j] = 0
-                if not merged or j == roles.index(role):
-                    square[j, j] = stay
-                    count(
-                        f"absorbing row added for {'default' if role == 'default' else 'an exit'}"
-                    )
-    for role in ("default", "withdrawal"):
-        if roles.count(role) > 1:
-            notes[f"columns added up as {role}"] = roles.count(role)
-
-
-def _names(labels: list[Any], roles: list[str], told: list[str | None], respell: bool) -> list[Any]:
-    """Labels that say which state is which, since the estimators go by them."""
-    spelt = spellings(labels)
-    names = [spelt[x] if respell else x for x in labels]
-    for j, (label, role) in enumerate(zip(labels, roles)):
-        if role == "withdrawal":
-            names[j] = WITHDRAWN
-        elif role == "exit" and (not is_exit(label) or spelt[label] == WITHDRAWN):
-            names[j] = f"Exit ({label})"
-        elif role == "grade" and spelt[label] in (DEFAULT, WITHDRAWN):
-            names[j] = label
-    defaults = [j for j, role in enumerate(roles) if role == "default"]
-    if len(defaults) == 1 and not told[defaults[0]]:
-        j = defaults[0]
-        # The user's own label stays, and so does an unusual one that its place explains.
-        last = "exit" not in roles and "grade" not in roles[j:]
-        keeps_label = not respell if is_default(labels[j]) else last
-        if keeps_label:
-            return names
-    taken = any(name == DEFAULT and role == "grade" for name, role in zip(names, roles))
-    default = DEFAULT_BESIDE_D if taken else DEFAULT
-    return [default if role == "default" else name for name, role in zip(names, roles)]
-
-
-def _assembled(square: Array, names: list[Any], roles: list[str], reorder: bool) -> pd.DataFrame:
+def _assembled(square: Array, names: list[Cell], roles: list[str], reorder: bool) -> pd.DataFrame:
     """Grades, default, other exits and withdrawals, with the states of one name added up."""
 
-    def having(*wanted: str) -> list[Any]:
+    def having(*wanted: str) -> list[Cell]:
         return list(dict.fromkeys(x for x, role in zip(names, roles) if role in wanted))
 
     rows = having("grade", "default", "exit")

@@ -36,7 +36,8 @@ def require_short_keys(text: str) -> None:
             line = text.count("\n", 0, token.start()) + 1
             raise InputError(
                 f"line {line} has a key of over {_MAX_DEPTH} dotted parts, so its tables are "
-                "nested too deeply; put a name that has dots in quotes"
+                "nested too deeply",
+                cure="put a name that has dots in quotes",
             )
 
 
@@ -50,6 +51,6 @@ def require_shallow(document: dict[str, Any]) -> None:
             level = [member for members in tables + lists for member in members]
         if level:
             raise InputError(
-                f"the tables and lists under {key!r:.60} are nested too deeply; use at most "
-                f"{_MAX_DEPTH} levels"
+                f"the tables and lists under {key!r:.60} are nested too deeply",
+                cure=f"use at most {_MAX_DEPTH} levels",
             )

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import fields
 from enum import Enum
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 import tomli_w
@@ -17,9 +17,10 @@ from markovcredit.model.chain import Chain
 from markovcredit.model.dependence import Rule
 from markovcredit.model.entities import Part
 from markovcredit.model.model import Model, as_compiled
-from markovcredit.rates import Steps
+from markovcredit.rates import Rate, Steps
 from markovcredit.statespace.initial import describe_start
 
+# An array of up to so many characters fits on a line of 100 with its key.
 _SHORT_ARRAY = 84
 # An array with no unfolded one inside it. A line end is never in a string, where it is escaped.
 _ARRAY = re.compile(r"\[\n((?:.*,\n)+?) *\]")
@@ -54,7 +55,7 @@ def write_model(model: Model, path: files.PathLike) -> None:
     compiled = as_compiled(model)
     chains: dict[Chain, str] = {}
     parts = [_part(part, chains) for part in model.parts]
-    starts = []
+    starts: list[dict[str, Any]] = []
     for table in model._start:
         rows = [
             (*states, _rate(mass, "a starting probability"))
@@ -67,7 +68,9 @@ def write_model(model: Model, path: files.PathLike) -> None:
     write_document(path, chains, part=parts, start=starts)
 
 
-def write_document(path: files.PathLike, chains: dict[Chain, str], **arrays: list[Any]) -> None:
+def write_document(
+    path: files.PathLike, chains: dict[Chain, str], **arrays: list[dict[str, Any]]
+) -> None:
     """Save chains under their names, and then each array of tables."""
     named = {name: _chain(chain) for chain, name in chains.items()}
     sections = [_toml({"format": FORMAT, "chain": named} if named else {"format": FORMAT})]
@@ -90,16 +93,21 @@ def _chain(chain: Chain) -> dict[str, Any]:
 def _part(part: Part, chains: dict[Chain, str]) -> dict[str, Any]:
     if isinstance(part, Rule):
         raise InputError(
-            f"the rule for {part.target!r} is a Python function, which a model file cannot hold; "
-            "describe it with Contagion, or pickle the model"
+            f"the rule for {part.target!r} is a Python function, which a model file cannot hold",
+            cure="describe it with Contagion, or pickle the model",
         )
+
     table: dict[str, Any] = {"kind": _KIND_NAMES[type(part)]}
     for field in fields(part):  # type: ignore[arg-type]
-        key, value = field.name, getattr(part, field.name)
+        key = field.name
+        value = getattr(part, key)
         if value is None or (field.kw_only and value == field.default):
             continue
+
         what = f"{key} in {part!r}"
-        if key == "chain" or (key == "intensity" and getattr(part, "rating", None) is not None):
+        # A rated pool holds its chain in place of an intensity.
+        is_rated = getattr(part, "rating", None) is not None
+        if key == "chain" or (key == "intensity" and is_rated):
             table["chain"] = _named(value, chains)
         elif key == "rating" and isinstance(value, Mapping):
             table["ratings"] = list(value.items())
@@ -116,36 +124,41 @@ def _part(part: Part, chains: dict[Chain, str]) -> dict[str, Any]:
     return table
 
 
-def _named(chain: Chain | Steps, chains: dict[Chain, str]) -> Any:
+def _named(chain: Chain | Steps, chains: dict[Chain, str]) -> str | dict[str, Any]:
     if isinstance(chain, Steps):
         return {"breaks": chain.breaks, "values": [_named(step, chains) for step in chain.values]}
     return chains.setdefault(chain, f"chain{len(chains) + 1}")
 
 
-def _rate(rate: Any, what: str) -> Any:
+def _rate(rate: Rate, what: str) -> float | str | dict[str, Any]:
     if isinstance(rate, Steps):
         return {"breaks": rate.breaks, "values": [_rate(step, what) for step in rate.values]}
     if rates.is_function(rate):
         raise InputError(
-            f"{what} is a function of time, which a model file cannot hold; describe it with "
-            "Steps, or pickle the model"
+            f"{what} is a function of time, which a model file cannot hold",
+            cure="describe it with Steps, or pickle the model",
         )
-    if not rates.parameters_of(rate):
+    if isinstance(rate, SupportsFloat) and not rates.parameters_of(rate):
         return float(rate)
-    if not rate.is_Symbol or not is_parameter_name(rate.name):
+
+    name = getattr(rate, "name", "") if getattr(rate, "is_Symbol", False) else ""
+    if not is_parameter_name(name):
         raise InputError(
-            f"{what} is {rate}, and a model file holds only numbers and plainly named parameters; "
-            "use a single symbol, or give values with model.subs"
+            f"{what} is {rate}, and a model file holds only numbers and plainly named parameters",
+            cure="use a single symbol, or give values with model.subs",
         )
-    return rate.name
+    return name
 
 
 def _toml(table: dict[str, Any]) -> str:
     """TOML with each short array on one line; tomli-w alone gives a line to every item."""
     text = tomli_w.dumps(_plain(table))
-    while (folded := _ARRAY.sub(_fold, text)) != text:
+    # Each pass folds the innermost arrays that are left.
+    while True:
+        folded = _ARRAY.sub(_fold, text)
+        if folded == text:
+            return text
         text = folded
-    return text
 
 
 def _fold(array: re.Match[str]) -> str:
@@ -153,7 +166,7 @@ def _fold(array: re.Match[str]) -> str:
     return f"[{items}]" if len(items) <= _SHORT_ARRAY else array[0]
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """A value in the types that the reader takes back."""
     if isinstance(value, np.generic):
         value = value.item()
@@ -162,5 +175,5 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
     if not isinstance(value, str | int | float):
-        raise InputError(f"the label {value!r} cannot be saved; use text or numbers")
+        raise InputError(f"the label {value!r} cannot be saved", cure="use text or numbers")
     return value.value if isinstance(value, Enum) else value

@@ -4,7 +4,6 @@ import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,8 @@ import pandas as pd
 from markovcredit.errors import InputError
 from markovcredit.ratings.labels import tidy
 
-type Cell = Any
-"""Text, a number, a date, a `Percent`, or whatever else a DataFrame holds. An empty one is ""."""
+type Cell = Hashable
+"""Text, a number, a date, a `Percent`, or any other label in a DataFrame. An empty one is ""."""
 
 type Row = Sequence[Cell]
 
@@ -107,4 +106,4 @@ def is_unstored(value: Cell) -> bool:
 def require_stored(values: Iterable[Cell]) -> None:
     """Raise if one of these cells is a formula with no stored value."""
     for value in filter(is_unstored, values):
-        raise InputError(f"it has {value}; open the workbook in a spreadsheet and save it")
+        raise InputError(f"it has {value}", cure="open the workbook in a spreadsheet and save it")

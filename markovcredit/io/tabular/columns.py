@@ -21,8 +21,8 @@ _FLAG_VALUES = 11
 class BadCell(InputError):
     """One of a column's distinct values cannot be read."""
 
-    def __init__(self, place: int, message: str) -> None:
-        super().__init__(message)
+    def __init__(self, place: int, problem: str, cure: str = "") -> None:
+        super().__init__(problem, cure=cure)
         self.place = place
 
 
@@ -33,7 +33,15 @@ def objects(values: Sequence[Cell]) -> Array:
 
 @dataclass(frozen=True)
 class Column:
-    """A column's distinct cells, and each row's place among them."""
+    """A column's distinct cells, and each row's place among them.
+
+    Attributes
+    ----------
+    heading : Cell
+    codes : ndarray of int, shape (rows,)
+        Each row's position in `values`.
+    values : ndarray of object, shape (distinct cells,)
+    """
 
     heading: Cell
     codes: Array
@@ -85,7 +93,9 @@ class Column:
         try:
             return np.asarray(convert(self.values.tolist())[self.codes])
         except BadCell as error:
-            raise InputError(f"line {lines[self.first_row(error.place)]}: {error}") from None
+            raise InputError(
+                f"line {lines[self.first_row(error.place)]}: {error.problem}", cure=error.cure
+            ) from None
 
     @property
     def blank(self) -> Array:
@@ -120,17 +130,17 @@ def _is_tidy_text(values: Array) -> bool:
 
 
 @dataclass(frozen=True)
-class Table:
+class ColumnTable:
     """Columns by their positions in the file, and each row's line there."""
 
     columns: dict[int, Column]
     lines: Array
 
-    def take(self, rows: Array) -> Table:
+    def take(self, rows: Array) -> ColumnTable:
         """Some of the rows, by their numbers."""
-        return Table({j: x.take(rows) for j, x in self.columns.items()}, self.lines[rows])
+        return ColumnTable({j: x.take(rows) for j, x in self.columns.items()}, self.lines[rows])
 
-    def keep(self, kept: Array) -> Table:
+    def keep(self, kept: Array) -> ColumnTable:
         """Some of the rows, by a mask."""
         return self if kept.all() else self.take(np.flatnonzero(kept))
 

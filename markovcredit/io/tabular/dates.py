@@ -10,6 +10,7 @@ import numpy as np
 
 from markovcredit._lib.typing import Array
 from markovcredit.data.years import PER_YEAR, day_in_years
+from markovcredit.errors import keyword
 from markovcredit.io.tabular.cells import Cell, label
 from markovcredit.io.tabular.columns import BadCell
 from markovcredit.io.tabular.numbers import number, numbers_of
@@ -24,8 +25,8 @@ DATE = (
 )
 """A day, a month, a quarter or a year, within a text in lower case."""
 
-_SERIALS = (10_000, 80_000)
-_NEVER = 2_958_465  # 31 December 9999, with which a database leaves a period open
+_SERIALS = (10_000, 80_000)  # the numbers that are read as days: those from 1927 to 2119
+NEVER_SERIAL = 2_958_465  # 31 December 9999, with which a database leaves a period open
 _TIME_OF_DAY = re.compile(r"(?:T|,? |(?<=\d{4}):)\d{1,2}:\d\d.*$")
 _NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTHS = {name: i for i, name in enumerate(_NAMES, 1)}
@@ -157,8 +158,9 @@ def dates_in_years(values: Sequence[Cell], calendar: Calendar, quarters: bool = 
 
     Where none names a day, a month is a twelfth of a year. With `quarters`, 20231 is 2023Q1.
     """
-    if all(isinstance(x, datetime.timedelta) for x in values):
-        return np.array([x / datetime.timedelta(PER_YEAR["days"]) for x in values])
+    durations = [x for x in values if isinstance(x, datetime.timedelta)]
+    if len(durations) == len(values):
+        return np.array([x / datetime.timedelta(PER_YEAR["days"]) for x in durations])
     if quarters:
         values = [re.sub(r"^(\d{4})[-./ ]?0?([1-4])$", r"\1Q\2", str(label(x))) for x in values]
     if (numbers := numbers_of(values)) is not None:
@@ -204,13 +206,17 @@ def _is_day_first(values: Sequence[Cell], days: list[_Day | None]) -> bool:
         raise BadCell(
             month_first[0],
             f"{values[month_first[0]]!r} has the month first and {values[day_first[0]]!r} the day "
-            "first; write them all one way",
+            "first",
+            cure="write them all one way",
         )
 
     differing = [i for i, x in unsure.items() if x.month != x.day]
     if differing and not (day_first or month_first):
-        doubt = "is the day or the month first? Pass dayfirst=True or False"
-        raise BadCell(differing[0], f"{values[differing[0]]!r}: {doubt}")
+        raise BadCell(
+            differing[0],
+            f"{values[differing[0]]!r} may have the day or the month first",
+            cure=f"pass {keyword('dayfirst', True)} or {keyword('dayfirst', False)}",
+        )
     return bool(day_first)
 
 
@@ -220,7 +226,7 @@ def _day(value: Cell, epoch: datetime.date = EPOCH_1900) -> _Day | None:
     if isinstance(value, str) and _ISO.fullmatch(value):
         return _Day(int(value[:4]), int(value[5:7]), int(value[8:]))
     serial = number(value, ".") or number(value, ",")
-    if serial == _NEVER:
+    if serial == NEVER_SERIAL:
         return _day(datetime.date.max)
     if serial is not None and _SERIALS[0] <= serial <= _SERIALS[1]:
         return _day(epoch + datetime.timedelta(int(serial)))
@@ -261,5 +267,7 @@ def years_between(*texts: str) -> list[float]:
 
 
 def _year(digits: str) -> int:
-    """Two digits are 1950 to 2049."""
-    return (int(digits) + 50) % 100 + 1950 if len(digits) == 2 else int(digits) * (len(digits) == 4)
+    """Two digits are 1950 to 2049. Any but two or four are 0, which is no date's year."""
+    if len(digits) == 2:
+        return (int(digits) + 50) % 100 + 1950
+    return int(digits) if len(digits) == 4 else 0

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from markovcredit.data.years import time_unit
-from markovcredit.errors import InputError, listed
+from markovcredit.errors import InputError, keyword, listed
 from markovcredit.io.tabular.cells import Cell, Row
-from markovcredit.io.tabular.columns import Column, Table
+from markovcredit.io.tabular.columns import Column, ColumnTable
 from markovcredit.io.tabular.headings import read_heading
 from markovcredit.io.tabular.numbers import is_numeric
 from markovcredit.io.tabular.sheets import Sheet
@@ -91,7 +91,7 @@ def _has_repeats(headings: Row) -> bool:
 def _under_groups(groups: Row, headings: Row) -> list[Cell]:
     """Each repeated heading after its group's, which is written once, as in a merged cell."""
     found = []
-    group = ""
+    group: Cell = ""
     for above, heading in zip(chain(groups, repeat("")), headings):
         group = above if above != "" else group
         is_repeated = heading != "" and headings.count(heading) > 1
@@ -119,11 +119,11 @@ def choose_sheet(sheets: list[Sheet], likeness: Likeness, enough: int) -> tuple[
     found = [pair for pair in zip(sheets, headers) if pair[1].likeness >= needed]
     if len(found) > 1:
         titles = listed(sheet.title for sheet, _ in found)
-        raise InputError(f"it has the sheets {titles}; choose one with sheet=")
+        raise InputError(f"it has the sheets {titles}", cure=f"choose one with {keyword('sheet')}")
     return found[0]
 
 
-def read_table(sheet: Sheet, header: Header, limit: int | None = None) -> Table:
+def read_table(sheet: Sheet, header: Header, limit: int | None = None) -> ColumnTable:
     """The columns under a header, and any beyond it, which have none; in at most `limit` rows."""
     frame = sheet.frame(header.start, None if limit is None else header.start + limit)
     positions = range(max(len(header.headings), frame.shape[1]))
@@ -132,15 +132,15 @@ def read_table(sheet: Sheet, header: Header, limit: int | None = None) -> Table:
 
 def read_long_table(
     sheet: Sheet, header: Header, used: Collection[int], few: Collection[int]
-) -> Table:
+) -> ColumnTable:
     """All the rows of the columns `used`. Those among `few` have few distinct cells."""
     return _table(sheet, header, sheet.long_frame(header.start, used, few), used)
 
 
-def _table(sheet: Sheet, header: Header, frame: pd.DataFrame, used: Collection[int]) -> Table:
+def _table(sheet: Sheet, header: Header, frame: pd.DataFrame, used: Collection[int]) -> ColumnTable:
     columns = {}
     for j in used:
         heading = header.headings[j] if j < len(header.headings) else ""
         raw = frame[j] if j in frame else pd.Series("", frame.index, dtype=object)
         columns[j] = Column.of(heading, raw)
-    return Table(columns, sheet.first_line + header.start + np.arange(len(frame)))
+    return ColumnTable(columns, sheet.first_line + header.start + np.arange(len(frame)))

@@ -38,7 +38,7 @@ def read_heading(text: str) -> Heading:
     )
 
 
-def says_percent(title: str) -> bool:
+def mentions_percent(title: str) -> bool:
     """Whether a title gives percent as a unit. The sign in "95% level" is none."""
     pieces = re.findall(r"[\d.]+ ?%|%|[^\W_]+", title)
     return any(read_heading(x).share == "percent" for x in pieces if not x[0].isdigit())

@@ -1,5 +1,6 @@
 """Cells as numbers: under either decimal mark, and with their signs of unit and currency."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -8,10 +9,11 @@ import numpy as np
 
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import require_known
+from markovcredit.errors import keyword
 from markovcredit.io.tabular.cells import Cell, Percent
 from markovcredit.io.tabular.units import CURRENCY, MULTIPLES, SHARES
 
-MARKS = (".", ",")
+DECIMAL_MARKS = (".", ",")
 
 _THOUSANDS = {".": ", '\u2019", ",": ". '\u2019"}
 # Stars after a number point to a footnote.
@@ -41,7 +43,12 @@ _CODES = {"€": "eur", "euro": "eur", "euros": "eur", "£": "gbp", "$": "usd", 
 def require_mark(decimal: str | None) -> None:
     """Check the argument ``decimal=``."""
     if decimal is not None:
-        require_known("decimal mark", decimal, MARKS)
+        require_known("decimal mark", decimal, DECIMAL_MARKS)
+
+
+def either_decimal_mark() -> str:
+    """For a message, the two ways to give that argument."""
+    return " or ".join(keyword("decimal", mark) for mark in DECIMAL_MARKS)
 
 
 def number(value: Cell, mark: str) -> float | None:
@@ -53,8 +60,9 @@ def number(value: Cell, mark: str) -> float | None:
         return float(match["digits"].translate(_PLAIN[mark])) if match else None
     if isinstance(value, Percent):
         return float(value.shown)
-    is_number = isinstance(value, int | float) and not isinstance(value, bool)
-    return float(value) if is_number else None
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return None
 
 
 def is_numeric(value: Cell) -> bool:
@@ -67,7 +75,7 @@ def leading_numbers(values: Iterable[Cell], mark: str) -> Array:
     found = []
     for value in values:
         written = number(value, mark)
-        if written is None or written - written != 0:
+        if written is None or not math.isfinite(written):
             break
         found.append(written)
     return np.array(found, dtype=float)
@@ -75,18 +83,18 @@ def leading_numbers(values: Iterable[Cell], mark: str) -> Array:
 
 def readings(values: Sequence[Cell], decimal: str | None = None) -> dict[str, Array]:
     """By each decimal mark that fits all the cells, their numbers."""
-    found = {mark: leading_numbers(values, mark) for mark in decimal or MARKS}
+    found = {mark: leading_numbers(values, mark) for mark in decimal or DECIMAL_MARKS}
     return {mark: numbers for mark, numbers in found.items() if len(numbers) == len(values)}
 
 
 def misfits(values: Sequence[Cell], decimal: str | None = None) -> list[int]:
     """Where no mark fits all the cells: the place at which each fails, in order."""
-    return sorted(len(leading_numbers(values, mark)) for mark in decimal or MARKS)
+    return sorted(len(leading_numbers(values, mark)) for mark in decimal or DECIMAL_MARKS)
 
 
 def numbers_of(values: Sequence[Cell]) -> Array | None:
     """The cells as numbers, if all are under one decimal mark. A point is tried first."""
-    for mark in MARKS:
+    for mark in DECIMAL_MARKS:
         numbers = leading_numbers(values, mark)
         if len(numbers) == len(values):
             return None if any(isinstance(x, str) and x == "-" for x in values) else numbers

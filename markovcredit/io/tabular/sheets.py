@@ -19,7 +19,7 @@ import pandas as pd
 
 from markovcredit._lib import files
 from markovcredit.data.notes import Notes
-from markovcredit.errors import InputError, located
+from markovcredit.errors import InputError, MarkovCreditError, located
 from markovcredit.io.tabular import text, workbook
 from markovcredit.io.tabular.cells import Cell, Row, cell
 from markovcredit.io.tabular.columns import objects
@@ -42,6 +42,12 @@ def content(source: Source, limit: int = MAX_BYTES) -> Content:
 def reading(source: Source) -> AbstractContextManager[None]:
     """A block whose errors name the file."""
     return located("the DataFrame" if isinstance(source, pd.DataFrame) else str(source))
+
+
+def without_file_name(error: MarkovCreditError) -> MarkovCreditError:
+    """An error from a block of `reading`, as it was before it named the file."""
+    inner = error.__context__
+    return inner if isinstance(inner, MarkovCreditError) else error
 
 
 def open_sheets(
@@ -179,7 +185,8 @@ class TextSheet(Sheet):
         for line in self._stray_quotes:
             if line > start:
                 raise InputError(
-                    f"row {line} opens a quote that runs over other rows; remove the stray quote"
+                    f"row {line} opens a quote that runs over other rows",
+                    cure="remove the stray quote",
                 )
         return found
 
@@ -222,6 +229,6 @@ class TextSheet(Sheet):
         for i in np.flatnonzero(widths > usual):
             if _SPLIT_NUMBER.search(",".join(rows[i])):
                 raise InputError(
-                    f"row {top + i + 1} has cells beyond the last heading; put quotes round a "
-                    "number with commas in it"
+                    f"row {top + i + 1} has cells beyond the last heading",
+                    cure="put quotes round a number with commas in it",
                 )

@@ -63,9 +63,8 @@ _OTHER_QUANTITY = re.compile(
 def statuses(column: Column) -> Array:
     """Each row's status, in a column that is known to give one. An empty cell is performing."""
     read = _cell_reader(column)
-    return column.by_row(lambda x: Status.PERFORMING if cells.is_missing(x) else read(x)).astype(
-        int
-    )
+    found = column.by_row(lambda x: Status.PERFORMING if cells.is_missing(x) else read(x))
+    return found.astype(int)
 
 
 def _cell_reader(column: Column) -> Callable[[Cell], Status]:
@@ -80,9 +79,8 @@ def _cell_reader(column: Column) -> Callable[[Cell], Status]:
     numbers = numbers_of(column.present)
     if numbers is not None:
         is_headed = _ARREARS.search(heading) or any(map(time_unit, heading.split()))
-        return (
-            _day_reader(column) if is_headed or numbers.max(initial=0) > LATE_DAYS else _code_status
-        )
+        are_days = is_headed or numbers.max(initial=0) > LATE_DAYS
+        return _day_reader(column) if are_days else _code_status
     if _ARREARS.search(heading) or _has_buckets(column):
         return lambda x: bucket_status(x) if is_bucket(x) else status_of(x)
     return status_of

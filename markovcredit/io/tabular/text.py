@@ -7,7 +7,7 @@ from itertools import islice
 
 from markovcredit._lib import files
 from markovcredit.data.notes import Notes
-from markovcredit.errors import InputError
+from markovcredit.errors import InputError, keyword
 from markovcredit.io.tabular.cells import Row, cell
 from markovcredit.io.tabular.numbers import is_numeric
 
@@ -27,7 +27,7 @@ _SPACE_BEFORE_UNIT = re.compile(r"(?<=\d)\s+(?=%|bps?\b)")
 def decoded(data: bytes, encoding: str | None, notes: Notes) -> str:
     """A file's text. With no `encoding`, whatever is not UTF-8 is Windows-1252, with a note."""
     try:
-        text = files.decode(data, encoding, "check encoding=")
+        text = files.decode(data, encoding, f"check {keyword('encoding')}")
     except InputError:
         if encoding is not None or files.marked_encoding(data):
             raise
@@ -127,7 +127,7 @@ def _first_rows(text: str, separator: str) -> Iterator[list[str]]:
 
 
 def _has_columns_of_numbers(rows: list[Row]) -> bool:
-    """Whether the rows with a number are all alike: a label at most, and several numbers."""
+    """Whether the rows with a number all have one form: a label at most, and several numbers."""
     numeric = [row for row in rows if any(map(is_numeric, row))]
     widths = set(map(len, numeric))
     is_regular = len(widths) == 1 and min(widths) > 2

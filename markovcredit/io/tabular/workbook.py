@@ -6,12 +6,16 @@ import re
 import warnings
 from decimal import Decimal
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from markovcredit._lib.validation import require_extra
 from markovcredit.data.notes import Notes, positive_counts
 from markovcredit.errors import InputError, unknown
 from markovcredit.io.tabular.cells import UNSTORED, Cell, Percent, cell
+
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _FORMULA_ALONE = re.compile(rb"(?:</f>|<f [^<>]*/>)\s*(?:<v\s*/>|<v></v>|</c>)")
 _HIDDEN = re.compile(rb"<(?:\w+:)?(row|col)( [^<>]*\bhidden=.(?:1|true).[^<>]*)>")
@@ -33,7 +37,9 @@ class Worksheet(NamedTuple):
 def is_workbook(data: bytes) -> bool:
     """Whether a file's content is an xlsx workbook, whatever its name."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("this is an old-style or protected Excel file; save it as .xlsx or CSV")
+        raise InputError(
+            "this is an old-style or protected Excel file", cure="save it as .xlsx or CSV"
+        )
     return data.startswith(b"PK\x03\x04")
 
 
@@ -45,7 +51,7 @@ def worksheets(data: bytes, chosen: str | int | None) -> list[Worksheet]:
             warnings.simplefilter("ignore", UserWarning)  # of styles, which do not matter here
             found = _read(data)
     except Exception as error:  # openpyxl has no exception of its own for a damaged file
-        raise InputError(f"the workbook cannot be read ({error}); save it again") from error
+        raise InputError(f"the workbook cannot be read ({error})", cure="save it again") from error
 
     if chosen is None:
         return [sheet for sheet in found if any(x != "" for row in sheet.rows for x in row)]
@@ -76,7 +82,7 @@ def _read(data: bytes) -> list[Worksheet]:
     return found
 
 
-def _shown(box: Any) -> Cell:
+def _shown(box: ReadOnlyCell) -> Cell:
     """The value in one of openpyxl's cells, with the percent sign that its format shows."""
     if type(box.value) not in (int, float):
         return cell(box.value)
@@ -97,7 +103,7 @@ def _percent_sign(number_format: str) -> str | None:
     return "literal" if "%" in shown else None
 
 
-def _mark_unstored(data: bytes, page: Any, rows: list[list[Cell]]) -> None:
+def _mark_unstored(data: bytes, page: ReadOnlyWorksheet, rows: list[list[Cell]]) -> None:
     """A script that writes a formula does not work it out, and the cell would pass for empty."""
     import openpyxl
 
@@ -115,7 +121,8 @@ def _hidden(xml: bytes, rows: list[list[Cell]]) -> Notes:
     if b"hidden=" not in xml:
         return {}
     filled_columns = {j for row in rows for j, x in enumerate(row, 1) if x != ""}
-    hidden_rows = hidden_columns = 0
+    hidden_rows = 0
+    hidden_columns = 0
     for kind, attributes in _HIDDEN.findall(xml):
         at = {key: int(x) for key, x in re.findall(rb" (r|min|max)=.(\d+)", attributes)}
         if kind == b"col":

@@ -77,9 +77,9 @@ ROWS = [
     *cured(f"{PLAIN},EU", "give the column a heading", more("region", "", "EU")),
     # Roles.
     *cured(more("ead", 1, 1), "rename all but one", more("old", 1, 1), exposure="ead"),
-    *cured(more("Exposure", 1, 1), "Name it with exposure=", {"exposure": "ead"}),
+    *cured(more("Exposure", 1, 1), "name the exposure with exposure=", {"exposure": "ead"}),
     *cured(changed("name", "Kunde"), "name=False", {"name": "Kunde"}, {"name": False}),
-    *cured(changed(HEAD, "name,x,ead,y"), "lgd=0.45. Also, .* is the rating.*pd=",
+    *cured(changed(HEAD, "name,x,ead,y"), "lgd=0.45; and name the rating.*pd=",
            {"lgd": "y", "pd": "x"}),
     *cured(more("Exposure", 1, 1).replace("name", "x").replace("lgd", "y"),
            "exposure=.*lgd=0.45.*name=False", {"exposure": "ead", "lgd": "y", "name": "x"}),

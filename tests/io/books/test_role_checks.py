@@ -220,9 +220,7 @@ def test_a_model_file_and_the_command_take_the_same_options(tmp_path, capsys):
     command = ["ecl", str(path), "--discount", "0"]
     with warnings.catch_warnings(action="always"):
         assert main(command) == 0
-    assert re.search(
-        "(?s)--default 'D'.*--default none.*--status 'Status'", capsys.readouterr().err
-    )
+    assert re.search("(?s)--default D .*--default none.*--status Status ", capsys.readouterr().err)
     assert main([*command, "--status", "Status", "--default", "none"]) == 0
     assert re.search(r"total +3 +3,000\S* +520", capsys.readouterr().out)
 

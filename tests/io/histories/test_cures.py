@@ -294,9 +294,9 @@ CASES = [
         passing(YEARS, roles={"2020": "dated rating", "2021": "dated rating"}),
         roles={"2020": "dated rating", "2021": "dated rating", "x": "time"},
     ),
-    case("p,q,t,rating|1,7,0,A|1,7,1,B", "Name it with id=", passing(AB, id="p")),
-    case("id,p,q,rating|1,0,7,A|1,1,7,B", "Name it with time=", passing(AB, time="p")),
-    case("id,t,p,q|1,0,A,A|1,1,B,B", "Name it with rating=", passing(AB, rating="p")),
+    case("p,q,t,rating|1,7,0,A|1,7,1,B", "name it with id=", passing(AB, id="p")),
+    case("id,p,q,rating|1,0,7,A|1,1,7,B", "name it with time=", passing(AB, time="p")),
+    case("id,t,p,q|1,0,A,A|1,1,B,B", "name it with rating=", passing(AB, rating="p")),
     case(
         "id,x_2020,x_2021,z_2020,z_2021|1,A,B,3,4",
         "begins the ratings",
@@ -349,7 +349,7 @@ CASES = [
     ),
     case(
         "id,date,rating|1,01/01/2000,A|1,01/02/2000,B",
-        "is the day or the month first",
+        "the day or the month first",
         passing("1,2000,A|1,2000.085,B", dayfirst=True),
         passing("1,2000,A|1,2000.003,B", dayfirst=False),
     ),
@@ -378,7 +378,7 @@ CASES = [
     case("id,t,rating|" + SOME, "the limit is 200", mended(PLAIN, AB)),
     case(
         "id,t,rating|1,0,C|1,1,D|1,2,E",
-        "is D a default",
+        "whether D is a default",
         passing("1,0,C|1,1,D|1,2,E", default="D"),
         passing("1,0,C|1,1,D|1,2,E", default="E"),
         passing("1,0,C|1,1,D|1,2,E", default=False),
@@ -537,7 +537,13 @@ COMMANDS = [
     (ACTIONS, "--kind panel --end 2", "leave out --start and --end", "--end 2", "0.393469"),
     (ACTIONS, "--end -1", "end after it starts", "--end 2", "0.393469"),
     (ACTIONS, "--end soon", "text such as 2005-12-31", "--end 2", "0.393469"),
-    ("p,q,t,rating|1,7,0,A|1,7,2,D", "", "; and which of .* --id", "--id p", "0.393469"),
+    (
+        "p,q,t,rating|1,7,0,A|1,7,2,D",
+        "",
+        "; and .* which of .* --id",
+        "--id p",
+        "0.393469",
+    ),
 ]
 
 

@@ -246,7 +246,7 @@ def test_a_sheet_with_ragged_rows(tmp_path):
 
 
 def test_a_code_that_is_a_grade_too_is_not_offered_as_default(read):
-    with pytest.raises(mc.InputError, match="in their place. Pass"):
+    with pytest.raises(mc.InputError, match="in their place; or pass"):
         read(coded("x", 0, [2] * 7).replace(",A,", ",2,"), rating="rating")
 
 

@@ -156,7 +156,7 @@ def test_a_doubtful_decimal_mark_warns(read):
 
 def test_d_beside_another_default_is_a_question(read):
     text = "id,t,grade|1,0,C|1,1,D|1,2,Default"
-    with pytest.raises(mc.InputError, match="is D a default"):
+    with pytest.raises(mc.InputError, match="whether D is a default"):
         read(text)
     for cure in ({"default": "Default"}, {"scale": [*"ABCD", "Default"]}):
         assert rows(read(text, **cure)) == "1,0,C|1,1,D|1,2,Default"

@@ -260,7 +260,7 @@ def test_series_are_found_under_any_heading_and_other_columns_are_left_alone():
     "text", ["from,to,count / A,B,3", "country,year,from,to,count / X,2001,A,B,3", "x,A,D / A,9,1"]
 )
 def test_a_transition_table_is_not_read_as_histories(read, text):
-    with pytest.raises(mc.InputError, match=r"which of .* Name it with"):
+    with pytest.raises(mc.InputError, match=r"which of .* name it with"):
         read(text)
 
 
