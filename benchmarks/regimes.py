@@ -10,8 +10,10 @@ from scipy import linalg, stats
 
 import markovcredit as mc
 from markovcredit.data.histories import Actions
-from markovcredit.estimate.hidden_regimes.fit import _Study
-from markovcredit.estimate.hidden_regimes.likelihood import bootstrap_p_value, posterior, search
+from markovcredit.estimate.hidden_regimes.bootstrap import bootstrap_p_value
+from markovcredit.estimate.hidden_regimes.em import search
+from markovcredit.estimate.hidden_regimes.likelihood import posterior
+from markovcredit.estimate.hidden_regimes.study import Study
 
 sys.path.append(str(Path(__file__).parents[1]))
 from tests.support.regimes import GRADES, TWO, dated, rates, simulate
@@ -36,7 +38,7 @@ def verdicts(issuers, stresses, offset=None, share=1.0):
         histories = simulate(issuers, stresses, years=20, seed=seed)[0]
         histories = dated(histories, offset, share) if offset else histories
         # The test alone, without the intervals, which take most of a fit's time.
-        study = _Study(Actions.read(histories), None, 2009.999, "end", 2)
+        study = Study(Actions.read(histories), start=None, end=2009.999, censor="end", n=2)
         periods = study.periods if study.clustered else study.periods.merged(30)
         p_value = bootstrap_p_value(periods, 2, study.clustered, 19, seed)
         two, one = (

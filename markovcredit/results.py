@@ -11,7 +11,7 @@ from markovcredit.analysis.losses import LossDistribution, LossDistributions
 from markovcredit.analysis.transition import Eigendecomposition
 from markovcredit.cox.pair import GuarantyValue
 from markovcredit.estimate.contagion_fit import ModelFit
-from markovcredit.estimate.covariates.fit import CovariateFit
+from markovcredit.estimate.covariates.results import CovariateFit
 from markovcredit.estimate.cycle_index import CycleFit
 from markovcredit.estimate.embedding import Diagnosis
 from markovcredit.estimate.hidden_regimes.results import RegimeFit

@@ -12,5 +12,17 @@ MODULES = {
     "estimate.panel_likelihood": "estimate.likelihood.panel",
     "estimate.profile": "estimate.likelihood.profile",
 }
-NAMES: dict[str, str] = {}
-FIELDS: dict[str, dict[str, str]] = {}
+NAMES = {
+    "estimate.covariate_fit:_Coefficients": "estimate.covariates.coefficients:Coefficients",
+    "estimate.profile:_Point": "estimate.likelihood.surface:Point",
+}
+FIELDS = {
+    "estimate.profile:Profile": {
+        "_likelihood": "likelihood",
+        "_found": "maximum",
+        "_unit": "unit",
+        "_low": "low",
+        "_high": "high",
+        "_groups": "groups",
+    },
+}

@@ -6,17 +6,13 @@ Given Z = z, a firm whose own default probability by time t is F(t) has defaulte
 
 which is the one-factor Gaussian copula of default times. A stepwise intensity meets it on a grid.
 
-The nodes are those of the trapezoidal rule in u, where z = -2.5 + 2 sinh(u). A large book's VaR
-needs close nodes in the bad tail, which Gauss-Hermite's rule does not have.
-
 Reference: Hull and White (2004), Valuation of a CDO and an n-th to default CDS without Monte Carlo
 simulation.
 """
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,45 +22,80 @@ from markovcredit import rates
 from markovcredit._lib.caller import warn
 from markovcredit._lib.limits import require_memory, require_time
 from markovcredit._lib.typing import Array, Name
-from markovcredit._lib.validation import as_count, as_number, as_tuple, is_number
+from markovcredit._lib.validation import as_number, as_tuple, is_number
 from markovcredit.analysis.transition import transition_matrix
+from markovcredit.cycle.nodes import as_node_count, default_node_count, nodes_and_weights
 from markovcredit.cycle.point_in_time import Correlation, ThroughTheCycle
 from markovcredit.cycle.thresholds import as_correlation, given_factor
 from markovcredit.errors import AccuracyWarning, InputError, located
 from markovcredit.model.chain import Chain, as_chain
-from markovcredit.model.dependence import Rule
+from markovcredit.model.dependence import Rule, _MappedRule
 from markovcredit.model.entities import Factor, Firm, Part, Pool, RatedFirm, as_name
-from markovcredit.rates import Steps
+from markovcredit.rates import Rate, Steps
 from markovcredit.statespace.component import Horizon
 
-_CENTRE, _WIDTH, _REACH = -2.5, 2.0, 6.5
-_DRIFT = 0.05
-_FEWEST_NODES, _DEFAULT_NODES = 16, (48, 256)
+type _Obligor = Firm | RatedFirm | Pool
+
+# Two times that are closer than this are one: a step between them would be rounding error.
+_SAME_TIME = 1e-9
+# Beyond a year, the copula is met every quarter unless the caller says otherwise.
+_QUARTERLY = 4
+# A chain's PD at the horizon may drift by this share of itself without a warning.
+_TOLERATED_DRIFT = 0.05
+# The drift of a smaller PD is measured against this one.
+_SMALLEST_PD = 1e-6
+# Rough costs, to turn down a job that is too large: of shifting a chain to one node,
+_SECONDS_A_SHIFT = 0.01
+# and of keeping one step of one node's intensity.
+_BYTES_A_STEP = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Copula:
-    """What a firm's intensities at the nodes `z` are made from, so that its own can be bumped."""
+    """What a firm's intensities at the nodes are made from, so that its own can be bumped.
 
-    own: Any
+    Attributes
+    ----------
+    own : rate
+        The firm's intensity without the factor: a number, or `Steps` of numbers.
+    correlation : float
+        Its asset correlation.
+    times : (time,)
+        The times at which the copula holds, from 0 to the horizon.
+    z : (node,)
+        The values of the factor.
+    """
+
+    own: Rate
     correlation: float
     times: Array
     z: Array
 
     def intensities(self, bump: float = 0.0) -> tuple[Array, Array]:
         """The breaks, and by node and step the intensity that gives the copula's PDs at `times`."""
-        own, times = rates.as_rate(rates.Affine(shift=bump)(self.own), "an intensity"), self.times
-        breaks = [t for t in rates.breaks_of(own) if t < times[-1] and abs(times - t).min() > 1e-9]
-        times = np.union1d(times, breaks)
-        steps = np.diff(times)
-        hazard = np.cumsum(steps * [rates.step_at(own, t) for t in times[:-1] + steps / 2])
-        thresholds = given_factor(-special.ndtri_exp(-hazard), self.z[:, None], self.correlation)
-        return times[1:-1], np.diff(-special.log_ndtr(-thresholds), prepend=0.0).clip(0.0) / steps
+        own = rates.as_rate(rates.Affine(shift=bump)(self.own), "an intensity")
+        own_breaks = [
+            t
+            for t in rates.breaks_of(own)
+            if t < self.times[-1] and abs(self.times - t).min() > _SAME_TIME
+        ]
+        times = np.union1d(self.times, own_breaks)
+        lengths = np.diff(times)
+        middles = times[:-1] + lengths / 2
+        hazard = np.cumsum(lengths * [rates.step_at(own, t) for t in middles])
 
-    def by_node(self, bump: float = 0.0) -> list[Any]:
-        """The same, as a rate for each node."""
-        breaks, found = (x.tolist() for x in self.intensities(bump))
-        return [Steps(breaks, row) if breaks else row[0] for row in found]
+        # Survival is exp(-hazard), and is kept as a logarithm so that neither tail loses digits.
+        thresholds = given_factor(-special.ndtri_exp(-hazard), self.z[:, None], self.correlation)
+        hazard_by_node = -special.log_ndtr(-thresholds)
+        return times[1:-1], np.diff(hazard_by_node, prepend=0.0).clip(0.0) / lengths
+
+    def by_node(self, bump: float = 0.0) -> list[Rate]:
+        """The intensity at each node, as a rate."""
+        breaks, intensities = self.intensities(bump)
+        if not len(breaks):
+            return list(intensities[:, 0].tolist())
+        times = breaks.tolist()
+        return [Steps(times, row) for row in intensities.tolist()]
 
     def rule(self, factor: Name, bump: float) -> _ByNode:
         """The function of the firm's rule, had its own intensity been `bump` higher."""
@@ -73,10 +104,13 @@ class Copula:
 
 @dataclass(frozen=True, repr=False)
 class _ByNode:
-    """A rule's function. Firms that are alike share one, and so share their compiled tables."""
+    """A rule's function: a firm's intensity or chain in each state of the factor.
+
+    Homogeneous firms share one, and so share their compiled tables.
+    """
 
     factor: Name
-    values: dict[float, Any]
+    values: Mapping[Hashable, Rate | Chain]
     copula: Copula | None = field(default=None, compare=False)
     rated_until: float = field(default=1.0, compare=False)
     """For chains: the time at which their PDs were checked. Older pickles have only the default."""
@@ -84,7 +118,7 @@ class _ByNode:
     @property
     def horizon(self) -> Horizon | None:
         """Past this time the firm's PDs drift from its own."""
-        if self.copula:
+        if self.copula is not None:
             end = float(self.copula.times[-1])
             return Horizon(
                 end,
@@ -99,7 +133,7 @@ class _ByNode:
             )
         return None
 
-    def __call__(self, states: Mapping[Name, Any]) -> Any:
+    def __call__(self, states: Mapping[Name, Hashable]) -> Rate | Chain:
         return self.values[states[self.factor]]
 
     def __hash__(self) -> int:
@@ -107,6 +141,19 @@ class _ByNode:
 
     def __repr__(self) -> str:
         return f"<rates at {len(self.values)} nodes>"
+
+
+def copula_of(rule: Rule) -> Copula | None:
+    """The Gaussian copula that gives a rule's target its intensities, or None.
+
+    Only `gaussian_factor` makes such a rule, for a firm or a pool with an intensity and a
+    correlation above zero. If the model's rates have been rewritten since, as by `subs` or
+    `observe`, this is still the copula that the rule was made from.
+    """
+    function = rule.function
+    while isinstance(function, _MappedRule):
+        function = function.rule
+    return function.copula if isinstance(function, _ByNode) else None
 
 
 def gaussian_factor(
@@ -171,115 +218,156 @@ def gaussian_factor(
     >>> round(mc.kth_default_probability(model, 2, 1), 6)
     0.001638
     """
-    members, name = as_tuple(firms, "the firms"), as_name(name)
-    for firm in members or [None]:
-        if not isinstance(firm, Firm | RatedFirm | Pool):
-            raise InputError(f"each firm must be a Firm, a RatedFirm or a Pool, not {firm!r:.60}")
-    times, by_firm = _times(horizon, frequency), _correlations(members, correlation)
-    z, weights = _quadrature(_node_count(nodes, members, by_firm))
-    states = z.tolist()
-    rated = {rho for x, rho in zip(members, by_firm) if getattr(x, "rating", None) is not None}
-    job = f"shifting chains for {len(rated):,} correlations"
-    require_time(0.01 * len(z) * len(rated), job, "round the correlations, or give them by grade")
-    kinds: dict[Hashable, _ByNode] = {}
-    by_identity: dict[int, Any] = {}
-    by_value: dict[Any, Any] = {}
-    rules = []
-    for firm, rho in zip(members, by_firm):
-        if isinstance(firm, RatedFirm) and firm.rating == as_chain(firm.chain, "a chain").default:
-            continue
-        own: Any = firm.chain if isinstance(firm, RatedFirm) else firm.intensity
-        if is_rated := isinstance(firm, RatedFirm) or isinstance(own, Chain):
-            # Comparing chains is slow, so each object is looked up by value only once.
-            if id(own) not in by_identity:
-                by_identity[id(own)] = by_value.setdefault(own, own)
-            own = by_identity[id(own)]
-        if (key := (id(own) if is_rated else own, rho)) not in kinds:
-            copula = Copula(own, rho, times, z) if rho and not is_rated else None
-            with located(f"the firm {firm.name!r}"):
-                if is_rated:
-                    average = ThroughTheCycle(own, correlation if rho is None else rho)
-                    values = _chains(average, states, weights, times[-1])
-                else:
-                    size = 100 * len(z) * len(times) * (len(kinds) + 1)
-                    require_memory(size, "the intensities", "round the PDs, or lower frequency=")
-                    _require_numbers(own)
-                    values = copula.by_node() if copula else [own] * len(z)
-            # With no correlation, a chain is the same at every node and its PDs cannot drift.
-            rated_until = math.inf if rho == 0 else max(float(times[-1]), 1.0)
-            kinds[key] = _ByNode(name, dict(zip(states, values)), copula, rated_until)
-        rules.append(Rule(firm.name, name, kinds[key]))
+    members = _as_obligors(firms)
+    name = as_name(name)
+    times = _copula_times(horizon, frequency)
+    by_firm = _correlations(members, correlation)
+
+    if nodes is None:
+        sizes = [firm.size if isinstance(firm, Pool) else 1 for firm in members]
+        z, weights = nodes_and_weights(default_node_count(sizes, by_firm))
+    else:
+        z, weights = nodes_and_weights(as_node_count(nodes))
+
+    of_rated = {rho for firm, rho in zip(members, by_firm) if _is_rated(firm)}
+    require_time(
+        _SECONDS_A_SHIFT * len(z) * len(of_rated),
+        f"shifting chains for {len(of_rated):,} correlations",
+        "round the correlations, or give them by grade",
+    )
+
+    functions = _RuleFunctions(factor=name, z=z, weights=weights, times=times, by_grade=correlation)
+    rules = [
+        Rule(firm.name, name, functions.of(firm, rho))
+        for firm, rho in zip(members, by_firm)
+        if not _is_in_default(firm)
+    ]
+    states = functions.states
     factor = Factor(name, Chain({}, states, default=False), dict(zip(states, weights.tolist())))
     return [*members, factor, *rules]
 
 
-def _times(horizon: Any, frequency: Any) -> Array:
+def _as_obligors(firms: object) -> tuple[_Obligor, ...]:
+    members = as_tuple(firms, "the firms")
+    if not members:
+        raise InputError("there are no firms", cure="give at least one Firm, RatedFirm or Pool")
+    for firm in members:
+        if not isinstance(firm, Firm | RatedFirm | Pool):
+            raise InputError(f"each firm must be a Firm, a RatedFirm or a Pool, not {firm!r:.60}")
+    return members
+
+
+def _is_rated(firm: _Obligor) -> bool:
+    return not isinstance(firm, Firm) and firm.rating is not None
+
+
+def _is_in_default(firm: _Obligor) -> bool:
+    return isinstance(firm, RatedFirm) and firm.rating == as_chain(firm.chain, "a chain").default
+
+
+def _copula_times(horizon: float, frequency: float | None) -> Array:
+    """Equal steps from 0, and the horizon."""
     end = as_number(horizon, "the horizon", minimum=1e-6, maximum=1000.0)
     if frequency is None:
-        frequency = 4 if end > 1 else 1
+        frequency = _QUARTERLY if end > 1 else 1
     step = 1 / as_number(frequency, "the frequency", minimum=1e-3, maximum=366.0)
-    return np.append(np.arange(math.ceil(end / step - 1e-9)) * step, end)
+    count = math.ceil(end / step - _SAME_TIME)
+    return np.append(np.arange(count) * step, end)
 
 
-def _correlations(firms: tuple[Any, ...], given: Any) -> list[float | None]:
+def _correlations(firms: Sequence[_Obligor], given: Correlation) -> list[float | None]:
     """Each firm's correlation; None where it is by grade."""
     if not isinstance(given, Mapping | pd.Series):
         return [as_correlation(given)] * len(firms)
-    by_key = {key: as_correlation(x, f"the correlation of {key!r}") for key, x in given.items()}
-    if not (missing := [firm.name for firm in firms if firm.name not in by_key]):
+
+    by_key = {key: as_correlation(rho, f"the correlation of {key!r}") for key, rho in given.items()}
+    missing = [firm.name for firm in firms if firm.name not in by_key]
+    if not missing:
         return [by_key[firm.name] for firm in firms]
-    rated = all(getattr(firm, "rating", None) is not None for firm in firms)
-    if rated and len(missing) == len(firms):
+    if len(missing) == len(firms) and all(map(_is_rated, firms)):
         return [None] * len(firms)
     raise InputError(
-        f"there is no correlation for {missing[0]!r}; give one for each name, or, if all the firms "
-        "are rated, one for each grade"
+        f"there is no correlation for {missing[0]!r}",
+        cure="give one for each name, or, if all the firms are rated, one for each grade",
     )
 
 
-def _node_count(nodes: Any, firms: tuple[Any, ...], correlations: list[float | None]) -> int:
-    """By default, enough that the firms' own risk blurs the loss from one node to the next."""
-    if nodes is not None:
-        count = as_count(nodes, "the number of nodes", minimum=_FEWEST_NODES)
-        return int(as_number(count, "the number of nodes", minimum=_FEWEST_NODES, maximum=4096))
-    typical = np.array([0.25 if rho is None else rho for rho in correlations])
-    precision = np.dot([getattr(firm, "size", 1) for firm in firms], typical / (1 - typical))
-    return int(
-        np.clip(max(2.6 * math.sqrt(precision), 32 / math.sqrt(1 - typical.max())), *_DEFAULT_NODES)
-    )
+class _RuleFunctions:
+    """Makes the functions of the firms' rules: one for each own rate or chain, and correlation."""
 
+    def __init__(
+        self, *, factor: Name, z: Array, weights: Array, times: Array, by_grade: Correlation
+    ) -> None:
+        self.states = z.tolist()
+        self._factor = factor
+        self._z = z
+        self._weights = weights
+        self._times = times
+        self._by_grade = by_grade
+        self._functions: dict[tuple[object, float | None], _ByNode] = {}
+        self._chain_by_identity: dict[int, object] = {}
+        self._chain_by_value: dict[object, object] = {}
 
-def _quadrature(count: int) -> tuple[Array, Array]:
-    first, last = (math.asinh((end - _CENTRE) / _WIDTH) for end in (-_REACH, _REACH))
-    u = np.linspace(first, last, count)
-    z = _CENTRE + _WIDTH * np.sinh(u)
-    weights = np.exp(-(z**2) / 2) * np.cosh(u)
-    return z, weights / weights.sum()
+    def of(self, firm: _Obligor, rho: float | None) -> _ByNode:
+        """The function for a firm with this correlation, which is None if it is by grade."""
+        own = firm.chain if isinstance(firm, RatedFirm) else firm.intensity
+        has_chain = isinstance(firm, RatedFirm) or isinstance(own, Chain)
+        key = (id(self._first_equal(own)) if has_chain else own, rho)
+        if key not in self._functions:
+            with located(f"the firm {firm.name!r}"):
+                make = self._of_chain if has_chain else self._of_intensity
+                self._functions[key] = make(own, rho)
+        return self._functions[key]
 
+    def _first_equal(self, chain: object) -> object:
+        # Comparing chains is slow, so each object is looked up by value only once.
+        if id(chain) not in self._chain_by_identity:
+            self._chain_by_identity[id(chain)] = self._chain_by_value.setdefault(chain, chain)
+        return self._chain_by_identity[id(chain)]
 
-def _chains(average: ThroughTheCycle, z: list[float], weights: Array, horizon: float) -> Any:
-    """The chain at each node."""
-    chains, gaps = zip(*map(average.shifted, z))
-    average.warn_if_far(np.tensordot(weights, np.abs(gaps), 1), "on average over z")
-    if horizon != 1:
-        own, *given = (
-            transition_matrix(x, horizon).to_numpy()[:, average.default]
-            for x in (average.chain, *chains)
+    def _of_chain(self, chain: object, rho: float | None) -> _ByNode:
+        average = ThroughTheCycle(chain, self._by_grade if rho is None else rho)
+        chains, errors = zip(*map(average.shifted, self.states))
+        average.warn_if_far(np.tensordot(self._weights, np.abs(errors), 1), "on average over z")
+
+        horizon = float(self._times[-1])
+        if horizon != 1:
+            _warn_of_drift(average, chains, self._weights, horizon)
+        # With no correlation, a chain is the same at every node and its PDs cannot drift.
+        rated_until = math.inf if rho == 0 else max(horizon, 1.0)
+        return _ByNode(self._factor, dict(zip(self.states, chains)), rated_until=rated_until)
+
+    def _of_intensity(self, own: object, rho: float | None) -> _ByNode:
+        steps = len(self._z) * len(self._times) * (len(self._functions) + 1)
+        require_memory(
+            _BYTES_A_STEP * steps, "the intensities", "round the PDs, or lower frequency="
         )
-        mixed = weights @ np.array(given)
-        worst = int((drift := np.abs(mixed - own) / np.maximum(own, 1e-6)).argmax())
-        if drift[worst] > _DRIFT:
-            warn(
-                f"a fixed factor keeps a chain's PDs at one year only: at {horizon:g} years that "
-                f"of {average.chain.states[worst]!r} is {mixed[worst]:.3g}, not {own[worst]:.3g}; "
-                "to keep them, give Firms with Steps of intensities",
-                AccuracyWarning,
+        if not isinstance(own, float | Steps) or not all(map(is_number, rates.leaves(own))):
+            raise InputError(
+                "the Gaussian factor needs an intensity that is a number, or Steps of them"
             )
-    return chains
+        if not rho:
+            return _ByNode(self._factor, dict.fromkeys(self.states, own))
+        copula = Copula(own=own, correlation=rho, times=self._times, z=self._z)
+        return _ByNode(self._factor, dict(zip(self.states, copula.by_node())), copula)
 
 
-def _require_numbers(own: Any) -> None:
-    if not all(map(is_number, rates.leaves(own))):
-        raise InputError(
-            "the Gaussian factor needs an intensity that is a number, or Steps of them"
+def _warn_of_drift(
+    average: ThroughTheCycle, chains: Sequence[Chain], weights: Array, horizon: float
+) -> None:
+    """Warn if the chains at the nodes do not average to the firm's own PDs at the horizon."""
+
+    def pds(chain: Chain) -> Array:
+        return transition_matrix(chain, horizon).to_numpy()[:, average.default]
+
+    own = pds(average.chain)
+    mixed = weights @ np.array([pds(chain) for chain in chains])
+    drift = np.abs(mixed - own) / np.maximum(own, _SMALLEST_PD)
+    worst = int(drift.argmax())
+    if drift[worst] > _TOLERATED_DRIFT:
+        warn(
+            f"a fixed factor keeps a chain's PDs at one year only: at {horizon:g} years that "
+            f"of {average.chain.states[worst]!r} is {mixed[worst]:.3g}, not {own[worst]:.3g}; "
+            "to keep them, give Firms with Steps of intensities",
+            AccuracyWarning,
         )

@@ -1,7 +1,7 @@
 """Point-in-time chains: a through-the-cycle chain, given the year's value of the factor."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
@@ -16,81 +16,112 @@ from markovcredit.errors import AccuracyWarning, DataWarning, InputError, TooLar
 from markovcredit.model.chain import Chain, as_chain, label_index
 from markovcredit.rates import Steps
 
+# A mapping is invariant in its keys, which may be any labels.
 type Correlation = float | Mapping[Any, float] | pd.Series
 
+# Each step of the search solves a dense system with an unknown for every pair of states.
 MAX_STATES = 40
+# How far a transition probability may be from the formula's without a warning.
 TOLERATED = 0.05
-"""How far a transition probability may be from the formula's without a warning."""
+
+
+class ShiftedChain(NamedTuple):
+    """A point-in-time chain, and the `errors` (from, to): its one-year matrix less the formula."""
+
+    chain: Chain
+    errors: Array
 
 
 class ThroughTheCycle:
     """A checked chain and its correlations, ready to be shifted many times."""
 
-    def __init__(self, chain: Any, correlation: Any) -> None:
-        self.chain = chain = as_chain(chain, "the chain")
-        if not all(map(is_number, chain._moves.values())):
-            raise InputError(
-                "only a chain whose rates are constant numbers can be shifted; give its symbols "
-                "values, or take the chain in force at time t with chain.at(t)"
-            )
-        if chain.default is None:
-            raise InputError("the chain has no default state, so it has no PDs; give it default=")
-        if (size := len(chain.states)) > MAX_STATES:
-            raise TooLargeError(f"a shift takes {MAX_STATES} states, not {size}; merge some grades")
-        self.default = chain.states.index(chain.default)
-        self.grades = ranked_grades(chain.states, chain._exits | {self.default})
+    def __init__(self, chain: object, correlation: Correlation) -> None:
+        self.chain = as_chain(chain, "the chain")
+        _require_shiftable(self.chain)
+
+        states = self.chain.states
+        self.default = states.index(self.chain.default)
+        self.grades = ranked_grades(states, self.chain._exits | {self.default})
         if not self.grades:
-            raise InputError(f"none of the states {listed(chain.states)} is a grade to shift")
-        self.matrix = np.array(transition_matrix(chain, 1), dtype=float)
+            raise InputError(f"none of the states {listed(states)} is a grade to shift")
+        self.matrix = np.array(transition_matrix(self.chain, 1), dtype=float)
         self.correlation = self._by_state(correlation)
-        if len(pds := self.matrix[self.grades, self.default]) > 1 and (np.diff(pds) < 0).all():
+
+        pds = self.matrix[self.grades, self.default]
+        if len(pds) > 1 and (np.diff(pds) < 0).all():
             warn(
                 "each grade of the chain has a lower PD than the one before it, and they are taken "
                 "to be best first; if they are not, give its Chain states= in that order",
                 DataWarning,
             )
 
-    def _by_state(self, given: Any) -> Array:
+    def _by_state(self, given: Correlation) -> Array:
         states = self.chain.states
         if not isinstance(given, Mapping | pd.Series):
             if is_collection(given):
-                raise InputError("give one correlation, or a dict of them by grade")
+                raise InputError(
+                    "the correlations have no labels",
+                    cure="give one correlation, or a dict of them by grade",
+                )
             return np.full(len(states), as_correlation(given))
-        found = np.zeros(len(states))
+
+        by_state = np.zeros(len(states))
         for grade, value in given.items():
             require_known("grade with a correlation:", grade, states)
-            found[states.index(grade)] = as_correlation(value, f"the correlation of {grade!r}")
-        left = sorted({i for i, _ in self.chain._moves})
-        if missing := [states[i] for i in left if states[i] not in given]:
-            raise InputError(f"there is no correlation for {listed(missing)}; give each grade one")
-        return found
+            by_state[states.index(grade)] = as_correlation(value, f"the correlation of {grade!r}")
+
+        origins = sorted({origin for origin, _ in self.chain._moves})
+        if missing := [states[i] for i in origins if states[i] not in given]:
+            raise InputError(
+                f"there is no correlation for {listed(missing)}", cure="give each grade one"
+            )
+        return by_state
 
     def formula(self, z: float) -> Array:
         """The one-year matrix given the factor."""
-        found = shifted_matrix(self.matrix, self.grades, self.default, z, self.correlation)
+        matrix = shifted_matrix(self.matrix, self.grades, self.default, z, self.correlation)
         # A PD that underflows is still no certainty of survival.
-        found[:, self.default] += np.finfo(float).tiny * (self.matrix[:, self.default] > 0)
-        return found
+        can_default = self.matrix[:, self.default] > 0
+        matrix[can_default, self.default] += np.finfo(float).tiny
+        return matrix
 
-    def shifted(self, z: float) -> tuple[Chain, Array]:
-        """The chain given the factor, and its one-year matrix less the formula's."""
+    def shifted(self, z: float) -> ShiftedChain:
+        """The chain given the factor."""
         if not self.correlation.any():
-            return self.chain, np.zeros(self.matrix.shape)
-        generator, matrix = matching_generator(wanted := self.formula(z), self.default)
+            return ShiftedChain(self.chain, np.zeros(self.matrix.shape))
+        wanted = self.formula(z)
+        generator, matrix = matching_generator(wanted, self.default)
         states = self.chain.states
         rates = {(states[i], states[j]): generator[i, j] for i, j in np.argwhere(generator > 0)}
-        return Chain(rates, states, default=self.chain.default), matrix - wanted
+        return ShiftedChain(Chain(rates, states, default=self.chain.default), matrix - wanted)
 
-    def warn_if_far(self, gaps: Array, where: str) -> None:
+    def warn_if_far(self, errors: Array, where: str) -> None:
         """Say which transition probability is furthest from the formula's, if it matters."""
-        i, j = np.unravel_index(np.abs(gaps).argmax(), gaps.shape)
-        if (gap := abs(gaps[i, j])) > TOLERATED:
+        i, j = np.unravel_index(np.abs(errors).argmax(), errors.shape)
+        largest = abs(errors[i, j])
+        if largest > TOLERATED:
             warn(
                 f"no generator was found that gives the shifted matrix {where}: the PDs match, but "
                 f"the probability from {self.chain.states[i]!r} to {self.chain.states[j]!r} is out "
-                f"by {gap:.2g}; cycle.conditional_matrix gives the matrix itself",
+                f"by {largest:.2g}; cycle.conditional_matrix gives the matrix itself",
                 AccuracyWarning,
             )
+
+
+def _require_shiftable(chain: Chain) -> None:
+    if not all(map(is_number, chain._moves.values())):
+        raise InputError(
+            "only a chain whose rates are constant numbers can be shifted",
+            cure="write numbers for its symbols, or take the chain in force at t with chain.at(t)",
+        )
+    if chain.default is None:
+        raise InputError(
+            "the chain has no default state, so it has no PDs", cure="give it default="
+        )
+    if len(chain.states) > MAX_STATES:
+        raise TooLargeError(
+            f"a shift takes {MAX_STATES} states, not {len(chain.states)}", cure="merge some grades"
+        )
 
 
 @overload
@@ -144,17 +175,21 @@ def shift(
     >>> shift(chain, [-2, -1], 0.2).breaks
     (1.0, 2.0)
     """
-    average, several = ThroughTheCycle(chain, correlation), is_collection(z)
-    given = bounded(z, "z")
-    values = [as_number(x, "z") for x in (given if several else [z])]
-    if not values or isinstance(z, set | frozenset | pd.DataFrame):
+    average = ThroughTheCycle(chain, correlation)
+    is_path = is_collection(z)
+    given = bounded(z, "z") if is_path else [z]
+    years = [as_number(value, "z") for value in given]
+    if not years or isinstance(z, set | frozenset | pd.DataFrame):
         raise InputError("z must be a number, or a list with one for each year")
-    found = {x: average.shifted(x) for x in dict.fromkeys(values)}
-    worst = max(found, key=lambda x: np.abs(found[x][1]).max())
-    average.warn_if_far(found[worst][1], f"at z = {worst:g}")
-    if not several:
-        return found[worst][0]
-    return Steps(range(1, len(values) + 1), [*(found[x][0] for x in values), average.chain])
+
+    by_z = {value: average.shifted(value) for value in dict.fromkeys(years)}
+    worst = max(by_z, key=lambda value: np.abs(by_z[value].errors).max())
+    average.warn_if_far(by_z[worst].errors, f"at z = {worst:g}")
+
+    chains = [by_z[value].chain for value in years]
+    if not is_path:
+        return chains[0]
+    return Steps(range(1, len(years) + 1), [*chains, average.chain])
 
 
 def conditional_matrix(chain: Chain, z: float, correlation: Correlation) -> pd.DataFrame:

@@ -18,18 +18,20 @@ from markovcredit.data.years import Date
 from markovcredit.errors import DataWarning, InputError
 from markovcredit.estimate.contagion_likelihood import ContagionLikelihood
 from markovcredit.estimate.contagion_stays import read_stays
-from markovcredit.estimate.durations import warn_of_unidentified
 from markovcredit.estimate.likelihood.maximum import Maximum, maximise
 from markovcredit.estimate.likelihood.profile import Profile
-from markovcredit.estimate.results import Fit, interval_table, tail_of
+from markovcredit.estimate.results import Fit, warn_of_unidentified
+from markovcredit.estimate.uncertainty import Limits, interval_table, tail_of
 from markovcredit.model.chain import Chain
 from markovcredit.model.model import Model, as_compiled
 from markovcredit.simulation.results import Simulation
 
 # A rate so many standard errors from zero rests on a hundred events: its likelihood is normal.
 _FAR_FROM_BOUND = 10
-# Enough halvings to find a bound to twelve digits, where the log-likelihood is within _SAME_HEIGHT.
-_BISECTIONS, _SAME_HEIGHT = 40, 1e-6
+# Enough halvings to find a bound to twelve digits.
+_BISECTIONS = 40
+# Log-likelihoods that differ by less than this are equally good.
+_SAME_HEIGHT = 1e-6
 
 
 @public("results")
@@ -55,6 +57,7 @@ class ModelFit(Fit):
     unidentified: tuple[str, ...]
     _maximum: Maximum
     _low: Array
+    """The lower bound of each parameter."""
     _profile: Profile | None = None
     """None if every parameter is far from its bounds, and in a fit that release 0.1.0 pickled."""
 
@@ -79,18 +82,19 @@ class ModelFit(Fit):
         DataFrame
             By parameter: ``estimate``, ``lower`` and ``upper``.
         """
-        found, tail = self._maximum, tail_of(level)
+        maximum = self._maximum
+        tail = tail_of(level)
         if self._profile is not None:
             lower, upper = self._profile.intervals(tail)
         else:
-            if _is_near_a_bound(found, self._low, np.inf):
+            if _is_near_a_bound(maximum, self._low, np.inf):
                 warn(
                     "this fit was saved without its likelihood, and near a bound its intervals may "
                     "be too narrow; fit the model again",
                     DataWarning,
                 )
-            lower, upper = _curvature_limits(found, self._low, tail)
-        return interval_table(found.values, lower, upper, self.parameters.index)
+            lower, upper = _curvature_limits(maximum, self._low, tail)
+        return interval_table(maximum.values, lower, upper, self.parameters.index)
 
     def summary(self) -> pd.DataFrame:
         """Each parameter with its 95% interval and its standard error.
@@ -176,98 +180,127 @@ def contagion(
     compiled = as_compiled(model)
     names = list(map(str, compiled.parameters))
     if not names:
-        raise InputError("the model has no symbols to estimate; put sympy symbols in its rates")
+        raise InputError(
+            "the model has no symbols to estimate", cure="put sympy symbols in its rates"
+        )
+
     low, high = _read_bounds(bounds, names)
     stays, count = read_stays(compiled, histories, start, end)
-    likelihood = ContagionLikelihood(model, stays, count, (low, high))
-    found = maximise(likelihood, likelihood.guess, likelihood.rough_errors, low, high, capped=False)
-    fitted, found = _valid_model(model, names, likelihood, found)
-    lost = tuple(compress(names, found.unidentified))
-    warn_of_unidentified(lost)
+    likelihood = ContagionLikelihood(model, stays, count, low=low, high=high)
+
+    maximum = maximise(
+        likelihood, likelihood.guess, likelihood.rough_errors, low, high, capped=False
+    )
+    fitted, maximum = _valid_model(model, names, likelihood, maximum)
+    unidentified = tuple(compress(names, maximum.unidentified))
+    warn_of_unidentified(unidentified)
 
     profile = None
-    if _is_near_a_bound(found, low, high):
-        unit = likelihood.rough_errors(found.values)
-        profile = Profile(likelihood, found, unit, (low, high), capped=False)
-    on_bound = np.isinf(found.errors) & ~found.unidentified & (low < high)
+    if _is_near_a_bound(maximum, low, high):
+        unit = likelihood.rough_errors(maximum.values)
+        profile = Profile(likelihood, maximum, unit=unit, low=low, high=high, capped=False)
+
+    on_bound = np.isinf(maximum.errors) & ~maximum.unidentified & (low < high)
+    notes = {"moves observed": likelihood.transitions}
+    notes |= positive_counts({"parameters on a bound, with no standard error": on_bound})
     return ModelFit(
-        notes={"moves observed": likelihood.transitions}
-        | positive_counts({"parameters on a bound, with no standard error": on_bound}),
+        notes=notes,
         model=fitted,
-        parameters=pd.Series(found.values, pd.Index(names, name="parameter"), name="estimate"),
-        log_likelihood=found.log_likelihood,
-        unidentified=lost,
-        _maximum=found,
+        parameters=pd.Series(maximum.values, pd.Index(names, name="parameter"), name="estimate"),
+        log_likelihood=maximum.log_likelihood,
+        unidentified=unidentified,
+        _maximum=maximum,
         _low=low,
         _profile=profile,
     )
 
 
-def _read_bounds(bounds: Any, names: list[str]) -> tuple[Array, Array]:
-    low, high = np.zeros(len(names)), np.full(len(names), np.inf)
-    for key, pair in by_symbol({} if bounds is None else bounds, "bounds=").items():
-        if len(ends := as_tuple(pair, f"the bounds of {key}")) != 2:
-            raise InputError(f"the bounds of {key} must be (least, most), not {pair!r}")
-        require_known("parameter", key, names)
+def _read_bounds(bounds: object, names: list[str]) -> tuple[Array, Array]:
+    low = np.zeros(len(names))
+    high = np.full(len(names), np.inf)
+    given = {} if bounds is None else by_symbol(bounds, "bounds=")
+    for name, pair in given.items():
+        ends = as_tuple(pair, f"the bounds of {name}")
+        if len(ends) != 2:
+            raise InputError(f"the bounds of {name} must be (least, most), not {pair!r}")
+        require_known("parameter", name, names)
+
         least, most = (
-            x if x in (-np.inf, np.inf) else as_number(x, f"a bound of {key}") for x in ends
+            end if end in (-np.inf, np.inf) else as_number(end, f"a bound of {name}")
+            for end in ends
         )
         if least > most:
-            raise InputError(f"the bounds of {key} are {least:g} and {most:g}; put the lower first")
-        low[names.index(key)], high[names.index(key)] = least, most
+            raise InputError(
+                f"the bounds of {name} are {least:g} and {most:g}", cure="put the lower first"
+            )
+        low[names.index(name)] = least
+        high[names.index(name)] = most
     return low, high
 
 
 def _valid_model(
-    model: Model, names: list[str], likelihood: ContagionLikelihood, found: Maximum
+    model: Model, names: list[str], likelihood: ContagionLikelihood, maximum: Maximum
 ) -> tuple[Model, Maximum]:
     """The model at a maximum where no rate is negative.
 
     A parameter such as negative contagion is bounded where it makes a rate zero. The likelihood is
-    flat beyond that, so a climb may overshoot, and is then brought back to the bound.
+    flat beyond that, so a search may overshoot, and is then brought back to the bound.
     """
 
     def model_at(values: Array) -> Model:
         return model.subs(dict(zip(names, values.tolist())))
 
     try:
-        return model_at(found.values), found
+        return model_at(maximum.values), maximum
     except InputError as error:
-        fault = error
-    invalid = found.values
-    valid = np.where(found.unidentified, likelihood.guess, found.values)
+        fault = error.problem
+
+    # Bisect between the maximum and a point where the unidentified parameters are at their guess.
+    invalid = maximum.values
+    valid = np.where(maximum.unidentified, likelihood.guess, maximum.values)
     fitted = None
     for _ in range(_BISECTIONS):
         middle = (valid + invalid) / 2
         try:
-            fitted, valid = model_at(middle), middle
+            fitted = model_at(middle)
         except InputError:
             invalid = middle
-    if fitted is None or likelihood(valid)[0] < found.log_likelihood - _SAME_HEIGHT:
+        else:
+            valid = middle
+
+    if fitted is None or likelihood(valid)[0] < maximum.log_likelihood - _SAME_HEIGHT:
         raise InputError(
-            f"the likeliest parameters make no valid model: {fault}. Give bounds= within which no "
-            "rate is negative, or write contagion that lowers a rate with multiply="
+            f"the likeliest parameters make no valid model: {fault}",
+            cure="give bounds= within which no rate is negative, or write contagion that lowers a "
+            "rate with multiply=",
         )
-    still_lost = found.unidentified & (valid == found.values)
-    return fitted, replace(found, values=valid, unidentified=still_lost)
+    still_unidentified = maximum.unidentified & (valid == maximum.values)
+    return fitted, replace(maximum, values=valid, unidentified=still_unidentified)
 
 
-def _is_near_a_bound(found: Maximum, low: Array, high: Array | float) -> bool:
-    """A parameter that may be negative is also bounded where it makes a rate zero: it is near."""
-    above = np.where(low >= 0, found.values - low, 0.0)
-    room = np.minimum(above, high - found.values)
-    return bool((room < _FAR_FROM_BOUND * found.errors).any())
+def _is_near_a_bound(maximum: Maximum, low: Array, high: Array | float) -> bool:
+    """Whether any parameter is too near a bound for its estimate to be normal.
+
+    One that may be negative counts as near, for it is also bounded where it makes a rate zero.
+    """
+    above_low = np.where(low >= 0, maximum.values - low, 0.0)
+    room = np.minimum(above_low, high - maximum.values)
+    return bool((room < _FAR_FROM_BOUND * maximum.errors).any())
 
 
-def _curvature_limits(found: Maximum, low: Array, tail: float) -> tuple[Array, Array]:
-    """The likelihood of a rate is nearly normal in its cube root. At a bound it falls as a line."""
-    reach, above = special.ndtri(1 - tail) * found.errors, found.values - low
+def _curvature_limits(maximum: Maximum, low: Array, tail: float) -> Limits:
+    """Limits from the standard errors, or from the slope at a bound."""
+    values = maximum.values
+    half_width = special.ndtri(1 - tail) * maximum.errors
+    above_low = values - low
     with np.errstate(all="ignore"):
-        lower, upper = (
-            low + above * np.maximum(1 + side * reach / (3 * above), 0) ** 3 for side in (-1, 1)
-        )
-        plain = ~(reach < 3 * above) | np.isinf(above)
-        lower = np.maximum(np.where(plain, found.values - reach, lower), low)
-        upper = np.where(plain, found.values + reach, upper)
-        one_sided = found.values + np.log(2 * tail) / found.gradient
-    return lower, np.where(np.isinf(reach) & ~found.unidentified, one_sided, upper)
+        # The likelihood of a rate is nearly normal in its cube root, if that is clear of zero.
+        in_cube_root = half_width / (3 * above_low)
+        is_clear = (half_width < 3 * above_low) & np.isfinite(above_low)
+        lower = np.where(is_clear, low + above_low * (1 - in_cube_root) ** 3, values - half_width)
+        upper = np.where(is_clear, low + above_low * (1 + in_cube_root) ** 3, values + half_width)
+
+        # From a bound it falls in a straight line.
+        one_sided = values + np.log(2 * tail) / maximum.gradient
+    on_bound = np.isinf(half_width) & ~maximum.unidentified
+    return np.maximum(lower, low), np.where(on_bound, one_sided, upper)

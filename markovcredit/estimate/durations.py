@@ -8,9 +8,9 @@ Reference: Lando and Skodeberg (2002), "Analyzing rating transitions and rating 
 continuous observations".
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from itertools import pairwise
-from typing import Any, overload
+from typing import NamedTuple, overload
 
 import numpy as np
 import pandas as pd
@@ -19,39 +19,51 @@ from scipy import special
 from markovcredit._lib.caller import warn
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import bounded, is_collection
-from markovcredit.data.grades import Scale
+from markovcredit.data.grades import Default, Scale
 from markovcredit.data.histories import Actions, RatingStays
 from markovcredit.data.transition_table import warn_of_no_defaults
 from markovcredit.data.years import Date, as_years
-from markovcredit.errors import DataWarning, InputError, listed
-from markovcredit.estimate.covariates.design import Design
-from markovcredit.estimate.covariates.fit import CovariateFit, fit_covariates
-from markovcredit.estimate.covariates.groups import moves_by_covariate
+from markovcredit.errors import DataWarning, InputError, keyword
+from markovcredit.estimate.covariates.design import Design, Macro
+from markovcredit.estimate.covariates.fit import fit_covariates
+from markovcredit.estimate.covariates.groups import Covariates, transitions_by_covariate
 from markovcredit.estimate.covariates.likelihood import DurationLikelihood
-from markovcredit.estimate.generators import generator_of, labelled, possible_transitions
-from markovcredit.estimate.results import LikelihoodFit, RatioTest, Uncertainty
+from markovcredit.estimate.covariates.results import CovariateFit
+from markovcredit.estimate.results import (
+    LikelihoodFit,
+    RatioTest,
+    ratio_test,
+    warn_of_unidentified,
+)
+from markovcredit.estimate.uncertainty import Uncertainty
 from markovcredit.model.chain import Chain
+from markovcredit.solvers.dense import generator_of, possible_transitions, transition_labels
+
+# Gives a grade that nobody was in rates of 0, and not 0 / 0.
+_TINY = 1e-300
 
 
-def counts_and_years(stays: RatingStays, size: int, among: Any = True) -> tuple[Array, Array]:
-    """The transitions between each pair of grades, and the years spent in each grade."""
-    cells = (stays.state.astype(np.int64) * size + stays.entered)[stays.moved & among]
-    years = np.bincount(stays.state, (stays.end - stays.begin) * among, size)
-    return np.bincount(cells, minlength=size**2).reshape(size, size), years
+class _Tally(NamedTuple):
+    """The `counts` of transitions by (from, to), and the `years` at risk by grade."""
 
+    counts: Array
+    years: Array
 
-def warn_of_unidentified(names: tuple[Any, ...]) -> None:
-    """Name the rates that the data cannot tell."""
-    if names:
-        warn(f"the data cannot identify the rates of {listed(names)}", DataWarning)
+    @classmethod
+    def of(cls, stays: RatingStays, size: int, among: Array | bool = True) -> _Tally:
+        """Of all the stays, or of those that `among` marks."""
+        pairs = (stays.state.astype(np.int64) * size + stays.entered)[stays.moved & among]
+        counts = np.bincount(pairs, minlength=size**2).reshape(size, size)
+        lengths = np.where(among, stays.end - stays.begin, 0.0)
+        return cls(counts, np.bincount(stays.state, lengths, size))
 
+    @property
+    def rates(self) -> Array:
+        return self.counts / np.maximum(self.years, _TINY)[:, None]
 
-def _rates(counts: Array, years: Array) -> Array:
-    return counts / np.maximum(years, 1e-300)[:, None]
-
-
-def _log_likelihood(counts: Array, years: Array) -> float:
-    return float((special.xlogy(counts, _rates(counts, years)) - counts).sum())
+    @property
+    def log_likelihood(self) -> float:
+        return float((special.xlogy(self.counts, self.rates) - self.counts).sum())
 
 
 @overload
@@ -62,7 +74,7 @@ def from_histories(
     end: Date | None = None,
     censor: str = "end",
     scale: Scale | None = None,
-    default: Any = None,
+    default: Default = None,
     covariates: None = None,
     macro: None = None,
 ) -> LikelihoodFit: ...
@@ -74,9 +86,9 @@ def from_histories(
     end: Date | None = None,
     censor: str = "end",
     scale: Scale | None = None,
-    default: Any = None,
-    covariates: str | Iterable[Hashable],
-    macro: pd.DataFrame | pd.Series | None = None,
+    default: Default = None,
+    covariates: Covariates,
+    macro: Macro | None = None,
 ) -> CovariateFit: ...
 def from_histories(
     histories: pd.DataFrame,
@@ -85,9 +97,9 @@ def from_histories(
     end: Date | None = None,
     censor: str = "end",
     scale: Scale | None = None,
-    default: Any = None,
-    covariates: Any = None,
-    macro: pd.DataFrame | pd.Series | None = None,
+    default: Default = None,
+    covariates: Covariates | None = None,
+    macro: Macro | None = None,
 ) -> LikelihoodFit:
     r"""The duration estimate: maximum likelihood where every rating action is dated.
 
@@ -138,49 +150,81 @@ def from_histories(
     >>> from_histories(pd.DataFrame(rows, columns=["id", "time", "rating"]), end=8).chain.rates
     {('A', 'B'): 0.1, ('B', 'D'): 1.0}
     """
-    chosen = moves_by_covariate(covariates, macro)
+    acts_on = transitions_by_covariate(covariates, macro)
     actions = Actions.read(histories, scale, default)
-    grades, stays = actions.grades, actions.stays(*actions.window(start, end), censor)
-    counts, years = counts_and_years(stays, len(grades))
-    possible = possible_transitions(len(grades), actions.absorbing)
-    origin, destination = np.nonzero(possible)
-    unseen = labelled(possible & (years == 0)[:, None], grades)
-    warn_of_unidentified(unseen)
-    chain = Chain(
-        generator_of(_rates(counts, years)), grades, default=actions.default_option(default)
+    stays = actions.stays(*actions.window(start, end), censor)
+    possible = possible_transitions(len(actions.grades), actions.absorbing)
+    plain = _plain_fit(actions, stays, possible, default)
+    if not acts_on:
+        return plain
+
+    design = Design.read(list(acts_on), histories, macro, actions, stays)
+    return fit_covariates(
+        DurationLikelihood(stays, design, possible),
+        design=design,
+        acts_on=acts_on,
+        plain=plain,
+        actions=actions,
+        stays=stays,
+        allowed=possible,
     )
-    if not counts.any():
+
+
+def _plain_fit(
+    actions: Actions, stays: RatingStays, possible: Array, default: Default
+) -> LikelihoodFit:
+    """The fit without covariates, with a warning for each thing that the data lack."""
+    grades = actions.grades
+    tally = _Tally.of(stays, len(grades))
+    unidentified = transition_labels(possible & (tally.years == 0)[:, None], grades)
+    warn_of_unidentified(unidentified)
+    chain = Chain(generator_of(tally.rates), grades, default=actions.default_option(default))
+
+    if not tally.counts.any():
         warn(
             "no transition was recorded, so every fitted rate is zero; if ratings do change, check "
             "the roles of the columns in histories.attrs['roles'], and the window",
             DataWarning,
         )
-    if not counts[:, -1].any() and actions.default is not None:
+    if actions.default is not None and not tally.counts[:, -1].any():
         warn_of_no_defaults(grades[-1])
     elif chain.default is None and default is None and not actions.no_default:
         warn(
             "no default was recorded, so the chain has no default state; if a grade means "
-            "default, name it with default=",
+            f"default, name it with {keyword('default')}",
             DataWarning,
         )
-    known = Uncertainty(origin, destination, counts[possible], years[origin])
-    plain = LikelihoodFit(actions.notes, chain, _log_likelihood(counts, years), unseen, known)
-    if not chosen:
-        return plain
-    design = Design.read(list(chosen), histories, macro, actions, stays)
-    likelihood = DurationLikelihood(stays, design, possible)
-    return fit_covariates(likelihood, design, chosen, plain, actions, stays, possible)
+
+    origin, destination = np.nonzero(possible)
+    uncertainty = Uncertainty(
+        origin=origin,
+        destination=destination,
+        events=tally.counts[possible],
+        exposure=tally.years[origin],
+    )
+    return LikelihoodFit(
+        notes=actions.notes,
+        chain=chain,
+        log_likelihood=tally.log_likelihood,
+        unidentified=unidentified,
+        _uncertainty=uncertainty,
+    )
 
 
-def _ratio_test(groups: list[tuple[Array, Array]]) -> RatioTest:
+def _test_of_equal_rates(groups: list[_Tally]) -> RatioTest:
     """Whether groups of stays have the same rates."""
-    counts, years = (np.array(x) for x in zip(*groups))
-    pooled = _log_likelihood(counts.sum(axis=0), years.sum(axis=0))
-    statistic = max(2 * (sum(_log_likelihood(*x) for x in groups) - pooled), 0.0)
-    freedom = int(counts.any(axis=0).sum(axis=1) @ np.maximum((years > 0).sum(axis=0) - 1, 0))
-    if not freedom:
+    counts = np.array([group.counts for group in groups])
+    years = np.array([group.years for group in groups])
+    pooled = _Tally(counts.sum(axis=0), years.sum(axis=0))
+    gain = sum(group.log_likelihood for group in groups) - pooled.log_likelihood
+
+    # A transition that was seen gains a rate for each further group that spent time in its grade.
+    seen_by_grade = counts.any(axis=0).sum(axis=1)
+    further_groups = np.maximum((years > 0).sum(axis=0) - 1, 0)
+    degrees_of_freedom = int(seen_by_grade @ further_groups)
+    if not degrees_of_freedom:
         raise InputError("the histories have too few transitions to compare anything")
-    return RatioTest(statistic, freedom, float(special.chdtrc(freedom, statistic)))
+    return ratio_test(gain, degrees_of_freedom)
 
 
 def homogeneity_test(
@@ -191,7 +235,7 @@ def homogeneity_test(
     end: Date | None = None,
     censor: str = "end",
     scale: Scale | None = None,
-    default: Any = None,
+    default: Default = None,
 ) -> RatioTest:
     r"""Test whether the rates are the same in every period.
 
@@ -226,14 +270,17 @@ def homogeneity_test(
     """
     actions = Actions.read(histories, scale, default)
     first, last = actions.window(start, end)
-    breaks = (first + last) / 2 if breaks is None else breaks
-    given: Any = bounded(breaks, "the breaks") if is_collection(breaks) else [breaks]
-    cuts = sorted({as_years(date, "a break") for date in given})
+    if breaks is None:
+        breaks = (first + last) / 2
+    dates = bounded(breaks, "the breaks") if is_collection(breaks) else [breaks]
+    cuts = sorted({as_years(date, "a break") for date in dates})
     if not cuts or cuts[0] <= first or cuts[-1] >= last:
         raise InputError(f"the breaks must lie inside the window, from {first:g} to {last:g}")
+
+    size = len(actions.grades)
     periods = pairwise([first, *cuts, last])
-    return _ratio_test(
-        [counts_and_years(actions.stays(*x, censor), len(actions.grades)) for x in periods]
+    return _test_of_equal_rates(
+        [_Tally.of(actions.stays(begin, until, censor), size) for begin, until in periods]
     )
 
 
@@ -244,7 +291,7 @@ def momentum_test(
     end: Date | None = None,
     censor: str = "end",
     scale: Scale | None = None,
-    default: Any = None,
+    default: Default = None,
 ) -> RatioTest:
     """Test whether those who came to a grade by a downgrade are downgraded at the others' rate.
 
@@ -279,17 +326,30 @@ def momentum_test(
        continuous observations. *Journal of Banking and Finance* 26, 423-444.
     """
     actions = Actions.read(histories, scale, default)
-    state, before = actions.state, np.roll(actions.state, 1)
-    continues = np.append(False, actions.issuer[1:] == actions.issuer[:-1]) & (before >= 0)
-    # An affirmation changes nothing: what counts is how the grade was last entered.
-    entry = np.maximum.accumulate(np.where(continues & (state == before), 0, np.arange(len(state))))
     stays = actions.stays(*actions.window(start, end), censor)
-    downgraded = (continues & (state > before))[entry][stays.action]
-    groups = (
-        counts_and_years(stays, len(actions.grades), among) for among in (downgraded, ~downgraded)
-    )
-    down = np.triu(np.ones((len(actions.grades),) * 2, dtype=bool), 1)
-    down[:, actions.exits] = False
-    return _ratio_test(
-        [((counts * down).sum(axis=1, keepdims=True), years) for counts, years in groups]
-    )
+    downgraded = _entered_by_downgrade(actions)[stays.action]
+
+    size = len(actions.grades)
+    is_downgrade = np.triu(np.ones((size, size), dtype=bool), 1)
+    is_downgrade[:, actions.exits] = False
+
+    # All the downgrades out of a grade count as one transition.
+    groups = []
+    for among in (downgraded, ~downgraded):
+        tally = _Tally.of(stays, size, among)
+        downgrades = tally.counts.sum(axis=1, keepdims=True, where=is_downgrade)
+        groups.append(_Tally(downgrades, tally.years))
+    return _test_of_equal_rates(groups)
+
+
+def _entered_by_downgrade(actions: Actions) -> Array:
+    """For each action, whether the issuer came to its grade from a better one."""
+    state = actions.state
+    previous = np.roll(state, 1)
+    same_issuer = np.append(False, actions.issuer[1:] == actions.issuer[:-1])
+    was_rated = same_issuer & (previous >= 0)
+
+    # An affirmation changes nothing: what counts is how the grade was last entered.
+    is_affirmation = was_rated & (state == previous)
+    last_entry = np.maximum.accumulate(np.where(is_affirmation, 0, np.arange(len(state))))
+    return np.asarray((was_rated & (state > previous))[last_entry])

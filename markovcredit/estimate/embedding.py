@@ -14,28 +14,45 @@ model for the term structure of credit risk spreads".
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from markovcredit._lib.public import public
 from markovcredit._lib.typing import Array
 from markovcredit.data.transition_table import Transitions, probabilities
-from markovcredit.errors import MethodError, listed
-from markovcredit.estimate.generators import labelled, reachable
+from markovcredit.errors import MethodError, keyword, listed
+from markovcredit.solvers.dense import reachable, transition_labels
 
+type Table = pd.DataFrame | ArrayLike
+"""Transition probabilities or counts, from each row to each column."""
+
+# An eigenvalue or a negative rate smaller than this is taken for zero.
 _ZERO = 1e-12
+# Entries of the logarithm smaller than this are its rounding error.
+_ROUNDING = 1e-14
+# Rounding splits a double eigenvalue by about the square root of machine precision, so an
+# imaginary part under this does not make it complex ...
+_REAL = 1e-8
+# ... and two eigenvalues are distinct only if they are further apart than this.
+_DISTINCT = 1e-7
+# A triangular matrix's determinant equals its diagonal's product, but for rounding.
+_DETERMINANT_SLACK = 1e-9
+# Keeps a row of zeros from dividing by zero.
+_TINY = 1e-300
 
 
 def logarithm(matrix: Array) -> Array:
     """The principal logarithm, if it is real."""
-    values = np.linalg.eigvals(matrix)
-    if ((np.abs(values.imag) < 1e-8) & (values.real < _ZERO)).any():
+    eigenvalues = np.linalg.eigvals(matrix)
+    if ((np.abs(eigenvalues.imag) < _REAL) & (eigenvalues.real < _ZERO)).any():
         raise MethodError(
-            "the matrix has an eigenvalue of zero or less, so its logarithm is not real; use "
-            "method='best'"
+            "the matrix has an eigenvalue of zero or less, so its logarithm is not real",
+            cure=f"use {keyword('method', 'best')}",
         )
+
     # SciPy's norm estimate draws from the global state, which must neither matter nor change.
     state = np.random.get_state()  # noqa: NPY002
     np.random.seed(0)  # noqa: NPY002
@@ -43,21 +60,25 @@ def logarithm(matrix: Array) -> Array:
         with warnings.catch_warnings():
             # It warns at 1e-13, and every fit reports its own distance.
             warnings.filterwarnings("ignore", "logm result may be inaccurate")
-            found = linalg.logm(matrix).real
+            log = linalg.logm(matrix).real
     finally:
         np.random.set_state(state)  # noqa: NPY002
-    return np.asarray(found * (np.abs(found) > 1e-14) * (matrix.diagonal() < 1)[:, None])
+
+    can_leave = matrix.diagonal() < 1
+    return np.where((np.abs(log) > _ROUNDING) & can_leave[:, None], log, 0.0)
 
 
-def _negative(log: Array) -> Array:
+def _negative_rates(log: Array) -> Array:
     return (log < -_ZERO) & ~np.eye(len(log), dtype=bool)
 
 
 def _exact(matrix: Array) -> Array:
-    if count := _negative(log := logarithm(matrix)).sum():
+    """The logarithm, if it needs no repair."""
+    log = logarithm(matrix)
+    if count := _negative_rates(log).sum():
         raise MethodError(
-            f"the logarithm has {count} negative rates, so it is no generator; use method='best', "
-            "or see estimate.diagnose"
+            f"the logarithm has {count} negative rates, so it is no generator",
+            cure=f"use {keyword('method', 'best')}, or see estimate.diagnose",
         )
     return log
 
@@ -65,9 +86,11 @@ def _exact(matrix: Array) -> Array:
 def _weighted(matrix: Array) -> Array:
     """Israel, Rosenthal and Wei: a row's negative rates are taken from its others, by size."""
     log = logarithm(matrix)
-    kept = np.where(_negative(log), 0.0, log)
-    excess, gross = (kept - log).sum(axis=1), np.abs(kept).sum(axis=1)
-    return np.asarray(kept - np.abs(kept) * (excess / np.maximum(gross, 1e-300))[:, None])
+    kept = np.where(_negative_rates(log), 0.0, log)
+    excess = (kept - log).sum(axis=1)
+    gross = np.abs(kept).sum(axis=1)
+    share = excess / np.maximum(gross, _TINY)
+    return np.asarray(kept - np.abs(kept) * share[:, None])
 
 
 def _projected(matrix: Array) -> Array:
@@ -84,11 +107,15 @@ def _one_transition(matrix: Array) -> Array:
     """Jarrow, Lando and Turnbull: as if nobody made two transitions in the period."""
     stay = matrix.diagonal()
     if not stay.all():
-        raise MethodError("a row has nobody who stays, so method='jlt' fails; use method='best'")
+        raise MethodError(
+            f"a row has nobody who stays, so {keyword('method', 'jlt')} fails",
+            cure=f"use {keyword('method', 'best')}",
+        )
     factors: Array = np.divide(np.log(stay), stay - 1, out=np.ones(len(stay)), where=stay < 1)
     return matrix * factors[:, None]
 
 
+# Each gives off-diagonal rates. The caller sets negative ones to zero, and fills in the diagonal.
 REPAIRS = {
     "log": _exact,
     "diagonal": logarithm,
@@ -123,7 +150,7 @@ class Diagnosis:
         return "\n- ".join([verdict[self.exists] + ":", *self.reasons])
 
 
-def diagnose(P: Any, *, missing: str | None = None, default: Hashable | None = None) -> Diagnosis:
+def diagnose(P: Table, *, missing: str | None = None, default: Hashable | None = None) -> Diagnosis:
     r"""Whether a generator exists, by the conditions of Israel, Rosenthal and Wei (2001).
 
     Parameters
@@ -164,30 +191,45 @@ def diagnose(P: Any, *, missing: str | None = None, default: Hashable | None = N
 
 def diagnosis_of(table: Transitions) -> Diagnosis:
     """The diagnosis of a table of probabilities."""
-    matrix, labels = table.values, table.labels
-    determinant, product = np.linalg.det(matrix), matrix.diagonal().prod()
-    skipped = labelled(reachable(matrix > 0) & (matrix == 0), labels)
-    reasons = []
-    if determinant <= 0:
-        reasons.append(f"the determinant is {determinant:.3g}, and an exponential's is positive")
-    if determinant > product * (1 + 1e-9):
-        reasons.append(
-            f"the determinant, {determinant:.4g}, is above the diagonal's product, {product:.4g}"
-        )
-    if skipped:
-        reasons.append(
-            f"these transitions have probability zero, yet can be made in steps: {listed(skipped)}"
-        )
-    values = np.linalg.eigvals(matrix)
-    distinct = (np.abs(values[:, None] - values) + np.eye(len(values))).min() > 1e-7
+    matrix = table.values
+    eigenvalues = np.linalg.eigvals(matrix)
+    distances = np.abs(eigenvalues[:, None] - eigenvalues) + np.eye(len(eigenvalues))
+    are_distinct = distances.min() > _DISTINCT
+
     try:
-        negative = labelled(_negative(logarithm(matrix)), labels)
+        negative = transition_labels(_negative_rates(logarithm(matrix)), table.labels)
     except MethodError:
-        settled, found = distinct, "the logarithm is not real"
+        is_settled = are_distinct
+        finding = "the logarithm is not real"
     else:
         if not negative:
             return Diagnosis(True, ("the logarithm has no negative rate",))
-        settled = distinct and (not values.imag.any() or determinant > np.exp(-np.pi))
-        only = ", the only candidate," if settled else ""
-        found = f"the logarithm{only} has negative rates for {listed(negative)}"
-    return Diagnosis(False if reasons or settled else None, (*reasons, found))
+        are_real = not eigenvalues.imag.any()
+        is_settled = are_distinct and (are_real or np.linalg.det(matrix) > np.exp(-np.pi))
+        subject = "the logarithm, the only candidate," if is_settled else "the logarithm"
+        finding = f"{subject} has negative rates for {listed(negative)}"
+
+    obstacles = _obstacles(table)
+    exists = False if obstacles or is_settled else None
+    return Diagnosis(exists, (*obstacles, finding))
+
+
+def _obstacles(table: Transitions) -> list[str]:
+    """Which of the three conditions that rule out any generator hold, in words."""
+    matrix = table.values
+    determinant = np.linalg.det(matrix)
+    product = matrix.diagonal().prod()
+    skipped = transition_labels(reachable(matrix > 0) & (matrix == 0), table.labels)
+
+    obstacles = []
+    if determinant <= 0:
+        obstacles.append(f"the determinant is {determinant:.3g}, and an exponential's is positive")
+    if determinant > product * (1 + _DETERMINANT_SLACK):
+        obstacles.append(
+            f"the determinant, {determinant:.4g}, is above the diagonal's product, {product:.4g}"
+        )
+    if skipped:
+        obstacles.append(
+            f"these transitions have probability zero, yet can be made in steps: {listed(skipped)}"
+        )
+    return obstacles

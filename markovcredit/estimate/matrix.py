@@ -1,7 +1,7 @@
 """A generator from transition probabilities."""
 
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from markovcredit import rates
 from markovcredit._lib.public import public
-from markovcredit._lib.typing import Times
+from markovcredit._lib.typing import Array, Times
 from markovcredit._lib.validation import (
     as_number,
     bounded,
@@ -19,16 +19,21 @@ from markovcredit._lib.validation import (
     require_known,
 )
 from markovcredit.analysis.transition import transition_matrices
-from markovcredit.data.transition_table import UNSTATED, horizon_of, probabilities
-from markovcredit.errors import InputError
-from markovcredit.estimate.embedding import REPAIRS, Diagnosis, diagnosis_of
-from markovcredit.estimate.generators import generator_of
+from markovcredit.data.transition_table import UNSTATED, Transitions, horizon_of, probabilities
+from markovcredit.errors import InputError, keyword
+from markovcredit.estimate.embedding import REPAIRS, Diagnosis, Table, diagnosis_of
 from markovcredit.estimate.nearest_generator import Target, nearest_generator
 from markovcredit.estimate.results import Fit
 from markovcredit.model.chain import Chain, as_chain
 from markovcredit.rates import Steps
+from markovcredit.solvers.dense import generator_of
+
+# A mapping is invariant in its keys, and horizons may be ints or floats.
+type Tables = Table | Sequence[Table] | Mapping[Any, Table]
 
 METHODS = ("best", *REPAIRS)
+# In years. Rates are divided by the horizon, so it must be positive.
+SHORTEST_HORIZON = 1e-9
 
 
 @public("results")
@@ -74,7 +79,7 @@ class MatrixFit(Fit):
 
 
 def from_matrix(
-    P: Any,
+    P: Tables,
     horizon: float | Times = UNSTATED,
     method: str = "best",
     *,
@@ -141,48 +146,101 @@ def from_matrix(
     """
     require_known("method", method, METHODS)
     require_flags(monotone=monotone)
-    dates, given = zip(*_by_horizon(P, horizon))
-    tables = [probabilities(table, missing, default) for table in given]
-    labels, least = tables[0].labels, as_number(floor, "the floor", minimum=0.0, maximum=1.0)
-    if any(table.labels != labels for table in tables):
-        raise InputError("the tables of the several horizons must have the same grades")
-    if method != "best" and (monotone or least or len(dates) > 1):
-        raise InputError("constraints and several horizons need method='best'")
-    if (monotone or least) and tables[0].default is None:
-        raise InputError("constraints on default risk need a last state that absorbs, or default=")
-    grades = np.eye(len(labels))[tables[0].grades]
-    limits, rising = grades if least else grades[:0], np.diff(grades, axis=0) if monotone else None
-    bounds, column = least * limits.sum(axis=1), tables[0].default or 0
-    chains, reached, distance = [], np.eye(len(labels)), 0.0
+    given = _by_horizon(P, horizon)
+    dates = list(given)
+    tables = [probabilities(table, missing, default) for table in given.values()]
+    floor = as_number(floor, "the floor", minimum=0.0, maximum=1.0)
+    _require_consistent(tables, method, is_constrained=monotone or floor > 0)
+
+    # Each period's generator carries the matrix reached so far on to the next table.
+    labels = tables[0].labels
+    chains = []
+    reached = np.eye(len(labels))
+    distance = 0.0
     for table, length in zip(tables, np.diff(dates, prepend=0.0)):
         if method == "best":
-            absorbing = table.values.diagonal() == 1
-            if least or monotone:
-                absorbing &= np.isin(np.arange(len(labels)), table.absorbing)
-            target = Target(table.values, reached, limits, bounds, column)
-            generator = nearest_generator(target, absorbing, rising)
+            generator = _best_generator(table, reached, tables[0], floor, monotone)
         else:
             generator = generator_of(REPAIRS[method](table.values))
         chains.append(Chain(generator / length, labels, default=table.stated_default))
         reached = reached @ transition_matrices(chains[-1], length)[0]
         distance += float(np.abs(reached - table.values).sum())
-    chain = chains[0] if len(chains) == 1 else as_chain(Steps(dates[:-1], chains), "the fit")
-    matrix = pd.DataFrame(tables[0].values, list(labels), list(labels))
+
     notes = dict(sum((Counter(table.notes) for table in tables), Counter()))
     if horizon is UNSTATED and not isinstance(P, Mapping) and dates[0] != 1:
         notes[f"table taken to span {dates[0]:.4g} years, as its file says"] = 1
-    return MatrixFit(notes, chain, distance, matrix, diagnosis_of(tables[0]))
+    return MatrixFit(
+        notes=notes,
+        chain=chains[0] if len(chains) == 1 else as_chain(Steps(dates[:-1], chains), "the fit"),
+        distance=distance,
+        matrix=pd.DataFrame(tables[0].values, list(labels), list(labels)),
+        diagnosis=diagnosis_of(tables[0]),
+    )
 
 
-def _by_horizon(P: Any, horizon: Any) -> list[tuple[float, Any]]:
-    pairs = [(horizon_of(P, horizon), P)]
+def _by_horizon(P: Tables, horizon: float | Times) -> dict[float, object]:
+    """The tables as they were given, in order of their horizons."""
+    stated = bounded(horizon_of(P, horizon), "the horizon")
+    pairs: list[tuple[object, object]]
     if isinstance(P, Mapping):
         pairs = list(P.items())
-    elif is_collection(horizon := bounded(horizon, "the horizon")):
-        if not isinstance(P, list | tuple | np.ndarray) or len(P) != len(dates := list(horizon)):
-            raise InputError("with several horizons, give a list with a table for each")
-        pairs = list(zip(dates, P))
-    dated = {as_number(date, "the horizon", minimum=1e-9): table for date, table in pairs}
-    if not dated or len(dated) < len(pairs):
-        raise InputError("give at least one horizon, and each only once")
-    return sorted(dated.items())
+    elif is_collection(stated):
+        if not isinstance(P, list | tuple | np.ndarray) or len(P) != len(stated):
+            raise InputError(
+                f"there are {len(stated)} horizons", cure="give a list with a table for each"
+            )
+        pairs = list(zip(stated, P))
+    else:
+        pairs = [(stated, P)]
+
+    tables = {
+        as_number(date, "the horizon", minimum=SHORTEST_HORIZON): table for date, table in pairs
+    }
+    if not tables or len(tables) < len(pairs):
+        raise InputError(
+            "a horizon is repeated" if tables else "there is no table",
+            cure="give at least one horizon, and each only once",
+        )
+    return {date: tables[date] for date in sorted(tables)}
+
+
+def _require_consistent(tables: list[Transitions], method: str, *, is_constrained: bool) -> None:
+    """Raise for tables and options that do not go together."""
+    if any(table.labels != tables[0].labels for table in tables):
+        raise InputError("the tables of the several horizons must have the same grades")
+    if method != "best" and (is_constrained or len(tables) > 1):
+        raise InputError(
+            f"{keyword('method', method)} takes neither constraints nor several horizons",
+            cure=f"use {keyword('method', 'best')}",
+        )
+    if is_constrained and tables[0].default is None:
+        raise InputError(
+            "constraints on default risk need a default state, and the table has none",
+            cure=f"name a state that absorbs with {keyword('default')}",
+        )
+
+
+def _best_generator(
+    table: Transitions, before: Array, first: Transitions, floor: float, monotone: bool
+) -> Array:
+    """The generator of one period that takes the matrix `before` nearest to `table`.
+
+    The constraints are on the grades and the default state of the `first` table.
+    """
+    size = len(table.labels)
+    absorbing = table.values.diagonal() == 1
+    if floor or monotone:
+        # A grade that nobody happened to leave may need a rate, to meet the constraints.
+        absorbing &= np.isin(np.arange(size), table.absorbing)
+
+    grades = np.eye(size)[first.grades]
+    floored = grades if floor else np.empty((0, size))
+    target = Target(
+        matrix=table.values,
+        before=before,
+        floored=floored,
+        floors=np.full(len(floored), floor),
+        default=first.default or 0,  # With no default state there is no constraint to read it.
+    )
+    rising = np.diff(grades, axis=0) if monotone else None
+    return nearest_generator(target, absorbing, rising)

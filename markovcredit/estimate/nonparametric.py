@@ -12,7 +12,6 @@ chains based on censored observations".
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,17 +21,35 @@ from markovcredit._lib.limits import require_memory, require_time
 from markovcredit._lib.public import public
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_number
-from markovcredit.data.grades import WITHDRAWAL, Scale
-from markovcredit.data.histories import CENSORED, Actions
+from markovcredit.data.grades import WITHDRAWAL, Default, Scale
+from markovcredit.data.histories import CENSORED, Actions, RatingStays
 from markovcredit.data.years import Date
 from markovcredit.errors import InputError
 from markovcredit.estimate.matrix import MatrixFit, from_matrix
 from markovcredit.estimate.panel import from_counts
-from markovcredit.estimate.results import Fit, LikelihoodFit, interval_table, tail_of
+from markovcredit.estimate.results import Fit, LikelihoodFit
+from markovcredit.estimate.uncertainty import interval_table, tail_of
 from markovcredit.model.chain import Chain
 from markovcredit.ratings.labels import WITHDRAWN
 
 _DAY = 1 / 365.25
+# No study lasts so long, so a later time is a year of the calendar.
+_CALENDAR_YEAR = 1000
+# Times that are all whole quarters were typed as numbers, and did not come from dates.
+_QUARTER = 0.25
+# Calendar years differ from 365.25 days by under a day, which must not put a rating in the next.
+_CALENDAR_SLACK = 0.8 * _DAY
+# Other times differ only by rounding.
+_ROUNDING_SLACK = 1e-9
+# A variance under this is rounding error: the probability is 0 or 1.
+_NO_VARIANCE = 1e-14
+
+# Rough costs, to turn down a job that is too large: of a cohort,
+_SECONDS_A_COHORT = 1e-4
+# of each rating action in each cohort,
+_SECONDS_AN_ACTION = 2e-8
+# and of an entry of a date's matrix, which is a float in six arrays.
+_BYTES_AN_ENTRY = 48
 
 
 @public("results")
@@ -56,8 +73,9 @@ class ProbabilityFit(Fit):
     horizon: float
     counts: pd.DataFrame | None
     _sizes: Array
-    """For each entry, the size of a cohort that would estimate it as well."""
+    """By (from, to), the size of a cohort that would estimate the entry as well."""
     _fit: Callable[[], LikelihoodFit | MatrixFit]
+    """Fits the `chain`, which is slow, and so waits until it is asked for."""
     _cohorts: dict[float, pd.DataFrame] | None = None
     """The counts of each yearly cohort, by the date on which it formed."""
 
@@ -91,11 +109,14 @@ class ProbabilityFit(Fit):
         .. [1] Brown, L. D., Cai, T. T. and DasGupta, A. (2001). Interval estimation for a binomial
            proportion. *Statistical Science* 16(2), 101-133.
         """
-        tail, estimate, size = tail_of(level), self.matrix.to_numpy().ravel(), self._sizes.ravel()
-        lower, upper = (
-            special.betaincinv(size * estimate + 0.5, size * (1 - estimate) + 0.5, p)
-            for p in (tail, 1 - tail)
-        )
+        tail = tail_of(level)
+        estimate = self.matrix.to_numpy().ravel()
+        size = self._sizes.ravel()
+        alpha = size * estimate + 0.5
+        beta = size * (1 - estimate) + 0.5
+        lower = special.betaincinv(alpha, beta, tail)
+        upper = special.betaincinv(alpha, beta, 1 - tail)
+
         index = pd.MultiIndex.from_product(self.matrix.axes, names=["from", "to"])
         return interval_table(estimate, lower, upper, index)[size > 0]
 
@@ -121,7 +142,7 @@ def cohort(
     end: Date | None = None,
     censor: str = "end",
     scale: Scale | None = None,
-    default: Any = None,
+    default: Default = None,
 ) -> ProbabilityFit:
     """The cohort estimate: where those in each grade were a horizon later, period after period.
 
@@ -164,48 +185,71 @@ def cohort(
     """
     actions = Actions.read(histories, scale, default)
     length = as_number(horizon, "the horizon", minimum=_DAY)
-    (first, last), grades = actions.window(start, end), list(actions.grades)
-    # Calendar years differ from 365.25 days by under a day, which must not move a rating.
-    slack = 0.8 * _DAY if first > 1000 and not np.all(actions.time % 0.25 == 0) else 1e-9
+    first, last = actions.window(start, end)
+    has_dates = first > _CALENDAR_YEAR and not np.all(actions.time % _QUARTER == 0)
+    slack = _CALENDAR_SLACK if has_dates else _ROUNDING_SLACK
+
     periods = int((last - first + slack) / length)
     if not periods:
         raise InputError(f"the study lasts {last - first:.3g} years, less than one horizon")
-    require_time(
-        periods * (1e-4 + 2e-8 * len(actions.time)), f"{periods:,} cohorts", "lengthen the horizon"
-    )
-    stays = actions.stays(first, last + slack, censor)
-    ends_spell = (stays.entered < 0) | np.isin(stays.entered, actions.absorbing)
-    final = np.flatnonzero(ends_spell | np.append(np.diff(stays.action) > 1, True))
-    spell = np.searchsorted(final, np.arange(len(ends_spell)))
-    by_period = np.zeros((periods, len(grades), len(grades) + 1), dtype=int)
+    seconds = periods * (_SECONDS_A_COHORT + _SECONDS_AN_ACTION * len(actions.time))
+    require_time(seconds, f"{periods:,} cohorts", "lengthen the horizon")
 
-    def current(date: float) -> Array:
-        open_ended = (stays.entered == CENSORED) & (stays.end + 2 * slack >= date)
-        return np.flatnonzero((stays.begin <= date) & ((date < stays.end) | open_ended))
-
-    for period in range(periods):
-        members, later = (current(first + k * length + slack) for k in (period, period + 1))
-        outcome = np.maximum(stays.entered[final], WITHDRAWAL)
-        outcome[spell[later]] = stays.state[later]
-        np.add.at(by_period[period], (stays.state[members], outcome[spell[members]]), 1)
+    dates = first + length * np.arange(periods + 1)
+    by_period = _cohort_counts(actions, actions.stays(first, last + slack, censor), dates, slack)
     counts = by_period.sum(axis=0)
-    table = pd.DataFrame(
-        counts, grades, [*grades, "withdrawn" if WITHDRAWN in grades else WITHDRAWN]
-    )
+
+    # A grade with no members keeps them all, so that its row sums to 1.
+    grades = list(actions.grades)
     sizes = counts[:, :-1].sum(axis=1, keepdims=True)
-    shares = counts[:, :-1] / np.maximum(sizes, 1) + np.eye(len(grades)) * (sizes == 0)
-    matrix = pd.DataFrame(shares, grades, grades)
-    fit = partial(from_counts, table, length, default=actions.default_option(default))
+    shares = np.where(sizes > 0, counts[:, :-1] / np.maximum(sizes, 1), np.eye(len(grades)))
+
+    outcomes = [*grades, "withdrawn" if WITHDRAWN in grades else WITHDRAWN]
+    table = pd.DataFrame(counts, grades, outcomes)
+    yearly = {}
+    if length == 1:
+        for date, own in zip(dates.round(2).tolist(), by_period):
+            yearly[date] = pd.DataFrame(own, grades, table.columns)
+
     withdrawn = int(counts[:, -1].sum())
-    notes = actions.notes | {"cohorts": periods, "members withdrawn, and left out": withdrawn}
-    dates = (first + length * np.arange(periods)).round(2).tolist()
-    cohorts = {
-        x: pd.DataFrame(own, grades, table.columns)
-        for x, own in zip(dates, by_period)
-        if length == 1
-    }
-    sizes = sizes.repeat(len(grades), axis=1)
-    return ProbabilityFit(notes, matrix, length, table, sizes, fit, cohorts)
+    return ProbabilityFit(
+        notes=actions.notes | {"cohorts": periods, "members withdrawn, and left out": withdrawn},
+        matrix=pd.DataFrame(shares, grades, grades),
+        horizon=length,
+        counts=table,
+        _sizes=sizes.repeat(len(grades), axis=1),
+        _fit=partial(from_counts, table, length, default=actions.default_option(default)),
+        _cohorts=yearly,
+    )
+
+
+def _cohort_counts(actions: Actions, stays: RatingStays, dates: Array, slack: float) -> Array:
+    """Where those in each grade at one of the `dates` were at the next.
+
+    The result is indexed (period, from, to), with a last column for those withdrawn.
+    """
+    # Each stay's spell, and how each spell ended. One that was censored counts as withdrawn.
+    has_exit = (stays.entered < 0) | np.isin(stays.entered, actions.absorbing)
+    has_no_sequel = np.append(np.diff(stays.action) > 1, True)
+    last_stays = np.flatnonzero(has_exit | has_no_sequel)
+    spell = np.searchsorted(last_stays, np.arange(len(has_exit)))
+    ending = np.maximum(stays.entered[last_stays], WITHDRAWAL)
+
+    def stays_at(date: float) -> Array:
+        still_watched = (stays.entered == CENSORED) & (stays.end + 2 * slack >= date)
+        return np.flatnonzero((stays.begin <= date) & ((date < stays.end) | still_watched))
+
+    size = len(actions.grades)
+    counts = np.zeros((len(dates) - 1, size, size + 1), dtype=int)
+    members = stays_at(dates[0] + slack)
+    for period, next_date in enumerate(dates[1:]):
+        next_members = stays_at(next_date + slack)
+        outcome = ending.copy()
+        outcome[spell[next_members]] = stays.state[next_members]
+        # WITHDRAWAL is -1, and so picks the last column.
+        np.add.at(counts[period], (stays.state[members], outcome[spell[members]]), 1)
+        members = next_members
+    return counts
 
 
 def aalen_johansen(
@@ -215,7 +259,7 @@ def aalen_johansen(
     end: Date | None = None,
     censor: str = "end",
     scale: Scale | None = None,
-    default: Any = None,
+    default: Default = None,
 ) -> ProbabilityFit:
     r"""The Aalen-Johansen estimate of the transition matrix from `start` to `end`.
 
@@ -259,34 +303,64 @@ def aalen_johansen(
        continuous observations. *Journal of Banking and Finance* 26, 423-444.
     """
     actions = Actions.read(histories, scale, default)
-    (first, last), grades = actions.window(start, end), list(actions.grades)
-    stays, size = actions.stays(first, last, censor), len(grades)
-    dates, when = np.unique(stays.end[stays.moved], return_inverse=True)
-    require_memory(
-        48 * len(dates) * size**2, f"a product over {len(dates):,} dates", "round the times"
+    first, last = actions.window(start, end)
+    horizon = last - first
+    grades = list(actions.grades)
+    stays = actions.stays(first, last, censor)
+    estimate, variance = _product_and_variance(*_dated_steps(stays, len(grades)))
+
+    # The cohort that has this binomial variance; with none, the mean number at risk.
+    binomial_sizes = estimate * (1 - estimate) / np.maximum(variance, _NO_VARIANCE)
+    years = np.bincount(stays.state, stays.end - stays.begin, len(grades))
+    sizes = np.where(variance > _NO_VARIANCE, binomial_sizes, years[:, None] / horizon)
+
+    matrix = pd.DataFrame(estimate, grades, grades)
+    return ProbabilityFit(
+        notes=actions.notes,
+        matrix=matrix,
+        horizon=horizon,
+        counts=None,
+        _sizes=sizes,
+        _fit=partial(from_matrix, matrix, horizon, default=actions.default_option(default)),
     )
-    # Indexed (date, from, to).
-    steps, at_risk = np.zeros((len(dates), size, size)), np.zeros((len(dates), size, 1))
-    np.add.at(steps, (when, stays.state[stays.moved], stays.entered[stays.moved]), 1)
+
+
+def _dated_steps(stays: RatingStays, size: int) -> tuple[Array, Array]:
+    """I + dA by (date, from, to), and the numbers at risk by (date, from, 1)."""
+    moved = stays.moved
+    dates, date_of = np.unique(stays.end[moved], return_inverse=True)
+    require_memory(
+        _BYTES_AN_ENTRY * len(dates) * size**2,
+        f"a product over {len(dates):,} dates",
+        "round the times",
+    )
+
+    at_risk = np.zeros((len(dates), size, 1))
     for grade in range(size):
-        begun, ended = (
-            np.searchsorted(np.sort(x[stays.state == grade]), dates)
-            for x in (stays.begin, stays.end)
-        )
+        in_grade = stays.state == grade
+        begun = np.searchsorted(np.sort(stays.begin[in_grade]), dates)
+        ended = np.searchsorted(np.sort(stays.end[in_grade]), dates)
         at_risk[:, grade, 0] = np.maximum(begun - ended, 1)
+
+    steps = np.zeros((len(dates), size, size))
+    np.add.at(steps, (date_of, stays.state[moved], stays.entered[moved]), 1)
     steps /= at_risk
     steps += np.eye(size) * (1 - steps.sum(axis=2, keepdims=True))
-    before, after = np.empty((2, len(dates) + 1, size, size))
-    before[0] = after[-1] = np.eye(size)
-    for k in range(len(dates)):
-        before[k + 1], after[-k - 2] = before[k] @ steps[k], steps[-k - 1] @ after[-k - 1]
-    # Greenwood's variance: each date's rows are multinomial, and are carried to both ends.
-    spread = (steps @ after[1:] ** 2 - after[:-1] ** 2) / at_risk
-    variance, estimate = np.einsum("tih,thj->ij", before[:-1] ** 2, spread), before[-1].clip(0, 1)
-    typical = np.bincount(stays.state, stays.end - stays.begin, size)[:, None] / (last - first)
-    sizes = np.where(
-        variance > 1e-14, estimate * (1 - estimate) / np.maximum(variance, 1e-14), typical
-    )
-    matrix = pd.DataFrame(estimate, grades, grades)
-    fit = partial(from_matrix, matrix, last - first, default=actions.default_option(default))
-    return ProbabilityFit(actions.notes, matrix, last - first, None, sizes, fit)
+    return steps, at_risk
+
+
+def _product_and_variance(steps: Array, at_risk: Array) -> tuple[Array, Array]:
+    """The product of the steps, and Greenwood's variance of each of its entries."""
+    # The products of the steps before step k, and of those from it on.
+    count, size, _ = steps.shape
+    before, after = np.empty((2, count + 1, size, size))
+    before[0] = after[count] = np.eye(size)
+    for k in range(count):
+        before[k + 1] = before[k] @ steps[k]
+    for k in reversed(range(count)):
+        after[k] = steps[k] @ after[k + 1]
+
+    # Each date's rows are multinomial, and their variance is carried to both ends.
+    by_date = (steps @ after[1:] ** 2 - after[:-1] ** 2) / at_risk
+    variance = np.einsum("tih,thj->ij", before[:-1] ** 2, by_date)
+    return before[count].clip(0, 1), variance

@@ -5,7 +5,7 @@ Intervals come from the curvature of the likelihood, or from its profile where t
 
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import compress
-from typing import Any, overload
+from typing import overload
 
 import numpy as np
 import pandas as pd
@@ -13,100 +13,58 @@ import pandas as pd
 from markovcredit._lib.caller import warn
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_number, as_tuple, bounded, is_collection, require_known
-from markovcredit.data.grades import Scale
+from markovcredit.data.grades import Default, Scale
 from markovcredit.data.histories import Actions, RatingStays
+from markovcredit.data.notes import Notes
 from markovcredit.data.transition_table import (
     UNSTATED,
     Transitions,
     horizon_of,
     warn_of_no_defaults,
 )
-from markovcredit.errors import AccuracyWarning, InputError
-from markovcredit.estimate.covariates.design import Design
-from markovcredit.estimate.covariates.fit import CovariateFit, fit_covariates
-from markovcredit.estimate.covariates.groups import moves_by_covariate
-from markovcredit.estimate.covariates.likelihood import GapLikelihood
-from markovcredit.estimate.durations import warn_of_unidentified
-from markovcredit.estimate.generators import (
-    generator_with,
-    labelled,
-    possible_transitions,
-    reachable,
-)
+from markovcredit.errors import AccuracyWarning, InputError, keyword
+from markovcredit.estimate.covariates.design import Design, Macro
+from markovcredit.estimate.covariates.fit import fit_covariates
+from markovcredit.estimate.covariates.groups import Covariates, transitions_by_covariate
+from markovcredit.estimate.covariates.panel_likelihood import GapLikelihood
+from markovcredit.estimate.covariates.results import CovariateFit
+from markovcredit.estimate.embedding import Table
 from markovcredit.estimate.likelihood.maximum import equivalent_years, maximise
-from markovcredit.estimate.likelihood.panel import Observations, PanelLikelihood
+from markovcredit.estimate.likelihood.panel import GAP_DECIMALS, Observations, PanelLikelihood
 from markovcredit.estimate.likelihood.profile import Profile
-from markovcredit.estimate.results import LikelihoodFit, Uncertainty
+from markovcredit.estimate.matrix import SHORTEST_HORIZON
+from markovcredit.estimate.results import LikelihoodFit, warn_of_unidentified
+from markovcredit.estimate.uncertainty import Uncertainty
 from markovcredit.model.chain import Chain
 from markovcredit.ratings.state_roles import default_position
+from markovcredit.solvers.dense import (
+    generator_with,
+    possible_transitions,
+    reachable,
+    transition_labels,
+)
+
+type AllowedTransitions = Iterable[Sequence[Hashable]] | Chain | pd.DataFrame | Array
+"""As ``moves=``: pairs (from, to); or a chain or a square table, whose zeros are not allowed."""
 
 # So many transitions in a typical gap leave no trace of where they began.
 _MAX_JUMPS = 30.0
-
-
-def _allowed(moves: Any, grades: tuple[Any, ...], absorbing: Sequence[int | None]) -> Array:
-    size = len(grades)
-    if moves is None:
-        return possible_transitions(size, absorbing)
-    if isinstance(moves, Chain):
-        moves = list(moves.rates)
-    elif isinstance(moves, pd.DataFrame | np.ndarray) and moves.shape == (size, size):
-        moves = labelled((np.asarray(moves) != 0) & ~np.eye(size, dtype=bool), grades)
-    allowed = np.zeros((size, size), dtype=bool)
-    for pair in as_tuple(moves, "moves"):
-        pair = bounded(pair, "a pair of moves")
-        if not is_collection(pair) or len(pair) != 2 or pair[0] == pair[1]:
-            raise InputError(f"moves is a list of pairs (from, to), and has {pair!r}")
-        for grade in pair:
-            require_known("grade in moves:", grade, grades)
-        allowed[grades.index(pair[0]), grades.index(pair[1])] = True
-    if not allowed.any():
-        raise InputError("moves is empty; allow at least one")
-    return allowed
-
-
-def _fit(
-    seen: Observations,
-    grades: tuple[Any, ...],
-    allowed: Array,
-    notes: dict[str, Any],
-    default: Any,
-) -> LikelihoodFit:
-    if default is not None and default is not False:
-        allowed = allowed & (np.arange(len(grades)) != grades.index(default))[:, None]
-    gap, origin, destination, _, count = seen
-    size, (rows, columns) = len(grades), np.nonzero(allowed)
-    if not allowed.any():
-        raise InputError("the data have no transition, nor room for one; there is no rate to fit")
-    stranded = ~reachable(allowed)[origin, destination]
-    for i, j in zip(origin[stranded], destination[stranded]):
-        raise InputError(
-            f"the data go from {grades[i]!r} to {grades[j]!r}, which the allowed transitions "
-            "cannot do"
-        )
-    crude = np.bincount(origin * size + destination, count, size**2).reshape(size, size)[allowed]
-    years = np.bincount(origin, gap * count, size)[rows]
-    typical = float(np.median(gap))
-    exposure = np.maximum(years, typical)
-    likelihood, high = PanelLikelihood(seen, allowed), np.full(len(crude), _MAX_JUMPS / typical)
-
-    def scale(values: Array) -> Array:
-        return np.asarray(np.sqrt(values * exposure + 0.3) / exposure)
-
-    low = np.zeros(len(crude))
-    found = maximise(likelihood, (crude + 0.1) / exposure, scale, low, high)
-    years = equivalent_years(likelihood, found, exposure)
-    known = Uncertainty(rows, columns, found.values * years, years, found.errors, found.correlation)
-    profile = Profile(likelihood, found, scale(found.values), (low, high), rows)
-    known = known.profiled(profile, found.values)
-    lost = tuple(compress(labelled(allowed, grades), known.exposure == 0))
-    warn_of_unidentified(lost)
-    chain = Chain(generator_with(found.values, allowed), grades, default=default)
-    return LikelihoodFit(notes, chain, found.log_likelihood, lost, known)
+# Added to each count for the first guess, so that no rate starts on its bound.
+_GUESS_EVENTS = 0.1
+# Added to each expected count, so that a rate of zero has a rough error above zero.
+_ERROR_EVENTS = 0.3
+# No row of rounded probabilities sums to more than this.
+_LARGEST_PROBABILITY_SUM = 1.01
+# The position of the state whose entries are dated, if there is none.
+_NOT_DATED = -1
 
 
 def from_counts(
-    counts: Any, horizon: float = UNSTATED, *, moves: Any = None, default: Hashable | None = None
+    counts: Table,
+    horizon: float = UNSTATED,
+    *,
+    moves: AllowedTransitions | None = None,
+    default: Hashable | None = None,
 ) -> LikelihoodFit:
     r"""Maximum likelihood from the numbers that went from each grade to each over one horizon.
 
@@ -146,30 +104,37 @@ def from_counts(
     0.10536
     """
     table = Transitions.read(counts, default)
-    length = as_number(horizon_of(counts, horizon), "the horizon", minimum=1e-9)
+    length = as_number(horizon_of(counts, horizon), "the horizon", minimum=SHORTEST_HORIZON)
     units = getattr(counts, "attrs", {}).get("units")
-    if units == "fraction" or table.values.sum(axis=1).max() < 1.01:
+    if units == "fraction" or table.values.sum(axis=1).max() < _LARGEST_PROBABILITY_SUM:
         raise InputError(
-            "these are probabilities, not counts; use from_matrix, or read them with units='counts'"
+            "these are probabilities, not counts",
+            cure=f"use from_matrix, or read them with {keyword('units', 'counts')}",
         )
     table.require_rows()
     if withdrawn := int(table.withdrawn.sum()):
         table.notes["withdrawn, and left out"] = withdrawn
+
     origin, destination = np.nonzero(table.values)
-    gap, dated = np.full(len(origin), length), np.zeros_like(origin)
-    seen = Observations(gap, origin, destination, dated, table.values[origin, destination])
-    allowed = _allowed(moves, table.labels, table.absorbing)
-    return _fit(seen, table.labels, allowed, table.notes, table.stated_default)
+    seen = Observations(
+        gap=np.full(len(origin), length),
+        origin=origin,
+        destination=destination,
+        dated=np.zeros_like(origin),
+        number=table.values[origin, destination],
+    )
+    allowed = _allowed_transitions(moves, table.labels, table.absorbing)
+    return _plain_fit(seen, table.labels, allowed, table.notes, table.stated_default)
 
 
 @overload
 def from_panel(
     histories: pd.DataFrame,
     *,
-    moves: Any = None,
+    moves: AllowedTransitions | None = None,
     exact: Hashable = False,
     scale: Scale | None = None,
-    default: Any = None,
+    default: Default = None,
     covariates: None = None,
     macro: None = None,
 ) -> LikelihoodFit: ...
@@ -177,22 +142,22 @@ def from_panel(
 def from_panel(
     histories: pd.DataFrame,
     *,
-    moves: Any = None,
+    moves: AllowedTransitions | None = None,
     exact: Hashable = False,
     scale: Scale | None = None,
-    default: Any = None,
-    covariates: str | Iterable[Hashable],
-    macro: pd.DataFrame | pd.Series | None = None,
+    default: Default = None,
+    covariates: Covariates,
+    macro: Macro | None = None,
 ) -> CovariateFit: ...
 def from_panel(
     histories: pd.DataFrame,
     *,
-    moves: Any = None,
+    moves: AllowedTransitions | None = None,
     exact: Hashable = False,
     scale: Scale | None = None,
-    default: Any = None,
-    covariates: Any = None,
-    macro: pd.DataFrame | pd.Series | None = None,
+    default: Default = None,
+    covariates: Covariates | None = None,
+    macro: Macro | None = None,
 ) -> LikelihoodFit:
     r"""Maximum likelihood from ratings that are seen at irregular times, and not in between.
 
@@ -234,43 +199,45 @@ def from_panel(
     .. [2] Jackson, C. H. (2011). Multi-state models for panel data: the msm package for R. *Journal
        of Statistical Software* 38(8).
     """
-    chosen = moves_by_covariate(covariates, macro)
+    acts_on = transitions_by_covariate(covariates, macro)
     actions = Actions.read(histories, scale, default)
-    grades, size = actions.grades, len(actions.grades)
-    stays = actions.stays(*actions.window(None, None), "last")
-    kept = stays.entered >= 0
-    origin, destination = stays.state[kept].astype(np.int64), stays.entered[kept].astype(np.int64)
-    if not kept.any():
-        raise InputError("no issuer is rated twice, so there is nothing to fit")
-    stated, last = actions.default_option(default), actions.default
-    if last is None:
-        last = default_position(grades, set(origin[origin != destination].tolist()))
-    if isinstance(exact, bool):
-        timed = last if exact else -1
-    else:
-        require_known("exact=", exact, grades)
-        timed = grades.index(exact)
-    allowed = _allowed(moves, grades, [last, timed, *actions.exits])
-    if timed is None or (timed >= 0 and allowed[timed].any()):
-        raise InputError("exact= needs a state that absorbs; name the default with default=")
-    if actions.default is not None and not (destination == actions.default).any():
+    grades = actions.grades
+    gaps = _gaps_between_ratings(actions)
+
+    default_state = actions.default
+    if default_state is None:
+        default_state = default_position(grades, set(gaps.state[gaps.moved].tolist()))
+    dated_state = _dated_state(exact, grades, default_state)
+    allowed = _allowed_transitions(moves, grades, [default_state, dated_state, *actions.exits])
+    if dated_state != _NOT_DATED and allowed[dated_state].any():
+        raise InputError(
+            f"exact= needs a state that absorbs, and moves= leads out of {grades[dated_state]!r}",
+            cure="leave those transitions out",
+        )
+    if actions.default is not None and not (gaps.entered == actions.default).any():
         warn_of_no_defaults(grades[-1])
-    which, gaps = pd.factorize((stays.end - stays.begin)[kept].round(11))
-    cases, count = np.unique((which * size + origin) * size + destination, return_counts=True)
-    gap, origin, destination = gaps[cases // size**2], cases // size % size, cases % size
-    dated = 1 * ((destination == timed) & (origin != timed))
-    seen = Observations(gap, origin, destination, dated, count)
-    if not chosen:
-        return _fit(seen, grades, allowed, actions.notes, stated)
-    stays = RatingStays(*(x[kept] for x in vars(stays).values()))
-    design = Design.read(list(chosen), histories, macro, actions, stays)
-    plain = _fit(seen, grades, allowed, actions.notes, stated)
+
+    # The covariates are read first, so that a mistake in them does not wait for a fit.
+    design = Design.read(list(acts_on), histories, macro, actions, gaps) if acts_on else None
+    seen = _distinct_observations(gaps, len(grades), dated_state)
+    plain = _plain_fit(seen, grades, allowed, actions.notes, actions.default_option(default))
+    if design is None:
+        return plain
+
     if plain.chain.default is not None:
         allowed[grades.index(plain.chain.default)] = False
     fastest = -plain.chain.generator.to_numpy().min()
-    likelihood = GapLikelihood(stays, design, allowed, timed, fastest)
-    highest = _MAX_JUMPS / float(np.median(gap))
-    fit = fit_covariates(likelihood, design, chosen, plain, actions, stays, allowed, highest)
+    likelihood = GapLikelihood(gaps, design, allowed, dated_state=dated_state, fastest=fastest)
+    fit = fit_covariates(
+        likelihood,
+        design=design,
+        acts_on=acts_on,
+        plain=plain,
+        actions=actions,
+        stays=gaps,
+        allowed=allowed,
+        highest=_MAX_JUMPS / float(np.median(seen.gap)),
+    )
     if likelihood.capped:
         warn(
             "some covariates make a rate too fast for the gaps between ratings, and it was capped "
@@ -278,3 +245,137 @@ def from_panel(
             AccuracyWarning,
         )
     return fit
+
+
+def _gaps_between_ratings(actions: Actions) -> RatingStays:
+    """The stays that end in another rating."""
+    stays = actions.stays(*actions.window(None, None), "last")
+    rated_again = stays.entered >= 0
+    if not rated_again.any():
+        raise InputError("no issuer is rated twice, so there is nothing to fit")
+    return RatingStays(**{name: array[rated_again] for name, array in vars(stays).items()})
+
+
+def _dated_state(exact: Hashable, grades: tuple[Hashable, ...], default_state: int | None) -> int:
+    """The position of the state that ``exact=`` means, or `_NOT_DATED`."""
+    if exact is False:
+        return _NOT_DATED
+    if exact is not True:
+        require_known("exact=", exact, grades)
+        return grades.index(exact)
+    if default_state is None:
+        raise InputError("exact= needs a state that absorbs", cure="name the default with default=")
+    return default_state
+
+
+def _distinct_observations(gaps: RatingStays, size: int, dated_state: int) -> Observations:
+    """Gaps with the same length and the same two ratings, counted together."""
+    length_code, lengths = pd.factorize((gaps.end - gaps.begin).round(GAP_DECIMALS))
+    shape = (len(lengths), size, size)
+    codes = np.ravel_multi_index((length_code, gaps.state, gaps.entered), shape)
+    distinct, number = np.unique(codes, return_counts=True)
+
+    length_code, origin, destination = np.unravel_index(distinct, shape)
+    is_dated = (destination == dated_state) & (origin != dated_state)
+    return Observations(
+        gap=lengths[length_code],
+        origin=origin,
+        destination=destination,
+        dated=is_dated.astype(np.int64),
+        number=number,
+    )
+
+
+def _allowed_transitions(
+    moves: object, grades: tuple[Hashable, ...], absorbing: Sequence[int | None]
+) -> Array:
+    """``moves=`` as a mask (from, to)."""
+    size = len(grades)
+    if moves is None:
+        return possible_transitions(size, absorbing)
+    if isinstance(moves, Chain):
+        moves = list(moves.rates)
+    elif isinstance(moves, pd.DataFrame | np.ndarray) and moves.shape == (size, size):
+        moves = transition_labels((np.asarray(moves) != 0) & possible_transitions(size), grades)
+
+    allowed = np.zeros((size, size), dtype=bool)
+    for given in as_tuple(moves, "moves"):
+        pair = bounded(given, "a pair of moves")
+        if not is_collection(pair) or len(pair) != 2 or pair[0] == pair[1]:
+            raise InputError(f"moves is a list of pairs (from, to), and has {pair!r}")
+        for grade in pair:
+            require_known("grade in moves:", grade, grades)
+        allowed[grades.index(pair[0]), grades.index(pair[1])] = True
+    if not allowed.any():
+        raise InputError("moves is empty", cure="allow at least one")
+    return allowed
+
+
+def _require_possible(seen: Observations, grades: tuple[Hashable, ...], allowed: Array) -> None:
+    """Raise unless the transitions `allowed` could have given these observations."""
+    if not allowed.any():
+        raise InputError(
+            "the data have no transition, nor room for one, so there is no rate to fit"
+        )
+    impossible = ~reachable(allowed)[seen.origin, seen.destination]
+    if impossible.any():
+        first = impossible.argmax()
+        raise InputError(
+            f"the data go from {grades[seen.origin[first]]!r} to "
+            f"{grades[seen.destination[first]]!r}, which the allowed transitions cannot do"
+        )
+
+
+def _plain_fit(
+    seen: Observations,
+    grades: tuple[Hashable, ...],
+    allowed: Array,
+    notes: Notes,
+    default: Hashable | None,
+) -> LikelihoodFit:
+    """The fit without covariates. `default` is as for a `Chain`."""
+    if default is not None and default is not False:
+        allowed = allowed.copy()
+        allowed[grades.index(default)] = False
+    _require_possible(seen, grades, allowed)
+
+    # The first guess is as if each gap held one transition at most, at its end.
+    size = len(grades)
+    origin, destination = np.nonzero(allowed)
+    counts = np.bincount(seen.origin * size + seen.destination, seen.number, size**2)
+    years_by_grade = np.bincount(seen.origin, seen.gap * seen.number, size)
+    typical_gap = float(np.median(seen.gap))
+    exposure = np.maximum(years_by_grade[origin], typical_gap)
+    guess = (counts.reshape(size, size)[allowed] + _GUESS_EVENTS) / exposure
+
+    def rough_errors(rates: Array) -> Array:
+        return np.asarray(np.sqrt(rates * exposure + _ERROR_EVENTS) / exposure)
+
+    likelihood = PanelLikelihood(seen, allowed)
+    low = np.zeros(len(guess))
+    high = np.full(len(guess), _MAX_JUMPS / typical_gap)
+    maximum = maximise(likelihood, guess, rough_errors, low, high)
+    rates = maximum.values
+
+    years = equivalent_years(likelihood, maximum, exposure)
+    profile = Profile(
+        likelihood, maximum, unit=rough_errors(rates), low=low, high=high, groups=origin
+    )
+    uncertainty = Uncertainty(
+        origin=origin,
+        destination=destination,
+        events=rates * years,
+        exposure=years,
+        errors=maximum.errors,
+        correlation=maximum.correlation,
+    ).profiled(profile, rates)
+
+    unidentified = tuple(compress(transition_labels(allowed, grades), uncertainty.exposure == 0))
+    warn_of_unidentified(unidentified)
+    return LikelihoodFit(
+        notes=notes,
+        chain=Chain(generator_with(rates, allowed), grades, default=default),
+        log_likelihood=maximum.log_likelihood,
+        unidentified=unidentified,
+        _uncertainty=uncertainty,
+    )

@@ -16,7 +16,7 @@ from markovcredit import estimate
 from markovcredit.data.histories import RatingStays
 from markovcredit.errors import DataWarning, InputError
 from markovcredit.estimate.covariates.design import Design
-from markovcredit.estimate.covariates.likelihood import GapLikelihood
+from markovcredit.estimate.covariates.panel_likelihood import GapLikelihood
 from tests.test_public_api import JUNK
 
 Q = np.array([[0, 0.3, 0.05], [0.2, 0, 0.25], [0, 0, 0]])

@@ -1,307 +1,114 @@
 """Proportional rates, q_ij(x) = q_ij exp(b_ij . x), by maximum likelihood.
 
-The climb starts from the fit without covariates, and is in log q_ij and the coefficients of the
-scaled covariates. A rate that may end at zero is climbed as it is, for its logarithm would run off
+The search starts from the fit without covariates, and is in log q_ij and the coefficients of the
+scaled covariates. A rate that may end at zero is searched as it is, for its logarithm would diverge
 slowly and leave it with no upper limit. That is one never seen, or in a panel any: covariates may
 explain its transitions as two in one gap.
 """
 
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
 from markovcredit._lib.caller import warn
-from markovcredit._lib.public import public
 from markovcredit._lib.typing import Array
-from markovcredit._lib.validation import require_distinct
 from markovcredit.data.histories import Actions, RatingStays
 from markovcredit.data.notes import positive_counts
 from markovcredit.errors import DataWarning, InputError, MethodError, listed
-from markovcredit.estimate.covariates.design import Covariate, Design
-from markovcredit.estimate.covariates.forecast import forecast_steps
-from markovcredit.estimate.covariates.groups import groups_of
-from markovcredit.estimate.covariates.likelihood import ProportionalLikelihood
-from markovcredit.estimate.covariates.profile import (
-    MAX_COEFFICIENT,
-    CoefficientProfile,
-    wald_limits,
-)
-from markovcredit.estimate.generators import generator_with, labelled
+from markovcredit.estimate.covariates.coefficients import CoefficientLabel, Coefficients
+from markovcredit.estimate.covariates.design import Design
+from markovcredit.estimate.covariates.groups import coefficients_of
+from markovcredit.estimate.covariates.likelihood import MAX_EXPONENT, ProportionalLikelihood
+from markovcredit.estimate.covariates.profile import MAX_COEFFICIENT, CoefficientProfile
+from markovcredit.estimate.covariates.results import CovariateFit
 from markovcredit.estimate.likelihood.maximum import Maximum, equivalent_years, maximise
 from markovcredit.estimate.likelihood.profile import Profile
-from markovcredit.estimate.results import (
-    LikelihoodFit,
-    RatioTest,
-    ScaledProfile,
-    Uncertainty,
-    tail_of,
-)
+from markovcredit.estimate.results import LikelihoodFit, default_option
+from markovcredit.estimate.uncertainty import ScaledProfile, Uncertainty
 from markovcredit.model.chain import Chain
-from markovcredit.rates import Steps
+from markovcredit.solvers.dense import Transition, generator_with, transition_labels
 
 # A rate with fewer expected transitions than this counts as never seen.
 _FEWEST_EVENTS = 0.01
-
-
-class _Coefficients(NamedTuple):
-    """For each: its label, the transitions that it acts on, and which number it multiplies."""
-
-    labels: list[tuple[Any, Any, Any]]
-    acts: Array
-    column: Array
-
-    def slopes(self, values: Array) -> Array:
-        """Their sums, indexed (transition, number)."""
-        return np.asarray((self.acts.T * values) @ np.eye(self.column.max() + 1)[self.column])
-
-
-@public("results")
-@dataclass(frozen=True, repr=False, eq=False)
-class CovariateFit(LikelihoodFit):
-    """A `LikelihoodFit` whose rates are proportional to exp(coefficients . covariates).
-
-    Attributes
-    ----------
-    chain : Chain
-        At the `baseline`, as are the intervals of rates and of default probabilities.
-    baseline : dict
-        The mean of each number over time, and the first of each set of categories.
-    """
-
-    _covariates: tuple[Covariate, ...]
-    _coefficients: _Coefficients
-    _values: Array
-    _errors: Array
-    _plain_log_likelihood: float
-    _profile: CoefficientProfile | None = None
-    """It keeps the data, so it is None if no coefficient needs it; and in a pickle of 0.1.0."""
-
-    @property
-    def baseline(self) -> dict[Hashable, Any]:
-        """The covariates at which `chain` holds."""
-        return {x.name: x.categories[0] if x.categories else x.centre for x in self._covariates}
-
-    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """What one more unit of a covariate, or a category against the first, multiplies rates by.
-
-        The limits are Wald's, or the profile likelihood's where few transitions make those clearly
-        too tight. A ratio that runs off to zero or infinity has its other limit from the profile.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            The confidence level of the two-sided intervals, between 0 and 1.
-
-        Returns
-        -------
-        DataFrame
-            ``estimate``, ``lower`` and ``upper``; and the ratio's logarithm, as ``coefficient``
-            and ``standard_error``. By covariate, from and to; a group has its name under from.
-        """
-        scales = np.concatenate([x.scales for x in self._covariates])[self._coefficients.column]
-        values, errors = self._values / scales, self._errors / scales
-        if self._profile is None:
-            lower, upper = wald_limits(self._values, self._errors, tail_of(level))
-        else:
-            lower, upper = self._profile.limits(tail_of(level))
-        with np.errstate(over="ignore"):
-            ratios = np.exp([values, lower / scales, upper / scales])
-        index = pd.MultiIndex.from_tuples(
-            self._coefficients.labels, names=["covariate", "from", "to"]
-        )
-        table = pd.DataFrame(ratios.T, _in_given_order(index), ["estimate", "lower", "upper"])
-        return table.assign(coefficient=values, standard_error=errors)
-
-    def chain_at(
-        self, values: Mapping[Any, Any] | pd.Series | pd.DataFrame
-    ) -> Chain | Steps[Chain]:
-        r"""The chain at some values of the covariates; or, for a forecast, `Steps` of chains.
-
-        Parameters
-        ----------
-        values : dict, Series or DataFrame
-            For every covariate a value, a list with one for each year, or `Steps`. Or a DataFrame
-            indexed by years or dates, whose first row is at time 0. The last values hold for ever.
-
-        Returns
-        -------
-        Chain or Steps of chains
-            One chain for constant values, and otherwise one for each period.
-
-        Notes
-        -----
-        With the coefficients :math:`b_{ij}` and the baseline :math:`x_0`, the rates at the
-        covariates :math:`x` are
-
-        .. math:: q_{ij}(x) = q_{ij}(x_0) \exp(b_{ij} \cdot (x - x_0)).
-
-        References
-        ----------
-        .. [1] Jackson, C. H. (2011). Multi-state models for panel data: the msm package for R.
-           *Journal of Statistical Software* 38(8).
-        """
-        breaks, steps = forecast_steps(values, [x.name for x in self._covariates])
-        chains = [self._chain(step) for step in steps]
-        return chains[0] if breaks is None else Steps(breaks, chains)
-
-    def _chain(self, values: list[Any]) -> Chain:
-        known, states = self._uncertainty, self.chain.states
-        numbers = np.concatenate([x.encode(value) for x, value in zip(self._covariates, values)])
-        exponents = self._coefficients.slopes(self._values) @ numbers
-        rates = self.chain.generator.to_numpy(copy=True)
-        with np.errstate(all="ignore"):
-            rates[known.origin, known.destination] *= np.exp(exponents)
-        moves = ~np.eye(len(states), dtype=bool)
-        if not (rates[moves] < 1e12).all():
-            raise InputError(
-                f"the rates overflow at {listed(values)}, far from the data's {self.baseline}; "
-                "check the units"
-            )
-        default = False if self.chain.default is None else self.chain.default
-        return Chain(generator_with(rates[moves], moves), states, default=default)
-
-    def likelihood_ratio_test(self, nested: LikelihoodFit | None = None) -> RatioTest:
-        """Test whether the covariates matter.
-
-        Parameters
-        ----------
-        nested : LikelihoodFit, optional
-            A special case of this fit, to the same data. Left out, that with no covariates.
-
-        Returns
-        -------
-        RatioTest
-            The ``statistic``, its ``degrees_of_freedom`` and the chi-squared ``p_value``.
-
-        Notes
-        -----
-        The statistic is twice the gain in log-likelihood over `nested`.
-        """
-        other, freedom = self._plain_log_likelihood, len(self._values)
-        if nested is not None:
-            if not isinstance(nested, LikelihoodFit) or not self._contains(nested):
-                raise InputError(
-                    "nested must be a fit to the same data with fewer coefficients, each of which "
-                    "this fit has or splits; leave it out to test against no covariates"
-                )
-            if isinstance(nested, CovariateFit):
-                other, freedom = nested.log_likelihood, freedom - len(nested._values)
-        statistic = max(2 * (self.log_likelihood - other), 0.0)
-        return RatioTest(statistic, freedom, float(special.chdtrc(freedom, statistic)))
-
-    def _contains(self, other: LikelihoodFit) -> bool:
-        known, own = other._uncertainty, self._uncertainty
-        if not np.array_equal([known.origin, known.destination], [own.origin, own.destination]):
-            return False
-        if not isinstance(other, CovariateFit):
-            return abs(self._plain_log_likelihood - other.log_likelihood) < 1e-6
-        ours, theirs = self._coefficients, other._coefficients
-        same = abs(self._plain_log_likelihood - other._plain_log_likelihood) < 1e-6
-        if not same or len(theirs.labels) >= len(ours.labels):
-            return False
-        seen = other.chain.generator.to_numpy()[known.origin, known.destination] > 0
-        seen &= ours.acts.any(axis=0) | (known.events >= 1)
-        for (name, *_), acts in zip(theirs.labels, theirs.acts[:, seen]):
-            spanned = ours.acts[[x[0] == name for x in ours.labels]][:, seen].T * 1.0
-            if not np.allclose(spanned @ np.linalg.lstsq(spanned, 1.0 * acts)[0], acts):
-                return False
-        return True
-
-    def _headline(self) -> tuple[str, pd.DataFrame]:
-        return f"Hazard ratios with log-likelihood {self.log_likelihood:.4f}", self.hazard_ratios()
-
-
-def _in_given_order(index: pd.MultiIndex) -> pd.MultiIndex:
-    """With levels in the order met, so that pandas takes it for sorted where it can."""
-    codes, levels = zip(*(pd.factorize(index.get_level_values(k)) for k in range(index.nlevels)))
-    return pd.MultiIndex(list(levels), list(codes), names=index.names)
+# A trial step may go anywhere, and a rate must not underflow to zero.
+_MIN_LOG_RATE = -300
 
 
 def fit_covariates(
     likelihood: ProportionalLikelihood,
+    *,
     design: Design,
-    moves: Mapping[Hashable, Any],
+    acts_on: Mapping[Hashable, object],
     plain: LikelihoodFit,
     actions: Actions,
     stays: RatingStays,
     allowed: Array,
     highest: float = np.inf,
 ) -> CovariateFit:
-    """Add covariates, each on its `moves`, to the `plain` fit of the transitions `allowed`.
+    """Add covariates to the `plain` fit of the transitions `allowed`.
 
-    A rate that reaches `highest` at the baseline is not identified.
+    `acts_on` gives each its transitions. A baseline rate that reaches `highest` is not identified.
     """
-    grades, default, (origin, destination) = actions.grades, plain.chain.default, allowed.nonzero()
-    spans = stays.end - stays.begin
-    exposure = np.maximum(np.bincount(stays.state, spans, len(grades)), np.median(spans))[origin]
-    start, size = plain.chain.generator.to_numpy()[allowed], len(origin)
-    seen = start * exposure > _FEWEST_EVENTS
+    plain_rates = plain.chain.generator.to_numpy()[allowed]
+    exposure = _exposure(stays, allowed)
+    seen = plain_rates * exposure > _FEWEST_EVENTS
     if not seen.any():
         raise InputError("the data have no transition, so no covariate can be fitted")
-    marked = generator_with(1.0 * seen, allowed) > 0
-    place = None if default is None else grades.index(default)
-    numbers = [(x.name, label) for x in design.covariates for label in x.labels]
-    found_groups = [
-        ((label, *group), mask[allowed], column)
-        for column, (name, label) in enumerate(numbers)
-        for group, mask in groups_of(name, moves[name], actions, place, marked)
-    ]
-    labels, acts, columns = zip(*found_groups)
-    require_distinct("the coefficient", labels)
-    terms = _Coefficients(list(labels), np.array(acts), np.array(columns))
-    acts, is_counted = terms.acts & seen, plain._uncertainty.errors is None
-    has_own_coefficient = acts[acts.sum(axis=1) == 1].any(axis=0)
-    logged, found = seen & (is_counted | has_own_coefficient), None
-    if (logged != seen).any():
-        with suppress(MethodError):
-            joint = _JointLikelihood(likelihood, terms, start, exposure, logged, highest)
-            found = joint.maximum()
-    # Under a coefficient that runs off, rates span too many orders to be climbed but in logarithms.
-    if found is None or np.isinf(found.errors[size:]).any():
-        joint = _JointLikelihood(likelihood, terms, start, exposure, logged := seen, highest)
-        found = joint.maximum()
+    coefficients = coefficients_of(
+        design, acts_on, actions=actions, default=plain.chain.default, allowed=allowed, seen=seen
+    )
 
-    rates = _rates(found.values[:size], logged)
-    values, errors = found.values[size:], found.errors[size:]
-    slopes, bounded = terms.slopes(values), np.isfinite(found.errors[:size])
-    of_rates = replace(
-        found,
-        values=rates,
-        gradient=likelihood(rates, slopes)[1],
-        errors=found.errors[:size] * np.where(logged & bounded, rates, 1.0),
-        unidentified=found.unidentified[:size] | (logged & ~bounded),
+    is_panel = plain._uncertainty.errors is not None
+    joint_with = partial(
+        _JointLikelihood,
+        likelihood,
+        coefficients,
+        start=plain_rates,
+        exposure=exposure,
+        highest=highest,
     )
-    years = equivalent_years(lambda x: likelihood(x, slopes)[:2], of_rates, exposure)
-    correlation = found.correlation[:size, :size]
-    known = Uncertainty(origin, destination, rates * years, years, of_rates.errors, correlation)
-    if not is_counted:
+    joint, maximum = _search(joint_with, coefficients, seen, is_panel=is_panel)
+    rates, values = joint.unpack(maximum.values)
+    errors = maximum.errors[len(rates) :]
+
+    uncertainty = joint.uncertainty_of_rates(maximum, allowed)
+    if is_panel:
         # Long gaps hide fast rates with covariates as without, and a profile here would be slow.
-        ratio = np.divide(rates, start, out=np.ones(size), where=seen & (rates > 0))
-        known = known.profiled(ScaledProfile(plain._uncertainty, start, ratio), rates)
-    lost = tuple(compress(labelled(allowed, grades), known.exposure == 0))
-    _warn(
-        list(compress(labels, np.isinf(errors))), [x for x in lost if x not in plain.unidentified]
+        ratio = np.divide(rates, plain_rates, out=np.ones(len(rates)), where=seen & (rates > 0))
+        scaled = ScaledProfile(plain._uncertainty, plain_rates, ratio)
+        uncertainty = uncertainty.profiled(scaled, rates)
+
+    transitions = transition_labels(allowed, actions.grades)
+    unidentified = tuple(compress(transitions, uncertainty.exposure == 0))
+    _warn_of_unidentified(
+        coefficients=list(compress(coefficients.labels, np.isinf(errors))),
+        rates=[pair for pair in unidentified if pair not in plain.unidentified],
     )
-    unseen = ~seen * any(isinstance(x, str) and x == "each" for x in moves.values())
-    notes = plain.notes | positive_counts({"transitions never seen, with no hazard ratio": unseen})
-    stated = False if default is None else default
-    chain = Chain(generator_with(rates, allowed), grades, default=stated)
-    ranges = np.append(np.ptp(design.of_stays, axis=0), np.ptp(design.of_periods, axis=0))
-    profile = CoefficientProfile(joint.profile(found), size, values, errors, ranges[terms.column])
+
+    notes = dict(plain.notes)
+    if any(isinstance(groups, str) and groups == "each" for groups in acts_on.values()):
+        notes |= positive_counts({"transitions never seen, with no hazard ratio": ~seen})
+    profile = CoefficientProfile(
+        joint.profile(maximum),
+        first=len(rates),
+        values=values,
+        errors=errors,
+        ranges=design.ranges[coefficients.regressor],
+    )
+
+    generator = generator_with(rates, allowed)
     return CovariateFit(
         notes=notes,
-        chain=chain,
-        log_likelihood=found.log_likelihood,
-        unidentified=lost,
-        _uncertainty=known,
+        chain=Chain(generator, actions.grades, default=default_option(plain.chain)),
+        log_likelihood=maximum.log_likelihood,
+        unidentified=unidentified,
+        _uncertainty=uncertainty,
         _covariates=design.covariates,
-        _coefficients=terms,
+        _coefficients=coefficients,
         _values=values,
         _errors=errors,
         _plain_log_likelihood=plain.log_likelihood,
@@ -309,54 +116,133 @@ def fit_covariates(
     )
 
 
-def _rates(values: Array, logged: Array) -> Array:
-    return np.where(logged, np.exp(values.clip(-300, 100)), values)
+def _exposure(stays: RatingStays, allowed: Array) -> Array:
+    """The years at risk of each transition, and at least those of one typical stay."""
+    lengths = stays.end - stays.begin
+    by_grade = np.bincount(stays.state, lengths, len(allowed))
+    origin, _ = np.nonzero(allowed)
+    return np.asarray(np.maximum(by_grade, np.median(lengths))[origin])
+
+
+def _search(
+    joint_with: partial[_JointLikelihood],
+    coefficients: Coefficients,
+    seen: Array,
+    *,
+    is_panel: bool,
+) -> tuple[_JointLikelihood, Maximum]:
+    """The maximum, and the likelihood in whose parameters it was found."""
+    if is_panel:
+        # A panel's rates may end at zero, unless they have a coefficient to themselves.
+        acts = coefficients.acts & seen
+        has_own_coefficient = acts[acts.sum(axis=1) == 1].any(axis=0)
+        if (has_own_coefficient != seen).any():
+            with suppress(MethodError):
+                joint = joint_with(logged=has_own_coefficient)
+                maximum = joint.maximum()
+                # Under a coefficient that diverges, rates span so many orders that all need logs.
+                if not np.isinf(maximum.errors[len(seen) :]).any():
+                    return joint, maximum
+
+    joint = joint_with(logged=seen)
+    return joint, joint.maximum()
 
 
 class _JointLikelihood:
-    """In the rates, or the logarithms of those `logged`, and then the coefficients."""
+    """The log-likelihood in the rates, or the logarithms of those `logged`, and the coefficients.
+
+    `start`, `exposure` and `logged` have an entry for each transition.
+    """
 
     def __init__(
         self,
         likelihood: ProportionalLikelihood,
-        terms: _Coefficients,
+        coefficients: Coefficients,
+        *,
         start: Array,
         exposure: Array,
         logged: Array,
         highest: float,
     ) -> None:
-        self._likelihood, self._terms, self._logged = likelihood, terms, logged
+        self._likelihood = likelihood
+        self._coefficients = coefficients
+        self._exposure = exposure
+        self._logged = logged
+
+        # Rough standard errors, as if the transitions had been counted.
         events = start * exposure
-        of_logs, of_levels = 1 / np.sqrt(events + 1), np.sqrt(events + 1) / exposure
-        of_coefficients = 1 / np.sqrt(terms.acts @ events)
-        self._unit = np.append(np.where(logged, of_logs, of_levels), of_coefficients)
-        widest = np.full(len(terms.labels), MAX_COEFFICIENT)
-        self._guess = np.append(np.log(start, where=logged, out=start.copy()), 0 * widest)
+        of_rates = np.where(logged, 1 / np.sqrt(events + 1), np.sqrt(events + 1) / exposure)
+        self._unit = np.append(of_rates, 1 / np.sqrt(coefficients.acts @ events))
+
+        count = len(coefficients.labels)
+        widest = np.full(count, MAX_COEFFICIENT)
+        self._guess = np.append(np.log(start, where=logged, out=start.copy()), np.zeros(count))
         self._low = np.append(np.where(logged, -np.inf, 0.0), -widest)
         self._high = np.append(np.where(logged, np.log(highest), highest), widest)
 
-    def __call__(self, values: Array) -> tuple[float, Array]:
-        terms, logged, size = self._terms, self._logged, len(self._logged)
-        rates = _rates(values[:size], logged)
-        value, by_rates, by_slopes = self._likelihood(rates, terms.slopes(values[size:]))
-        by_terms = (terms.acts * by_slopes.T[terms.column]).sum(axis=1)
-        return value, np.append(by_rates * np.where(logged, rates, 1.0), by_terms)
+    def unpack(self, parameters: Array) -> tuple[Array, Array]:
+        """The rates and the coefficients."""
+        of_rates = parameters[: len(self._logged)]
+        from_logs = np.exp(of_rates.clip(_MIN_LOG_RATE, MAX_EXPONENT))
+        return np.where(self._logged, from_logs, of_rates), parameters[len(self._logged) :]
+
+    def __call__(self, parameters: Array) -> tuple[float, Array]:
+        rates, values = self.unpack(parameters)
+        slopes = self._coefficients.slopes(values)
+        log_likelihood, by_rates, by_slopes = self._likelihood(rates, slopes)
+        by_rates = by_rates * np.where(self._logged, rates, 1.0)
+        return log_likelihood, np.append(by_rates, self._coefficients.gradient(by_slopes))
 
     def maximum(self) -> Maximum:
-        """Climb from the fit without covariates."""
+        """Search from the fit without covariates."""
         return maximise(self, self._guess, lambda _: self._unit, self._low, self._high)
 
-    def profile(self, found: Maximum) -> Profile:
+    def profile(self, maximum: Maximum) -> Profile:
         """Around this maximum."""
-        return Profile(self, found, self._unit, (self._low, self._high))
+        return Profile(self, maximum, unit=self._unit, low=self._low, high=self._high)
+
+    def uncertainty_of_rates(self, maximum: Maximum, allowed: Array) -> Uncertainty:
+        """That of the baseline rates themselves, from the curvature at this maximum."""
+        rates, values = self.unpack(maximum.values)
+        slopes = self._coefficients.slopes(values)
+        size = len(rates)
+
+        def in_rates(trial: Array) -> tuple[float, Array]:
+            log_likelihood, by_rates, _ = self._likelihood(trial, slopes)
+            return log_likelihood, by_rates
+
+        # The error of a logarithm is a relative error. Without one, the rate could be anything.
+        has_error = np.isfinite(maximum.errors[:size])
+        errors = maximum.errors[:size] * np.where(self._logged & has_error, rates, 1.0)
+        of_rates = replace(
+            maximum,
+            values=rates,
+            gradient=in_rates(rates)[1],
+            errors=errors,
+            unidentified=maximum.unidentified[:size] | (self._logged & ~has_error),
+        )
+
+        years = equivalent_years(in_rates, of_rates, self._exposure)
+        origin, destination = np.nonzero(allowed)
+        return Uncertainty(
+            origin=origin,
+            destination=destination,
+            events=rates * years,
+            exposure=years,
+            errors=errors,
+            correlation=maximum.correlation[:size, :size],
+        )
 
 
-def _warn(coefficients: list[tuple[Any, Any, Any]], rates: list[tuple[Any, Any]]) -> None:
+def _warn_of_unidentified(coefficients: list[CoefficientLabel], rates: list[Transition]) -> None:
     if coefficients:
-        named = (f"{x} on {a}" + (f" to {b}" if b != "" else "") for x, a, b in coefficients)
+        names = [
+            f"{regressor} on {left}" if entered == "" else f"{regressor} on {left} to {entered}"
+            for regressor, left, entered in coefficients
+        ]
         warn(
-            f"the data cannot identify the hazard ratios of {listed(named)}. Either a coefficient "
-            "runs off, as when a category has no such transition (separation), or it is collinear "
+            f"the data cannot identify the hazard ratios of {listed(names)}. Either a coefficient "
+            "diverges, as when a category has no such transition (separation), or it is collinear "
             "with the others or the grade. Their intervals reach zero or infinity; merge "
             "categories, or share a coefficient, as in covariates={column: 'downgrades'}",
             DataWarning,

@@ -1,6 +1,6 @@
 """A hidden economy common to all issuers, from dated rating actions."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -9,32 +9,39 @@ from markovcredit._lib.caller import warn
 from markovcredit._lib.limits import require_time
 from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_count
-from markovcredit.data.grades import Scale
+from markovcredit.data.grades import Default, Scale
 from markovcredit.data.histories import Actions
-from markovcredit.data.notes import positive_counts
 from markovcredit.data.years import Date
 from markovcredit.errors import DataWarning, InputError, listed
 from markovcredit.estimate.durations import from_histories
-from markovcredit.estimate.generators import generator_with, labelled, possible_transitions
-from markovcredit.estimate.hidden_regimes import periods as calendar
-from markovcredit.estimate.hidden_regimes.likelihood import (
-    RegimeLikelihood,
-    bootstrap_p_value,
-    polish,
-    search,
-)
-from markovcredit.estimate.hidden_regimes.periods import DEFAULT, DOWNGRADE, EXIT, UPGRADE, Periods
+from markovcredit.estimate.hidden_regimes import em
+from markovcredit.estimate.hidden_regimes.bootstrap import bootstrap_p_value
+from markovcredit.estimate.hidden_regimes.likelihood import RegimeLikelihood
+from markovcredit.estimate.hidden_regimes.periods import MONTH
 from markovcredit.estimate.hidden_regimes.results import RegimeFit
-from markovcredit.estimate.likelihood.maximum import Maximum
-from markovcredit.estimate.results import LikelihoodFit, Uncertainty
+from markovcredit.estimate.hidden_regimes.seasons import seasonally_adjusted
+from markovcredit.estimate.hidden_regimes.study import Study
+from markovcredit.estimate.results import LikelihoodFit, default_option
+from markovcredit.estimate.uncertainty import Uncertainty
 from markovcredit.model.chain import Chain
 from markovcredit.model.entities import Factor
+from markovcredit.solvers.dense import generator_with, possible_transitions, transition_labels
 
-_NAME = "economy"
-_SIGNIFICANCE, _FEWEST_DRAWS = 0.05, 19
+_ECONOMY = "economy"
+# Each regime adds a whole chain of rates, and a history holds only a few cycles.
 _MAX_REGIMES = 8
+# The level of the test of one more regime.
+_SIGNIFICANCE = 0.05
+# The smallest p-value is 1 / (draws + 1), so fewer draws could never reach that level.
+_FEWEST_DRAWS = 19
+# A rough cost of one draw for each regime, to turn down a job that is too long.
+_SECONDS_A_DRAW = 0.003
+# Seasonal factors and rates depend on each other, and are fitted in turn so many times.
 _SEASONAL_ROUNDS = 4
-_BRIEFEST = 2 * calendar.MONTH
+# Where dates cluster, a regime with a shorter mean stay may be only a cluster.
+_BRIEFEST = 2 * MONTH
+# The search holds a rate just above zero. One under this is reported as zero.
+_ZERO_RATE = 1e-10
 
 
 def regimes(
@@ -45,7 +52,7 @@ def regimes(
     end: Date | None = None,
     censor: str = "end",
     scale: Scale | None = None,
-    default: Any = None,
+    default: Default = None,
     bootstrap: int = 99,
     seed: int = 0,
 ) -> RegimeFit:
@@ -110,175 +117,176 @@ def regimes(
     >>> fit.supported, fit.probabilities.asof([3.0, 5.5]).idxmax(axis=1).tolist()
     (True, [0, 1])
     """
-    n, seed = as_count(n, "n, the number of regimes,"), as_count(seed, "seed=", minimum=0)
+    n = as_count(n, "n, the number of regimes,")
+    seed = as_count(seed, "seed=", minimum=0)
     draws = as_count(bootstrap, "bootstrap=", minimum=0)
-    if n > _MAX_REGIMES:
-        raise InputError(f"n is {n}; fit at most {_MAX_REGIMES} regimes")
-    if 0 < draws < _FEWEST_DRAWS:
-        raise InputError(f"bootstrap= is {draws}; a test at 5% needs {_FEWEST_DRAWS}, or pass 0")
-    require_time(0.003 * n * draws, "the bootstrap", "pass a smaller bootstrap=")
+    _require_feasible(n, draws)
+
     # The duration estimate checks the input, warns of what it lacks and settles the default.
     plain = from_histories(
         histories, start=start, end=end, censor=censor, scale=scale, default=default
     )
-    study = _Study(Actions.read(histories, scale, default), start, end, censor, n)
-    likelihood, top = study.maximum(n)
-    found = likelihood.posterior(top.values)
-    rates, _ = likelihood.unpack(top.values)
-    periods = likelihood.periods
-    worse = np.isin(periods.kind, (DOWNGRADE, DEFAULT))
-    order = np.lexsort((rates.sum(axis=1), rates @ (periods.years.sum(axis=0) * worse)))
-    fits = study.fits(likelihood, top, order, plain.chain)
-    economy = fits[_NAME].chain
-    p_value, supported = np.nan, None
+    actions = Actions.read(histories, scale, default)
+    study = Study(actions, start=start, end=end, censor=censor, n=n)
+    fitted = _Fitted(study, n, plain.chain)
+    fits = {label: fitted.regime(label) for label in range(n)}
+    economy = fitted.economy()
+
+    p_value = np.nan
     if n > 1 and draws:
         p_value = bootstrap_p_value(study.periods, n, study.clustered, draws, seed)
-        supported = p_value <= _SIGNIFICANCE
-    leaving = -economy.generator.to_numpy().diagonal()
-    if supported is False:
-        _warn(
-            f"{'a second regime is' if n == 2 else f'{n} regimes are'} not supported by the data "
-            f"(p = {p_value:.2g}); use {'from_histories' if n == 2 else f'n={n - 1}'}"
-        )
-    elif study.clustered and leaving.max() > 1 / _BRIEFEST:
-        supported = None if supported is None else False
-        _warn(
-            f"regime {leaving.argmax()} lasts under two months, so it is not supported: it may be "
-            "a cluster of dates and no state of the economy; use fewer regimes"
-        )
+    supported = _verdict(p_value, economy.chain, clustered=study.clustered)
     if len(study.batches):
-        _warn(
+        warn(
             f"many transitions share the time {listed(study.batches.round(3).tolist())}, as after "
-            "a change of method; the month around each such time is left out"
+            "a change of method, so the month around each such time is left out",
+            DataWarning,
         )
-    index = pd.Index(study.ends, name="time")
-    smoothed, filtered = (
-        pd.DataFrame((x / x.sum(axis=0))[order].T, index, pd.RangeIndex(n, name="regime"))
-        for x in (found.smoothed, found.filtered)
-    )
-    factor = Factor(_NAME, economy, int(filtered.iloc[-1].argmax()))
-    chains = {k: fits[k].chain for k in range(n)}
+
+    filtered = fitted.by_time(fitted.posterior.filtered)
     return RegimeFit(
         notes=plain.notes | study.notes,
-        factor=factor,
-        chains=chains,
-        probabilities=smoothed,
+        factor=Factor(_ECONOMY, economy.chain, int(filtered.iloc[-1].argmax())),
+        chains={label: fit.chain for label, fit in fits.items()},
+        probabilities=fitted.by_time(fitted.posterior.smoothed),
         filtered=filtered,
-        log_likelihood=top.log_likelihood,
+        log_likelihood=fitted.maximum.log_likelihood,
         p_value=p_value,
         supported=supported,
-        _fits=fits,
-        _profile=likelihood.profile(top),
-        _parameters=study.parameters(order, plain.chain),
+        _fits=fits | {_ECONOMY: economy},
+        _profile=fitted.likelihood.profile(fitted.maximum),
+        _parameters=fitted.parameter_labels(),
     )
 
 
-def _warn(message: str) -> None:
-    warn(message, DataWarning)
+def _require_feasible(n: int, draws: int) -> None:
+    if n > _MAX_REGIMES:
+        raise InputError(f"n is {n}", cure=f"fit at most {_MAX_REGIMES} regimes")
+    if 0 < draws < _FEWEST_DRAWS:
+        raise InputError(
+            f"bootstrap= is {draws}, too few for a test at 5%",
+            cure=f"pass at least {_FEWEST_DRAWS}, or 0 for no test",
+        )
+    require_time(_SECONDS_A_DRAW * n * draws, "the bootstrap", "pass a smaller bootstrap=")
 
 
-class _Study:
-    """The histories as a table of periods."""
+def _verdict(p_value: float, economy: Chain, *, clustered: bool) -> bool | None:
+    """Whether the data support so many regimes, with a warning if not. None with no test."""
+    n = len(economy.states)
+    if p_value > _SIGNIFICANCE:
+        subject = "a second regime is" if n == 2 else f"{n} regimes are"
+        instead = "from_histories" if n == 2 else f"n={n - 1}"
+        message = f"{subject} not supported by the data (p = {p_value:.2g})"
+        warn(f"{message}; use {instead}", DataWarning)
+        return False
 
-    def __init__(
-        self, actions: Actions, start: Date | None, end: Date | None, censor: str, n: int
-    ) -> None:
-        first, last = actions.window(start, end)
-        stays, size = actions.stays(first, last, censor), len(actions.grades)
-        first, times = float(stays.begin.min()), stays.end[stays.moved]
-        if len(times) < n:
-            raise InputError(
-                f"the study has {len(times)} transitions, too few for {n} regimes; widen it, or "
-                "use from_histories"
-            )
-        pairs = (stays.state.astype(np.int64) * size + stays.entered)[stays.moved]
-        cells, column = np.unique(pairs, return_inverse=True)
-        origin, destination = np.divmod(cells, size)
-        kind = np.where(destination > origin, DOWNGRADE, UPGRADE)
-        kind[np.isin(destination, actions.exits)] = EXIT
-        kind[destination == actions.default] = DEFAULT
-        calendar.require_calendar_span(first, last)
-        self.clustered = calendar.is_clustered(times, first, last)
-        edges = calendar.period_edges(times, first, last, self.clustered, len(cells))
-        self._years = calendar.years_at_risk(stays, edges, size)
-        counts = np.zeros((len(edges) - 1, len(cells)))
-        np.add.at(counts, (calendar.period_of(times, edges), column), 1)
-        self.periods = Periods(counts, self._years[:, origin], kind, float(edges[1] - edges[0]))
-        self.ends, self.batches = np.minimum(edges[1:], last), np.empty(0)
-        self._possible = possible_transitions(size, actions.absorbing)
-        self._seen = np.isin(np.arange(size**2), cells).reshape(size, size)
-        if self.clustered:
-            self.batches = calendar.batch_dates(times, edges)
-            months = calendar.period_of(self.batches, edges)
-            usual = ~np.isin(calendar.period_of(times, edges), months)
-            if usual.sum() < n:
-                raise InputError(
-                    f"nearly all transitions are at the time {listed(self.batches.tolist())}; "
-                    "regimes need a history of many dates, so use from_panel"
-                )
-            self._years[months] = 0
-            self._unadjusted = calendar.with_partial_months(
-                calendar.without(self.periods, months),
-                times[usual],
-                kind[column][usual],
-                edges,
-                first,
-                last,
-            )
-            self.periods = calendar.seasonally_adjusted(self._unadjusted, self._unadjusted.rates)
-        read_by_month = "transitions whose dates cluster, read by month with seasonal factors"
-        self.notes = positive_counts({read_by_month: len(times) * self.clustered})
+    exit_rates = -economy.generator.to_numpy().diagonal()
+    is_too_brief = clustered and exit_rates.max() > 1 / _BRIEFEST
+    if is_too_brief:
+        warn(
+            f"regime {exit_rates.argmax()} lasts under two months, so it is not supported: it may "
+            "be a cluster of dates and no state of the economy; use fewer regimes",
+            DataWarning,
+        )
+    return None if np.isnan(p_value) else not is_too_brief
 
-    def maximum(self, n: int) -> tuple[RegimeLikelihood, Maximum]:
-        """The likelihood and its maximum. Seasonal factors and rates are fitted in turn."""
-        periods = self.periods
-        rates, generator = search(periods, n)
-        for _ in range(_SEASONAL_ROUNDS * self.clustered):
-            values = np.append(rates, generator[~np.eye(n, dtype=bool)])
-            smoothed = RegimeLikelihood(periods, n).posterior(values).smoothed
-            periods = calendar.seasonally_adjusted(self._unadjusted, smoothed.T @ rates)
-            rates, generator = polish(periods, rates, generator)
-        likelihood = RegimeLikelihood(periods, n)
-        return likelihood, likelihood.maximum(rates, generator)
 
-    def parameters(self, order: Array, plain: Chain) -> tuple[tuple[Any, Any, Any], ...]:
-        """The chain, origin and destination of each rate in the likelihood, by the fit's labels."""
-        labels = np.argsort(order).tolist()
-        ratings = [(k, *pair) for k in labels for pair in labelled(self._seen, plain.states)]
-        switches = labelled(~np.eye(len(order), dtype=bool), labels)
-        return (*ratings, *((_NAME, *pair) for pair in switches))
+class _Fitted:
+    """The maximum of a study's likelihood, with its regimes labelled from the calmest.
 
-    def fits(
-        self, likelihood: RegimeLikelihood, top: Maximum, order: Array, plain: Chain
-    ) -> dict[int | str, LikelihoodFit]:
-        """Each regime's chain, in this order, and the economy's, with their uncertainty."""
-        (rates, generator), n = likelihood.unpack(top.values), len(order)
-        smoothed = likelihood.posterior(top.values).smoothed
-        errors, switches = top.errors[: rates.size].reshape(n, -1), ~np.eye(n, dtype=bool)
-        default = False if plain.default is None else plain.default
-        fits: dict[int | str, LikelihoodFit] = {}
-        for label, k in enumerate(order):
-            years, spread = smoothed[k] @ self._years, np.full(self._seen.shape, np.inf)
-            spread[self._seen] = errors[k]
-            # The climb holds a rate just above zero, where its logarithm is finite.
-            kept = np.where(rates[k] > 1e-10, rates[k], 0.0)
-            chain = Chain(generator_with(kept, self._seen), plain.states, default=default)
-            fits[label] = _with_uncertainty(chain, self._possible, years, spread)
-        spread = np.zeros((n, n))
-        spread[switches] = top.errors[rates.size :]
-        economy = Chain(generator[np.ix_(order, order)], range(n), default=False)
-        years = smoothed.sum(axis=1)[order] * likelihood.periods.length
-        fits[_NAME] = _with_uncertainty(economy, switches, years, spread[np.ix_(order, order)])
-        return fits
+    The chains take their states and their default state from the `plain` one.
+    """
+
+    def __init__(self, study: Study, n: int, plain: Chain) -> None:
+        self._study = study
+        self._plain = plain
+
+        periods = study.periods
+        rates, generator = em.search(periods, n)
+        if study.clustered:
+            for _ in range(_SEASONAL_ROUNDS):
+                likelihood = RegimeLikelihood(periods, n)
+                smoothed = likelihood.posterior(likelihood.pack(rates, generator)).smoothed
+                periods = seasonally_adjusted(study.unadjusted, smoothed.T @ rates)
+                rates, generator = em.polish(periods, rates, generator)
+
+        self.likelihood = RegimeLikelihood(periods, n)
+        self.maximum = self.likelihood.maximum(rates, generator)
+        self.posterior = self.likelihood.posterior(self.maximum.values)
+        self._rates, self._generator = self.likelihood.unpack(self.maximum.values)
+
+        # For each label, the regime's position in the likelihood. Ties go by the total rate.
+        adverse_years = np.where(periods.is_adverse, periods.years.sum(axis=0), 0.0)
+        self._order = np.lexsort((self._rates.sum(axis=1), self._rates @ adverse_years))
+
+    def regime(self, label: int) -> LikelihoodFit:
+        """The rating chain of one regime."""
+        study = self._study
+        k = self._order[label]
+        rates = np.where(self._rates[k] > _ZERO_RATE, self._rates[k], 0.0)
+        generator = generator_with(rates, study.seen)
+        chain = Chain(generator, self._plain.states, default=default_option(self._plain))
+
+        errors = np.full(study.seen.shape, np.inf)
+        errors[study.seen] = self.maximum.errors[: self._rates.size].reshape(self._rates.shape)[k]
+        years = self.posterior.smoothed[k] @ study.years_by_grade
+        return _with_uncertainty(chain, study.possible, years, errors)
+
+    def economy(self) -> LikelihoodFit:
+        """The chain of the regimes."""
+        n = len(self._order)
+        by_label = np.ix_(self._order, self._order)
+        chain = Chain(self._generator[by_label], range(n), default=False)
+
+        switches = possible_transitions(n)
+        errors = np.zeros((n, n))
+        errors[switches] = self.maximum.errors[self._rates.size :]
+        years = self.posterior.smoothed.sum(axis=1)[self._order] * self.likelihood.periods.length
+        return _with_uncertainty(chain, switches, years, errors[by_label])
+
+    def by_time(self, probabilities: Array) -> pd.DataFrame:
+        """Probabilities by (regime, period), as a table with a column for each label."""
+        normalised = probabilities / probabilities.sum(axis=0)
+        times = pd.Index(self._study.ends, name="time")
+        labels = pd.RangeIndex(len(self._order), name="regime")
+        return pd.DataFrame(normalised[self._order].T, times, labels)
+
+    def parameter_labels(self) -> tuple[tuple[Hashable, Hashable, Hashable], ...]:
+        """The chain, origin and destination of each rate in the likelihood."""
+        labels = np.argsort(self._order).tolist()
+        transitions = transition_labels(self._study.seen, self._plain.states)
+        switches = transition_labels(possible_transitions(len(labels)), labels)
+        of_ratings = [(label, *pair) for label in labels for pair in transitions]
+        of_economy = [(_ECONOMY, *pair) for pair in switches]
+        return (*of_ratings, *of_economy)
 
 
 def _with_uncertainty(chain: Chain, possible: Array, years: Array, errors: Array) -> LikelihoodFit:
-    """Rates with standard errors. One too rare to have any is bounded as a count in its years."""
+    """Rates with standard `errors` by (from, to), after so many `years` in each state.
+
+    A rate that is too rare to have an error is bounded as a count in its years.
+    """
     origin, destination = np.nonzero(possible)
-    rates, errors, exposure = chain.generator.to_numpy()[possible], errors[possible], years[origin]
+    rates = chain.generator.to_numpy()[possible]
+    errors = errors[possible]
+
     # Not knowing the regime is worth fewer years than were spent in it.
-    vague = np.isfinite(errors) & (rates * exposure >= 1)
-    exposure[vague] = np.minimum(exposure[vague], rates[vague] / errors[vague] ** 2)
-    known = Uncertainty(origin, destination, rates * exposure, exposure, errors)
-    unseen = labelled(possible & (years == 0)[:, None], chain.states)
-    return LikelihoodFit({}, chain, np.nan, unseen, known)
+    exposure = years[origin]
+    has_error = np.isfinite(errors) & (rates * exposure >= 1)
+    equivalent = rates[has_error] / errors[has_error] ** 2
+    exposure[has_error] = np.minimum(exposure[has_error], equivalent)
+
+    uncertainty = Uncertainty(
+        origin=origin,
+        destination=destination,
+        events=rates * exposure,
+        exposure=exposure,
+        errors=errors,
+    )
+    return LikelihoodFit(
+        notes={},
+        chain=chain,
+        log_likelihood=np.nan,
+        unidentified=transition_labels(possible & (years == 0)[:, None], chain.states),
+        _uncertainty=uncertainty,
+    )

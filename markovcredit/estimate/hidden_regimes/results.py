@@ -1,22 +1,21 @@
 """A fitted hidden economy, and the model of a book in it."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from markovcredit._lib.public import public
-from markovcredit._lib.typing import Array
 from markovcredit.errors import InputError, listed
 from markovcredit.estimate.likelihood.profile import Profile
-from markovcredit.estimate.results import (
+from markovcredit.estimate.results import Fit, LikelihoodFit
+from markovcredit.estimate.uncertainty import (
     USUAL_TAIL,
-    Fit,
-    LikelihoodFit,
+    Limits,
     interval_table,
-    nested,
+    nested_limits,
     tail_of,
 )
 from markovcredit.model.chain import Chain
@@ -59,9 +58,10 @@ class RegimeFit(Fit):
     p_value: float
     supported: bool | None
     _fits: dict[int | str, LikelihoodFit]
+    """Each regime's chain, and the economy's, with the uncertainty that the curvature gives."""
     _profile: Profile | None = None
     """None in a fit that release 0.1.0 pickled."""
-    _parameters: tuple[tuple[Any, Any, Any], ...] = ()
+    _parameters: tuple[tuple[Hashable, Hashable, Hashable], ...] = ()
     """The chain, origin and destination of each of the profile's parameters."""
 
     def confidence_intervals(self, level: float = 0.95) -> pd.DataFrame:
@@ -81,23 +81,26 @@ class RegimeFit(Fit):
             ``estimate``, ``lower`` and ``upper`` of each rate per year, under its regime or
             ``"economy"``.
         """
-        table, tail = self._curvature_intervals(level), tail_of(level)
-        limits = self._usual_limits
-        if tail != USUAL_TAIL:
-            limits = nested(self._limits(table, tail), limits, tail)
-        return interval_table(table["estimate"].to_numpy(), *limits, table.index)
+        table = self._curvature_intervals(level)
+        tail = tail_of(level)
+        if tail == USUAL_TAIL:
+            lower, upper = self._usual_limits
+        else:
+            lower, upper = nested_limits(self._widened(table, tail), self._usual_limits, tail)
+        return interval_table(table["estimate"].to_numpy(), lower, upper, table.index)
 
     def _curvature_intervals(self, level: float) -> pd.DataFrame:
         tables = {key: fit.confidence_intervals(level) for key, fit in self._fits.items()}
         return pd.concat(tables, names=["chain"])
 
     @cached_property
-    def _usual_limits(self) -> tuple[Array, Array]:
-        return self._limits(self._curvature_intervals(1 - 2 * USUAL_TAIL), USUAL_TAIL)
+    def _usual_limits(self) -> Limits:
+        return self._widened(self._curvature_intervals(1 - 2 * USUAL_TAIL), USUAL_TAIL)
 
-    def _limits(self, table: pd.DataFrame, tail: float) -> tuple[Array, Array]:
-        """Those of a table from the curvature, widened by the profile."""
-        lower, upper = table["lower"].to_numpy(copy=True), table["upper"].to_numpy(copy=True)
+    def _widened(self, table: pd.DataFrame, tail: float) -> Limits:
+        """The limits of a table from the curvature, widened by the profile."""
+        lower = table["lower"].to_numpy(copy=True)
+        upper = table["upper"].to_numpy(copy=True)
         if self._profile is not None:
             row_of = {label: row for row, label in enumerate(table.index)}
             rows = [row_of[label] for label in self._parameters]
@@ -117,31 +120,37 @@ class RegimeFit(Fit):
         Model
             The economy as a factor, and rated firms that follow the chain of its current regime.
         """
-        parts, name = firms(book, self.chains[0]), self.factor.name
-        if unrated := [x.name for x in parts if isinstance(x, Firm)]:
+        calm = self.chains[0]
+        parts = firms(book, calm)
+        if unrated := [part.name for part in parts if isinstance(part, Firm)]:
             raise InputError(
-                f"the book has no rating for {listed(unrated)}, and the regimes act on ratings; "
-                "give each a grade"
+                f"the book has no rating for {listed(unrated)}, and the regimes act on ratings",
+                cure="give each a grade",
             )
-        names = [x.name for x in parts if isinstance(x, RatedFirm) and x.chain is self.chains[0]]
+
+        # The firms have the calmest regime's chain, and every other regime swaps in its own.
+        economy = self.factor.name
+        names = [part.name for part in parts if isinstance(part, RatedFirm) and part.chain is calm]
         links = [
-            Contagion(name, names, chain=chain, when=regime)
+            Contagion(economy, names, chain=chain, when=regime)
             for regime, chain in self.chains.items()
-            if regime and names
+            if regime != 0 and names
         ]
         today = self.filtered.iloc[-1].to_dict()
-        return Model([*parts, self.factor, *links]).starting_at({name: today})
+        return Model([*parts, self.factor, *links]).starting_at({economy: today})
 
     def _headline(self) -> tuple[str, pd.DataFrame]:
         n = len(self.chains)
-        title = f"{n} regime{'s' * (n > 1)} with log-likelihood {self.log_likelihood:.4f}"
+        noun = "regime" if n == 1 else "regimes"
+        title = f"{n} {noun} with log-likelihood {self.log_likelihood:.4f}"
         if self.supported is not None:
             verdict = "supported" if self.supported else "not supported"
             title += f"; {verdict} against {n - 1} (p = {self.p_value:.3g})"
-        leaving = np.abs(self._fits[self.factor.name].chain.generator.to_numpy().diagonal())
+
+        exit_rates = np.abs(self._fits[self.factor.name].chain.generator.to_numpy().diagonal())
         with np.errstate(divide="ignore"):
             columns = {
-                "mean stay in years": 1 / leaving,
+                "mean stay in years": 1 / exit_rates,
                 "share of the study": self.probabilities.mean(),
                 "probability at the end": self.filtered.iloc[-1],
             }

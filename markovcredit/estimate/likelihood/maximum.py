@@ -11,6 +11,7 @@ optimization".
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -18,24 +19,60 @@ from scipy import optimize
 from markovcredit._lib.typing import Array
 from markovcredit.errors import MethodError
 
-Likelihood = Callable[[Array], tuple[float, Array]]
-"""The log-likelihood and its gradient."""
+type Likelihood = Callable[[Array], tuple[float, Array]]
+"""From the parameters: the log-likelihood and its gradient."""
 
-_NEAR, _FLAT = 1e-6, 1e-4
+type RoughErrors = Callable[[Array], Array]
+"""From the parameters: their standard errors to within a small factor, finite at a bound too."""
+
+# Distances, slopes and curvatures are all in units of the rough standard errors.
+# A distance to a bound, or a slope, that is taken for zero.
+_NEGLIGIBLE = 1e-6
+# A slope or a curvature under this is flat: the data say next to nothing in that direction.
+_FLAT = 1e-4
+# A parameter with more than this share of its square in flat directions is not identified.
+_FLAT_SHARE = 0.01
+# For differences of the gradient: far above its rounding error, and far below its scale of change.
 _STEP = 1e-4
-_RESTARTS = 4
-# Slopes, which are about the distance to the maximum in standard errors: one that ends the climb,
-# and the steepest that is still accepted after every restart.
-_CONVERGED, _STALLED = 1e-3, 0.05
+
+# A slope is about the distance to the maximum in standard errors. This one ends the search,
+_CONVERGED = 1e-3
+# and this is the steepest that is still accepted after the last restart.
+_STALLED = 0.05
+# The rough errors depend on the parameters, so the search starts again with fresh ones.
+_MAX_RESTARTS = 4
 # Each goes nine tenths of the way, so together they leave a millionth of the distance to a bound.
 _APPROACHES = 6
+# Tighter than `_CONVERGED`, so that one run is usually enough.
+_SEARCH_OPTIONS = {"ftol": 1e-14, "gtol": 1e-6, "maxcor": 30, "maxiter": 500}
+
+# A rate at zero is tried where it would give so many events: the upper limit by the rule of three.
+_PROBE_EVENTS = 3
+# Stand-ins for an infinite standard error and for a variance of zero, to keep quotients finite.
+_HUGE_ERROR = 1e50
+_TINY_VARIANCE = 1e-300
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Maximum:
-    """The parameters at a maximum. Those at a bound, or not identified, have no finite error.
+    """The parameters at a maximum, and what the curvature there says of them.
 
-    `information` is -l'', with zeros between two parameters that are both held at a bound.
+    Attributes
+    ----------
+    values : (parameter,)
+        The estimates.
+    log_likelihood : float
+        l at the estimates.
+    gradient : (parameter,)
+        Its slopes, which are near zero except at a bound.
+    errors : (parameter,)
+        Standard errors; infinite for a parameter that is at a bound or not identified.
+    correlation : (parameter, parameter)
+        Of the estimates.
+    unidentified : (parameter,) bool
+        Those that the data cannot tell.
+    information : (parameter, parameter)
+        -l'', with zeros between two parameters that are both held at a bound.
     """
 
     values: Array
@@ -47,85 +84,111 @@ class Maximum:
     information: Array = field(default_factory=lambda: np.empty((0, 0)))
 
 
+class _Ascent(NamedTuple):
+    """Where a search ended, and the `steepest` slope there that no bound blocks."""
+
+    values: Array
+    log_likelihood: float
+    gradient: Array
+    steepest: float
+
+
 def maximise(
     likelihood: Likelihood,
     guess: Array,
-    scale: Callable[[Array], Array],
+    rough_errors: RoughErrors,
     low: Array,
     high: Array,
     *,
     capped: bool = True,
 ) -> Maximum:
-    """Climb from `guess`. `scale` gives rough standard errors, in which the steps are measured.
+    """Search from `guess`, in steps that are measured in `rough_errors`.
 
     If `capped`, `high` only stands for infinity, and a parameter that reaches it is not identified.
     """
-    values, top, gradient, steepest = _ascend(likelihood, guess, scale, low, high)
-    if not steepest < _STALLED:
-        inside = _approach(likelihood, guess, scale, low, high)
-        values, top, gradient, steepest = _ascend(likelihood, inside, scale, low, high)
-    if not steepest < _STALLED:
-        raise MethodError("the likelihood has no maximum that could be found; allow fewer rates")
-    unit = scale(values)
-    at_low, at_high = _at_bounds(values, unit, low, high)
-    # A bound that nothing presses on may be the end of a ridge, so it holds no parameter still.
-    free = ~(at_low | at_high) | (np.abs(gradient * unit) < _FLAT)
+    top = _ascend(likelihood, guess, rough_errors, low, high)
+    if not top.steepest < _STALLED:
+        inside = _approach(likelihood, guess, rough_errors, low, high)
+        top = _ascend(likelihood, inside, rough_errors, low, high)
+    if not top.steepest < _STALLED:
+        raise MethodError(
+            "the likelihood has no maximum that could be found", cure="fit fewer parameters"
+        )
+
+    unit = rough_errors(top.values)
+    at_low, at_high = _at_bounds(top.values, unit, low, high)
+    at_bound = at_low | at_high
+    can_vary = low < high
+    slopes = np.abs(top.gradient * unit)
+
+    # A bound where l is flat may be the end of a ridge, so it holds no parameter still.
+    free = (~at_bound | (slopes < _FLAT)) & can_vary
     inward = np.where(at_high, -unit, unit)
-    free &= low < high
-    information = _information(likelihood, values, gradient, inward, free)
-    errors, correlation, lost = _invert(information, unit, free)
-    errors[at_low | at_high] = np.inf
-    lost |= (at_low | at_high) & (np.abs(gradient * unit) < _NEAR) & (low < high)
+    information = _information(likelihood, top, inward, free)
+    errors, correlation, unidentified = _invert(information, unit, free)
+
+    unidentified |= at_bound & (slopes < _NEGLIGIBLE) & can_vary
     if capped:
-        lost |= at_high
-    errors[lost] = np.inf
-    return Maximum(values, top, gradient, errors, correlation, lost, information)
+        unidentified |= at_high
+    errors[at_bound | unidentified] = np.inf
+    return Maximum(
+        values=top.values,
+        log_likelihood=top.log_likelihood,
+        gradient=top.gradient,
+        errors=errors,
+        correlation=correlation,
+        unidentified=unidentified,
+        information=information,
+    )
 
 
 def _at_bounds(values: Array, unit: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    return values <= low + _NEAR * unit, values >= high - _NEAR * unit
+    return values <= low + _NEGLIGIBLE * unit, values >= high - _NEGLIGIBLE * unit
 
 
 def _search(likelihood: Likelihood, values: Array, unit: Array, low: Array, high: Array) -> Array:
     """Where one run of L-BFGS-B ends."""
 
-    def loss(x: Array) -> tuple[float, Array]:
-        value, gradient = likelihood(x * unit)
-        return -value, -gradient * unit
+    def loss(scaled: Array) -> tuple[float, Array]:
+        log_likelihood, gradient = likelihood(scaled * unit)
+        return -log_likelihood, -gradient * unit
 
-    options = {"ftol": 1e-14, "gtol": 1e-6, "maxcor": 30, "maxiter": 500}
     bounds = optimize.Bounds(low / unit, high / unit)
-    found = optimize.minimize(  # type: ignore[call-overload]
-        loss, values / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    result = optimize.minimize(  # type: ignore[call-overload]
+        loss, values / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=_SEARCH_OPTIONS
     )
-    return np.asarray(np.clip(found.x * unit, low, high))
+    return np.asarray(np.clip(result.x * unit, low, high))
 
 
 def _ascend(
-    likelihood: Likelihood, values: Array, scale: Callable[[Array], Array], low: Array, high: Array
-) -> tuple[Array, float, Array, float]:
-    """The parameters reached, l and its gradient there, and the steepest slope that is left."""
-    unit = scale(values)
-    for _ in range(_RESTARTS):
+    likelihood: Likelihood, values: Array, rough_errors: RoughErrors, low: Array, high: Array
+) -> _Ascent:
+    """Search again and again, until no slope is left."""
+    unit = rough_errors(values)
+    for _ in range(_MAX_RESTARTS):
         values = _search(likelihood, values, unit, low, high)
-        top, gradient = likelihood(values)
-        unit = scale(values)
+        log_likelihood, gradient = likelihood(values)
+        unit = rough_errors(values)
+
         at_low, at_high = _at_bounds(values, unit, low, high)
-        projected = gradient * ~(at_low & (gradient < 0) | at_high & (gradient > 0))
-        if (steepest := float(np.abs(projected * unit).max())) < _CONVERGED:
+        blocked = (at_low & (gradient < 0)) | (at_high & (gradient > 0))
+        steepest = float(np.abs(np.where(blocked, 0.0, gradient) * unit).max())
+        if steepest < _CONVERGED:
             break
-    return values, top, gradient, steepest
+    return _Ascent(
+        values=values, log_likelihood=log_likelihood, gradient=gradient, steepest=steepest
+    )
 
 
 def _approach(
-    likelihood: Likelihood, values: Array, scale: Callable[[Array], Array], low: Array, high: Array
+    likelihood: Likelihood, values: Array, rough_errors: RoughErrors, low: Array, high: Array
 ) -> Array:
     """A point near the maximum, by searches that each stop short of the low bounds.
 
     One long step may end on a bound where the data are impossible, and find no way back.
     """
     for _ in range(_APPROACHES):
-        values = _search(likelihood, values, scale(values), short_of(low, values), high)
+        values = _search(likelihood, values, rough_errors(values), short_of(low, values), high)
     return values
 
 
@@ -134,40 +197,51 @@ def short_of(low: Array, values: Array) -> Array:
     return np.asarray((values + 9 * low) / 10)
 
 
-def equivalent_years(likelihood: Likelihood, found: Maximum, exposure: Array) -> Array:
+def equivalent_years(likelihood: Likelihood, maximum: Maximum, exposure: Array) -> Array:
     """The years of counting each transition that would tell its rate as well as the fit does."""
-    values, variance = found.values, np.minimum(found.errors, 1e50) ** 2
-    years = (values + np.sqrt(values**2 + 2 * variance)) / (2 * variance)
-    years = np.where(np.isfinite(found.errors), years, -found.gradient)
-    # At zero the likelihood may start flat and then fall, so look further along.
-    for k in np.flatnonzero(~np.isfinite(found.errors) & (years < exposure / 2)):
-        further = values.copy()
-        further[k] += 3 / exposure[k]
-        years[k] = (found.log_likelihood - likelihood(further)[0]) * exposure[k] / 3
-    return np.where(found.unidentified | ~(years > 0), 0.0, years)
+    rates = maximum.values
+    has_error = np.isfinite(maximum.errors)
+
+    # A count over R years has the variance (rate x R + 1/2) / R^2, by Jeffreys' prior.
+    variance = np.minimum(maximum.errors, _HUGE_ERROR) ** 2
+    years = (rates + np.sqrt(rates**2 + 2 * variance)) / (2 * variance)
+
+    # A count of zero has l = -rate x R. But l may start flat and then fall, so look further along.
+    years = np.where(has_error, years, -maximum.gradient)
+    for k in np.flatnonzero(~has_error & (years < exposure / 2)):
+        further = rates.copy()
+        further[k] += _PROBE_EVENTS / exposure[k]
+        fall = maximum.log_likelihood - likelihood(further)[0]
+        years[k] = fall * exposure[k] / _PROBE_EVENTS
+    return np.where(~maximum.unidentified & (years > 0), years, 0.0)
 
 
-def _information(
-    likelihood: Likelihood, values: Array, gradient: Array, inward: Array, free: Array
-) -> Array:
-    """Differences of the gradient, as each `free` parameter moves a little of `inward`."""
-    information = np.zeros((len(values), len(values)))
+def _information(likelihood: Likelihood, top: _Ascent, inward: Array, free: Array) -> Array:
+    """Differences of the gradient, as each `free` parameter takes a small step `inward`."""
+    information = np.zeros((len(free), len(free)))
     for k in np.flatnonzero(free):
-        moved = values.copy()
-        moved[k] += _STEP * inward[k]
-        information[k] = (gradient - likelihood(moved)[1]) / (_STEP * inward[k])
-    return (information + information.T) / (1 + np.outer(free, free))
+        step = _STEP * inward[k]
+        shifted = top.values.copy()
+        shifted[k] += step
+        information[k] = (top.gradient - likelihood(shifted)[1]) / step
+
+    # An entry between two free parameters was measured twice, and any other once at most.
+    measurements = np.where(np.outer(free, free), 2, 1)
+    return np.asarray((information + information.T) / measurements)
 
 
-def _invert(information: Array, unit: Array, inside: Array) -> tuple[Array, Array, Array]:
+def _invert(information: Array, unit: Array, free: Array) -> tuple[Array, Array, Array]:
     """Standard errors, correlations, and which parameters lie along a flat direction."""
-    free, lost = np.flatnonzero(inside), np.zeros(len(unit), dtype=bool)
-    strengths, directions = np.linalg.eigh((information * np.outer(unit, unit))[np.ix_(free, free)])
-    flat = strengths < _FLAT * max(strengths.max(initial=0), 1)
-    covariance = (directions[:, ~flat] / strengths[~flat]) @ directions[:, ~flat].T
-    spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-    errors, correlation = np.full(len(unit), np.inf), np.eye(len(unit))
-    errors[free] = spread * unit[free]
-    correlation[np.ix_(free, free)] = covariance / np.outer(spread, spread)
-    lost[free] = (directions[:, flat] ** 2).sum(axis=1) > 0.01
-    return errors, correlation, lost
+    among_free = np.ix_(free, free)
+    curvatures, directions = np.linalg.eigh((information * np.outer(unit, unit))[among_free])
+    flat = curvatures < _FLAT * max(curvatures.max(initial=0), 1)
+    covariance = (directions[:, ~flat] / curvatures[~flat]) @ directions[:, ~flat].T
+    deviations = np.sqrt(np.maximum(covariance.diagonal(), _TINY_VARIANCE))
+
+    errors = np.full(len(unit), np.inf)
+    errors[free] = deviations * unit[free]
+    correlation = np.eye(len(unit))
+    correlation[among_free] = covariance / np.outer(deviations, deviations)
+    unidentified = np.zeros(len(unit), dtype=bool)
+    unidentified[free] = (directions[:, flat] ** 2).sum(axis=1) > _FLAT_SHARE
+    return errors, correlation, unidentified
