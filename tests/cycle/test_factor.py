@@ -9,6 +9,7 @@ from scipy import integrate
 from scipy.stats import binom, norm
 
 import markovcredit as mc
+from markovcredit.cycle.factor import copula_of
 from tests.cycle.test_point_in_time import CHAIN, vasicek
 
 # J.P. Morgan (1997), CreditMetrics Technical Document: percentages, and values per 100 of face.
@@ -110,3 +111,17 @@ def test_a_factor_with_starting_probabilities_is_saved(tmp_path):
     assert mc.read_model(tmp_path / "model.toml") == model
     with pytest.raises(mc.InputError, match=r"sum to 0\.75"):
         mc.Factor("E", factor.chain, {0.5: 0.75})
+
+
+def test_only_the_rule_of_a_correlated_intensity_has_a_copula():
+    chain = mc.Chain({("B", "D"): 0.05})
+    firms = [mc.Firm("tied", 0.02), mc.Firm("apart", 0.02), mc.RatedFirm("rated", chain, "B")]
+    parts = mc.cycle.gaussian_factor(firms, {"tied": 0.3, "apart": 0, "rated": 0.3}, 1, nodes=16)
+    tied, apart, rated = parts[-3:]
+
+    copula = copula_of(tied)
+    assert (copula.own, copula.correlation) == (0.02, 0.3)
+    assert copula_of(tied._map_rates(abs)._map_rates(abs)) is copula
+    assert copula_of(apart) is None
+    assert copula_of(rated) is None
+    assert copula_of(mc.Rule("tied", "apart", lambda states: 0.1)) is None
