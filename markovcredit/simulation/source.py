@@ -240,7 +240,8 @@ class PathSource:
 
     def draw(self, chunk: Chunk, stop: Event | None = None) -> Paths:
         """The paths of a plain chunk."""
-        expected = int(_PLAIN_HEADROOM * self._plain_load() * chunk.paths)
+        # A short last chunk gets the room of a full one, and so is seldom drawn twice.
+        expected = int(_PLAIN_HEADROOM * self._plain_load() * self._plain_chunk_size())
         capacity = expected + _SPARE_EVENTS * self.names + _FEWEST_EVENTS
         attempt = partial(self._try_plain, self._seed(chunk), chunk.paths)
         paths, _ = _with_enough_room(attempt, capacity, stop)

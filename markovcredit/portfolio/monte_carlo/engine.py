@@ -44,7 +44,7 @@ _MOST_PILOT_PATHS = 4000
 _DENSE_PILOT_SHARE = 0.25
 # The pilot looks for the tail alone, so it forces so many times the usual share of its paths.
 _PILOT_FORCING = 2
-# A round of the pilot is cut up, or it would keep only one thread busy.
+# A round of the grouped kernel is cut up, or it would keep only one thread busy.
 _PILOT_CHUNKS = 4
 
 # The first part of the key of a chunk's seed.
@@ -105,13 +105,16 @@ def _run_pilot(
     """The parts with multipliers in a mixture of so many paths, and a guess at the mean loss."""
     affordable = _PILOT_EVENTS / (1 + loss_paths.source.candidates_per_path)
     wanted = min(affordable, _PILOT_SHARE * paths, _MOST_PILOT_PATHS)
+    fewest_chunks = _PILOT_CHUNKS
     if not loss_paths.source.is_grouped:
         wanted *= _DENSE_PILOT_SHARE
+        # Such a round is too quick to be worth sharing among threads.
+        fewest_chunks = 1
     round_paths = int(max(wanted, _FEWEST_PILOT_PATHS))
     forced = _forced_parts(loss_paths, _PILOT_FORCING * round_paths)
 
     def draw_round(mixture: Mixture, number: int) -> list[PilotPaths]:
-        chunks = loss_paths.chunks((_PILOT_KEY, number), mixture, fewest=_PILOT_CHUNKS)
+        chunks = loss_paths.chunks((_PILOT_KEY, number), mixture, fewest=fewest_chunks)
         return gather_chunks([loss_paths.task(_pilot_paths, chunk) for chunk in chunks], executor)
 
     return fit_multipliers(draw_round, _with_plain(loss_paths, forced, round_paths), paths)

@@ -221,7 +221,10 @@ def _importance(compiled: CompiledModel, reads: sparse.csr_array, spans: Array) 
 def _can_jump(compiled: CompiledModel, starts: StartSampler) -> Array:
     """By name: whether some transition leaves a state in which it can start."""
     components = compiled.components
-    can_jump = [state in x.origin for x, state in zip(components, starts.row.tolist())]
+    # Thousands of firms may share one array of origins.
+    distinct = {id(component.origin): component.origin for component in components}
+    origins = {key: set(origin.tolist()) for key, origin in distinct.items()}
+    can_jump = [state in origins[id(x.origin)] for x, state in zip(components, starts.row.tolist())]
     for column in starts.drawn_columns:
         can_jump[column] = len(components[column].origin) > 0
     # A shock is always yet to come.
