@@ -42,7 +42,7 @@ class Assembler:
     def component(self, draft: Draft) -> Component:
         """The component of a draft."""
         entity = draft.entity
-        if isinstance(entity, Pool | Factor):
+        if isinstance(entity, (Pool, Factor)):
             return self._new_component(draft)
 
         # Firms with the same chain, rule and effects differ only in name, and perhaps intensity.
@@ -156,10 +156,11 @@ def _sure_start(draft: Draft) -> tuple[int, int]:
     entity = draft.entity
     if isinstance(entity, Firm):
         return len(FIRM_STATES), 0
-    if isinstance(entity, RatedFirm | Factor):
+    if isinstance(entity, RatedFirm):
         states = as_chain(entity.chain, "a chain").states
-        state = entity.rating if isinstance(entity, RatedFirm) else entity.state
-        return len(states), states.index(state)
+        return len(states), states.index(entity.rating)
+    if isinstance(entity, Factor):
+        return len(draft.states), draft.states.index(entity.state)
     if not draft.rated_names:
         return len(draft.states), 0
 

@@ -73,7 +73,8 @@ class _Compiler:
     def _by_scale(self, names: Iterable[Name]) -> list[list[Draft]]:
         """The drafts of `names`, in lists of those on which a part compiles the same."""
         by_scale = defaultdict(list)
-        for draft in map(self._draft, names):
+        for name in names:
+            draft = self._draft(name)
             by_scale[draft.scale].append(draft)
         return list(by_scale.values())
 

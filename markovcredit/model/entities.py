@@ -138,12 +138,10 @@ def as_pair(names: object) -> tuple[Name, ...]:
     return found
 
 
-def _check_start(name: Name, chain: object, start: object, what: str) -> None:
-    """Raise unless `start`, or each state among its `Amounts`, is a state of the chain."""
+def _require_state(name: Name, chain: object, state: object, what: str) -> None:
+    """Raise unless a name's starting `state` is one of its chain's."""
     states = as_chain(chain, f"the chain of {name!r}").states
-    given = list(start) if isinstance(start, Amounts) else [start]
-    for state in given:
-        require_known(f"{what} of {name!r}:", state, states)
+    require_known(f"{what} of {name!r}:", state, states)
 
 
 @public()
@@ -201,7 +199,7 @@ class RatedFirm(Part):
 
     def __post_init__(self) -> None:
         self._set(name=as_name(self.name))
-        _check_start(self.name, self.chain, self.rating, "rating")
+        _require_state(self.name, self.chain, self.rating, "rating")
 
 
 @public()
@@ -288,7 +286,10 @@ class Pool(Part):
                     cure=f"make its numbers add up to {size}",
                 )
             self._set(rating=Amounts({grade: n for grade, n in counts.items() if n}))
-        _check_start(self.name, self.intensity, self.rating, "rating")
+
+        grades = list(self.rating) if isinstance(self.rating, Mapping) else [self.rating]
+        for grade in grades:
+            _require_state(self.name, self.intensity, grade, "rating")
 
 
 @public()
@@ -323,7 +324,10 @@ class Factor(Part):
                     cure="divide them by their sum",
                 )
             self._set(state=Amounts(masses))
-        _check_start(self.name, self.chain, self.state, "state")
+
+        states = list(self.state) if isinstance(self.state, Mapping) else [self.state]
+        for state in states:
+            _require_state(self.name, self.chain, state, "state")
 
 
 def map_part_rates[P: Part](part: P, function: RateMap) -> P:

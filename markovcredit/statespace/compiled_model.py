@@ -101,7 +101,7 @@ class CompiledModel:
 
     @cached_property
     def strides(self) -> dict[Name, int]:
-        """How far the joint index moves when each component moves one state on."""
+        """How much the joint index grows when each component goes one state on."""
         strides = {}
         stride = 1
         for component in self.components:

@@ -108,11 +108,9 @@ def marginal_start(compiled: CompiledModel, kept: set[Name]) -> tuple[Table, ...
 def _marginal_tables(start: Iterable[Table], kept: set[Name]) -> tuple[Table, ...]:
     tables = []
     for table in start:
-        if kept.isdisjoint(table.sources):
-            continue
-        if kept.issuperset(table.sources):
+        if table.sources and kept.issuperset(table.sources):
             tables.append(table)
-        else:
+        elif not kept.isdisjoint(table.sources):
             sources = tuple(name for name in table.sources if name in kept)
             dropped = tuple(axis for axis, name in enumerate(table.sources) if name not in kept)
             tables.append(Table(sources, table.values.sum(axis=dropped)))
