@@ -21,15 +21,12 @@ from markovcredit.analysis.aggregate import (
     kth_default_probability,
     loss_distribution,
 )
+from markovcredit.analysis.correlation import default_correlation
 from markovcredit.analysis.distribution import distribution
 from markovcredit.analysis.explain import explain
-from markovcredit.analysis.joint_defaults import default_correlation, joint_density, joint_survival
-from markovcredit.analysis.single_name import (
-    default_probability,
-    expected_default_time,
-    hazard_rate,
-    survival,
-)
+from markovcredit.analysis.joint_defaults import joint_density, joint_survival
+from markovcredit.analysis.mean_default_time import expected_default_time
+from markovcredit.analysis.single_name import default_probability, hazard_rate, survival
 from markovcredit.analysis.transition import (
     eigendecomposition,
     transition_matrices,

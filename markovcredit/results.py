@@ -4,7 +4,7 @@ The library makes them: their constructors are not public.
 """
 
 from markovcredit._lib.sampling import Estimate
-from markovcredit.analysis.bounds import BoundedFloat
+from markovcredit.analysis.bounds import BoundedFloat, SampledFloat
 from markovcredit.analysis.distribution import Distribution
 from markovcredit.analysis.explain import Plan
 from markovcredit.analysis.losses import LossDistribution, LossDistributions
@@ -46,6 +46,7 @@ __all__ = [
     "ProbabilityFit",
     "RatioTest",
     "RegimeFit",
+    "SampledFloat",
     "Simulation",
     "StateRate",
     "SwapPrice",

@@ -35,8 +35,9 @@ def faults(path, checks=CHECKS):
 
 @pytest.mark.parametrize("name", DOCUMENTED)
 def test_the_docstring_is_complete(name):
-    # The constructors of results are private, so their parameters need not be listed.
-    is_result = name.startswith("results.") and inspect.isclass(DOCUMENTED[name])
+    # Only the library makes results and errors, so their parameters need not be listed.
+    is_class = inspect.isclass(DOCUMENTED[name])
+    is_result = is_class and (name.startswith("results.") or name.endswith("Error"))
     found = faults(f"markovcredit.{name}", CHECKS - {"PR01"} if is_result else CHECKS)
     assert not found, "\n".join(found)
 

@@ -220,7 +220,7 @@ def test_questions_and_prices_on_the_kernel(kind, matrix_free):
 
 @pytest.mark.parametrize("kind", PARTS)
 def test_questions_and_prices_after_every_reduction(kind, monkeypatch):
-    monkeypatch.setattr("markovcredit.reduction.planner._SOLVED_WHOLE", 1)
+    monkeypatch.setattr("markovcredit.reduction.questions.SOLVED_WHOLE", 1)
     monkeypatch.setattr("markovcredit.reduction.stopping.ENUMERATED_COST", 1e-6)
     model, obvious = case(kind, "steps")
     for name, (question, _) in SOLVED.items():

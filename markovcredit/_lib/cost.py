@@ -1,9 +1,15 @@
 """What a job will cost, and the one judgement of whether it can be afforded."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 from markovcredit._lib.limits import MAX_SECONDS, require_memory, require_time
+from markovcredit.errors import TooLargeError
+
+_allowed_seconds = ContextVar("allowed_seconds", default=math.inf)
 
 
 class Cost(NamedTuple):
@@ -23,11 +29,25 @@ def require_affordable(costs: Iterable[Cost]) -> None:
 
     It stops at the first step too many, so a hopeless job is not even sized in full.
     """
-    total, slowest = 0.0, Cost("", "")
+    total = 0.0
+    slowest = Cost("", "")
     for count, cost in enumerate(costs, 1):
         require_memory(cost.memory, cost.task, cost.hint)
         total += cost.seconds
-        slowest = cost if cost.seconds > slowest.seconds else slowest
+        if cost.seconds > slowest.seconds:
+            slowest = cost
+
+        if cost.seconds > MAX_SECONDS:
+            require_time(total, cost.task, cost.hint)
         if total > MAX_SECONDS:
             steps = f"the job's first {count:,} steps, of which the slowest is {slowest.task},"
-            require_time(total, slowest.task if cost.seconds > MAX_SECONDS else steps, slowest.hint)
+            require_time(total, steps, slowest.hint)
+        if total > _allowed_seconds.get():
+            raise TooLargeError(f"{slowest.task} is too slow for a quick plan")
+
+
+@contextmanager
+def time_limit(seconds: float) -> Iterator[None]:
+    """Allow less time than usual, so that a plan which is not quick is given up early."""
+    with _allowed_seconds.set(min(seconds, _allowed_seconds.get())):
+        yield

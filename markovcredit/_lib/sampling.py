@@ -1,6 +1,8 @@
 """The `paths`, `seed` and `executor` of a sampled answer, and the estimate that it gives."""
 
 from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from markovcredit._lib.limits import count_text, require_memory
 from markovcredit._lib.public import public
 from markovcredit._lib.validation import as_count
+from markovcredit.errors import InputError
 
 type Seed = int | np.integer | np.random.Generator | np.random.SeedSequence | None
 
@@ -20,7 +23,8 @@ class Estimate(NamedTuple):
     standard_error: float
 
 
-class Sampling(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Sampling:
     """How many paths to draw, what seeds them, and where they are worked on.
 
     With no number of `paths`, the method chooses one. With no `executor`, it uses its own threads.
@@ -35,6 +39,8 @@ class Sampling(NamedTuple):
         cls, paths: int | None, seed: Seed, executor: Executor | None = None, *, path_bytes: int = 8
     ) -> Sampling:
         """A user's arguments, checked. The caller will keep `path_bytes` for each path."""
+        if executor is not None and not hasattr(executor, "submit"):
+            raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
         if paths is not None:
             paths = as_count(paths, "the number of paths", minimum=2)
             task = f"keeping {count_text(paths)} paths"
@@ -43,6 +49,15 @@ class Sampling(NamedTuple):
         if not isinstance(seed, np.random.Generator):
             entropy_of(seed)
         return cls(paths, seed, executor)
+
+    @cached_property
+    def entropy(self) -> tuple[int, ...]:
+        """Drawn on first use and then kept, so that all the plans given this share their paths."""
+        return entropy_of(self.seed)
+
+    def generator(self) -> np.random.Generator:
+        """Random numbers, which are the same at every call."""
+        return np.random.default_rng(self.entropy)
 
 
 def entropy_of(seed: Seed) -> tuple[int, ...]:

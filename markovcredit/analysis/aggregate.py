@@ -4,29 +4,36 @@ Both are the distribution of a sum, L = sum over i of w_i N_i, where N_i is the 
 of firm or pool i. The planner decides how little has to be solved for it.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any, Unpack, overload
+from operator import attrgetter
+from typing import Literal, Unpack, overload
 
 import numpy as np
 import pandas as pd
 
-from markovcredit._lib.time_grid import TimeGrid, probability
-from markovcredit._lib.typing import Array, FloatSeries, Method, Name, Names, SolverOptions, Times
+from markovcredit._lib.sampling import Seed
+from markovcredit._lib.time_grid import TimeGrid
+from markovcredit._lib.typing import Array, FloatSeries, Name, Names, SolverOptions, Times
 from markovcredit._lib.validation import as_count, as_number
-from markovcredit.analysis.bounds import BoundedFloat, BoundedOptions, as_tolerance, with_bound
-from markovcredit.analysis.loss_table import read_losses
+from markovcredit.analysis.bounds import BoundedFloat, SampledFloat
+from markovcredit.analysis.loss_table import Losses, read_losses
 from markovcredit.analysis.losses import LossDistribution, LossDistributions
+from markovcredit.analysis.sums import (
+    MethodOrConditional,
+    SampledOptions,
+    SumMethod,
+    SumOptions,
+    plan_sum,
+)
 from markovcredit.errors import InputError
 from markovcredit.model.entities import as_names
 from markovcredit.model.model import Model, as_compiled
 from markovcredit.reduction.plan import Node, planned
-from markovcredit.reduction.planner import plan
-from markovcredit.reduction.questions import Sum
+from markovcredit.reduction.questions import SumDistribution
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.observables import round_totals
 
 
-def chosen_obligors(compiled: CompiledModel, names: Any) -> tuple[Name, ...]:
+def chosen_obligors(compiled: CompiledModel, names: Names | None) -> tuple[Name, ...]:
     """The firms and pools named, or all of them."""
     if names is None:
         return compiled.require_obligors()
@@ -37,29 +44,13 @@ def _counts(compiled: CompiledModel, names: tuple[Name, ...]) -> dict[Name, Arra
     return {name: compiled.by_name[name].defaults for name in names}
 
 
-def _plan_sum(
-    compiled: CompiledModel,
-    amounts: Mapping[Name, Array],
-    times: TimeGrid,
-    method: str,
-    tolerance: Any,
-    label: Callable[[Array, Array], Any],
-    cap: int | None = None,
-) -> Node[Any]:
-    """Plan for a sum of amounts by state, and `label` its outcomes and values."""
-    question = Sum(amounts, times, method, cap, allowed := as_tolerance(tolerance))
-    return plan(compiled, question).then(
-        lambda x: with_bound(label(x.outcomes, probability(x.values)), x.lost, allowed)
-    )
-
-
 @overload
 def default_count(
-    model: Model, t: float, names: Names | None = None, **options: Unpack[BoundedOptions]
+    model: Model, t: float, names: Names | None = None, **options: Unpack[SumOptions]
 ) -> FloatSeries: ...
 @overload
 def default_count(
-    model: Model, t: Times, names: Names | None = None, **options: Unpack[BoundedOptions]
+    model: Model, t: Times, names: Names | None = None, **options: Unpack[SumOptions]
 ) -> pd.DataFrame: ...
 @planned
 def default_count(
@@ -68,8 +59,10 @@ def default_count(
     names: Names | None = None,
     *,
     start: float = 0.0,
-    method: Method = "auto",
+    method: MethodOrConditional = "auto",
     tolerance: float | None = None,
+    paths: int | None = None,
+    seed: Seed = 0,
 ) -> Node[FloatSeries | pd.DataFrame]:
     r"""The distribution of the number of names in default at `t`.
 
@@ -83,11 +76,18 @@ def default_count(
         The firms and pools whose defaults count. Left out, all do.
     start : float, default 0
         When the model is in its starting state, in years.
-    method : {"auto", "expm", "eigen", "uniformization"}
-        The solver of the Kolmogorov equations, as in `markovcredit.transition_matrix`.
+    method : {"auto", "expm", "eigen", "uniformization", "conditional"}
+        The solver of the Kolmogorov equations, as in `markovcredit.transition_matrix`. Or
+        ``"conditional"``, for many names that are independent given a few factors or firms. It
+        integrates over the paths of those, and the answer has a ``standard_error`` of its shape.
     tolerance : float, optional
         The most probability that may be left out, in unlikely states. The answer then has an
         ``error_bound``, by which its probabilities together may be too low.
+    paths : int, optional
+        How many paths ``"conditional"`` starts from, rounded up to a power of two from 256. Left
+        out, 8,192; fewer where that would take more than a few seconds.
+    seed : int, SeedSequence or Generator, default 0
+        For those paths.
 
     Returns
     -------
@@ -115,21 +115,31 @@ def default_count(
     >>> default_count(model, 5).round(4).tolist()
     [0.7788, 0.1785, 0.0427]
     """
-    compiled, times = as_compiled(model), TimeGrid.read(t, start)
+    compiled = as_compiled(model)
+    times = TimeGrid.read(t, start)
+    how = SumMethod.read(method, tolerance, paths, seed)
     chosen = chosen_obligors(compiled, names)
+    counts = pd.RangeIndex(1 + compiled.count_obligors(chosen), name="defaults")
 
-    def label(outcomes: Array, found: Array) -> Any:
-        counts = pd.RangeIndex(1 + compiled.count_obligors(chosen), name="defaults")
-        values = np.zeros((len(found), len(counts)))
-        values[:, outcomes] = found
-        return times.distributions(values, counts)
+    def by_count(found: SumDistribution) -> Array:
+        values = np.zeros((len(found.values), len(counts)))
+        values[:, found.outcomes] = found.values
+        return values
 
-    return _plan_sum(compiled, _counts(compiled, chosen), times, method, tolerance, label)
+    return plan_sum(
+        compiled,
+        _counts(compiled, chosen),
+        times,
+        how,
+        read=by_count,
+        label=lambda values, _: times.distributions(values, counts),
+    )
 
 
-def as_rank(k: Any, compiled: CompiledModel, names: tuple[Name, ...]) -> int:
+def as_rank(k: int, compiled: CompiledModel, names: tuple[Name, ...]) -> int:
     """Validate which default, among `names`, is meant."""
-    rank, total = as_count(k, "k"), compiled.count_obligors(names)
+    rank = as_count(k, "k")
+    total = compiled.count_obligors(names)
     if rank > total:
         raise InputError(f"k is {rank}, but there are only {total} names that can default")
     return rank
@@ -147,11 +157,21 @@ def kth_default_probability(
 ) -> BoundedFloat: ...
 @overload
 def kth_default_probability(
-    model: Model, k: int, t: float, names: Names | None = None, **options: Unpack[BoundedOptions]
+    model: Model,
+    k: int,
+    t: float,
+    names: Names | None = None,
+    *,
+    method: Literal["conditional"],
+    **options: Unpack[SampledOptions],
+) -> SampledFloat: ...
+@overload
+def kth_default_probability(
+    model: Model, k: int, t: float, names: Names | None = None, **options: Unpack[SumOptions]
 ) -> float: ...
 @overload
 def kth_default_probability(
-    model: Model, k: int, t: Times, names: Names | None = None, **options: Unpack[BoundedOptions]
+    model: Model, k: int, t: Times, names: Names | None = None, **options: Unpack[SumOptions]
 ) -> FloatSeries: ...
 @planned
 def kth_default_probability(
@@ -161,8 +181,10 @@ def kth_default_probability(
     names: Names | None = None,
     *,
     start: float = 0.0,
-    method: Method = "auto",
+    method: MethodOrConditional = "auto",
     tolerance: float | None = None,
+    paths: int | None = None,
+    seed: Seed = 0,
 ) -> Node[float | FloatSeries]:
     r"""The probability of `k` or more defaults by `t`.
 
@@ -178,11 +200,18 @@ def kth_default_probability(
         The firms and pools whose defaults count. Left out, all do.
     start : float, default 0
         When the model is in its starting state, in years.
-    method : {"auto", "expm", "eigen", "uniformization"}
-        The solver of the Kolmogorov equations, as in `markovcredit.transition_matrix`.
+    method : {"auto", "expm", "eigen", "uniformization", "conditional"}
+        The solver of the Kolmogorov equations, as in `markovcredit.transition_matrix`. Or
+        ``"conditional"``, for many names that are independent given a few factors or firms. It
+        integrates over the paths of those, and the answer has a ``standard_error`` of its shape.
     tolerance : float, optional
         The most probability that may be left out, in unlikely states. The answer then has an
         ``error_bound``, by which its probabilities together may be too low.
+    paths : int, optional
+        How many paths ``"conditional"`` starts from, rounded up to a power of two from 256. Left
+        out, 8,192; fewer where that would take more than a few seconds.
+    seed : int, SeedSequence or Generator, default 0
+        For those paths.
 
     Returns
     -------
@@ -201,46 +230,54 @@ def kth_default_probability(
     >>> round(kth_default_probability(model, 2, 5), 6)
     0.042747
     """
-    compiled, times = as_compiled(model), TimeGrid.read(t, start)
+    compiled = as_compiled(model)
+    times = TimeGrid.read(t, start)
+    how = SumMethod.read(method, tolerance, paths, seed)
     chosen = chosen_obligors(compiled, names)
     rank = as_rank(k, compiled, chosen)
-
-    def label(outcomes: Array, values: Array) -> Any:
-        return times.numbers(probability(values[:, outcomes >= rank].sum(axis=1)), "probability")
-
-    return _plan_sum(compiled, _counts(compiled, chosen), times, method, tolerance, label, rank)
+    return plan_sum(
+        compiled,
+        _counts(compiled, chosen),
+        times,
+        how,
+        read=lambda found: found.values[:, found.outcomes >= rank].sum(axis=1),
+        label=lambda values, _: times.numbers(values, "probability"),
+        cap=rank,
+    )
 
 
 @overload
 def loss_distribution(
     model: Model,
     t: float,
-    losses: Any,
+    losses: Losses,
     *,
     unit: float | None = None,
-    **options: Unpack[BoundedOptions],
+    **options: Unpack[SumOptions],
 ) -> LossDistribution: ...
 @overload
 def loss_distribution(
     model: Model,
     t: Times,
-    losses: Any,
+    losses: Losses,
     *,
     unit: float | None = None,
-    **options: Unpack[BoundedOptions],
+    **options: Unpack[SumOptions],
 ) -> LossDistributions: ...
 @planned
 def loss_distribution(
     model: Model,
     t: float | Times,
-    losses: Any,
+    losses: Losses,
     *,
     start: float = 0.0,
-    method: Method = "auto",
+    method: MethodOrConditional = "auto",
     tolerance: float | None = None,
     unit: float | None = None,
+    paths: int | None = None,
+    seed: Seed = 0,
 ) -> Node[LossDistribution | LossDistributions]:
-    r"""The exact distribution of the portfolio's loss by `t`.
+    r"""The distribution of the portfolio's loss by `t`.
 
     Parameters
     ----------
@@ -254,8 +291,10 @@ def loss_distribution(
         A name or a state that is left out costs nothing.
     start : float, default 0
         When the model is in its starting state, in years.
-    method : {"auto", "expm", "eigen", "uniformization"}
-        The solver of the Kolmogorov equations, as in `markovcredit.transition_matrix`.
+    method : {"auto", "expm", "eigen", "uniformization", "conditional"}
+        The solver of the Kolmogorov equations, as in `markovcredit.transition_matrix`. Or
+        ``"conditional"``, for many names that are independent given a few factors or firms. It
+        integrates over the paths of those, and the answer has a ``standard_error`` of its shape.
     tolerance : float, optional
         The most probability that may be left out, in unlikely states. The answer then has an
         ``error_bound``, by which its probabilities together may be too low.
@@ -263,6 +302,11 @@ def loss_distribution(
         Round each name's loss to the nearest multiple of this (a tie to the even one), so that a
         large book has few outcomes. The answer is exact for the rounded losses; one of under half
         a unit counts as none.
+    paths : int, optional
+        How many paths ``"conditional"`` starts from, rounded up to a power of two from 256. Left
+        out, 8,192; fewer where that would take more than a few seconds.
+    seed : int, SeedSequence or Generator, default 0
+        For those paths.
 
     Returns
     -------
@@ -284,20 +328,25 @@ def loss_distribution(
     >>> loss_distribution(model, 5, {"A": 61.3, "B": 38.2}, unit=10).index.tolist()
     [0.0, 40.0, 60.0, 100.0]
     """
-    compiled, times = as_compiled(model), TimeGrid.read(t, start)
+    compiled = as_compiled(model)
+    times = TimeGrid.read(t, start)
+    how = SumMethod.read(method, tolerance, paths, seed)
     step = None if unit is None else as_number(unit, "the unit")
     if step is not None and step <= 0:
-        raise InputError(f"the unit is {step:g}; give the positive step of the lattice of losses")
+        raise InputError(
+            f"the unit is {step:g}", cure="give the positive step of the lattice of losses"
+        )
     table = read_losses(model, losses, step)
     if table.beta:
         raise InputError(
             f"{next(iter(table.beta))!r} has an lgd_sd, with which the loss has no exact "
-            "distribution; use portfolio.risk, or drop that column"
+            "distribution",
+            cure="use portfolio.risk, or drop that column",
         )
 
-    def label(outcomes: Array, values: Array) -> Any:
+    def label(values: Array, outcomes: Array) -> LossDistribution | LossDistributions:
         index = pd.Index(round_totals(outcomes * (step or 1)), dtype=float, name="loss")
-        kind = LossDistribution if times.single else LossDistributions
-        return kind(times.distributions(values, index))
+        plain = times.distributions(values, index)
+        return LossDistribution(plain) if times.single else LossDistributions(plain)
 
-    return _plan_sum(compiled, table.by_state, times, method, tolerance, label)
+    return plan_sum(compiled, table.by_state, times, how, read=attrgetter("values"), label=label)

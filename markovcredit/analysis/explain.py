@@ -1,31 +1,20 @@
 """Showing how a question would be answered."""
 
-import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from itertools import islice
+from typing import Any, cast
 
 import pandas as pd
 
-from markovcredit._lib.cost import Cost, require_affordable
+from markovcredit._lib.cost import Cost
 from markovcredit._lib.public import public
 from markovcredit.errors import InputError, TooLargeError
 from markovcredit.reduction.plan import Node, known
 
-_PRINTED = 12
-# Programs match on the released text of `Plan.reductions`, so only its printed form is reworded.
-_WORDING = {
-    r"^count (\d+) alike names": r"lump \1 exchangeable names",
-    r"names that can no longer move$": "names that are in absorbing states",
-    r", which never moves$": ", which is static",
-}
-
-
-def _printed(reduction: str) -> str:
-    for pattern, wording in _WORDING.items():
-        reduction = re.sub(pattern, wording, reduction)
-    return reduction
+# A plan prints so many different reductions, and so many different solves.
+_MOST_LINES = 12
 
 
 @public("results")
@@ -49,6 +38,7 @@ class Plan:
     solves: pd.DataFrame
     refusal: str | None
     seconds: float = 0.0
+    _printed: tuple[str, ...] = ()
 
     @property
     def states(self) -> int:
@@ -70,15 +60,22 @@ class Plan:
             f"solve {states:,} states by {method}, in {memory / 2**20:,.0f} MiB"
             for states, method, memory in self.solves.itertuples(index=False)
         ]
-        lines = []
-        for steps in map(Counter, (map(_printed, self.reductions), solves)):
-            lines += [x + f" ({n} times)" * (n > 1) for x, n in list(steps.items())[:_PRINTED]]
-            lines += [f"and {len(steps) - _PRINTED} more"] * (len(steps) > _PRINTED)
-        lines += [f"raises TooLargeError: {self.refusal}"] * (self.refusal is not None)
+        lines = [*_counted(self._printed or self.reductions), *_counted(solves)]
+        if self.refusal is not None:
+            lines.append(f"raises TooLargeError: {self.refusal}")
         return "\n- ".join(["Plan:", *lines])
 
 
-def explain(question: Callable[..., object], /, *arguments: Any, **options: Any) -> Plan:
+def _counted(lines: Iterable[str]) -> Iterator[str]:
+    """Each different line once, with how often it comes."""
+    counts = Counter(lines)
+    for line, count in islice(counts.items(), _MOST_LINES):
+        yield f"{line} ({count} times)" if count > 1 else line
+    if len(counts) > _MOST_LINES:
+        yield f"and {len(counts) - _MOST_LINES} more"
+
+
+def explain(question: Callable[..., object], /, *arguments: object, **options: object) -> Plan:
     """How a question would be answered, without solving it.
 
     Parameters
@@ -106,14 +103,7 @@ def explain(question: Callable[..., object], /, *arguments: Any, **options: Any)
     - lump 100 exchangeable names, such as 'F0'
     - solve 101 states by uniformization, in 0 MiB
     """
-    make_plan = getattr(question, "_plan", None)
-    if not (
-        make_plan or getattr(question, "__module__", "").startswith("markovcredit.conditional")
-    ):
-        raise InputError(
-            "explain takes a numeric question and then its arguments, as in "
-            "explain(mc.default_count, model, 5)"
-        )
+    make_plan = _planning(question)
     nodes: list[Node[Any]] = []
     costed: dict[Node[Any], list[Cost]] = defaultdict(list)
 
@@ -121,27 +111,46 @@ def explain(question: Callable[..., object], /, *arguments: Any, **options: Any)
         for node in nodes:
             for cost in node.costs():
                 yield cost
+                # Only a cost that was afforded gets this far.
                 costed[node].append(cost)
 
     refusal = None
     try:
-        tree = (
-            make_plan(*arguments, **options)
-            if make_plan
-            else known(question(*arguments, **options))
-        )
+        tree = make_plan(*arguments, **options)
         nodes += tree.walk()
-        require_affordable(costs())
+        tree.require_affordable(costs())
     except TooLargeError as error:
         refusal = str(error)
-    solves = [
-        (step.states, step.method, max(x.memory for x in steps))
-        for steps in costed.values()
-        if (step := max(steps, key=lambda x: (x.states, x.seconds))).method
-    ]
+
     return Plan(
-        tuple(line for node in nodes for line in node.reduction.splitlines()),
-        pd.DataFrame(sorted(solves, reverse=True), columns=["states", "method", "memory"]),
-        refusal,
-        sum(cost.seconds for steps in costed.values() for cost in steps),
+        reductions=tuple(line for node in nodes for line in node.reduction.splitlines()),
+        solves=_solves(costed.values()),
+        refusal=refusal,
+        seconds=sum(cost.seconds for steps in costed.values() for cost in steps),
+        _printed=tuple(
+            line for node in nodes for line in (node.printed or node.reduction).splitlines()
+        ),
     )
+
+
+def _planning(question: Callable[..., object]) -> Callable[..., Node[Any]]:
+    """The function that plans a question."""
+    if make_plan := getattr(question, "_plan", None):
+        return cast(Callable[..., Node[Any]], make_plan)
+    # The representations that solve nothing have no plan, and are simply tried.
+    if getattr(question, "__module__", "").startswith("markovcredit.conditional"):
+        return lambda *arguments, **options: known(question(*arguments, **options))
+    raise InputError(
+        "explain takes a numeric question and then its arguments, as in "
+        "explain(mc.default_count, model, 5)"
+    )
+
+
+def _solves(costs_by_node: Iterable[list[Cost]]) -> pd.DataFrame:
+    """A row for each node that solves a chain, largest first."""
+    rows = []
+    for costs in costs_by_node:
+        largest = max(costs, key=lambda cost: (cost.states, cost.seconds))
+        if largest.method:
+            rows.append((largest.states, largest.method, max(cost.memory for cost in costs)))
+    return pd.DataFrame(sorted(rows, reverse=True), columns=["states", "method", "memory"])

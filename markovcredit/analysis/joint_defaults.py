@@ -7,29 +7,30 @@ the density, A_i holds the rates at which name i defaults. No factor has a negat
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from markovcredit._lib.limits import require_memory
 from markovcredit._lib.time_grid import TimeGrid, times_by_name
-from markovcredit._lib.typing import Array, FloatSeries, Method, Name, Times
-from markovcredit._lib.validation import require_flags
+from markovcredit._lib.typing import Array, FloatSeries, Method, Name
 from markovcredit.errors import InputError
 from markovcredit.model.model import Model, as_compiled
 from markovcredit.reduction.plan import Node, planned, solve
 from markovcredit.reduction.planner import plan
-from markovcredit.reduction.questions import Pairs, Planner, Product, Sum, joint_costs
+from markovcredit.reduction.questions import (
+    Planner,
+    Product,
+    Sum,
+    SumDistribution,
+    joint_costs,
+)
 from markovcredit.solvers.forward import evolve
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.generator import JointSchedule
 from markovcredit.statespace.initial import first_vector
 from markovcredit.statespace.observables import alive_share, default_edges, flow_bytes
-
-_BYTES_A_PAIR = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,35 +40,57 @@ class _DefaultTimes(Product):
     density: bool
 
     def restatements(self, compiled: CompiledModel, plan: Planner) -> Iterator[Node[float]]:
-        dates, single = set(self.names.values()), compiled.count_obligors(self.names)
-        if not self.density and len(dates) == 1 and single == len(self.names):
-            amounts = {name: compiled.by_name[name].defaults for name in self.names}
-            count = Sum(amounts, TimeGrid.read(dates, self.times.start), self.method, 1)
-            yield plan(compiled, count).then(lambda x: float(x.values[0, x.outcomes == 0].sum()))
+        """That firms are all alive at one time is that their count of defaults is zero."""
+        dates = set(self.names.values())
+        has_pools = compiled.count_obligors(self.names) > len(self.names)
+        if self.density or len(dates) > 1 or has_pools:
+            return
+
+        def no_default(found: SumDistribution) -> float:
+            return float(found.values[0, found.outcomes == 0].sum())
+
+        amounts = {name: compiled.by_name[name].defaults for name in self.names}
+        count = Sum(amounts, TimeGrid.read(dates, self.times.start), self.method, cap=1)
+        yield plan(compiled, count).then(no_default)
 
     def solve(self, compiled: CompiledModel) -> Node[float]:
-        schedule, dates = JointSchedule(compiled), [self.times.start, *self.names.values()]
-        flows = flow_bytes(compiled, self.names) * self.density
+        schedule = JointSchedule(compiled)
+        dates = [self.times.start, *self.names.values()]
+        flows = flow_bytes(compiled, self.names) if self.density else 0
 
         def solver(_: TimeGrid) -> float:
-            vector: Any = first_vector(compiled)
+            vector = first_vector(compiled)
             for name, (now, t) in zip(self.names, pairwise(dates)):
-                vector = evolve(schedule, vector, TimeGrid.read(t, now), self.method).final
+                reached = evolve(schedule, vector, TimeGrid.read(t, now), self.method).final
                 if self.density:
-                    edges = default_edges(schedule.at(t).compiled, name)
-                    flows = (np.bincount(to, vector[at] * x, len(vector)) for at, to, x in edges)
-                    vector = reduce(np.add, flows)
+                    vector = _flow_into_default(schedule.at(t).compiled, name, reached)
                 else:
-                    vector = vector * alive_share(compiled, name)
-            return float(vector.sum())
+                    vector = reached * alive_share(compiled, name)
+            return float(np.sum(vector))
 
         whole = TimeGrid.read(dates[1:], dates[0])
         costs = partial(joint_costs, schedule, whole, self.method, flows)
         return solve(solver, whole, costs, compiled.size)
 
 
-def _plan_times(model: Model, times: Any, start: Any, method: str, density: bool) -> Node[float]:
-    compiled, (events, begin) = as_compiled(model), times_by_name(times, start)
+def _flow_into_default(compiled: CompiledModel, name: Name, vector: Array) -> Array:
+    """By joint state: the rate at which probability enters it through a default of `name`."""
+    flow = np.zeros(len(vector))
+    for origin, destination, rate in default_edges(compiled, name):
+        flow += np.bincount(destination, vector[origin] * rate, len(vector))
+    return flow
+
+
+def _plan_times(
+    model: Model,
+    times: Mapping[Any, float] | FloatSeries,
+    start: float,
+    method: str,
+    *,
+    density: bool,
+) -> Node[float]:
+    compiled = as_compiled(model)
+    events, begin = times_by_name(times, start)
     if density:
         require_density(compiled, events)
     by_name = {compiled.obligor(name).name: t for name, t in events}
@@ -174,70 +197,6 @@ def require_density(compiled: CompiledModel, events: list[tuple[Name, Any]]) -> 
         if t == u and any({first, second} <= set(shock.members) for shock in compiled.shocks):
             raise InputError(
                 f"{first!r} and {second!r} share a shock, so they default at the same instant with "
-                "positive probability and have no density there; use joint_survival"
+                "positive probability and have no density there",
+                cure="use joint_survival",
             )
-
-
-@planned
-def default_correlation(
-    model: Model,
-    t: float | Times,
-    *,
-    start: float = 0.0,
-    method: Method = "auto",
-    within_pools: bool = False,
-) -> Node[pd.DataFrame]:
-    r"""The correlations between the names' default indicators at `t`.
-
-    Parameters
-    ----------
-    model : Model
-        The names, their dependence and their starting states.
-    t : float or sequence of float
-        The horizon, in years on the same clock as `start`.
-    start : float, default 0
-        When the model is in its starting state, in years.
-    method : {"auto", "expm", "eigen", "uniformization"}
-        The solver of the Kolmogorov equations, as in `markovcredit.transition_matrix`.
-    within_pools : bool, default False
-        Put on a pool's diagonal the correlation between two of its names, in place of 1.
-
-    Returns
-    -------
-    DataFrame
-        Firms and pools on both axes; NaN for a name whose fate is certain. Several times are
-        stacked, under an outer index of time.
-
-    Notes
-    -----
-    With :math:`p_i` the PD of name i by `t`, and :math:`p_{ij}` the probability that both default,
-
-    .. math:: \rho_{ij} = (p_{ij} - p_i p_j) / \sqrt{p_i (1 - p_i) p_j (1 - p_j)}.
-
-    Examples
-    --------
-    >>> model = Model.from_matrix([[0.02, 0.05], [0.08, 0.03]], ["A", "B"])
-    >>> default_correlation(model, 5).round(4)
-            A       B
-    A  1.0000  0.2286
-    B  0.2286  1.0000
-    """
-    require_flags(within_pools=within_pools)
-    times, compiled = TimeGrid.read(t, start), as_compiled(model)
-    names = pd.Index(compiled.require_obligors(), tupleize_cols=False)
-    task, hint = f"the correlations of {len(names):,} names", "ask about a model of fewer"
-    require_memory(_BYTES_A_PAIR * len(names) ** 2 * len(times.values), task, hint)
-    return plan(compiled, Pairs(compiled.obligors, times, method)).then(
-        lambda tables: times.matrices(correlations_of(tables, within_pools=within_pools), names)
-    )
-
-
-def correlations_of(tables: Array, *, within_pools: bool = False) -> Array:
-    """The correlation of each two-by-two table of a `Pairs` question."""
-    # In this form nothing cancels when both defaults are rare, or both all but certain.
-    covariance = tables[..., 0, 0] * tables[..., 1, 1] - tables[..., 0, 1] * tables[..., 1, 0]
-    spread = np.sqrt(tables.sum(axis=-1).prod(axis=-1)) * np.sqrt(tables.sum(axis=-2).prod(axis=-1))
-    if not within_pools:
-        covariance = np.where(np.eye(tables.shape[1], dtype=bool), spread, covariance)
-    ratio = np.divide(covariance, spread, out=np.full_like(spread, np.nan), where=spread > 0)
-    return np.clip(ratio, -1.0, 1.0)

@@ -1,10 +1,10 @@
 """What each name loses in each of its states, from the ways in which users give that."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,9 @@ from markovcredit.statespace.occupancy import occupancy_vectors
 
 # The most units that one loss may be: sums over a million names must fit in 64 bits.
 _MAX_UNITS = 2**42
+
+type Losses = pd.DataFrame | pd.Series | Mapping[Any, Any] | Iterable[Any] | float
+"""The ways in which users give losses: see `read_losses`."""
 
 type _Loss = float | dict[Hashable, object]
 """The loss at a default; or one for each of some states, not yet checked."""

@@ -8,7 +8,7 @@ import pandas as pd
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Method
 from markovcredit.analysis.aggregate import default_count
-from markovcredit.analysis.joint_defaults import correlations_of
+from markovcredit.analysis.correlation import correlations_of
 from markovcredit.cli.options import add_model_arguments, load_model, require_values
 from markovcredit.io import reports
 from markovcredit.model.model import Model

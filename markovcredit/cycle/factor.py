@@ -29,7 +29,7 @@ from markovcredit.cycle.point_in_time import Correlation, ThroughTheCycle
 from markovcredit.cycle.thresholds import as_correlation, given_factor
 from markovcredit.errors import AccuracyWarning, InputError, located
 from markovcredit.model.chain import Chain, as_chain
-from markovcredit.model.dependence import Rule, _MappedRule
+from markovcredit.model.dependence import Rule, unmapped_function, with_unmapped_function
 from markovcredit.model.entities import Factor, Firm, Part, Pool, RatedFirm, as_name
 from markovcredit.rates import Rate, Steps
 from markovcredit.statespace.component import Horizon
@@ -150,10 +150,16 @@ def copula_of(rule: Rule) -> Copula | None:
     correlation above zero. If the model's rates have been rewritten since, as by `subs` or
     `observe`, this is still the copula that the rule was made from.
     """
-    function = rule.function
-    while isinstance(function, _MappedRule):
-        function = function.rule
+    function = unmapped_function(rule)
     return function.copula if isinstance(function, _ByNode) else None
+
+
+def bumped_copula_rule(rule: Rule, bump: float) -> Rule:
+    """A rule that has a `copula_of`, had its target's own intensity been `bump` higher."""
+    function = unmapped_function(rule)
+    if not isinstance(function, _ByNode) or function.copula is None:
+        raise TypeError(f"{rule} is not the rule of a copula")
+    return with_unmapped_function(rule, function.copula.rule(function.factor, bump))
 
 
 def gaussian_factor(

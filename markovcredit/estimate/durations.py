@@ -10,7 +10,7 @@ continuous observations".
 
 from collections.abc import Iterable
 from itertools import pairwise
-from typing import NamedTuple, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
@@ -272,7 +272,7 @@ def homogeneity_test(
     first, last = actions.window(start, end)
     if breaks is None:
         breaks = (first + last) / 2
-    dates = bounded(breaks, "the breaks") if is_collection(breaks) else [breaks]
+    dates: Iterable[Any] = bounded(breaks, "the breaks") if is_collection(breaks) else [breaks]
     cuts = sorted({as_years(date, "a break") for date in dates})
     if not cuts or cuts[0] <= first or cuts[-1] >= last:
         raise InputError(f"the breaks must lie inside the window, from {first:g} to {last:g}")

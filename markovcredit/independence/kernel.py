@@ -1,34 +1,121 @@
-"""The loop that carries the distributions of independent chains along a tree of paths.
+"""The loops that carry independent chains along a tree of paths. Importing this loads numba.
 
 Over a segment of length h, p becomes p exp(Qh) = sum over k of Poisson(k; r h) p (I + Q / r)^k,
 where r is the largest exit rate. No term is negative, so small probabilities are kept.
 
-Indices: `s` is a segment; `n` is a period of constant rates, and `g` a regime within one; `i` is a
-state and `m` a transition, of any of the chains.
+A path shares its first segments with the path before it, so only its new ones are worked through.
 """
 
 import math
+from typing import NamedTuple
 
 from markovcredit._lib.jit import inlined, jit
 from markovcredit._lib.typing import Array
 
-# The first Poisson weight must not underflow.
-_MOST_JUMPS, _NEGLIGIBLE = 400.0, 1e-17
+# A longer series is cut into pieces, or its first Poisson weight would underflow.
+_MOST_JUMPS = 400.0
+# The series stops at this absolute error.
+_NEGLIGIBLE = 1e-17
+
+
+class Segments(NamedTuple):
+    """A tree of paths, and the periods in which the rates are constant.
+
+    Attributes
+    ----------
+    parent, depth, begin, end : ndarray, shape (segments,)
+        As in `PathTree`.
+    regime : ndarray of int, shape (segments,)
+        The number of the states that the chains' sources are in.
+    edges : ndarray, shape (periods + 1,)
+        The times between which the rates are constant. No time after the last one counts.
+    """
+
+    parent: Array
+    depth: Array
+    begin: Array
+    end: Array
+    regime: Array
+    edges: Array
+
+
+class Stack(NamedTuple):
+    """What is known along the path last walked.
+
+    Attributes
+    ----------
+    segments : ndarray of int, shape (depths,)
+        Its segment at each depth; at first all -1.
+    values : ndarray, shape (depths + 1, size)
+        Row 0 is at the start, and row d + 1 at the end of the segment at depth d.
+    """
+
+    segments: Array
+    values: Array
+
+
+class Uniformized(NamedTuple):
+    """Several chains as one, in discrete time.
+
+    Attributes
+    ----------
+    origin, destination : ndarray of int, shape (transitions,)
+        The states that each transition leaves and enters.
+    steps : ndarray, shape (periods, regimes, transitions + size)
+        The probability of each transition, and then of staying in each state.
+    rate : ndarray, shape (periods, regimes)
+        The rate at which steps are taken.
+    """
+
+    origin: Array
+    destination: Array
+    steps: Array
+    rate: Array
 
 
 @inlined
-def _evolve(
-    vector: Array, jumps: float, origin: Array, destination: Array, step: Array, work: Array
-) -> None:
-    """`step` has the probability of each transition, and then of staying in each state."""
+def _push(tree: Segments, last: int, stack: Stack) -> int:
+    """Put the path that ends in `last` on the stack, and return the first depth that is new."""
+    segment = last
+    first_new = tree.depth[last] + 1
+    while segment >= 0 and stack.segments[tree.depth[segment]] != segment:
+        first_new = tree.depth[segment]
+        stack.segments[first_new] = segment
+        segment = tree.parent[segment]
+    return int(first_new)
+
+
+@inlined
+def _overlap(tree: Segments, segment: int, period: int) -> float:
+    """How long a segment is within a period; negative if it is outside."""
+    begin = max(tree.begin[segment], tree.edges[period])
+    return float(min(tree.end[segment], tree.edges[period + 1]) - begin)
+
+
+@inlined
+def _copy(source: Array, target: Array) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@inlined
+def _evolve(vector: Array, jumps: float, chain: Uniformized, step: Array, work: Array) -> None:
+    """Replace `vector` by its distribution after a Poisson number of steps, of mean `jumps`."""
+    origin = chain.origin
+    destination = chain.destination
+    stay = step[len(origin) :]
+    old = work[0]
+    new = work[1]
+
     pieces = int(jumps / _MOST_JUMPS) + 1
-    mean, stay = jumps / pieces, step[len(origin) :]
-    old, new = work[0], work[1]
+    mean = jumps / pieces
     for _ in range(pieces):
-        weight, k = math.exp(-mean), 0
+        weight = math.exp(-mean)
         for i in range(len(vector)):
             old[i] = vector[i]
             vector[i] *= weight
+
+        k = 0
         while k < mean or weight * mean > _NEGLIGIBLE:
             k += 1
             weight *= mean / k
@@ -42,38 +129,65 @@ def _evolve(
 
 
 @jit
-def carry(
-    tree: tuple[Array, Array, Array, Array, Array],
-    ends: Array,
-    chain: tuple[Array, Array, Array, Array, Array],
-    stack: Array,
-    held: Array,
-    work: Array,
-    out: Array,
-) -> None:
-    """Fill `out[path, i]`. `stack[d + 1]` is the distribution after the segment `held[d]`.
+def integrate_hazards(tree: Segments, ends: Array, rates: Array, stack: Stack, out: Array) -> None:
+    """The cumulative intensities of firms that only default, along each path.
 
-    With no `fastest` exit rates, `steps` are hazards, which are only integrated.
+    Parameters
+    ----------
+    tree : Segments
+    ends : ndarray of int, shape (paths,)
+        The last segment of each path.
+    rates : ndarray, shape (periods, regimes, size)
+        The intensity of each firm.
+    stack : Stack
+        Work space, with zeros in row 0.
+    out : ndarray, shape (paths, size)
+        Filled with the answer.
     """
-    parent, depth, begin, end, regime = tree
-    edges, origin, destination, steps, fastest = chain
-    size = stack.shape[1]
     for path in range(len(ends)):
-        s = ends[path]
-        last = first = depth[s] + 1
-        while s >= 0 and held[depth[s]] != s:
-            first = depth[s]
-            held[first], s = s, parent[s]
-        for d in range(first, last):
-            s, vector = held[d], stack[d + 1]
-            for i in range(size):
-                vector[i] = stack[d, i]
-            for n in range(len(edges) - 1):
-                g, h = regime[s], min(end[s], edges[n + 1]) - max(begin[s], edges[n])
-                if h > 0 and len(fastest):
-                    _evolve(vector, h * fastest[n, g], origin, destination, steps[n, g], work)
-                elif h > 0:
-                    for i in range(size):
-                        vector[i] += h * steps[n, g, i]
-        for i in range(size):
-            out[path, i] = stack[last, i]
+        length = tree.depth[ends[path]] + 1
+        for depth in range(_push(tree, ends[path], stack), length):
+            segment = stack.segments[depth]
+            regime = tree.regime[segment]
+            hazard = stack.values[depth + 1]
+            _copy(stack.values[depth], hazard)
+            for period in range(len(tree.edges) - 1):
+                time = _overlap(tree, segment, period)
+                if time > 0:
+                    for i in range(len(hazard)):
+                        hazard[i] += time * rates[period, regime, i]
+        _copy(stack.values[length], out[path])
+
+
+@jit
+def carry_distributions(
+    tree: Segments, ends: Array, chain: Uniformized, stack: Stack, work: Array, out: Array
+) -> None:
+    """The distributions of some chains, at the end of each path.
+
+    Parameters
+    ----------
+    tree : Segments
+    ends : ndarray of int, shape (paths,)
+        The last segment of each path.
+    chain : Uniformized
+    stack : Stack
+        Work space, with the starting distributions in row 0.
+    work : ndarray, shape (2, size)
+        Work space for the terms of a series.
+    out : ndarray, shape (paths, size)
+        Filled with the answer.
+    """
+    for path in range(len(ends)):
+        length = tree.depth[ends[path]] + 1
+        for depth in range(_push(tree, ends[path], stack), length):
+            segment = stack.segments[depth]
+            regime = tree.regime[segment]
+            vector = stack.values[depth + 1]
+            _copy(stack.values[depth], vector)
+            for period in range(len(tree.edges) - 1):
+                time = _overlap(tree, segment, period)
+                if time > 0:
+                    jumps = time * chain.rate[period, regime]
+                    _evolve(vector, jumps, chain, chain.steps[period, regime], work)
+        _copy(stack.values[length], out[path])

@@ -31,6 +31,7 @@ from markovcredit.model.entities import (
 from markovcredit.rates import Rate, Steps
 from markovcredit.statespace.component import Horizon
 
+type RuleFunction = Callable[[dict[Name, Hashable]], RateField | None]
 type RateByState = Rate | Mapping[Any, Rate] | pd.Series
 
 _TRANSITION_GROUPS = ("default", "downgrades", "all")
@@ -247,19 +248,30 @@ class Rule(Part):
 class _MappedRule:
     """A rule's function, with another applied to each rate that it returns."""
 
-    rule: Callable[[dict[Name, Hashable]], RateField]
+    rule: RuleFunction
     function: RateMap
 
     def __call__(self, states: dict[Name, Hashable]) -> RateField | None:
         return mapped_rates(self.rule(states), self.function)
 
 
-def unmapped_function(rule: Rule) -> Callable[[dict[Name, Hashable]], object]:
+def unmapped_function(rule: Rule) -> RuleFunction:
     """The function that a rule was first made with, before any of its rates were rewritten."""
     function = rule.function
     while isinstance(function, _MappedRule):
         function = function.rule
     return function
+
+
+def with_unmapped_function(rule: Rule, function: RuleFunction) -> Rule:
+    """The rule with another `unmapped_function`, whose rates are rewritten as the first's were."""
+
+    def remapped(outer: RuleFunction) -> RuleFunction:
+        if isinstance(outer, _MappedRule):
+            return replace(outer, rule=remapped(outer.rule))
+        return function
+
+    return replace(rule, function=remapped(rule.function))
 
 
 def horizon_of(rule: Rule) -> Horizon | None:

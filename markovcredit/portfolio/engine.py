@@ -3,14 +3,17 @@
 import math
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from markovcredit._lib.caller import warn
-from markovcredit._lib.sampling import Estimate
+from markovcredit._lib.sampling import Estimate, Seed
 from markovcredit._lib.typing import Array
 from markovcredit.analysis.loss_table import LossTable
-from markovcredit.errors import AccuracyWarning
+from markovcredit.errors import AccuracyWarning, keyword
 from markovcredit.statespace.compiled_model import CompiledModel
+
+# The factor of a shortage is itself an estimate from too few paths, so advice has room to spare.
+_MARGIN = 3
 
 
 class Shortage(NamedTuple):
@@ -21,13 +24,12 @@ class Shortage(NamedTuple):
 
     def warn(self, level: float) -> None:
         """Tell the user."""
-        # The factor is itself an estimate from too few paths, so the advice has room to spare.
-        needed = 3 * self.factor * self.paths
+        needed = _MARGIN * self.factor * self.paths
         digit = 10 ** math.floor(math.log10(needed))
         enough = math.ceil(needed / digit) * digit
         warn(
             f"{self.paths:,} paths are too few for the {100 * level:.10g}% level, so this figure "
-            f"and its standard error are rough; use paths={enough:_}",
+            f"and its standard error are rough; use {keyword('paths')}{enough:_}",
             AccuracyWarning,
         )
 
@@ -65,5 +67,5 @@ class Job:
     t: float
     losses: LossTable
     paths: int | None
-    seed: Any
+    seed: Seed
     executor: Executor | None

@@ -2,41 +2,31 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
 import pandas as pd
 
-from markovcredit._lib.arrays import array_key
 from markovcredit._lib.display import Displayed, Panel
-from markovcredit._lib.limits import count_text, require_memory
 from markovcredit._lib.public import public
-from markovcredit._lib.sampling import Estimate, entropy_of
+from markovcredit._lib.sampling import Estimate, Sampling, Seed
 from markovcredit._lib.typing import Name
-from markovcredit._lib.validation import as_count, as_level, as_number, require_known
-from markovcredit.analysis.loss_table import read_losses
-from markovcredit.errors import InputError, MethodError, TooLargeError
+from markovcredit._lib.validation import as_level, as_number, require_known
+from markovcredit.analysis.loss_table import Losses, read_losses
 from markovcredit.model.model import Model, as_compiled
 from markovcredit.portfolio.engine import Engine, Job
 from markovcredit.portfolio.exact import plan_exact
 from markovcredit.portfolio.fourier.engine import plan_conditional
 from markovcredit.portfolio.monte_carlo.engine import plan_simulation
-from markovcredit.reduction.plan import Node, planned
-from markovcredit.statespace.dependencies import absorbed_components, submodel
+from markovcredit.reduction.plan import Node, plan_within, planned
+from markovcredit.statespace.dependencies import submodel
 from markovcredit.statespace.horizons import past_horizon
 
-_METHODS = ("auto", "exact", "conditional", "simulation")
-# What "auto" gives an exact answer, whose contributions take a solve for each name.
-_EXACT_SECONDS = 60.0
-_SAMPLED_SECONDS = 60.0
-# Over so many names, only lumping is that quick: it needs a few kinds of name, and a short list.
-_FEW_CASES, _REPLANNED_NAMES = 8, 5000
-_UNLIKE_NAMES, _LUMPED_NAMES, _KINDS = 1000, 10_000, 4
-# If the conditional method's ES at this level has a larger relative error, "auto" also simulates.
-_LEVEL, _ERROR = 0.999, 0.005
+# "auto" takes a method if it is expected to end within so many seconds.
+_QUICK_SECONDS = 60.0
+# It prefers simulation where the conditional method's 99.9% ES would have a larger relative error.
+_MOST_ERROR = 0.005
 
 
 @public("results")
@@ -163,11 +153,11 @@ class PortfolioRisk(Displayed):
 def risk(
     model: Model,
     t: float,
-    losses: Any,
+    losses: Losses,
     *,
     method: Literal["auto", "exact", "conditional", "simulation"] = "auto",
     paths: int | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
     executor: Executor | None = None,
 ) -> Node[PortfolioRisk]:
     r"""The expected loss, value at risk (VaR) and expected shortfall (ES) of a portfolio.
@@ -183,8 +173,8 @@ def risk(
         variable. Or by name: the loss at default, or ``{state: loss}`` for migration losses too.
     method : {"auto", "exact", "conditional", "simulation"}
         ``"conditional"`` integrates over the paths of the few factors or large firms given which
-        the rest are independent. ``"auto"`` takes the first of the three that is quick; if
-        that leaves the 99.9% ES with an error over 0.5%, it also simulates, and keeps the better.
+        the rest are independent. ``"auto"`` takes the first of the three that applies and is
+        quick, but simulates under a fast factor that matters much. `explain` shows which.
     paths : int, optional
         How many Monte Carlo paths to simulate, or to integrate over.
     seed : int, SeedSequence or Generator, default 0
@@ -222,18 +212,24 @@ def risk(
     A      60.0             0.0
     B      34.2             0.0
     """
-    compiled, table = as_compiled(model), read_losses(model, losses)
+    compiled = as_compiled(model)
+    table = read_losses(model, losses)
     compiled.require_numbers()
-    require_known("method", method, _METHODS)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
-    count = None if paths is None else as_count(paths, "the number of paths", minimum=2)
-    require_memory(8 * (count or 0), f"keeping {count_text(count or 0)} paths", "use fewer paths")
-    if not isinstance(seed, np.random.Generator):  # which a draw would advance
-        entropy_of(seed)
+    require_known("method", method, ("auto", *_ENGINES))
+    sampling = Sampling.read(paths, seed, executor)
     horizon = as_number(t, "the horizon", minimum=0.0)
-    job = Job(submodel(compiled, table.by_state), horizon, table, count, seed, executor)
-    node = _choose(job) if method == "auto" else _plan(method, job)
+    job = Job(
+        compiled=submodel(compiled, table.by_state),
+        t=horizon,
+        losses=table,
+        paths=sampling.paths,
+        seed=seed,
+        executor=executor,
+    )
+    if method == "auto":
+        node = _first_quick_plan(job)
+    else:
+        node = _labelled(_ENGINES[method](job), method, job)
     return node.with_warning(past_horizon(compiled, table.by_state, horizon))
 
 
@@ -244,56 +240,22 @@ _ENGINES: dict[str, Callable[[Job], Node[Engine]]] = {
 }
 
 
-def _plan(method: str, job: Job) -> Node[PortfolioRisk]:
-    return _ENGINES[method](job).then(partial(PortfolioRisk, method, tuple(job.losses.by_state)))
+def _labelled(engine: Node[Engine], method: str, job: Job) -> Node[PortfolioRisk]:
+    return engine.then(partial(PortfolioRisk, method, tuple(job.losses.by_state)))
 
 
-def _if_quick(method: str, job: Job, seconds: float) -> Node[PortfolioRisk] | None:
-    # A method that does not apply raises as it is planned.
-    with suppress(MethodError, TooLargeError):
-        if (node := _plan(method, job)).is_within(seconds):
-            return node
-    return None
-
-
-def _choose(job: Job) -> Node[PortfolioRisk]:
-    """The most accurate method that is quick."""
-    seconds = _EXACT_SECONDS / len(job.losses.by_state)
-    if _may_be_exact(job) and (exact := _if_quick("exact", job, seconds)):
-        return exact
-    if conditional := _if_quick("conditional", job, _SAMPLED_SECONDS):
-        return conditional.then(partial(_or_simulated, job))
-    return _plan("simulation", job)
-
-
-def _may_be_exact(job: Job) -> bool:
-    """Whether it is worth planning, which takes seconds for a large book."""
-    amounts = job.losses.by_state
-    # Every name is planned again for each state of a factor that never moves.
-    cases = max(((x > 0).sum() for x in absorbed_components(job.compiled).values()), default=1)
-    if (cases - 1) * len(amounts) > _REPLANNED_NAMES and cases > _FEW_CASES:
-        return False
-    if not _UNLIKE_NAMES < len(amounts) <= _LUMPED_NAMES:
-        return len(amounts) <= _UNLIKE_NAMES
-    starts, kinds = {x.sources[0]: x.values for x in job.compiled.start}, set()
-    for name, losses in amounts.items():
-        rates = job.compiled.by_name[name].base_rates.values
-        kinds.add((array_key(losses), array_key(rates), name in starts and array_key(starts[name])))
-        if len(kinds) > _KINDS:
-            return False
-    return True
-
-
-def _or_simulated(job: Job, found: PortfolioRisk) -> PortfolioRisk:
-    """The conditional method's answer, unless it is rough and simulation does better.
-
-    Only trying tells: a fast factor of two states is easy to integrate over, and one of 40 is not.
-    """
-    value, error = found._engine.expected_shortfall(_LEVEL)
-    if error <= _ERROR * abs(value):
-        return found
-    if not (simulation := _if_quick("simulation", job, _SAMPLED_SECONDS)):
-        return found
-    other = simulation.run()
-    is_better = other._engine.expected_shortfall(_LEVEL).standard_error < error
-    return other if is_better else found
+def _first_quick_plan(job: Job) -> Node[PortfolioRisk]:
+    """That of the most accurate method that applies and is quick, by the planner's own costs."""
+    # Exact contributions will take a solve for each name.
+    exact_seconds = _QUICK_SECONDS / len(job.losses.by_state)
+    precise = partial(plan_conditional, most_error=_MOST_ERROR)
+    candidates: list[tuple[str, Callable[[Job], Node[Engine]], float]] = [
+        ("exact", plan_exact, exact_seconds),
+        ("conditional", precise, _QUICK_SECONDS),
+        ("simulation", plan_simulation, _QUICK_SECONDS),
+        ("conditional", plan_conditional, _QUICK_SECONDS),
+    ]
+    for method, plan_engine, seconds in candidates:
+        if engine := plan_within(seconds, partial(plan_engine, job)):
+            return _labelled(engine, method, job)
+    return _labelled(plan_simulation(job), "simulation", job)

@@ -11,63 +11,82 @@ difference, a term has an absolute error of the order of rounding in E[L_j].
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any, Literal, overload
+from typing import Literal, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from markovcredit._lib.cost import Cost, require_affordable
+from markovcredit._lib.sampling import Sampling, Seed
+from markovcredit._lib.standard_errors import sampling_error
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array, FloatSeries, Name
-from markovcredit._lib.validation import as_count, as_number, require_known
-from markovcredit.analysis.loss_table import read_losses
+from markovcredit._lib.validation import as_number, require_known
+from markovcredit.analysis.bounds import with_standard_error
+from markovcredit.analysis.loss_table import Losses, read_losses
 from markovcredit.errors import InputError
 from markovcredit.model.model import Model, as_compiled
 from markovcredit.portfolio.monte_carlo.systemic import plan_simulated_impact
+from markovcredit.reduction.conditioning import plan_or_offer
+from markovcredit.reduction.given_paths import Replicates
 from markovcredit.reduction.lumping import exchangeable_classes, interchangeable
-from markovcredit.reduction.plan import Node, planned, solve
-from markovcredit.reduction.planner import is_small, plan
-from markovcredit.reduction.questions import Expectation, Sum
+from markovcredit.reduction.plan import Node, known, plan_with_cure, planned, solve
+from markovcredit.reduction.planner import plan
+from markovcredit.reduction.questions import (
+    Means,
+    Sum,
+    SumDistribution,
+    is_small,
+    marginals_of,
+    means_of,
+)
 from markovcredit.solvers.costs import forward_costs
 from markovcredit.solvers.forward import evolve
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.dependencies import ancestors, submodel
+from markovcredit.statespace.dependencies import ancestors, children, descendants, submodel
 from markovcredit.statespace.fixed_states import start_in_default
 from markovcredit.statespace.generator import JointSchedule, joint_memory
 from markovcredit.statespace.initial import start_vector, with_start
-from markovcredit.statespace.observables import marginal
 
-_HINT = "pass method='simulation'"
+_SIMULATE = "pass method='simulation'"
+# What a solve takes, roughly, where it is judged before it is planned.
 _SECONDS_A_STATE = 5e-7
 
-type _Means = dict[Name, float]
-type _ByStart = dict[Name | None, _Means]
+type _ByName = dict[Name, float]
+type _ByStart = dict[Name | None, _ByName]
 """Expected losses by name, for each name that starts in default; under None, if none does."""
 
 
 @overload
 def systemic_impact(
-    model: Model, t: float, losses: Any, *, method: Literal["auto", "exact"] = "auto"
+    model: Model,
+    t: float,
+    losses: Losses,
+    *,
+    method: Literal["auto", "exact", "conditional"] = "auto",
+    paths: int | None = None,
+    seed: Seed = 0,
 ) -> FloatSeries: ...
 @overload
 def systemic_impact(
     model: Model,
     t: float,
-    losses: Any,
+    losses: Losses,
     *,
     method: Literal["simulation"],
     paths: int | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> pd.DataFrame: ...
 @planned
 def systemic_impact(
     model: Model,
     t: float,
-    losses: Any,
+    losses: Losses,
     *,
-    method: Literal["auto", "exact", "simulation"] = "auto",
+    method: Literal["auto", "exact", "conditional", "simulation"] = "auto",
     paths: int | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> Node[FloatSeries | pd.DataFrame]:
     r"""By name: how much more the others are expected to lose by `t`, if it defaults now.
 
@@ -84,17 +103,21 @@ def systemic_impact(
         The horizon, in years.
     losses : DataFrame, dict, sequence or float
         A book with ``exposure`` and ``lgd``, or the loss at default by name, as for `risk`.
-    method : {"auto", "exact", "simulation"}
+    method : {"auto", "exact", "conditional", "simulation"}
         The first two are exact, and need each name to have few ancestors, or exchangeable ones.
+        ``"conditional"`` integrates over the paths of the few factors or firms given which the rest
+        are independent.
     paths : int, optional
-        How many paths to simulate for each name. Left out, 10,000; fewer above 50 names.
+        How many paths to draw for each name. Left out, a simulation takes 10,000, or fewer above 50
+        names, and ``"conditional"`` as many as for `default_count`.
     seed : int, SeedSequence or Generator, default 0
-        Fixes the random numbers of the Monte Carlo simulation.
+        For those paths.
 
     Returns
     -------
     Series or DataFrame
-        By name. A simulation gives the columns ``value`` and ``standard_error``.
+        By name. Under ``"conditional"`` the Series has a ``standard_error``. A simulation gives the
+        columns ``value`` and ``standard_error``.
 
     Notes
     -----
@@ -108,87 +131,135 @@ def systemic_impact(
     >>> systemic_impact(model, 5, {"A": 60, "B": 40}).round(2).to_dict()
     {'A': 0.0, 'B': 11.12}
     """
-    compiled, amounts = as_compiled(model), read_losses(model, losses).by_state
+    compiled = as_compiled(model)
+    amounts = {name: own for name, own in read_losses(model, losses).by_state.items() if own.any()}
     compiled.require_numbers()
-    require_known("method", method, ("auto", "exact", "simulation"))
+    require_known("method", method, ("auto", "exact", "conditional", "simulation"))
     horizon = as_number(t, "the horizon", minimum=0.0)
-    names = [c.name for c in compiled.components if c.default_state is not None]
+    times = TimeGrid.read(horizon, 0.0)
+    names = [each.name for each in compiled.components if each.default_state is not None]
     index = pd.Index(names, name="name", tupleize_cols=False)
-    amounts = {name: x for name, x in amounts.items() if x.any()}
+
+    def labelled(impacts: ArrayLike) -> FloatSeries:
+        return pd.Series(np.asarray(impacts, dtype=float), index, name="systemic_impact")
+
     if method == "simulation":
-        count = None if paths is None else as_count(paths, "the number of paths", minimum=2)
-        return plan_simulated_impact(model, horizon, amounts, names, count, seed).then(
-            lambda rows: pd.DataFrame(rows, index, ["value", "standard_error"])
-        )
+        count = Sampling.read(paths, seed, path_bytes=0).paths
+        rows = plan_simulated_impact(model, horizon, amounts, names, count, seed)
+        return rows.then(lambda found: pd.DataFrame(found, index, ["value", "standard_error"]))
+
+    def make_plan(sampling: Sampling | None) -> Node[FloatSeries]:
+        if sampling:
+            sampled = _plan_conditional(compiled, times, amounts, names, sampling)
+            return sampled.then(lambda found: with_standard_error(labelled(found[0]), found[1]))
+        exact = plan_with_cure(_SIMULATE, partial(_plan_exact, compiled, times, amounts))
+        return exact.then(lambda found: labelled([found[name] for name in names]))
+
+    if method == "conditional":
+        return make_plan(Sampling.read(paths, seed))
     if paths is not None:
-        raise InputError(f"paths= is for a simulation; {_HINT}, or leave it out")
-    return _plan_exact(compiled, TimeGrid.read(horizon, 0.0), amounts).then(
-        lambda found: pd.Series([found[x] for x in names], index, float, name="systemic_impact")
-    )
+        raise InputError(
+            "paths= is for a simulation or method='conditional'",
+            cure=f"{_SIMULATE}, or leave it out",
+        )
+    return plan_or_offer(make_plan, None)
+
+
+def _plan_conditional(
+    compiled: CompiledModel,
+    times: TimeGrid,
+    amounts: Mapping[Name, Array],
+    names: list[Name],
+    sampling: Sampling,
+) -> Node[Array]:
+    """The impact of each of `names`, and then its standard error. Only a driver has any."""
+    readers = children(compiled)
+    ask = partial(Means, times=times, method="auto", sampling=sampling, cure=_SIMULATE)
+    rows = []
+    for name in names:
+        reached = descendants(readers, name)
+        hurt = {other: own for other, own in amounts.items() if other in reached}
+        if hurt:
+            pair = [plan(start, ask(hurt)) for start in (compiled, _defaulted(compiled, name))]
+            rows.append(Node(pair, _extra_loss))
+        else:
+            rows.append(known((0.0, 0.0)))
+    return Node(rows, lambda answers: np.reshape(list(answers), (-1, 2)).T)
+
+
+def _extra_loss(answers: Iterator[Replicates[Array]]) -> tuple[float, float]:
+    """From the means as the model is, and with a name in default. Their replicates are paired."""
+    usual, stressed = (np.array([means.sum() for means in found.answers]) for found in answers)
+    extra = stressed - usual
+    return float(extra.mean()), float(sampling_error(extra))
 
 
 def _plan_exact(
     compiled: CompiledModel, times: TimeGrid, amounts: Mapping[Name, Array]
-) -> Node[_Means]:
-    """The first of each class defaults for all of it, and the last loses for all of it."""
+) -> Node[_ByName]:
+    """Of some exchangeable names, the first defaults for all and the last loses for all."""
     classes = interchangeable(compiled, amounts)
-    # The names that have the same ancestors, and so share their solves.
-    targets: dict[frozenset[Name], dict[Name, Array]] = defaultdict(dict)
+    losing = {name: own for name, own in amounts.items() if classes[name][-1] == name}
+    plans = []
+    for ancestry, own in _by_ancestors(compiled, times, losing).items():
+        part = submodel(compiled, ancestry)
+        sources = [
+            each.name
+            for each in part.components
+            if classes[each.name][0] == each.name
+            and each.default_state is not None
+            and own.keys() != {each.name}
+        ]
+        if sources:
+            plans.append(_plan_part(part, times, own, sources))
+
+    def combine(answers: Iterator[_ByStart]) -> _ByName:
+        impact: dict[Name | None, float] = defaultdict(float)
+        for by_start in answers:
+            usual = by_start.pop(None)
+            for source, stressed in by_start.items():
+                for name in (name for name in stressed if name != source):
+                    losers = len(classes[name])
+                    if classes[name][0] == source:
+                        losers -= 1
+                    impact[source] += losers * (stressed[name] - usual[name])
+        return {name: impact[members[0]] for name, members in classes.items()}
+
+    line = f"solve {len(plans):,} sets of ancestors, with each of their names in default"
+    return Node(plans, combine, line)
+
+
+def _by_ancestors(
+    compiled: CompiledModel, times: TimeGrid, amounts: Mapping[Name, Array]
+) -> dict[frozenset[Name], dict[Name, Array]]:
+    """The amounts of the names that others act on. Those with the same ancestors share solves."""
+    found: dict[frozenset[Name], dict[Name, Array]] = defaultdict(dict)
 
     def rough_costs() -> Iterator[Cost]:
-        for name in (x for x in amounts if classes[x][-1] == x):
-            if len(above := frozenset(ancestors(compiled, [name]))) > 1:
-                targets[above][name] = amounts[name]
-                yield from _rough_costs(submodel(compiled, above), times, name, amounts[name])
+        for name, own in amounts.items():
+            ancestry = frozenset(ancestors(compiled, [name]))
+            if len(ancestry) > 1:
+                found[ancestry][name] = own
+                yield from _rough_costs(submodel(compiled, ancestry), times, name, own)
 
     # Judged as they are found, since planning for thousands of names takes seconds.
-    require_affordable(cost._replace(hint=_HINT) for cost in rough_costs())
-    children = []
-    for above, own in targets.items():
-        part = submodel(compiled, above)
-        firsts = (c for c in part.components if classes[c.name][0] == c.name)
-        sources = [c.name for c in firsts if c.default_state is not None and own.keys() != {c.name}]
-        if sources:
-            children.append(_plan_part(part, times, own, sources))
-
-    def combine(answers: Iterator[_ByStart]) -> _Means:
-        impact: _Means = defaultdict(float)
-        for means in answers:
-            usual = means.pop(None)
-            for source, stressed in means.items():
-                for name in (x for x in stressed if x != source):
-                    count = len(classes[name]) - (classes[name][0] == source)
-                    impact[source] += count * (stressed[name] - usual[name])  # type: ignore[index]
-        return {name: impact[names[0]] for name, names in classes.items()}
-
-    line = f"solve {len(children):,} sets of ancestors, with each of their names in default"
-    return Node(children, combine, line).with_hint(_HINT)
+    require_affordable(rough_costs())
+    return found
 
 
 def _rough_costs(part: CompiledModel, times: TimeGrid, name: Name, own: Array) -> Iterator[Cost]:
     if is_small(part):
         return
     if exchangeable_classes(part, {name: True}):
-        for node in plan(part, Sum({name: own}, times, "auto")).walk():
-            yield from node.costs()
+        yield from plan(part, Sum({name: own}, times, "auto")).all_costs()
     else:
         yield joint_memory(part)
         task = f"solving the {len(part.names)} names that can influence {name!r}"
-        yield Cost(task, _HINT, _SECONDS_A_STATE * part.size)
+        yield Cost(task, _SIMULATE, _SECONDS_A_STATE * part.size)
 
 
 def _defaulted(part: CompiledModel, name: Name | None) -> CompiledModel:
     return part if name is None else with_start(part, [start_in_default(part, name)])
-
-
-def _marginals(part: CompiledModel, amounts: Mapping[Name, Array], values: Array) -> Array:
-    """The marginal distributions of some names, end to end."""
-    return np.concatenate([marginal(part, values, [name]) for name in amounts], axis=-1)
-
-
-def _means(amounts: Mapping[Name, Array], marginals: Array) -> _Means:
-    own = np.split(marginals, np.cumsum([len(x) for x in amounts.values()]))
-    return {name: float((x * mass).sum()) for (name, x), mass in zip(amounts.items(), own)}
 
 
 def _plan_part(
@@ -196,15 +267,19 @@ def _plan_part(
 ) -> Node[_ByStart]:
     starts: list[Name | None] = [None, *sources]
     if not is_small(part):
-        others = ({x: own for x, own in amounts.items() if x != name} for name in starts)
-        plans = [_plan_means(_defaulted(part, x), times, own) for x, own in zip(starts, others)]
+        plans = []
+        for source in starts:
+            others = {name: own for name, own in amounts.items() if name != source}
+            plans.append(_plan_means(_defaulted(part, source), times, others))
         return Node(plans, lambda answers: dict(zip(starts, answers)))
+
     schedule = JointSchedule(part)
 
     def solver(grid: TimeGrid) -> _ByStart:
-        vectors = np.array([start_vector(_defaulted(part, name)) for name in starts])
-        marginals = _marginals(part, amounts, evolve(schedule, vectors, grid).final)
-        return {name: _means(amounts, row) for name, row in zip(starts, marginals)}
+        vectors = np.array([start_vector(_defaulted(part, source)) for source in starts])
+        marginals = marginals_of(part, amounts, evolve(schedule, vectors, grid).final)
+        rows = means_of(amounts, marginals).tolist()
+        return {source: dict(zip(amounts, row)) for source, row in zip(starts, rows)}
 
     costs = partial(forward_costs, schedule, times, "auto", len(starts))
     return solve(solver, times, costs, part.size * len(starts))
@@ -212,16 +287,15 @@ def _plan_part(
 
 def _plan_means(
     part: CompiledModel, times: TimeGrid, amounts: Mapping[Name, Array]
-) -> Node[_Means]:
+) -> Node[_ByName]:
     """In one solve; or in one for each name, if that lets exchangeable names be lumped."""
-    question = Expectation(
-        amounts, times, "auto", lambda x: partial(_marginals, x.compiled, amounts)
-    )
-    together = plan(part, question).then(lambda found: _means(amounts, found[0]))
+    means = plan(part, Means(amounts, times, "auto"))
+    together: Node[_ByName] = means.then(lambda found: dict(zip(amounts, found[0].tolist())))
     if not exchangeable_classes(part, {}):
         return together
+
+    def combine(answers: Iterator[SumDistribution]) -> _ByName:
+        return {name: float(x.values[0] @ x.outcomes) for name, x in zip(amounts, answers)}
+
     plans = [plan(part, Sum({name: own}, times, "auto")) for name, own in amounts.items()]
-    apart = Node(
-        plans, lambda found: {x: float(y.values[0] @ y.outcomes) for x, y in zip(amounts, found)}
-    )
-    return min(together, apart, key=lambda node: node.work)
+    return min(together, Node(plans, combine), key=lambda node: node.work)

@@ -9,10 +9,12 @@ from markovcredit.pricing.calibration.intensities import (
 from markovcredit.pricing.calibration.parameters import calibrate
 from markovcredit.pricing.calibration.pool import calibrate_pool
 from markovcredit.pricing.counterparty.exposure import exposure_profile
+from markovcredit.pricing.guaranty import guaranty_value
 from markovcredit.pricing.hedging.jump_to_default import jump_to_default
 from markovcredit.pricing.hedging.ratios import hedge_ratios
-from markovcredit.pricing.hedging.sensitivities import guaranty_value, sensitivities, spread_curve
+from markovcredit.pricing.hedging.sensitivities import sensitivities
 from markovcredit.pricing.instruments.claims import Claim, OnDate, OnMove, Total, WhileIn
+from markovcredit.pricing.term_structure import spread_curve
 
 __all__ = [
     "Claim",

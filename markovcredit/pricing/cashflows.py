@@ -12,6 +12,7 @@ from typing import Any, Literal, cast
 import numpy as np
 
 from markovcredit._lib.typing import Array, Name, Scalar
+from markovcredit.cox.intensity import Intensity
 from markovcredit.rates import Rate
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import States, Table
@@ -19,7 +20,7 @@ from markovcredit.statespace.curve import Curve
 from markovcredit.statespace.enumerated import StoppingRule
 from markovcredit.statespace.observables import status_weights
 
-type DiscountLike = Rate | Curve | Mapping[Any, Mapping[Any, Rate]]
+type DiscountLike = Rate | Curve | Intensity | Mapping[Any, Mapping[Any, Rate]]
 """What flows are discounted at: a short rate, a curve, or ``{factor: {state: short rate}}``."""
 
 # A maturity this close to a whole number of periods is one, but for rounding.

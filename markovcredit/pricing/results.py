@@ -9,6 +9,7 @@ import numpy as np
 from markovcredit import rates
 from markovcredit._lib.display import Displayed, Panel, cell_text
 from markovcredit._lib.public import public
+from markovcredit._lib.typing import Array, Scalar
 from markovcredit._lib.validation import is_symbolic
 
 
@@ -27,7 +28,7 @@ class Price(Displayed):
     legs : dict
         The present value of each leg.
     standard_error : float or None
-        That of `value`, if it comes from simulated paths.
+        That of `value`, if it comes from sampled paths.
     """
 
     value: float
@@ -38,7 +39,10 @@ class Price(Displayed):
         figures = {field.name: getattr(self, field.name) for field in fields(self)}
         legs = figures.pop("legs")
         shown = {name: value for name, value in figures.items() if value is not None}
-        return shown | ({str(name): x for name, x in legs.items()} if type(self) is Price else {})
+        if type(self) is Price:
+            # A bond or a swap has named figures in place of its legs.
+            shown |= {str(name): value for name, value in legs.items()}
+        return shown
 
     def __repr__(self) -> str:
         shown = (f"{name}={cell_text(value)}" for name, value in self._figures().items())
@@ -83,7 +87,7 @@ class SwapPrice(Price):
     annuity : float or sympy expression
         The present value of a running spread of 1 a year: the risky annuity.
     par_spread_error : float or None
-        The standard error, if it comes from simulated paths.
+        The standard error, if it comes from sampled paths.
     cva : float, sympy expression or None
         For a CDS that is walked away from: its value between parties that cannot default, less its
         value. With ``close_out="risk-free"``: the buyer's expected loss from the seller's default.
@@ -117,15 +121,23 @@ class Legs:
     """The values of a contract's legs; and their covariance, if they are means over paths."""
 
     values: Mapping[Any, Any]
-    covariance: Any = None
+    covariance: Array | None = None
     close_out: CloseOut | None = None
+    replicates: Array | None = None
+    """Under the conditional method: the values by replicate and leg."""
 
-    def worth(self, weights: Mapping[Any, Any]) -> Any:
-        """The value of a weighted sum of legs."""
-        symbolic = any(map(is_symbolic, self.values.values()))
-        return sum((rates.exact(w) if symbolic else w) * self.values[x] for x, w in weights.items())
+    def by_replicate(self) -> list[Legs]:
+        """The legs of each replicate, if there are any."""
+        rows = [] if self.replicates is None else self.replicates.tolist()
+        return [Legs(dict(zip(self.values, row))) for row in rows]
 
-    def error(self, weights: Mapping[Any, Any]) -> float | None:
+    def worth(self, weights: Mapping[Any, Scalar]) -> Any:
+        """The value of a weighted sum of legs: a number, or a formula."""
+        if any(map(is_symbolic, self.values.values())):
+            weights = {name: rates.exact(weight) for name, weight in weights.items()}
+        return sum(weight * self.values[name] for name, weight in weights.items())
+
+    def error(self, weights: Mapping[Any, Scalar]) -> float | None:
         """The standard error of a weighted sum of legs."""
         if self.covariance is None:
             return None

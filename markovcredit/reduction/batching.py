@@ -4,7 +4,8 @@ from collections.abc import Collection, Hashable, Sequence
 
 from markovcredit._lib.typing import Name
 from markovcredit.reduction.lumping import exchangeable_classes
-from markovcredit.reduction.planner import is_small, smallest_model
+from markovcredit.reduction.planner import smallest_model
+from markovcredit.reduction.questions import is_small
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import ancestors, count_states, submodel
 from markovcredit.statespace.generator import fits_in_memory

@@ -8,7 +8,7 @@ Reference: Kemeny and Snell (1960), Finite Markov Chains, section 6.3.
 """
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -69,8 +69,7 @@ class LumpedModel(NamedTuple):
     compiled: CompiledModel
     amounts: dict[Name, Array]
     """By local state. Those of a class are summed over its names."""
-    reductions: list[str]
-    """What `explain` says of each class."""
+    classes: list[list[Name]]
 
 
 def lump(compiled: CompiledModel, question: Question, plan: Planner) -> Node[Any] | None:
@@ -85,11 +84,17 @@ def lump(compiled: CompiledModel, question: Question, plan: Planner) -> Node[Any
         marks = {name: (name,) for name in question.names}
 
     smaller = lumped(compiled, marks, amounts)
-    if not smaller.reductions:
+    if not smaller.classes:
         return None
     if smaller.amounts:
         question = replace(question, names=smaller.amounts)
-    return Node([plan(smaller.compiled, question)], next, "\n".join(smaller.reductions))
+    examples = [(len(names), names[0]) for names in smaller.classes]
+    return Node(
+        [plan(smaller.compiled, question)],
+        next,
+        reduction="\n".join(f"count {n} alike names, such as {name!r}" for n, name in examples),
+        printed="\n".join(f"lump {n} exchangeable names, such as {name!r}" for n, name in examples),
+    )
 
 
 def exchangeable_classes(
@@ -118,7 +123,7 @@ def interchangeable(
 def _equal_but_for_contagion(
     compiled: CompiledModel, marks: Mapping[Name, Hashable]
 ) -> list[list[Name]]:
-    """The firms and pools, grouped by their marks, transitions, own rates and shocks."""
+    """The firms and pools, by marks, transitions, rates and shocks. Lone ones may be left out."""
     # A table over several names tells each of them apart: that of a rule, or of a joint start.
     in_tables = {name for component in compiled.components for name in component.base_rates.sources}
     for table in compiled.start:
@@ -126,10 +131,13 @@ def _equal_but_for_contagion(
             in_tables.update(table.sources)
     shocks = [set(shock.members) for shock in compiled.shocks]
 
+    # Most names of a large book have a mark of their own, which spares the look at their rates.
+    names_with_mark = Counter(marks.get(name) for name in compiled.obligors)
+
     groups: dict[Hashable, list[Name]] = defaultdict(list)
     for component in compiled.components:
         name = component.name
-        if component.n_obligors and name not in in_tables:
+        if component.n_obligors and name not in in_tables and names_with_mark[marks.get(name)] > 1:
             is_hit = tuple(name in members for members in shocks)
             groups[marks.get(name), is_hit, _own_chain_key(component)].append(name)
     return list(groups.values())
@@ -216,16 +224,15 @@ def lumped(
 ) -> LumpedModel:
     """The model with each class lumped under its first name, and the `amounts` summed over each."""
     summed = dict(amounts)
-    reductions = []
-    for names in _lumpable_classes(compiled, marks):
+    classes = _lumpable_classes(compiled, marks)
+    for names in classes:
         member = compiled.by_name[names[0]]
-        reductions.append(f"count {len(names)} alike names, such as {member.name!r}")
         compiled = _merged(compiled, names)
         if member.name in summed:
             for name in names:
                 del summed[name]
             summed[member.name] = occupancy_vectors(len(names), member.size) @ amounts[member.name]
-    return LumpedModel(compiled, summed, reductions)
+    return LumpedModel(compiled, summed, classes)
 
 
 def _lumpable_classes(compiled: CompiledModel, marks: Mapping[Name, Hashable]) -> list[list[Name]]:

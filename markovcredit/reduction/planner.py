@@ -1,4 +1,4 @@
-"""The one planner: it takes a question apart as far as is exact, and solves what is left.
+"""The one planner: it takes a question apart as far as it can, and solves what is left.
 
 A reduction is a function ``(compiled, question, plan)``. If it applies, it calls `plan` on the
 smaller questions and returns the node that combines their answers; if not, it returns None.
@@ -8,34 +8,40 @@ Combining only adds and multiplies probabilities, so small ones keep their relat
 from collections.abc import Collection
 from typing import Any
 
+from markovcredit._lib.cost import Cost, require_affordable
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Name
 from markovcredit.reduction.common_shocks import mix_shocks
+from markovcredit.reduction.conditioning import condition
 from markovcredit.reduction.finite_state_projection import truncate
 from markovcredit.reduction.lumping import lump
 from markovcredit.reduction.mixing import hold, mix
 from markovcredit.reduction.pairwise import cover_pairs, exchange_pairs
 from markovcredit.reduction.plan import Node, known
 from markovcredit.reduction.pruning import prune
-from markovcredit.reduction.questions import SOLVED_WHOLE, Planner, Question
+from markovcredit.reduction.questions import Planner, Question, is_small
 from markovcredit.reduction.splitting import split
 from markovcredit.reduction.stopping import stop
 from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.statespace.generator import SMALLER
 
-_SOLVED_WHOLE = SOLVED_WHOLE
-
-
-def is_small(compiled: CompiledModel) -> bool:
-    """Whether it is quicker to solve a model than to take it apart."""
-    return compiled.size <= _SOLVED_WHOLE
+# For more names, planning itself takes a time worth counting: at least this long for each.
+_MANY_NAMES = 1000
+_SECONDS_A_NAME = 3e-6
 
 
 def _restate(compiled: CompiledModel, question: Question, plan: Planner) -> Node[Any] | None:
-    return next((x for x in question.restatements(compiled, plan) if x.work < compiled.size), None)
+    """Ask the first of a question's own restatements that is less work than solving it."""
+    for node in question.restatements(compiled, plan):
+        if node.work < compiled.size:
+            return node
+    return None
 
 
 # The first that applies is taken, and what it leaves is planned from the top again.
+ALWAYS_TRIED = (prune, condition)
 REDUCTIONS = (
+    *ALWAYS_TRIED,
     hold,
     split,
     mix_shocks,
@@ -51,8 +57,13 @@ REDUCTIONS = (
 
 def plan(compiled: CompiledModel, question: Question) -> Node[Any]:
     """How to answer a question about a model by the least work."""
-    whole = is_small(compiled) or compiled.parameters
-    for reduction in (prune, *(() if whole else REDUCTIONS)):
+    if len(compiled.components) > _MANY_NAMES and question.sampling is None:
+        # Under a short time limit, a large book is given up before any reduction looks at it.
+        names = len(compiled.components)
+        require_affordable([Cost(f"planning {names:,} names", SMALLER, _SECONDS_A_NAME * names)])
+
+    reductions = ALWAYS_TRIED if is_small(compiled) or compiled.parameters else REDUCTIONS
+    for reduction in reductions:
         if node := reduction(compiled, question, plan):
             break
     else:
@@ -67,4 +78,5 @@ class _Submodel(Question):
 
 def smallest_model(compiled: CompiledModel, names: Collection[Name]) -> CompiledModel:
     """The smallest model that can be found in which `names` have the same paths."""
-    return plan(compiled, _Submodel(names, TimeGrid.read(0, 0), "auto")).run()
+    node: Node[CompiledModel] = plan(compiled, _Submodel(names, TimeGrid.read(0, 0), "auto"))
+    return node.run()

@@ -1,15 +1,18 @@
 """The kinds of question that reductions know, each with its solve on the joint states."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from markovcredit._lib.arrays import offsets_of
 from markovcredit._lib.cost import Cost
+from markovcredit._lib.sampling import Sampling
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array, Name
+from markovcredit.independence.drivers import Drivers
 from markovcredit.reduction.plan import Node, solve
 from markovcredit.solvers.costs import forward_costs
 from markovcredit.solvers.forward import check_method, evolve
@@ -22,13 +25,20 @@ from markovcredit.statespace.observables import (
     SumObservable,
     flow_bytes,
     is_new_total,
+    marginal,
     pair_tables,
 )
 
-type Planner = Callable[[CompiledModel, "Question"], Node[Any]]
+type Planner = Callable[[CompiledModel, Question], Node[Any]]
+
+_OTHER_METHODS = "use method='auto' if the model is small, or Monte Carlo (simulate)"
 
 SOLVED_WHOLE = 4096
-"""Up to so many joint states, one solve is quicker than taking a model apart."""
+
+
+def is_small(compiled: CompiledModel) -> bool:
+    """Whether it is quicker to solve a model than to take it apart."""
+    return compiled.size <= SOLVED_WHOLE
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +48,20 @@ class Question:
     names: Collection[Name]
     times: TimeGrid
     method: str
+    sampling: Sampling | None = field(default=None, kw_only=True)
+    """If it is to be answered over paths of the drivers. The answer then has replicates."""
+    cure: str = field(default=_OTHER_METHODS, kw_only=True)
+    """What to offer if that cannot be done."""
 
     def __post_init__(self) -> None:
         check_method(self.method)
 
     def solve(self, compiled: CompiledModel) -> Node[Any]:
         """The plan that reduces no further."""
+        raise NotImplementedError
+
+    def given_paths(self, drivers: Drivers, sampling: Sampling) -> Node[Any]:
+        """The plan over paths of the drivers, for a kind that `given_paths.py` does not know."""
         raise NotImplementedError
 
     def restatements(self, compiled: CompiledModel, plan: Planner) -> Iterator[Node[Any]]:
@@ -67,7 +85,10 @@ def joint_costs(
     A sum needs only one vector and the distribution itself two, if `read` says that it is those.
     """
     compiled = schedule.compiled
-    yield joint_memory(compiled, reading, 0 if read is None else 1 + (read is identity))
+    vectors = 0
+    if read is not None:
+        vectors = 2 if read is identity else 1
+    yield joint_memory(compiled, reading, vectors)
     yield from forward_costs(schedule, times, method, read=read, start=sparse_start(compiled))
 
 
@@ -81,17 +102,28 @@ class Expectation(Question):
 
     def solve(self, compiled: CompiledModel) -> Node[Array]:
         """Evolve the joint distribution."""
-        schedule, observable = JointSchedule(compiled), self.observable
+        schedule = JointSchedule(compiled)
+        observable = self.observable
 
         def solver(times: TimeGrid) -> Array:
             read = observable(schedule) if observable else identity
             return evolve(schedule, first_vector(compiled), times, self.method, read).values
 
         flows = flow_bytes(compiled, self.names) if self.reads_flows else 0
-        costs = partial(
-            joint_costs, schedule, self.times, self.method, flows, None if observable else identity
-        )
+        read = None if observable else identity
+        costs = partial(joint_costs, schedule, self.times, self.method, flows, read)
         return solve(solver, self.times, costs, compiled.size)
+
+
+def marginals_of(compiled: CompiledModel, names: Iterable[Name], values: Array) -> Array:
+    """From joint distributions along the last axis: those of some names, end to end."""
+    return np.concatenate([marginal(compiled, values, [name]) for name in names], axis=-1)
+
+
+def means_of(amounts: Mapping[Name, Array], marginals: Array) -> Array:
+    """From `marginals_of` some names: the mean of each one's amounts, along the last axis."""
+    firsts = offsets_of([len(own) for own in amounts.values()])[:-1]
+    return np.add.reduceat(marginals * np.concatenate(list(amounts.values())), firsts, axis=-1)
 
 
 class SumDistribution(NamedTuple):
@@ -116,14 +148,15 @@ class Sum(Question):
     repeats: int = 1
     """How many sums like it the whole job has, such as one for each state of a factor."""
 
-    def within(self, part: CompiledModel, **changes: Any) -> Sum:
+    def within(self, part: CompiledModel) -> Sum:
         """The sum over the names that `part` has."""
         amounts = {name: self.names[name] for name in part.names if name in self.names}
-        return replace(self, names=amounts, **changes)
+        return replace(self, names=amounts)
 
     def gathered(self, totals: Array, values: Array, lost: Array) -> SumDistribution:
         """An answer from the probabilities of totals that may repeat."""
-        totals = np.minimum(totals, self.cap) if self.cap else totals
+        if self.cap:
+            totals = np.minimum(totals, self.cap)
         order = np.argsort(totals, kind="stable")
         totals = totals[order]
         firsts = np.flatnonzero(is_new_total(totals))
@@ -131,7 +164,8 @@ class Sum(Question):
 
     def solve(self, compiled: CompiledModel) -> Node[SumDistribution]:
         """Evolve the joint distribution, and read the sum from it."""
-        schedule, read = JointSchedule(compiled), SumObservable(compiled, self.names)
+        schedule = JointSchedule(compiled)
+        read = SumObservable(compiled, self.names)
 
         def costs() -> Iterator[Cost]:
             yield joint_memory(compiled, vectors=1)
@@ -139,14 +173,32 @@ class Sum(Question):
 
         def solver(times: TimeGrid) -> SumDistribution:
             values = evolve(schedule, first_vector(compiled), times, self.method, read).values
-            return SumDistribution(read.outcomes, values, 0 * times.values)
+            return SumDistribution(read.outcomes, values, np.zeros(len(values)))
 
         return solve(solver, self.times, costs, compiled.size)
 
 
 @dataclass(frozen=True, eq=False)
+class Means(Question):
+    """By time and name: the mean of an amount that depends on that name's own state."""
+
+    names: Mapping[Name, Array]
+    """The amount in each state of each name."""
+
+    def solve(self, compiled: CompiledModel) -> Node[Array]:
+        """Evolve the joint distribution, and read each name's marginal from it."""
+
+        def observable(schedule: JointSchedule) -> Observable:
+            # The solvers read only what cannot be negative, so the amounts are applied after.
+            return partial(marginals_of, schedule.compiled, self.names)
+
+        marginals = Expectation(self.names, self.times, self.method, observable).solve(compiled)
+        return marginals.then(partial(means_of, self.names))
+
+
+@dataclass(frozen=True, eq=False)
 class Product(Question):
-    """The chance of an event for each name, at its own time. Independent names multiply."""
+    """The probability of an event for each name, at its own time. Independent names multiply."""
 
     names: Mapping[Name, float]
 
@@ -162,9 +214,11 @@ class Pairs(Question):
 
     def of(self, names: Collection[Name]) -> Expectation:
         """The same of some names, to be solved in one piece."""
-        return Expectation(
-            names, self.times, self.method, lambda x: partial(pair_tables, x.compiled, list(names))
-        )
+
+        def observable(schedule: JointSchedule) -> Observable:
+            return partial(pair_tables, schedule.compiled, list(names))
+
+        return Expectation(names, self.times, self.method, observable)
 
     def solve(self, compiled: CompiledModel) -> Node[Array]:
         """Evolve the joint distribution, and read every pair from it."""

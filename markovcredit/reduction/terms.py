@@ -1,179 +1,146 @@
 """Solving the independent terms of a sum, of which there may be many thousands.
 
 Names with the same rates and start are solved once. Names that differ only in their own rates or
-start are solved side by side: as one firm, whose rates are set by a factor that never moves.
+start are solved side by side.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import replace
-from functools import cache, partial
+from functools import partial
+from itertools import batched
 from typing import Any
 
 import numpy as np
 
 from markovcredit._lib.arrays import array_key
-from markovcredit._lib.cost import Cost
+from markovcredit._lib.cost import Cost, require_affordable
 from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array
-from markovcredit.errors import InputError
-from markovcredit.rates import step_at
+from markovcredit.independence.side_by_side import side_by_side
 from markovcredit.reduction.plan import Node, solve
-from markovcredit.reduction.questions import Planner, Sum, SumDistribution, joint_costs
-from markovcredit.solvers.forward import evolve
-from markovcredit.solvers.protocols import identity
+from markovcredit.reduction.questions import Planner, Sum, SumDistribution
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.component import Component, Table
-from markovcredit.statespace.generator import JointSchedule, finite
-from markovcredit.statespace.initial import start_vector
 
-_BATCH_STATES, _LONE_STATES = 256, 64
-_ROW: Any = ("row",)  # no part can have this name
+# The names that are solved side by side have so many states in all, which keeps the chain small.
+_BATCH_STATES = 256
+# A larger component, such as a pool, would have few others beside it.
+_LONE_STATES = 64
 # What it takes to plan and read a term, apart from its solve.
-_SECONDS_A_NAME, _SECONDS_A_SOLVE = 1e-4, 2e-3
+_SECONDS_A_NAME = 1e-4
+_SECONDS_A_SOLVE = 2e-3
+_CURE = "use portfolio.risk"
+
+type _Class = list[int]
+"""The places of some parts that are one small component each, with the same rates and start."""
 
 
 def plan_terms(
     parts: Sequence[CompiledModel], question: Sum, plan: Planner
 ) -> Node[list[SumDistribution]]:
     """The distribution of the sum within each of `parts`."""
-    # By kind, then by rates and start: the places of the parts that are one small component.
-    kinds: dict[Hashable, dict[Hashable, list[int]]] = defaultdict(lambda: defaultdict(list))
-    others, keys = [], _Keys()
-    for place, part in enumerate(parts):
-        if question.method == "auto" and _is_lone(part):
-            own = keys[part.components[0].base_rates.values], keys[part.start[0].values]
-            kinds[_kind(part, keys)][own].append(place)
-        else:
-            others.append(place)
-    batches = []
-    for rows in (list(kind.values()) for kind in kinds.values()):
-        count = _BATCH_STATES // parts[rows[0][0]].size
-        batches += [rows[i : i + count] for i in range(0, len(rows), count)]
-    children = [plan(parts[i], question.within(parts[i])) for i in others]
-    children += [_side_by_side([parts[x[0]] for x in rows], question.times) for rows in batches]
+    task = f"solving {len(parts):,} groups of names"
+    reading = _SECONDS_A_NAME * len(parts)
+    require_affordable([Cost(task, _CURE, reading * question.repeats)])
+
+    keys = _ArrayNumbers()
+    batches, others = _batches(parts, question.method, keys)
+    children = [plan(parts[place], question.within(parts[place])) for place in others]
+    for batch in batches:
+        children.append(_plan_batch([parts[places[0]] for places in batch], question.times))
 
     def combine(answers: Iterator[Any]) -> list[SumDistribution]:
         found = dict(zip(others, answers))
-        for rows, masses in zip(batches, answers):
-            for places, mass in zip(rows, masses):
-                read: dict[Hashable, SumDistribution] = {}
+        for batch, distributions in zip(batches, answers):
+            for places, distribution in zip(batch, distributions):
+                by_amounts: dict[int, SumDistribution] = {}
                 for place in places:
                     amounts = question.names[parts[place].components[0].name]
-                    if (key := keys[amounts]) not in read:
-                        read[key] = by_amount(amounts, mass)
-                    found[place] = read[key]
+                    key = keys[amounts]
+                    if key not in by_amounts:
+                        by_amounts[key] = by_amount(amounts, distribution)
+                    found[place] = by_amounts[key]
         return [found[place] for place in range(len(parts))]
 
-    seconds = _SECONDS_A_NAME * len(parts) + _SECONDS_A_SOLVE * len(children)
+    seconds = reading + _SECONDS_A_SOLVE * len(children)
     memory = 16 * len(parts) * len(question.times.values)
-    cost = Cost(f"solving {len(parts):,} groups of names", "use portfolio.risk", seconds, memory)
-    return Node(children, combine, costs=[cost].copy)
+    return Node(children, combine, costs=lambda: [Cost(task, _CURE, seconds, memory)])
 
 
-class _Keys:
+def by_amount(amounts: Array, probabilities: Array) -> SumDistribution:
+    """The distribution of what one name adds, from its probabilities by time and state."""
+    outcomes = np.array(sorted(set(amounts.tolist())))
+    nothing_lost = np.zeros(len(probabilities))
+    if outcomes.tolist() == amounts.tolist():
+        return SumDistribution(outcomes, probabilities, nothing_lost)
+    has_outcome = (amounts[:, None] == outcomes).astype(float)
+    values = np.einsum("ts,so->to", probabilities, has_outcome)
+    return SumDistribution(outcomes, values, nothing_lost)
+
+
+class _ArrayNumbers:
     """A number for each array, the same for those that are equal. Most are shared, so seen once."""
 
     def __init__(self) -> None:
+        # The array is kept beside its number, so that no other can take its id.
         self._seen: dict[int, tuple[int, Array]] = {}
         self._numbers: dict[Hashable, int] = {}
 
     def __getitem__(self, values: Array) -> int:
-        if (seen := self._seen.get(id(values))) is None:
+        if id(values) not in self._seen:
             key = values.dtype.char, array_key(values)
-            number = self._numbers.setdefault(key, len(self._numbers))
-            seen = self._seen[id(values)] = number, values
-        return seen[0]
+            self._seen[id(values)] = self._numbers.setdefault(key, len(self._numbers)), values
+        return self._seen[id(values)][0]
+
+
+def _batches(
+    parts: Sequence[CompiledModel], method: str, keys: _ArrayNumbers
+) -> tuple[list[Sequence[_Class]], list[int]]:
+    """The classes to solve side by side, batch by batch; and the places of the other parts."""
+    by_kind: dict[Hashable, dict[Hashable, _Class]] = defaultdict(lambda: defaultdict(list))
+    others = []
+    for place, part in enumerate(parts):
+        if method == "auto" and _is_lone(part):
+            rates_and_start = keys[part.components[0].base_rates.values], keys[part.start[0].values]
+            by_kind[_kind(part, keys)][rates_and_start].append(place)
+        else:
+            others.append(place)
+
+    batches: list[Sequence[_Class]] = []
+    for kind in by_kind.values():
+        classes = list(kind.values())
+        states = parts[classes[0][0]].size
+        batches += batched(classes, _BATCH_STATES // states, strict=False)
+    return batches, others
 
 
 def _is_lone(part: CompiledModel) -> bool:
+    """Whether it is one small component, whose rates depend on no other."""
     first = part.components[0]
-    alone = len(part.components) == 1 and not part.shocks and not first.base_rates.sources
-    return alone and first.size <= _LONE_STATES and all(x.source == first.name for x in first.links)
+    if len(part.components) > 1 or part.shocks or first.base_rates.sources:
+        return False
+    return first.size <= _LONE_STATES and all(link.source == first.name for link in first.links)
 
 
-def _kind(part: CompiledModel, keys: _Keys) -> Hashable:
+def _kind(part: CompiledModel, keys: _ArrayNumbers) -> Hashable:
     """The same for names that can be solved side by side, with no loss of speed or accuracy."""
-    c = part.components[0]
-    links = [(x.kind, keys[x.multiplicity], keys[x.move_mask], keys[x.amounts]) for x in c.links]
-    rates: Any = c.base_rates.values
+    (component,) = part.components
+    transitions = keys[component.origin], keys[component.destination], keys[component.multiplicity]
+    links = [
+        (link.kind, keys[link.multiplicity], keys[link.move_mask], keys[link.amounts])
+        for link in component.links
+    ]
+    rates = component.base_rates.values
     if rates.dtype == object:
         pace: Hashable = part.breaks, part.has_functions
     else:
+        # A fast name would lengthen the series of all those beside it.
         pace = int(math.log10(max([1.0, *rates.tolist()])))
-    return c.size, keys[c.origin], keys[c.destination], keys[c.multiplicity], pace, *links
+    return component.size, transitions, pace, *links
 
 
-def _side_by_side(parts: list[CompiledModel], times: TimeGrid) -> Node[Array]:
+def _plan_batch(models: Sequence[CompiledModel], times: TimeGrid) -> Node[Array]:
     """The distributions of lone components of one kind: by component, time and state."""
-    first, count, none = parts[0].components[0], len(parts), np.zeros(0, dtype=np.int64)
-    rates = Table((_ROW,), np.stack([part.components[0].base_rates.values for part in parts]))
-    still = Table((), np.zeros(0))
-    row = Component(_ROW, tuple(range(count)), 0, np.zeros(count, int), none, none, none, still)
-    start = Table((_ROW, first.name), np.stack([part.start[0].values for part in parts]))
-    stacked = CompiledModel((replace(first, base_rates=rates), row), (), (start,))
-    if first.is_two_state and not any(part.has_functions for part in parts):
-        return _by_hazards(stacked, parts[0].breaks, times)
-    schedule = JointSchedule(stacked)
-
-    def solver(grid: TimeGrid) -> Array:
-        values = evolve(schedule, start_vector(stacked), grid).values
-        return values.reshape(len(values), count, first.size).swapaxes(0, 1)
-
-    def naming_the_offender(job: Any, grid: TimeGrid) -> Any:
-        try:
-            return job(grid)
-        except InputError:
-            for part in parts:
-                evolve(JointSchedule(part), start_vector(part), grid)
-            raise
-
-    def costs(grid: TimeGrid) -> list[Cost]:
-        found = joint_costs(schedule, grid, "auto", read=identity)
-        return [x._replace(states=min(x.states, first.size)) for x in found]
-
-    checked = partial(naming_the_offender, costs, times)
-    return solve(partial(naming_the_offender, solver), times, checked, stacked.size)
-
-
-def _by_hazards(stacked: CompiledModel, breaks: Sequence[float], times: TimeGrid) -> Node[Array]:
-    """The same for names that only default, at stepwise rates: they survive with exp(-hazard)."""
-    (first, row), start = stacked.components, stacked.start[0].values
-    edges = np.array(sorted({0.0, *breaks}))
-
-    @cache
-    def intensities() -> Array:
-        """By name and period."""
-        base, steps = first.base_rates.values[:, 0], edges.tolist()
-        if base.dtype == object:
-            base = np.array([[step_at(x, t) for t in steps] for x in base], dtype=float)
-        found = np.broadcast_to(base.reshape(row.size, -1), (row.size, len(edges))).copy()
-        if first.links:
-            for t, own in zip(steps, found.T):
-                now = replace(first, base_rates=Table((_ROW,), own[:, None]))
-                now = CompiledModel((now,), (), ()).at(t).components[0]
-                with np.errstate(over="ignore", invalid="ignore"):
-                    own[:] = now.rates({_ROW: np.arange(row.size)}, 0)
-        finite(float(found.max()))
-        return found
-
-    def solver(grid: TimeGrid) -> Array:
-        bounds = np.maximum(np.append(edges, np.inf), grid.start)
-        spent = np.diff(np.minimum(bounds[:, None], grid.values), axis=0)
-        hazard, (alive, gone) = intensities() @ spent, start.T[:, :, None]
-        return np.stack([alive * np.exp(-hazard), gone - alive * np.expm1(-hazard)], axis=2)
-
-    cells = stacked.size * len(times.values)
-    task = f"the hazards of {row.size} names"
-    cost = Cost(task, "ask for fewer times", 2e-8 * cells, 32 * cells, first.size, "closed form")
-    return solve(solver, times, [cost].copy, stacked.size)
-
-
-def by_amount(amounts: Array, mass: Array) -> SumDistribution:
-    """From the probabilities by time and state."""
-    outcomes = np.array(sorted(set(amounts.tolist())))
-    if outcomes.tolist() == amounts.tolist():
-        return SumDistribution(outcomes, mass, np.zeros(len(mass)))
-    values = np.einsum("ts,so->to", mass, 1.0 * (amounts[:, None] == outcomes))
-    return SumDistribution(outcomes, values, np.zeros(len(mass)))
+    batch = side_by_side(models)
+    states = len(models) * models[0].size
+    return solve(batch.distributions, times, partial(batch.costs, times), states)

@@ -22,13 +22,15 @@ _RELATIVE_STEP = 1e-3
 _SMALLEST_SIZE = 0.01
 
 
-def slope[Value: (float, Array)](function: Callable[[float], Value], size: float) -> Value:
+def slope[Value: (float, Array)](
+    function: Callable[[float], Value], size: float, relative_step: float = _RELATIVE_STEP
+) -> Value:
     """The derivative at 0 of a function of the bump to a parameter of about that `size`.
 
     Where the function raises `InputError` on one side, the parameter is at an end of its range,
     and the difference is taken on the other.
     """
-    step = _RELATIVE_STEP * max(abs(size), _SMALLEST_SIZE)
+    step = relative_step * max(abs(size), _SMALLEST_SIZE)
     for weights in (_CENTRAL, _ONE_SIDED):
         with suppress(InputError):
             return _difference(function, weights, step)

@@ -39,7 +39,7 @@ def pade_exponential(matrices: Array) -> Array:
 
     # Two more states, linked only to each other, keep SciPy from seeing a triangle.
     size = matrices.shape[-1]
-    padded = np.zeros((*matrices.shape[:-2], size + 2, size + 2))
+    padded = np.zeros((*matrices.shape[:-2], size + 2, size + 2), np.result_type(matrices, float))
     padded[..., :size, :size] = matrices
     padded[..., -1, -2] = _EPS
     padded[..., -2, -1] = _EPS

@@ -37,7 +37,7 @@ def loss(model, amounts):
 
 @pytest.fixture
 def reduced(monkeypatch):
-    monkeypatch.setattr("markovcredit.reduction.planner._SOLVED_WHOLE", 1)
+    monkeypatch.setattr("markovcredit.reduction.questions.SOLVED_WHOLE", 1)
     monkeypatch.setattr("markovcredit.reduction.stopping.ENUMERATED_COST", 1e-6)
 
 
@@ -72,7 +72,7 @@ def test_states_in_any_order_with_every_reduction(seed):
     counts = loss(model, dict.fromkeys("abc", 1))
     for whole in (2**30, 1):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("markovcredit.reduction.planner._SOLVED_WHOLE", whole)
+            patch.setattr("markovcredit.reduction.questions.SOLVED_WHOLE", whole)
             patch.setattr("markovcredit.reduction.stopping.ENUMERATED_COST", 1e-6)
             reference.assert_relative(mc.default_count(model, T), counts)
             reference.assert_relative(mc.loss_distribution(model, T, LOSSES), loss(model, LOSSES))

@@ -10,8 +10,8 @@ import pytest
 from scipy import stats
 
 import markovcredit as mc
-from markovcredit.independence.drivers import primary_set
-from markovcredit.independence.marginals import cohorts
+from markovcredit.independence.batches import name_batches
+from markovcredit.independence.drivers import find_drivers
 from markovcredit.independence.sampling import sample_paths
 from markovcredit.portfolio.fourier.beta_transform import BetaTransforms
 from tests.portfolio.test_exact import worst_outcomes
@@ -192,11 +192,12 @@ def test_the_transform_of_a_beta_loss_is_kummers_function(exposure, tolerance):
 
 def test_paths_give_state_probabilities_at_several_dates():
     model = driven([mc.Steps([0.7], [0.1, 0.3])], down=mc.Steps([1.5], [0.3, 2.0]), up=0.8)
-    split, dates = primary_set(model._compiled), [0.5, 1, 2]
-    tree = sample_paths(split.primary, dates, 1024, 1, np.random.default_rng(0))
-    (cohort,) = cohorts(split, [0])
+    drivers, dates = find_drivers(model._compiled, ""), [0.5, 1, 2]
+    tree = sample_paths(drivers, 2, 1024, np.random.default_rng(0), replicates=1)
+    (batch,) = name_batches(drivers, [0])
     found = [
-        x.weight @ cohort.probabilities(tree, x.segment, np.array([1]))[:, 0] for x in tree.ends
+        cases.weight @ batch.probabilities(tree, cases.segment, np.array([1]), t)[:, 0]
+        for t, cases in zip(dates, map(tree.cross_sections(), dates))
     ]
     np.testing.assert_allclose(found, mc.default_probability(model, 0, dates), rtol=5e-3)
 

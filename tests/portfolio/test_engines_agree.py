@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import markovcredit as mc
-from markovcredit.portfolio import measures
 
 GRADES = mc.Chain(
     {("A", "B"): 0.1, ("A", "D"): 0.001, ("B", "A"): 0.05, ("B", "C"): 0.1, ("B", "D"): 0.01}
@@ -116,29 +115,32 @@ def test_a_certain_loss_is_not_blurred(method):
     assert nothing.expected_shortfall(0.99).value == 0
 
 
-def test_auto_simulates_where_that_has_the_smaller_error():
+def test_auto_simulates_where_that_has_the_smaller_error_and_explain_says_so():
     book = simulated_book(200)
     walk = mc.Chain({(i, j): 20.0 for i in range(40) for j in (i - 1, i + 1) if 0 <= j < 40})
     stress = mc.Contagion("E", book.index, multiply={i: np.exp(i / 6 - 4) for i in range(40)})
     model = mc.Model([*mc.portfolio.firms(book, GRADES), mc.Factor("E", walk, 20), stress])
-    chosen = []
-    for seed in range(2):
-        found = {
-            method: mc.portfolio.risk(model, 1, book, method=method, paths=4096, seed=seed)
-            for method in ("auto", "conditional", "simulation")
-        }
-        errors = {method: x.expected_shortfall(0.999).standard_error for method, x in found.items()}
-        assert errors["auto"] == min(errors["conditional"], errors["simulation"])
-        chosen.append(found["auto"].method)
-    assert "simulation" in chosen
+    assert mc.explain(mc.portfolio.risk, model, 1, book).reductions == ("simulate 100,000 paths",)
+    auto = mc.portfolio.risk(model, 1, book, paths=8192)
+    conditional = mc.portfolio.risk(model, 1, book, method="conditional", paths=8192)
+    assert auto.method == "simulation"
+    errors = [found.expected_shortfall(0.999).standard_error for found in (auto, conditional)]
+    assert errors[0] < errors[1]
 
 
-def test_auto_plans_an_exact_answer_for_thousands_of_names_only_if_they_are_alike(monkeypatch):
+def test_auto_integrates_over_a_fast_factor_that_averages_out():
+    book = simulated_book(200)
+    fast = mc.Factor("E", mc.Chain({("boom", "bust"): 20, ("bust", "boom"): 20}), "boom")
+    stress = mc.Contagion("E", book.index, when="bust", multiply=1.3)
+    model = mc.Model([*mc.portfolio.firms(book, GRADES), fast, stress])
+    assert "integrate over" in str(mc.explain(mc.portfolio.risk, model, 1, book))
+
+
+def test_auto_is_exact_for_thousands_of_names_only_if_they_are_exchangeable():
     book = simulated_book(2000)
     names = list(book.index)
-    alike = mc.Model([*(mc.Firm(x, 0.001) for x in names), mc.Contagion(names, names, add=1e-5)])
-    assert mc.portfolio.risk(alike, 1, 1).method == "exact"
-    monkeypatch.setitem(measures._ENGINES, "exact", lambda job: pytest.fail("planned"))
+    pool = mc.Model([*(mc.Firm(x, 0.001) for x in names), mc.Contagion(names, names, add=1e-5)])
+    assert mc.portfolio.risk(pool, 1, 1).method == "exact"
     assert "integrate over" in str(mc.explain(mc.portfolio.risk, rated(book), 1, book))
 
 

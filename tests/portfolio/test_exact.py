@@ -67,7 +67,9 @@ def test_pools_contribute_as_their_binomials_say(shocked, dear, monkeypatch):
     if dear:
         # The later of two plans is taken, which is that by binary digits.
         ranks = count(0, -1)
-        monkeypatch.setattr("markovcredit.portfolio.exact._seconds", lambda _: next(ranks))
+        monkeypatch.setattr(
+            "markovcredit.portfolio.exact_contributions._seconds", lambda _: next(ranks)
+        )
     parts = [mc.Pool("p", 90, 0.1), mc.Pool("q", 70, 0.2), mc.Shock(["p", "q"], 0.004)]
     found = mc.portfolio.risk(mc.Model(parts[: 2 + shocked]), 1, [0.3, 0.7])
     p, q = np.meshgrid(np.arange(91), np.arange(71))

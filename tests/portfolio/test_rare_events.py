@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import markovcredit as mc
-from markovcredit.portfolio.fourier import engine as conditional
+from markovcredit.portfolio.fourier import sizes as fourier_sizes
 from tests.portfolio.test_integrated_migrations import LINKS, always_integrated, rated_book  # noqa: F401
 from tests.portfolio.test_simulation import assert_covers, both
 from tests.support import rare_events
@@ -161,7 +161,7 @@ def test_the_default_paths_of_the_conditional_method_fit_in_memory(monkeypatch):
     case = rare_events.sector_case(10, 0.99)
     sizes = []
     for limit in (2**34, 2**28):
-        monkeypatch.setattr(conditional, "memory_limit", lambda limit=limit: limit)
+        monkeypatch.setattr(fourier_sizes, "memory_limit", lambda limit=limit: limit)
         plan = mc.portfolio.risk._plan(case.model, 1, case.losses, method="conditional")
         sizes += [cost.memory for node in plan.walk() for cost in node.costs()]
     assert sizes[1] < 2**28 < sizes[0]

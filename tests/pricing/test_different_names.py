@@ -102,7 +102,7 @@ def test_gaussian_factor_matches_the_copula_recursion():
 @pytest.mark.parametrize("kind", ["plain", "shocks"])
 def test_shocks_and_a_fixed_factor_match_the_joint_chain(kind, discount, monkeypatch):
     exact = mc.price(small_swaps(), small_model(kind, STILL), discount)
-    monkeypatch.setattr("markovcredit.reduction.planner._SOLVED_WHOLE", 1)
+    monkeypatch.setattr("markovcredit.reduction.questions.SOLVED_WHOLE", 1)
     monkeypatch.setattr("markovcredit.reduction.sums.convolution._COMPILED", 0)
     found = [mc.price(x, small_model(kind, STILL), discount) for x in small_swaps()]
     np.testing.assert_allclose(legs(found), legs(exact), rtol=1e-9)
@@ -119,7 +119,7 @@ def test_a_lattice_that_ends_at_the_detachment_point_loses_nothing(recoveries, d
     exact = legs([mc.price(swap, mc.Model(parts), 0.03)])
     for compiled in (0, np.inf):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("markovcredit.reduction.planner._SOLVED_WHOLE", 1)
+            patch.setattr("markovcredit.reduction.questions.SOLVED_WHOLE", 1)
             patch.setattr("markovcredit.reduction.sums.convolution._COMPILED", compiled)
             found = legs([mc.price(swap, mc.Model(parts), 0.03)])
         np.testing.assert_allclose(found, exact, rtol=1e-9, atol=1e-14)

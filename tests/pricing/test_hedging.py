@@ -85,7 +85,7 @@ def by_bumping(instrument, parts, own, discount, rows=None, step=1e-6):
 @pytest.mark.parametrize("kind", [*ONE_PASS, *REPRICED])
 def test_the_hedge_cancels_a_bump_of_any_name(kind, monkeypatch):
     if kind in ONE_PASS:
-        monkeypatch.delattr(ratios, "by_repricing")
+        monkeypatch.delattr(ratios, "plan_repricing")
     parts = (ONE_PASS | REPRICED)[kind]
     found = hedge_ratios(TRANCHE, mc.Model(parts(OWN)), CURVE)
     assert found["hedge_ratio"].to_numpy() == pytest.approx(
@@ -112,7 +112,7 @@ def test_an_intensity_that_is_a_function_of_time(monkeypatch):
     def parts(own):
         return [*firms([lambda t: own[0] + 0.01 * t, own[1]]), SHOCKS[0]]
 
-    monkeypatch.delattr(ratios, "by_repricing")
+    monkeypatch.delattr(ratios, "plan_repricing")
     tranche = mc.Tranche(0.1, 0.4, 1, frequency=1, spread=0.03)
     found = hedge_ratios(tranche, mc.Model(parts(OWN)), 0.03)["hedge_ratio"]["A"]
     assert found == pytest.approx(by_bumping(tranche, parts, OWN[:2], 0.03, [0])[0], rel=1e-6)
@@ -179,18 +179,20 @@ def test_an_index_too_large_to_reprice_is_hedged_as_the_error_says():
 
 
 @pytest.mark.parametrize(
-    ("parts", "instrument", "message"),
+    ("parts", "instrument", "line"),
     [
-        ([mc.Contagion("A", "B", add=0.1)], TRANCHES[1], "rules out 'A'"),
-        ([mc.Pool("p", 3, 0.01)], TRANCHES[1], "rules out 'p'"),
-        ([], mc.KthToDefault(1, 3, RECOVERIES), "several recoveries"),
+        ([mc.Contagion("A", "B", add=0.1)], TRANCHES[1], "for each of 1 drivers"),
+        ([mc.Pool("p", 3, 0.01)], TRANCHES[1], "reprice for each of"),
+        ([], mc.KthToDefault(1, 3, RECOVERIES), "reprice for each of"),
     ],
 )
-def test_what_paths_cannot_hedge_is_repriced(parts, instrument, message):
+def test_what_the_adjoint_cannot_hedge_is_repriced_on_paths(parts, instrument, line):
     model = mc.Model([*REPRICED["economy"](OWN), *parts])
-    with pytest.raises(mc.MethodError, match=f"{message}.*method='auto'"):
-        hedge_ratios(instrument, model, 0.03, method="conditional")
-    assert (hedge_ratios(instrument, model, 0.03)["hedge_ratio"] > 0).all()
+    assert line in str(mc.explain(hedge_ratios, instrument, model, 0.03, method="conditional"))
+    found = hedge_ratios(instrument, model, 0.03, method="conditional", paths=1024)
+    exact = hedge_ratios(instrument, model, 0.03)["hedge_ratio"]
+    assert (abs(found["hedge_ratio"] - exact) < 4 * found["standard_error"]).all()
+    assert (found["standard_error"] < 0.05 * exact).all()
 
 
 def test_a_pool_gives_the_ratio_of_each_of_its_names():

@@ -18,7 +18,7 @@ def both_ways(question):
     answers = []
     for whole in (2**30, 1):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("markovcredit.reduction.planner._SOLVED_WHOLE", whole)
+            patch.setattr("markovcredit.reduction.questions.SOLVED_WHOLE", whole)
             patch.setattr("markovcredit.reduction.stopping.ENUMERATED_COST", 1e-6)
             answers.append(np.asarray(question(), dtype=float))
     return answers

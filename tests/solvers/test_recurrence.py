@@ -47,7 +47,7 @@ def runs(matrix_free, monkeypatch):
     """The sweeps of each use of the recurrence."""
     found, run = [], Recurrence._run
     monkeypatch.setattr(Recurrence, "_run", lambda x, *a: found.append(x.sweeps) or run(x, *a))
-    monkeypatch.setattr("markovcredit.reduction.planner._SOLVED_WHOLE", 2**20)
+    monkeypatch.setattr("markovcredit.reduction.questions.SOLVED_WHOLE", 2**20)
     return found
 
 

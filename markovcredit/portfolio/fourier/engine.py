@@ -1,6 +1,6 @@
 """A portfolio's risk by conditioning on the paths of the few components that drive the rest.
 
-P(L > x) = E[P(L > x | the primary path)], and given that path the names are independent. The outer
+P(L > x) = E[P(L > x | the drivers' path)], and given that path the names are independent. The outer
 mean is a quadrature over many paths, each of which costs little. The inner one is a Fourier
 inversion, which costs more, so thinning.py keeps only a few of the paths for it.
 
@@ -9,211 +9,189 @@ Reference: Bielecki and Rutkowski (2003), Dependent defaults and credit migratio
 
 import math
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from operator import methodcaller
 
 import numpy as np
 
-from markovcredit._lib.cost import Cost
-from markovcredit._lib.limits import memory_limit
 from markovcredit._lib.parallel import in_chunks
-from markovcredit._lib.sampling import Estimate, entropy_of
+from markovcredit._lib.sampling import Estimate, Sampling
 from markovcredit._lib.standard_errors import atom_error, sampling_error, unseen_error
+from markovcredit._lib.time_grid import TimeGrid
 from markovcredit._lib.typing import Array
+from markovcredit.analysis.loss_table import LossTable
 from markovcredit.analysis.losses import exceedance
-from markovcredit.errors import MethodError
-from markovcredit.independence.drivers import primary_set
-from markovcredit.independence.sampling import PathTree, sample_paths
+from markovcredit.errors import MethodError, keyword
+from markovcredit.independence.cases import PathTree
+from markovcredit.independence.drivers import Drivers
+from markovcredit.independence.sampling import REPLICATES, Pilot, sample_paths
 from markovcredit.portfolio.engine import Engine, Job, Shortage
 from markovcredit.portfolio.fourier.inversion import Inversion
-from markovcredit.portfolio.fourier.lattice import BLOCK
+from markovcredit.portfolio.fourier.sizes import (
+    FEWEST_STRATA,
+    Sizes,
+    expected_error,
+    power_of_two,
+    sized,
+)
 from markovcredit.portfolio.fourier.terms import Columns, LossTerms, loss_terms
 from markovcredit.portfolio.fourier.thinning import (
-    BLOCK_CELLS,
+    DistinctPaths,
     distinct_paths,
-    event_columns,
     thinned_weights,
 )
 from markovcredit.portfolio.fourier.transform import (
-    FEWEST_BLOCKS,
-    SECONDS_A_PRODUCT,
     Mixture,
     Transform,
 )
+from markovcredit.reduction.given_paths import integrating_over
 from markovcredit.reduction.plan import Node
-from markovcredit.statespace.compiled_model import CompiledModel
+from markovcredit.reduction.planner import plan
+from markovcredit.reduction.questions import Question
 
-_REPLICATES = 16
-# The roots of each replicate: in the pilot; at the least; and the range of the default.
-_PILOT_ROOTS, _FEWEST_ROOTS, _DEFAULT_ROOTS = 16, 8, (256, 8192)
-# Over so many jumps, Sobol points do no better than random ones, and the tail needs so many roots.
-_MANY_JUMPS, _RANDOM_ROOTS = 10, 2048
-_STRATA = 32, 256
-# A root grows several paths, and the rare ones among them need strata of their own.
-_STRATA_A_ROOT = 4
-# The transform is quick for so many rows of the loss times strata.
-_ROW_STRATA = 1.5e6
-# Where it is quicker still, each stratum may on average be split so many times by rare events.
-_MOST_SPLITS = 8
-# The processor time that the defaults aim at: for the first paths, for more, and for the transform.
-_FIRST_SECONDS, _PATH_SECONDS, _TRANSFORM_SECONDS = 1.0, 12.0, 4.0
-# The memory of the default paths. Where twice that can be used, the machine changes no figure.
-_PATH_BYTES = 3 * 2**30
-# More paths are drawn if the worst _TAIL of their mean losses has a relative error over _ERROR.
-_TAIL, _ERROR = 1e-3, 5e-4
+# More paths are drawn if the mean loss over the worst _TAIL of them
+_TAIL = 1e-3
+# has a larger relative error than this.
+_TAIL_ERROR = 5e-4
+# Drawing again is worth it only for so many times the paths, which is also the margin it takes.
+_REDRAW = 4
 # With fewer frequencies than this, more of them are worth more than paths are.
-_SHARP = 2048
-# A figure that is blurred by a larger share of itself is found again, more sharply.
-_BLUR, _REFINEMENTS = 3e-4, 5
+_ENOUGH_FREQUENCIES = 2048
+
+# A figure whose truncation error is a larger share of itself is found again,
+_TRUNCATION_SHARE = 3e-4
+# at most so many times.
+_REFINEMENTS = 5
+# Losses may be capped this many errors above the VaR, and then this many times further still.
+_CAP_ERRORS = 4
+_CAP_MARGIN = 1.25
+
 # A tail whose mass has a larger relative error rests on too few replicates for them to show it.
 _ROUGH = 0.2
 # Rare branches are followed however few the paths are, so at first more paths help less than usual.
 _SLOW_START = 4
+# Beyond a tail probability this small, rounding is all there is to plot.
+_SMALLEST_TAIL = 1e-12
+
+
+def plan_conditional(job: Job, most_error: float = math.inf) -> Node[Engine]:
+    """The plan; or `MethodError`, if the names are not independent given a few drivers.
+
+    It raises too if the pilot expects a relative error over `most_error` in the 99.9% ES.
+    """
+    question = _Risk(
+        names=job.losses.by_state,
+        times=TimeGrid.read(job.t, 0.0),
+        method="auto",
+        losses=job.losses,
+        most_error=most_error,
+        sampling=Sampling(job.paths, job.seed, job.executor),
+        cure=f"use {keyword('method', 'simulation')} (Monte Carlo)",
+    )
+    return plan(job.compiled, question)
 
 
 @dataclass(frozen=True, eq=False)
-class _Sizes:
-    roots: int
-    most_roots: int
-    """If the first are too few."""
-    strata: int
-    splits: int
-    """The further strata for rare events, as a multiple of those."""
-    seconds: float
-    """For the transform."""
+class _Risk(Question):
+    losses: LossTable
+    most_error: float
 
-
-def plan_conditional(job: Job) -> Node[Engine]:
-    """The plan, which a small pilot sizes; or `MethodError` if there is no primary set."""
-    split = primary_set(job.compiled)
-    if job.compiled.has_functions:
-        raise MethodError(
-            "method='conditional' takes constant or stepwise rates, and one here is a function of "
-            "time; use Steps, or method='simulation'"
+    def given_paths(self, drivers: Drivers, sampling: Sampling) -> Node[Engine]:
+        horizon = float(self.times.values[0])
+        pilot = Pilot.of(drivers, horizon)
+        terms, columns = loss_terms(drivers, self.losses)
+        sizes, cost = sized(pilot, sampling.paths, terms, columns)
+        if expected_error(pilot, sizes, terms, columns) > self.most_error:
+            raise MethodError("the drivers jump too often for a precise tail", cure=self.cure)
+        integration = _Integration(
+            pilot=pilot,
+            horizon=horizon,
+            terms=terms,
+            columns=columns,
+            sizes=sizes,
+            sampling=sampling,
         )
-    terms, columns = loss_terms(split, job.losses)
-    rng = np.random.default_rng(0)
-    pilot = sample_paths(split.primary, [job.t], _PILOT_ROOTS, 1, rng)
-    sizes, cost = _sized(job, split.primary, terms, columns, pilot)
-    names = f"{len(split.primary.names)} primary names and {len(split.primary.shocks)} shocks"
-    run = partial(_integrate, job, split.primary, pilot, terms, columns, sizes)
-    return Node((), lambda _: run(), f"integrate over the paths of {names}", [cost].copy)
+        return integrating_over(drivers, integration.run, cost)
 
 
-def _sized(
-    job: Job, primary: CompiledModel, terms: LossTerms, columns: list[Columns], pilot: PathTree
-) -> tuple[_Sizes, Cost]:
-    """How much to compute, and what that costs."""
-    slots = sum(int(np.bincount(c.origin, minlength=1).max()) for c in primary.components)
-    slots += len(primary.shocks)
-    growing = len(pilot.parent) * (3e-7 + 4e-8 * slots * (1 + len(primary.breaks)))
-    # Each further transition that could come next is a branch to be weighed.
-    growing += len(pilot.parent) * 2e-7 * max(slots - 1, 0)
-    pilot_seconds = growing + sum(x.cohort.seconds(pilot) for x in columns)
-    by_segment, by_path = 100 + 2 * pilot.states[0].nbytes, 80 * slots + 500
-    pilot_bytes = len(pilot.parent) * by_segment + len(pilot.ends[0].segment) * by_path
+@dataclass(frozen=True, eq=False)
+class _Integration:
+    pilot: Pilot
+    horizon: float
+    terms: LossTerms
+    columns: list[Columns]
+    sizes: Sizes
+    sampling: Sampling
 
-    if job.paths is None:
-        roots, most = _default_roots(pilot, pilot_seconds, pilot_bytes)
-        effort = 1.0
-    else:
-        roots = most = 2 ** math.ceil(math.log2(max(job.paths / _REPLICATES, _FEWEST_ROOTS)))
-        effort = max(roots / _RANDOM_ROOTS, 1.0)
+    def run(self) -> Engine:
+        rng = self.sampling.generator()
+        tree, paths, roots = self._enough_paths(rng)
+        inversion = Inversion(self._transform(tree, paths, rng), self.sampling.executor)
+        expected = self.terms.constant + (paths.weights * paths.means).sum(axis=1)
+        count = 0 if tree.is_exact else roots * REPLICATES
+        return _Conditional(_estimate(expected), inversion, self.sizes.seconds, paths=count)
 
-    rows, cells = len(terms.term) + 1, sum(len(x.cells) for x in columns)
-    strata = int(min(effort * np.clip(_ROW_STRATA / rows, *_STRATA), _STRATA_A_ROOT * roots))
-    scale, kept = most * _REPLICATES / _PILOT_ROOTS, strata * _REPLICATES
-    splits = 1
-    if event_columns(pilot, columns):
-        splits = int(np.clip(_ROW_STRATA / (rows * strata * _MOST_SPLITS), 1, _MOST_SPLITS))
-        kept *= 1 + splits
-    if pilot.is_exact:
-        scale, kept = 1, len(pilot.ends[0].segment)
-    sizes = _Sizes(roots, most, strata, splits, seconds=effort * _TRANSFORM_SECONDS)
-    transform = max(sizes.seconds, SECONDS_A_PRODUCT * rows * kept * BLOCK * FEWEST_BLOCKS)
-    return sizes, Cost(
-        f"integrating over {most * _REPLICATES:,} paths of the primary names",
-        "use fewer paths, or method='simulation'",
-        scale * pilot_seconds + transform,
-        scale * pilot_bytes + 40 * BLOCK_CELLS + 24 * kept * (cells + 300) + 3000 * rows,
-    )
+    def _enough_paths(self, rng: np.random.Generator) -> tuple[PathTree, DistinctPaths, int]:
+        """A tree that resolves the tail, or the largest allowed; its paths; and its roots."""
+        roots = self.sizes.roots
+        while True:
+            tree = sample_paths(self.pilot.drivers, self.horizon, roots, rng)
+            paths = distinct_paths(
+                tree, self.pilot.tree, self.terms, self.columns, self.sampling.executor
+            )
+            shortage = (_tail_error(paths) / _TAIL_ERROR) ** 2
+            if shortage <= 1 or _REDRAW * roots > self.sizes.most_roots:
+                return tree, paths, roots
+            roots = min(power_of_two(_REDRAW * shortage * roots), self.sizes.most_roots)
 
+    def _transform(
+        self, tree: PathTree, paths: DistinctPaths, rng: np.random.Generator
+    ) -> Transform:
+        """That of the loss, on as many strata as leave time for enough frequencies."""
+        if tree.is_exact:
+            return self._transform_with(paths.weights, tree, paths)
+        strata = self.sizes.strata
+        while True:
+            weights = thinned_weights(paths, strata, self.sizes.splits, rng)
+            transform = self._transform_with(weights, tree, paths)
+            is_sharp = transform.frequencies >= _ENOUGH_FREQUENCIES or not transform.lattice.step
+            if is_sharp or strata <= FEWEST_STRATA:
+                return transform
+            strata = max(strata // 2, FEWEST_STRATA)
 
-def _default_roots(pilot: PathTree, pilot_seconds: float, pilot_bytes: float) -> tuple[int, int]:
-    """How many roots to start with, and the most to go on to."""
-    last, weight, _ = pilot.ends[0]
-    is_random = (pilot.depth[last] * weight).sum() > _MANY_JUMPS
-    least = _RANDOM_ROOTS if is_random else _DEFAULT_ROOTS[0]
-    a_second = _PILOT_ROOTS / _REPLICATES / pilot_seconds
-    first = np.clip(_FIRST_SECONDS * a_second, least, _RANDOM_ROOTS)
-    most = np.clip(_PATH_SECONDS * a_second, least, _DEFAULT_ROOTS[1])
-
-    room = min(_PATH_BYTES, memory_limit() / 2)
-    fitting = max(room * _PILOT_ROOTS / _REPLICATES / pilot_bytes, _FEWEST_ROOTS)
-    return _power_of_two(min(first, fitting)), _power_of_two(min(most, fitting))
-
-
-def _power_of_two(most: float) -> int:
-    return 1 << int(math.log2(most))
+    def _transform_with(self, weights: Array, tree: PathTree, paths: DistinctPaths) -> Transform:
+        kept = np.flatnonzero(weights.any(axis=0))
+        read = methodcaller("at", tree, paths.segments[kept])
+        parts = in_chunks(read, self.columns, self.sampling.executor)
+        probabilities = np.ascontiguousarray(np.hstack([np.zeros((len(kept), 0)), *parts]))
+        uncertain, probabilities = self.terms.uncertain(probabilities)
+        mixture = Mixture(probabilities, paths.means[kept], weights[:, kept])
+        return Transform.within(self.sizes.seconds, uncertain, mixture, math.inf)
 
 
-def _integrate(
-    job: Job,
-    primary: CompiledModel,
-    pilot: PathTree,
-    terms: LossTerms,
-    columns: list[Columns],
-    sizes: _Sizes,
-) -> Engine:
-    rng, roots, strata = np.random.default_rng(entropy_of(job.seed)), sizes.roots, sizes.strata
-    while True:
-        tree = sample_paths(primary, [job.t], roots, _REPLICATES, rng)
-        paths = distinct_paths(tree, pilot, terms, columns, job.executor)
-        means, segments, weights, _ = paths
-        shortage = (_tail_error(means, weights) / _ERROR) ** 2
-        if shortage <= 1 or 4 * roots > sizes.most_roots:
-            break
-        roots = min(_power_of_two(4 * shortage * roots), sizes.most_roots)
-    while True:
-        thinned = weights if tree.is_exact else thinned_weights(paths, strata, sizes.splits, rng)
-        kept = np.flatnonzero(thinned.any(axis=0))
-        parts = in_chunks(partial(_chances, tree, segments[kept]), columns, job.executor)
-        chances = np.ascontiguousarray(np.hstack([np.zeros((len(kept), 0)), *parts]))
-        uncertain, chances = terms.uncertain(chances)
-        mixture = Mixture(chances, means[kept], thinned[:, kept])
-        transform = Transform.within(sizes.seconds, uncertain, mixture, math.inf)
-        is_sharp = transform.frequencies >= _SHARP or not transform.lattice.step
-        if is_sharp or tree.is_exact or strata <= _STRATA[0]:
-            break
-        strata = max(strata // 2, _STRATA[0])
-    expected = terms.constant + (weights * means).sum(axis=1)
-    count = 0 if tree.is_exact else roots * _REPLICATES
-    whole = Inversion(transform, job.executor)
-    return _Conditional(_estimate(expected), whole, sizes.seconds, paths=count)
-
-
-def _tail_error(means: Array, weights: Array) -> float:
-    """The relative error of the mean over the worst paths."""
-    edge = means[np.argmax(exceedance(weights.mean(axis=0)) <= _TAIL)]
-    value, error = _estimate(edge + (weights * np.maximum(means - edge, 0)).sum(axis=1) / _TAIL)
+def _tail_error(paths: DistinctPaths) -> float:
+    """The relative error of the mean loss over the worst paths."""
+    means = paths.means
+    edge = means[np.argmax(exceedance(paths.weights.mean(axis=0)) <= _TAIL)]
+    excess = (paths.weights * np.maximum(means - edge, 0)).sum(axis=1)
+    value, error = _estimate(edge + excess / _TAIL)
     return error / (max(abs(value), value - means[0]) or 1.0)
 
 
-def _chances(tree: PathTree, segments: Array, columns: Columns) -> Array:
-    return columns.at(tree, segments)
-
-
-def _estimate(replicates: Array, numerical: float = 0.0) -> Estimate:
-    return Estimate(float(replicates.mean()), math.hypot(sampling_error(replicates), numerical))
+def _estimate(replicates: Array, numerical_error: float = 0.0) -> Estimate:
+    error = math.hypot(sampling_error(replicates), numerical_error)
+    return Estimate(float(replicates.mean()), error)
 
 
 class _Conditional:
-    _paths = 0  # if nothing is sampled; and in the pickles of 0.1.0
+    _paths = 0  # if nothing is sampled; and in released pickles, which lack it
 
     def __init__(self, expected: Estimate, whole: Inversion, seconds: float, paths: int) -> None:
         self._paths = paths
-        self._expected, self._whole, self._seconds = expected, whole, seconds
-        self._terms, self._mixture = whole.transform.terms, whole.transform.mixture
+        self._expected = expected
+        self._whole = whole
+        self._seconds = seconds
+        self._terms = whole.transform.terms
+        self._mixture = whole.transform.mixture
         self._known: dict[tuple[float, bool], Inversion] = {}
 
     def expected_loss(self) -> Estimate:
@@ -227,68 +205,78 @@ class _Conditional:
         return Estimate(self._terms.constant + value, error)
 
     def expected_shortfall(self, level: float) -> Estimate:
+        terms = self._terms
         inversion = self._inversion(level)
-        shortfalls, error = inversion.shortfalls(level)
+        shortfalls, numerical_error = inversion.shortfalls(level)
+
         # Whatever was capped lies beyond the VaR.
-        excess = self._terms.by_column(self._terms.excess(inversion.transform.cap))
+        excess = terms.by_column(terms.excess(inversion.transform.cap))
         by_path = np.einsum("pc,c->p", self._mixture.chances, excess)
-        cut = (self._mixture.weights * by_path).sum(axis=1) / (1 - level)
-        value, error = _estimate(shortfalls + cut, error)
+        capped = (self._mixture.weights * by_path).sum(axis=1) / (1 - level)
+        value, error = _estimate(shortfalls + capped, numerical_error)
+
         # Ripples must not take it below the VaR, or above all that can be lost.
-        bounds = inversion.value_at_risk(level).value, self._terms.highest(self._terms.largest)
-        return Estimate(self._terms.constant + float(np.clip(value, *bounds)), error)
+        least = inversion.value_at_risk(level).value
+        most = terms.highest(terms.largest)
+        return Estimate(terms.constant + float(np.clip(value, least, most)), error)
 
     def contributions(self, level: float) -> tuple[Array, Array]:
         terms = self._terms
-        shares, blur = self._inversion(level).row_shares(level)
-
-        def by_name(values: Array) -> Any:
-            return (
-                np.bincount(terms.term, values, len(terms.base))[terms.name_term] * terms.name_count
-            )
-
-        values = by_name(terms.amount * np.maximum(shares.mean(axis=0), 0))
-        sampling = sampling_error(np.array([by_name(terms.amount * x) for x in shares]))
-        # The filter leaves them a little off the ES.
-        gap = self.expected_shortfall(level).value - terms.constant - values.sum()
-        mended = gap * np.abs(values) / (np.abs(values).sum() or 1.0)
-        numerical = by_name(np.abs(terms.amount) * blur) + np.abs(mended)
+        shares, share_errors = self._inversion(level).row_shares(level)
+        values = terms.by_name(terms.amount * np.maximum(shares.mean(axis=0), 0))
+        sampling = sampling_error(np.array([terms.by_name(terms.amount * row) for row in shares]))
         if self._paths:
             # A name that is hit on every path into the tail might not have been on the next.
             sampling = np.maximum(sampling, unseen_error(values, self._paths))
+
+        # The filter leaves them a little off the ES.
+        gap = self.expected_shortfall(level).value - terms.constant - values.sum()
+        correction = gap * np.abs(values) / (np.abs(values).sum() or 1.0)
+        numerical = terms.by_name(np.abs(terms.amount) * share_errors) + np.abs(correction)
+
         base = terms.base[terms.name_term] * terms.name_count
-        return base + values + mended, np.hypot(sampling, numerical)
+        return base + values + correction, np.hypot(sampling, numerical)
 
     def shortage(self, level: float) -> Shortage | None:
         factor = (self._inversion(level).mass_error(level) / _ROUGH) ** 2
         return Shortage(self._paths, _SLOW_START * factor) if self._paths and factor > 1 else None
 
     def tail(self) -> tuple[Array, Array]:
-        losses, tail = self._whole.losses, self._whole.tails[0]
-        falling = np.clip(np.maximum.accumulate(tail[::-1])[::-1], 0, 1)
-        # Beyond that, rounding is all there is.
-        shown = (losses >= self._terms.lowest) & (np.append(1.0, falling[:-1]) > 1e-12)
+        losses = self._whole.losses
+        rippling = self._whole.tails[0]
+        falling = np.clip(np.maximum.accumulate(rippling[::-1])[::-1], 0, 1)
+        is_reached = np.append(1.0, falling[:-1]) > _SMALLEST_TAIL
+        shown = (losses >= self._terms.lowest) & is_reached
         return self._terms.constant + losses[shown], falling[shown]
 
     def _inversion(self, level: float) -> Inversion:
         """One that is sharp at this level. Capping losses far above the VaR narrows the window."""
-        found, terms = self._whole, self._terms
+        found = self._whole
         for _ in range(_REFINEMENTS):
             value, error = found.value_at_risk(level)
-            if max(found.blur(level)) <= _BLUR * abs(value):
+            if max(found.truncation_errors(level)) <= _TRUNCATION_SHARE * abs(value):
                 break
-            reach, cap = value - terms.lowest + 4 * error, found.transform.cap
-            lower = 2.0 ** math.ceil(math.log2(1.25 * reach)) if reach > 0 else math.inf
-            if 2 * lower <= min(cap, terms.largest.max(initial=0.0)):
-                found = self._refined(lower, thrifty=True)
-            elif 2 * found.transform.spare > len(found.transform.live):
-                found = self._refined(cap, thrifty=False)
+            transform = found.transform
+            reach = value - self._terms.lowest + _CAP_ERRORS * error
+            lower_cap = 2.0 ** math.ceil(math.log2(_CAP_MARGIN * reach)) if reach > 0 else math.inf
+
+            # Either is worth doing only if it at least doubles the resolution, or nearly.
+            if 2 * lower_cap <= min(transform.cap, self._terms.largest.max(initial=0.0)):
+                found = self._refined(lower_cap, usual_frequencies_only=True)
+            elif 2 * transform.extra_blocks > len(transform.non_negligible):
+                found = self._refined(transform.cap, usual_frequencies_only=False)
             else:
                 break
         return found
 
-    def _refined(self, cap: float, *, thrifty: bool) -> Inversion:
-        if (cap, thrifty) not in self._known:
-            work = Transform.within(self._seconds, self._terms, self._mixture, cap, thrifty=thrifty)
-            self._known[cap, thrifty] = Inversion(work, None)
-        return self._known[cap, thrifty]
+    def _refined(self, cap: float, *, usual_frequencies_only: bool) -> Inversion:
+        if (cap, usual_frequencies_only) not in self._known:
+            work = Transform.within(
+                self._seconds,
+                self._terms,
+                self._mixture,
+                cap,
+                usual_frequencies_only=usual_frequencies_only,
+            )
+            self._known[cap, usual_frequencies_only] = Inversion(work, None)
+        return self._known[cap, usual_frequencies_only]

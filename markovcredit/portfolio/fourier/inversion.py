@@ -22,7 +22,7 @@ from scipy import fft
 from markovcredit._lib.sampling import Estimate
 from markovcredit._lib.standard_errors import quantile_error, sampling_error
 from markovcredit._lib.typing import Array
-from markovcredit.analysis.losses import exceedance
+from markovcredit.analysis.losses import exceedance, is_within
 from markovcredit.portfolio.fourier.transform import Transform
 from markovcredit.statespace.observables import round_totals
 
@@ -36,8 +36,6 @@ _FILTER_ORDER = 4
 _UNSEEN_SHARE = 1 / 8
 # The absolute error that rounding leaves in a probability.
 _ROUNDING = 2e-14
-# A tail that is over 1 - level by only this share of it is taken to equal it.
-_LEVEL_ROUNDING = 1e-12
 # The VaR is looked for in a band of so many standard errors around the tail.
 _BAND_ERRORS = 3.0
 # Contributions are compared with those in tails whose mass differs by so many standard errors...
@@ -150,8 +148,6 @@ class Inversion:
             expected_shortfall=float(np.ptp(shortfalls)) + _UNSEEN_SHARE * step,
         )
 
-    blur = truncation_errors
-
     def value_at_risk(self, level: float) -> Estimate:
         """The smallest loss that is exceeded with probability at most ``1 - level``."""
         tail = self.tails[0]
@@ -251,7 +247,7 @@ class Inversion:
 
 def _var_outcome(tail: Array, level: float) -> int:
     """Where the tail falls to ``1 - level`` for good: ripples may take it there earlier."""
-    above = np.flatnonzero(tail[:-1] > (1 - level) * (1 + _LEVEL_ROUNDING))
+    above = np.flatnonzero(~is_within(tail[:-1], 1 - level))
     return int(above[-1]) + 1 if len(above) else 0
 
 

@@ -1,4 +1,4 @@
-"""A portfolio's loss as a sum of terms that are independent, given a path of the primary set.
+"""A portfolio's loss as a sum of terms that are independent, given a path of the drivers.
 
 A *term* is the loss of `count` identical names. Each name loses the term's `base` amount, and
 besides that the `amount` of at most one of the term's *rows*: one for each state in which its loss
@@ -13,27 +13,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betainc
 
-from markovcredit._lib.arrays import array_key
+from markovcredit._lib.arrays import offsets_of
 from markovcredit._lib.typing import Array, Name
 from markovcredit.analysis.loss_table import LossTable
-from markovcredit.independence.drivers import PrimarySet
-from markovcredit.independence.marginals import Cohort, cohorts
-from markovcredit.independence.sampling import PathTree
-from markovcredit.model.drafts import FIRM_STATES
-from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.component import Component, Table
+from markovcredit.independence.batches import NameBatch, name_batches
+from markovcredit.independence.cases import PathTree
+from markovcredit.independence.drivers import Drivers
+from markovcredit.portfolio.fourier.pools import with_pools_as_firms
 
 
 class Columns(NamedTuple):
-    """The probabilities that are needed of one cohort."""
+    """The probabilities that are needed of one batch of names."""
 
-    cohort: Cohort
-    cells: Array
+    batch: NameBatch
+    entries: Array
     """Positions in its table by state and class."""
 
     def at(self, tree: PathTree, ends: Array) -> Array:
         """By path and column."""
-        return self.cohort.probabilities(tree, ends, self.cells)
+        return self.batch.probabilities(tree, ends, self.entries)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +39,21 @@ class LossTerms:
     """The terms, their rows, and the names that they stand for."""
 
     base: Array
+    """By term."""
     count: Array
+    """By term."""
     term: Array
-    """Of each row, in increasing order."""
+    """By row, in increasing order."""
     column: Array
+    """By row."""
     amount: Array
-    """The mean, if it is random."""
+    """By row; its mean, if it is random."""
     beta: Array
     """By row: the exposure, a and b of a beta LGD, or zeros."""
     name_term: Array
+    """By name, in the order of the losses: its term."""
     name_count: Array
-    """In the order of the losses: each name's term, and how many of that term's names it is."""
+    """By name: how many of that term's names it is."""
 
     @cached_property
     def first_row(self) -> Array:
@@ -86,7 +88,8 @@ class LossTerms:
 
     def excess(self, cap: float) -> Array:
         """The mean of what each row loses above `cap`."""
-        found, over = np.maximum(self.amount - cap, 0.0), self.beta[:, 0] > cap
+        found = np.maximum(self.amount - cap, 0.0)
+        over = self.beta[:, 0] > cap
         exposure, a, b = self.beta[over].T
         room = 1 - cap / exposure
         found[over] = self.amount[over] * betainc(b, a + 1, room) - cap * betainc(b, a, room)
@@ -96,90 +99,100 @@ class LossTerms:
         """The total of a value for each row, over all the names of each column."""
         return np.bincount(self.column, values * self.count[self.term])
 
-    def uncertain(self, chances: Array) -> tuple[LossTerms, Array]:
-        """Without the rows that never or always come; and the columns left of `chances`.
+    def by_name(self, values: Array) -> Array:
+        """The total of a value for each row, over the rows of each name."""
+        by_term = np.bincount(self.term, values, len(self.base))
+        return np.asarray(by_term[self.name_term] * self.name_count)
+
+    def uncertain(self, probabilities: Array) -> tuple[LossTerms, Array]:
+        """Without the rows that never or always come; and the columns left of `probabilities`.
 
         An inversion would blur a certain loss, so that joins the base.
         """
-        sure = (chances == 1).all(axis=0)[self.column] & ~self.is_random
-        rows = (chances.max(axis=0) > 0)[self.column] & ~sure
+        sure = (probabilities == 1).all(axis=0)[self.column] & ~self.is_random
+        rows = (probabilities.max(axis=0) > 0)[self.column] & ~sure
         if rows.all():
-            return self, chances
+            return self, probabilities
         used, column = np.unique(self.column[rows], return_inverse=True)
         left = replace(
             self,
-            base=self.base + np.bincount(self.term, self.amount * sure, len(self.base)),
+            base=self.base
+            + np.bincount(self.term, np.where(sure, self.amount, 0.0), len(self.base)),
             term=self.term[rows],
             column=column,
             amount=self.amount[rows],
             beta=self.beta[rows],
         )
-        return left, chances.take(used, axis=1)
+        return left, probabilities.take(used, axis=1)
 
 
-def loss_terms(split: PrimarySet, losses: LossTable) -> tuple[LossTerms, list[Columns]]:
+class _BatchTerms(NamedTuple):
+    """The columns of `LossTerms` for one batch, numbered from 0."""
+
+    base: Array
+    term: Array
+    column: Array
+    amount: Array
+    beta: Array
+    name_term: dict[Name, int]
+    entries: Array
+    """Those of its `Columns`."""
+
+
+def loss_terms(drivers: Drivers, losses: LossTable) -> tuple[LossTerms, list[Columns]]:
     """The terms, and their columns in order."""
-    secondary, amounts, sizes = _with_pools_as_firms(split.secondary, losses.by_state)
-    place = {name: i for i, name in enumerate(amounts)}
-    name_term = np.zeros(len(place), dtype=np.int64)
-    name_count = np.array([sizes.get(name, 1) for name in place])
-    columns, pieces, n_terms, n_columns = [], [], 0, 0
-    for cohort in cohorts(split._replace(secondary=secondary), amounts):
-        names = [name for members in cohort.members for name in members]
-        classes = np.repeat(np.arange(len(cohort.members)), list(map(len, cohort.members)))
-        betas = [losses.beta.get(name, (0, 0, 0)) for name in names]
-        table = np.column_stack([classes, betas, [amounts[name] for name in names]]).astype(float)
-        keys = table.view(f"V{table[0].nbytes}").ravel()
-        _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-        classes, beta, by_state = classes[first], table[first, 1:4], table[first, 4:]
-        at_start = by_state[np.arange(len(first)), cohort.start.argmax(axis=0)[classes]]
-        base = np.where(beta[:, 0] > 0, 0.0, at_start)
-        term, state = np.nonzero(by_state - base[:, None])
-        cells, column = np.unique(state * len(cohort.members) + classes[term], return_inverse=True)
-        amount = by_state[term, state] - base[term]
-        pieces.append((base, n_terms + term, n_columns + column, amount, beta[term]))
-        columns += [Columns(cohort, cells)] * bool(len(cells))
-        name_term[[place[name] for name in names]] = n_terms + which
-        n_terms, n_columns = n_terms + len(first), n_columns + len(cells)
-    base, term, column, amount, beta = map(np.concatenate, zip(*pieces))
-    count = np.bincount(name_term, name_count).astype(np.int64)
-    return LossTerms(base, count, term, column, amount, beta, name_term, name_count), columns
+    driven, amounts, pool_sizes = with_pools_as_firms(drivers.driven, losses.by_state)
+    batches = name_batches(replace(drivers, driven=driven), amounts)
+    parts = [_batch_terms(batch, amounts, losses) for batch in batches]
+    first_terms = offsets_of([len(part.base) for part in parts])
+    first_columns = offsets_of([len(part.entries) for part in parts])
 
-
-def _with_pools_as_firms(
-    secondary: CompiledModel, amounts: Mapping[Name, Array]
-) -> tuple[CompiledModel, dict[Name, Array], dict[Name, int]]:
-    """Put one of its names in place of each pool of independent names, and give the pool's size."""
-    start = {table.sources[0]: table for table in secondary.start}
-    components, changed, sizes = dict(secondary.by_name), dict(amounts), {}
-    for pool in secondary.components:
-        name = pool.name
-        if pool.n_obligors < 2 or start[name].values[0] != 1 or not _is_binomial(pool):
-            continue
-        if np.allclose(amounts[name], amounts[name][1] * pool.defaults, rtol=1e-13, atol=0):
-            components[name] = _one_name(pool)
-            start[name] = Table((name,), np.array([1.0, 0.0]))
-            changed[name], sizes[name] = amounts[name][:2], pool.n_obligors
-    return CompiledModel(tuple(components.values()), (), tuple(start.values())), changed, sizes
-
-
-def _is_binomial(pool: Component) -> bool:
-    """Whether its names only default, at a rate that does not depend on how many have."""
-    by_move = [pool.base_rates.values]
-    for link in pool.links:
-        by_move += [link.move_mask, link.amounts] if link.kind == "swap" else [link.move_mask]
-    return (
-        np.array_equal(pool.multiplicity, np.arange(pool.n_obligors, 0, -1))
-        and all(link.source != pool.name for link in pool.links)
-        and all(array_key(x[..., 1:]) == array_key(x[..., :-1]) for x in by_move)
+    term_of = {
+        name: first + term
+        for part, first in zip(parts, first_terms.tolist())
+        for name, term in part.name_term.items()
+    }
+    name_term = np.array([term_of[name] for name in amounts])
+    name_count = np.array([pool_sizes.get(name, 1) for name in amounts])
+    terms = LossTerms(
+        base=np.concatenate([part.base for part in parts]),
+        count=np.bincount(name_term, name_count).astype(np.int64),
+        term=np.concatenate([first + part.term for part, first in zip(parts, first_terms)]),
+        column=np.concatenate([first + part.column for part, first in zip(parts, first_columns)]),
+        amount=np.concatenate([part.amount for part in parts]),
+        beta=np.concatenate([part.beta for part in parts]),
+        name_term=name_term,
+        name_count=name_count,
     )
+    needed = zip(batches, (part.entries for part in parts))
+    return terms, [Columns(batch, entries) for batch, entries in needed if len(entries)]
 
 
-def _one_name(pool: Component) -> Component:
-    base = Table(pool.base_rates.sources, pool.base_rates.values[..., :1])
-    moves = np.array([0]), np.array([1]), np.array([1])
-    links = tuple(
-        replace(x, move_mask=x.move_mask[:1], amounts=x.amounts[: 1 if x.kind == "swap" else None])
-        for x in pool.links
+def _batch_terms(batch: NameBatch, amounts: Mapping[Name, Array], losses: LossTable) -> _BatchTerms:
+    names = [name for members in batch.members for name in members]
+    n_classes = len(batch.members)
+    classes = np.repeat(np.arange(n_classes), [len(members) for members in batch.members])
+    beta = np.array([losses.beta.get(name, (0, 0, 0)) for name in names], dtype=float)
+    by_state = np.array([amounts[name] for name in names], dtype=float)
+
+    # Names that agree in all of these are one term. As bytes, rows sort far faster.
+    table = np.column_stack([classes, beta, by_state])
+    keys = table.view(f"V{table[0].nbytes}").ravel()
+    _, first, name_term = np.unique(keys, return_index=True, return_inverse=True)
+    classes = classes[first]
+    beta = beta[first]
+    by_state = by_state[first]
+
+    at_start = by_state[np.arange(len(first)), batch.start.argmax(axis=0)[classes]]
+    base = np.where(beta[:, 0] > 0, 0.0, at_start)
+    term, state = np.nonzero(by_state - base[:, None])
+    entries, column = np.unique(state * n_classes + classes[term], return_inverse=True)
+    return _BatchTerms(
+        base=base,
+        term=term,
+        column=column,
+        amount=by_state[term, state] - base[term],
+        beta=beta[term],
+        name_term=dict(zip(names, name_term.tolist())),
+        entries=entries,
     )
-    return Component(pool.name, FIRM_STATES, 1, np.arange(2), *moves, base, links)

@@ -94,13 +94,11 @@ class Transform:
         cap: float,
         *,
         usual_frequencies_only: bool = True,
-        thrifty: bool = True,
     ) -> Transform:
         """The sharpest that takes about so many `seconds`: on an exact lattice, if that does.
 
         With `usual_frequencies_only`, it stops at as many as are usually enough.
         """
-        usual_frequencies_only = usual_frequencies_only and thrifty
         # The first lattice that can be done in full is taken, or else the last.
         for lattice in lattices(terms, cap, mixture.chances, mixture.weights.mean(axis=0)):
             non_negligible = non_negligible_paths(terms, lattice, mixture.chances, mixture.means)
@@ -130,16 +128,6 @@ class Transform:
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({_RENAMED_FIELDS.get(name, name): value for name, value in state.items()})
-
-    @property
-    def live(self) -> Array:
-        """The same as `non_negligible`."""
-        return self.non_negligible
-
-    @property
-    def spare(self) -> int:
-        """The same as `extra_blocks`."""
-        return self.extra_blocks
 
     @property
     def frequencies(self) -> int:

@@ -21,15 +21,13 @@ from markovcredit._lib.standard_errors import (
     unseen_error,
 )
 from markovcredit._lib.typing import Array
-from markovcredit.analysis.losses import exceedance
+from markovcredit.analysis.losses import atom_share, exceedance, is_within
 from markovcredit.statespace.observables import round_totals
 
 # The half-width of that interval, in standard errors.
 _WIDTH = 3.0
 # With fewer paths of equal weight in the tail, that interval would reach a probability of 0.
 _FEWEST_IN_TAIL = _WIDTH**2
-# A probability that passes the tail's by this share, through rounding, is still within it.
-_MASS_ROUNDING = 1e-12
 # Sums of the same losses in another order may differ by this share of the largest outcome.
 _LOSS_ROUNDING = 1e-13
 
@@ -111,8 +109,8 @@ class WeightedLosses:
 
     def tail(self, mass: float) -> Tail:
         """The worst outcomes, with this probability."""
-        at = np.argmax(self.beyond <= mass * (1 + _MASS_ROUNDING))
-        share = (mass - self.beyond[at]) / self._mass[at] if self._mass[at] else 0.0
+        at = np.argmax(is_within(self.beyond, mass))
+        share = atom_share(mass, self.beyond[at], self._mass[at])
         rounding = self._rounding + _LOSS_ROUNDING * np.abs(self.outcomes).max()
         return Tail(
             at_risk=float(self.outcomes[at]),

@@ -22,7 +22,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,7 @@ from markovcredit.pricing.counterparty.positive_part import RULE, integrate_wher
 from markovcredit.pricing.counterparty.terms import LEGS, Terms, leg_weights
 from markovcredit.pricing.instruments.base import Instrument
 from markovcredit.pricing.instruments.cds import CDS
-from markovcredit.pricing.results import CloseOut, Legs
+from markovcredit.pricing.results import CloseOut
 from markovcredit.reduction.plan import Node, solve
 from markovcredit.reduction.planner import plan
 from markovcredit.reduction.questions import Question
@@ -86,31 +86,16 @@ def plan_equations[Answer](
     return plan(terms.compiled, question)
 
 
-def with_close_outs(
-    plan_legs: Callable[..., Node[list[Legs]]],
-    instruments: Sequence[Instrument],
-    model: object,
-    discount: DiscountLike,
-    method: str,
-) -> Node[list[Legs]]:
-    """The plan of `plan_legs`, with the close-out of each swap that has one."""
-    close_outs = {}
-    for position, swap in enumerate(instruments):
+def plan_close_outs(
+    instruments: Sequence[Instrument], model: object, discount: DiscountLike, method: str
+) -> dict[int, Node[CloseOut]]:
+    """The plan for the close-out of each swap that has one, by its place among `instruments`."""
+    plans = {}
+    for place, swap in enumerate(instruments):
         if isinstance(swap, CDS) and swap._closes_out:
             terms = Terms.read(swap, model, discount, method)
-            close_outs[position] = plan_equations(terms, _close_out, passes=_CLOSE_OUT_PASSES)
-    flows = plan_legs(instruments, model, discount, method)
-    if not close_outs:
-        return flows
-
-    def combine(answers: Iterator[Any]) -> list[Legs]:
-        """The first answer has every instrument's legs, and each other is a `CloseOut`."""
-        legs = list(next(answers))
-        for position, close_out in zip(close_outs, answers):
-            legs[position] = Legs(legs[position].values, close_out=close_out)
-        return legs
-
-    return Node([flows, *close_outs.values()], combine)
+            plans[place] = plan_equations(terms, _close_out, passes=_CLOSE_OUT_PASSES)
+    return plans
 
 
 class _Panels(NamedTuple):

@@ -267,7 +267,8 @@ def summed(contract: Contract, values: Iterator[float]) -> Legs:
 
 def sampled_legs(contracts: Sequence[Contract], samples: Array) -> list[Legs]:
     """Means and their covariances, from independent samples: a row each, with every leg in turn."""
-    found, count = [], len(samples)
+    found = []
+    count = len(samples)
     ends = np.cumsum([len(contract.legs) for contract in contracts])
     for contract, own in zip(contracts, np.split(samples.T.copy(), ends[:-1])):
         covariance = np.full((len(own),) * 2, np.nan)

@@ -98,14 +98,15 @@ def _suits_levels(compiled: CompiledModel, contract: Contract, discount: Discoun
 
 def _with_unseen_errors(contract: Contract, legs: Legs, paths: int) -> Legs:
     """The legs, with an error for each that could have differed between paths and did not."""
-    errors = np.sqrt(np.diag(legs.covariance))
+    covariance = np.asarray(legs.covariance)
+    errors = np.sqrt(np.diag(covariance))
     added_variances = np.zeros(len(errors))
     for i, (name, flows) in enumerate(contract.legs.items()):
         ranges = [_range_of(flow) for flow in flows if flow.amount.sources and flow.end > 0]
         value = abs(legs.values[name])
         if any(ranges) and errors[i] <= _ROUNDING * value:
             added_variances[i] = unseen_error(max(value, *ranges), paths) ** 2
-    return replace(legs, covariance=legs.covariance + np.diag(added_variances))
+    return replace(legs, covariance=covariance + np.diag(added_variances))
 
 
 def _range_of(flow: Flow) -> float:

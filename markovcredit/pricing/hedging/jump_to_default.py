@@ -2,29 +2,64 @@
 
 from collections.abc import Mapping
 from itertools import chain
-from typing import Any
+from typing import Literal, overload
 
 import numpy as np
 
-from markovcredit import rates
+from markovcredit._lib.sampling import Seed
 from markovcredit._lib.time_grid import FIRST_INSTANT
 from markovcredit._lib.typing import Array, Name
 from markovcredit._lib.validation import is_symbolic
+from markovcredit.analysis.bounds import SampledFloat, with_standard_error
+from markovcredit.analysis.sums import MethodOrConditional
 from markovcredit.cox.intensity import Intensity
 from markovcredit.errors import InputError, unknown
 from markovcredit.model.chain import Chain
 from markovcredit.model.entities import Firm
 from markovcredit.model.model import CHAIN_NAME, Model, as_compiled
+from markovcredit.pricing.cashflows import DiscountLike
 from markovcredit.pricing.counterparty.adjustments import close_out_on_default
-from markovcredit.pricing.instruments.base import Instrument, require_one
-from markovcredit.pricing.instruments.standard import DatedSwap
-from markovcredit.pricing.valuation import on_rated_firm, price
+from markovcredit.pricing.hedging.figures import Pricer, error_of, figures
+from markovcredit.pricing.instruments.base import Instrument, SingleName, require_one
+from markovcredit.pricing.valuation import on_rated_firm
+from markovcredit.rates import Steps
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.component import Table
+from markovcredit.statespace.component import Component, Table
 from markovcredit.statespace.transitions import component_steps, shock_steps, starting_states
 
 
-def jump_to_default(instrument: Instrument, model: Any, discount: Any, name: Name) -> float:
+@overload
+def jump_to_default(
+    instrument: Instrument,
+    model: Model | Chain | Steps | Intensity,
+    discount: DiscountLike,
+    name: Name,
+    *,
+    method: Literal["conditional"],
+    paths: int | None = None,
+    seed: Seed = 0,
+) -> SampledFloat: ...
+@overload
+def jump_to_default(
+    instrument: Instrument,
+    model: Model | Chain | Steps | Intensity,
+    discount: DiscountLike,
+    name: Name,
+    *,
+    method: MethodOrConditional = "auto",
+    paths: int | None = None,
+    seed: Seed = 0,
+) -> float: ...
+def jump_to_default(
+    instrument: Instrument,
+    model: Model | Chain | Steps | Intensity,
+    discount: DiscountLike,
+    name: Name,
+    *,
+    method: MethodOrConditional = "auto",
+    paths: int | None = None,
+    seed: Seed = 0,
+) -> float:
     """The change in an instrument's value if `name` defaults now, with what that makes it pay.
 
     If the model starts from a distribution, the default is news about the state: each state is
@@ -41,6 +76,13 @@ def jump_to_default(instrument: Instrument, model: Any, discount: Any, name: Nam
         The risk-free rate, continuously compounded, or its curve; as for `price`.
     name : str
         A firm; or a pool, which loses one name. On a chain or an intensity, the instrument's name.
+    method : {"auto", "expm", "eigen", "uniformization", "conditional"}
+        As for `price`. Under ``"conditional"`` all the prices share their random numbers, and the
+        answer has a ``standard_error``.
+    paths : int, optional
+        How many paths ``"conditional"`` starts from, as for `price`.
+    seed : int, SeedSequence or Generator, default 0
+        For those paths.
 
     Returns
     -------
@@ -55,56 +97,86 @@ def jump_to_default(instrument: Instrument, model: Any, discount: Any, name: Nam
     0.6
     """
     require_one(instrument, "jump_to_default")
-    if isinstance(model, Chain | rates.Steps | Intensity):
-        if name != (own := getattr(instrument, "name", name)):
-            raise unknown("name", name, [own])
-        if not isinstance(model, Intensity):
-            (instrument, model), name = on_rated_firm(instrument, model), CHAIN_NAME
-    before = price(instrument, model, discount)
+    pricer = Pricer.read(method, paths, seed)
+    is_one_name = isinstance(model, Chain | Steps | Intensity)
+    if is_one_name and isinstance(instrument, SingleName) and name != instrument.name:
+        raise unknown("name", name, [instrument.name])
+    if isinstance(model, Chain | Steps):
+        instrument, model = on_rated_firm(instrument, model)
+        name = CHAIN_NAME
+
+    legs = pricer.legs(instrument, model, discount)
+    if not isinstance(model, Intensity):
+        as_compiled(model).require_numbers()
+    if is_symbolic(instrument._price(legs).value):
+        raise InputError("a jump to default needs numbers", cure="give every symbol a value")
     if isinstance(model, Intensity):
         # Nothing is random after the default but the short rate, whose mean discount is enough.
         model = Model([Firm(name, 0.0)])
-        discount = discount._curve() if isinstance(discount, Intensity) else discount
+        if isinstance(discount, Intensity):
+            discount = discount._curve()
+
+    jump = _jump(instrument, model, discount, name, pricer, before=figures(instrument, legs))
+    if pricer.sampling is None:
+        return float(jump[0])
+    return with_standard_error(float(jump[0]), np.array(error_of(jump)))
+
+
+def _jump(
+    instrument: Instrument,
+    model: Model,
+    discount: DiscountLike,
+    name: Name,
+    pricer: Pricer,
+    before: Array,
+) -> Array:
+    """In the form that `figures` gives, as the value `before` is."""
     compiled = as_compiled(model)
-    compiled.require_numbers()
-    if is_symbolic(before.value):
-        raise InputError("a jump to default needs numbers; give every symbol a value")
-    if (component := compiled.obligor(name)).is_rated_pool:
-        raise InputError(
-            f"{name!r} is a rated pool, so it matters which grade loses a name; price the model "
-            "from the new counts with starting_at, or list that name as a RatedFirm"
-        )
-    one_more = np.minimum(component.defaults + 1, component.n_obligors)
-    destinations = np.array([np.argmax(component.defaults == k) for k in one_more])
-    destinations = np.where(component.exposed, destinations, component.after_shock)
-    contract, (rows, priors) = instrument._contract(compiled), starting_states(compiled)
+    component = compiled.obligor(name)
+    destinations = _after_one_default(component)
+    contract = instrument._contract(compiled)
+    rows, priors = starting_states(compiled)
     now = dict(zip(compiled.names, rows.T))
     if component.has_exits and not component.exposed[now[name]].any():
-        return 0.0
+        return np.zeros(1)
     then = {**now, name: destinations[now[name]]}
-    mass = _posterior_given_default(compiled, name, destinations, rows, np.prod(priors, axis=0))
+    posterior = _posterior_given_default(
+        compiled, name, destinations, rows, np.prod(priors, axis=0)
+    )
 
-    def started(states: Mapping[Name, Array]) -> Any:
+    def started(states: Mapping[Name, Array]) -> Model:
         sources = _updated_by_default(compiled, name)
-        masses = np.zeros([compiled.by_name[x].size for x in sources])
-        np.add.at(masses, tuple(states[x] for x in sources), mass)
+        masses = np.zeros([compiled.by_name[source].size for source in sources])
+        np.add.at(masses, tuple(states[source] for source in sources), posterior)
         return model.starting_at(Table(sources, masses))
 
-    legs = (flows for leg, flows in contract.legs.items() if not str(leg).startswith("safe "))
-    if isinstance(instrument, DatedSwap):
-        # The premium that accrued before the trade is paid now, and its rebate cancels it.
-        legs = (contract.legs[leg] for leg in ["protection"])
-    due = [f for f in chain(*legs) if f.kind == "move" and f.begin == 0 and not f.accrues]
-    paid = sum(f.scale * np.sum(mass * f.amount.between(now, then)) for f in due)
+    def value_in(start: Model) -> Array:
+        return figures(instrument, pricer.legs(instrument, start, discount))
+
+    due = instrument._flows_due_now(contract)
+    paid = sum(flow.scale * np.sum(posterior * flow.amount.between(now, then)) for flow in due)
     if contract.market_recovery is not None and contract.market_recovery[0] == name:
-        lost = before if len(rows) == 1 else price(instrument, started(now), discount)
-        paid += contract.market_recovery[1] * lost.value
+        just_before = before if len(rows) == 1 else value_in(started(now))
+        paid = paid + contract.market_recovery[1] * just_before
     if contract.stopping is not None and not np.any(contract.stopping.holds(then)):
-        return float(paid - before.value - getattr(instrument, "upfront", 0))
+        return np.asarray(paid - before - instrument._upfront)
+
     jumped = started(then)
-    paid += close_out_on_default(instrument, jumped, discount, name, now[name], mass)
-    after = price(instrument, jumped, discount)
-    return float(paid + after.value - before.value)
+    paid = paid + close_out_on_default(instrument, jumped, discount, name, now[name], posterior)
+    return np.asarray(paid + value_in(jumped) - before)
+
+
+def _after_one_default(component: Component) -> Array:
+    """Where each of its states goes when one more of its names defaults, if one can."""
+    if component.is_rated_pool:
+        raise InputError(
+            f"{component.name!r} is a rated pool, so it matters which grade loses a name",
+            cure="price the model from the new counts with starting_at, or list that name as a "
+            "RatedFirm",
+        )
+    one_more = np.minimum(component.defaults + 1, component.n_obligors)
+    destinations = np.array([np.argmax(component.defaults == count) for count in one_more])
+    return np.where(component.exposed, destinations, component.after_shock)
 
 
 def _posterior_given_default(
@@ -113,27 +185,34 @@ def _posterior_given_default(
     """The distribution of the starting states, given that `name` alone defaults now."""
     if len(rows) == 1:
         return prior
-    numeric, column = compiled.at(FIRST_INSTANT), compiled.names.index(name)
-    after, rate = rows.copy(), np.zeros(len(rows))
+    column = compiled.names.index(name)
+    after = rows.copy()
     after[:, column] = destinations[rows[:, column]]
-    alive = after[:, column] != rows[:, column]
-    own = component_steps(numeric, numeric.by_name[name], rows)
-    for step in chain(own, shock_steps(numeric, rows)):
+    is_alive = after[:, column] != rows[:, column]
+
+    numeric = compiled.at(FIRST_INSTANT)
+    own_steps = component_steps(numeric, numeric.by_name[name], rows)
+    rate = np.zeros(len(rows))
+    for step in chain(own_steps, shock_steps(numeric, rows)):
         alone = (step.entered == after[step.rows]).all(axis=1)
         np.add.at(rate, step.rows[alone], np.maximum(step.rates[alone], 0.0))
+
     # A default that the model rules out says only that the name was alive.
-    mass = next(x for x in (prior * rate, prior * alive, prior) if x.any())
+    candidates = prior * rate, np.where(is_alive, prior, 0.0), prior
+    mass = next(candidate for candidate in candidates if candidate.any())
     return mass / mass.sum()
 
 
 def _updated_by_default(compiled: CompiledModel, name: Name) -> tuple[Name, ...]:
     """The names whose starting distribution a default of `name` can change."""
     read = {name, *compiled.sources(name)}
-    read.update(x for shock in compiled.shocks if name in shock.members for x in shock.members)
-    return tuple(
-        x
-        for table in compiled.start
-        if name in table.sources
-        or (read.intersection(table.sources) and np.count_nonzero(table.values) > 1)
-        for x in table.sources
-    )
+    for shock in compiled.shocks:
+        if name in shock.members:
+            read.update(shock.members)
+
+    updated: list[Name] = []
+    for table in compiled.start:
+        is_uncertain = np.count_nonzero(table.values) > 1
+        if name in table.sources or (is_uncertain and read.intersection(table.sources)):
+            updated += table.sources
+    return tuple(updated)

@@ -1,86 +1,182 @@
-"""The derivatives of a tranche's amounts by each name's intensity, under a moving economy.
+"""The derivatives of a contract's legs by each name's intensity, where the drivers move.
 
-No name acts on the economy, so a bump leaves the distribution of its paths alone, and
+A driven name does not act on the drivers, so a bump leaves the distribution of their paths alone:
 
     d E[f(L)] / dx[i] = E[(d E[f(L) | path] / dp[i]) (dp[i] / dx[i])],
 
-where p[i] is the name's default probability given the path. The first factor is `LossAdjoint`'s.
+where p[i] is the name's default probability given the path. For a sum of single firms' losses the
+first factor is `LossAdjoint`'s, for all the names at once. Otherwise each name is repriced on the
+same paths. A driver's bump changes the paths, so it is repriced on the same random numbers.
 
-Reference: Glasserman (2004), Monte Carlo methods in financial engineering, section 7.2.
+Reference: Glasserman (2004), Monte Carlo methods in financial engineering, sections 7.1 and 7.2.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import cast
 
 import numpy as np
 
-from markovcredit._lib.cost import Cost
+from markovcredit._lib.sampling import Sampling
 from markovcredit._lib.typing import Array, Name
-from markovcredit.errors import MethodError, listed
-from markovcredit.independence.sampling import PathTree
+from markovcredit.independence.batches import NameBatch, name_batches
+from markovcredit.independence.cases import CaseBlock
+from markovcredit.independence.drivers import find_drivers
+from markovcredit.independence.marginals import Marginals
 from markovcredit.model.model import Model, as_compiled
-from markovcredit.pricing.cashflows import Contract
-from markovcredit.pricing.engines.path_means import PathMeans
-from markovcredit.pricing.hedging.adjoint import TooManyCases, adjoints_of, is_on_defaults
-from markovcredit.pricing.hedging.bumps import bumped
+from markovcredit.pricing.cashflows import ByTotal, Contract
+from markovcredit.pricing.engines.case_means import CaseMeans, GivenCases, discounted_model
+from markovcredit.pricing.engines.conditional import OTHER_METHODS, plan_replicates
+from markovcredit.pricing.engines.leg_integrals import distinct_amounts
+from markovcredit.pricing.hedging.adjoint import (
+    LossAdjoint,
+    TooManyCases,
+    adjoints_of,
+    is_on_defaults,
+)
+from markovcredit.pricing.hedging.figures import sampled_slope
+from markovcredit.reduction.plan import Node
+from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.discount import Discount
 
-# A forward difference of the probabilities is then good to six digits; the paths give about three.
+# On the same paths a forward difference is then good to six digits; the paths give about three.
 _BUMP = 1e-7
-_PRICES_OF_WORK = 3
-_REPRICE = "use method='auto', which reprices exactly if the model is small enough"
+# The forward pass, the backward pass and the bumped probabilities.
+_PRICES_AN_ADJOINT = 3.0
+_PRICES_A_DRIVER = 4
+
+type Bump = Callable[[Collection[Name], float], Model]
+"""The model with the intensities of some names higher by so much."""
 
 
-class PathSlopes(PathMeans):
-    """In place of each amount's mean, its slope by the own intensity of each of `names`."""
+@dataclass(frozen=True, eq=False)
+class PathSlopes:
+    """A contract that `needs_paths`, and how its names' intensities are bumped."""
 
-    def __init__(self, model: Model, names: Sequence[Name], contract: Contract, discount: Discount):
-        super().__init__(as_compiled(model), [contract], discount)
-        secondary = self.split.secondary.by_name
-        if tied := [x for x in names if x not in secondary or secondary[x].n_obligors > 1]:
-            raise MethodError(
-                "method='conditional' hedges single firms that do not act on others or start "
-                f"jointly, which rules out {listed(tied)}; {_REPRICE}"
+    contract: Contract
+    compiled: CompiledModel
+    discount: Discount
+    sampling: Sampling
+    bump: Bump
+
+    def plan(self, names: Sequence[Name]) -> Node[Array]:
+        """The plan for the slopes by replicate, leg and name."""
+        drivers = find_drivers(self._part(self.compiled), OTHER_METHODS)
+        driven = [name for name in names if name in drivers.driven.by_name]
+        driving = [name for name in names if name in drivers.driving.by_name]
+        children = []
+        if driven:
+            children.append(self._plan_adjoint(driven) or self._plan_on_same_paths(driven))
+        if driving:
+            children.append(self._plan_drivers(driving))
+
+        def combine(answers: Iterator[Array]) -> Array:
+            found = np.concatenate(list(answers), axis=2)
+            # A name that cannot influence the contract gets this last column.
+            padded = np.pad(found, [(0, 0), (0, 0), (0, 1)])
+            column = {name: i for i, name in enumerate([*driven, *driving])}
+            return padded[:, :, [column.get(name, -1) for name in names]]
+
+        return Node(children, combine)
+
+    def _part(self, compiled: CompiledModel) -> CompiledModel:
+        return discounted_model(compiled, [self.contract], self.discount)
+
+    def _plan_legs(self, compiled: CompiledModel) -> Node[Array]:
+        return plan_replicates([self.contract], compiled, self.discount, self.sampling)
+
+    def _bumped_legs(self, name: Name, size: float) -> Array:
+        return self._plan_legs(as_compiled(self.bump([name], size))).run()
+
+    def _plan_adjoint(self, names: list[Name]) -> Node[Array] | None:
+        """In one pass each way; or None, if the contract is not on single firms' defaults."""
+        summed = [name for name in self.compiled.names if name in self.contract.names]
+        components = [self.compiled.by_name[name] for name in summed]
+        has_pools = any(component.n_obligors > 1 for component in components)
+        if has_pools or not is_on_defaults(distinct_amounts(list(self.contract.flows()))):
+            return None
+        bumped = find_drivers(self._part(as_compiled(self.bump(names, _BUMP))), OTHER_METHODS)
+
+        def reading(means: CaseMeans) -> _AdjointSlopes:
+            return _AdjointSlopes(
+                # The paths say which shocks have come, so the adjoint has none to mix over.
+                adjoints=adjoints_of(cast(list[ByTotal], means.amounts), summed, []),
+                default_states={each.name: each.default_state or 0 for each in components},
+                names=names,
+                bumped=name_batches(bumped, names),
             )
-        if not is_on_defaults(self.amounts):
-            raise MethodError(
-                "method='conditional' cannot hedge a basket with several recoveries, or names "
-                f"that can leave by another exit than default; {_REPRICE}"
-            )
+
         try:
-            self._adjoints = adjoints_of(self.amounts, names, [])
+            return plan_replicates(
+                [self.contract], self.compiled, self.discount, self.sampling, reading
+            )
         except TooManyCases:
-            raise MethodError(
-                "the portfolio's loss takes too many values for method='conditional' to hedge; "
-                "round the recoveries and notionals"
-            ) from None
-        self._names, self.cases = names, len(names)
-        self._bumped = PathMeans(as_compiled(bumped(model, names, _BUMP)), [contract], discount)
+            return None
 
-    def cost(self, tree: PathTree, times: int, scale: float, hint: str) -> Cost:
-        """A multiple of the price's."""
-        cost = super().cost(tree, times, scale, hint)
-        return cost._replace(seconds=_PRICES_OF_WORK * cost.seconds)
+    def _plan_on_same_paths(self, names: list[Name]) -> Node[Array]:
+        def combine(answers: Iterator[Array]) -> Array:
+            before = next(answers)
+            changes = [self._bumped_legs(name, _BUMP) - before for name in names]
+            return np.stack(changes, axis=2) / _BUMP
 
-    def follow(self, tree: PathTree) -> None:
-        """The bumped names follow the same paths."""
-        super().follow(tree)
-        self._bumped.follow(tree)
+        return self._repricing(combine, len(names), f"reprice for each of {len(names)} names")
 
-    def _undiscounted(
+    def _plan_drivers(self, names: list[Name]) -> Node[Array]:
+        # A price is smooth until an intensity changes by about one over the maturity. A step that
+        # was in proportion to the name's own intensity would be so short as to see mostly noise.
+        size = 1 / max(flow.end for flow in self.contract.flows())
+
+        def combine(_: Iterator[Array]) -> Array:
+            slopes = [sampled_slope(partial(self._bumped_legs, name), size) for name in names]
+            return np.stack(slopes, axis=2)
+
+        line = f"reprice {_PRICES_A_DRIVER} times for each of {len(names)} drivers"
+        return self._repricing(combine, _PRICES_A_DRIVER * len(names), line)
+
+    def _repricing(
+        self, combine: Callable[[Iterator[Array]], Array], prices: int, line: str
+    ) -> Node[Array]:
+        legs = self._plan_legs(self.compiled)
+        return Node([legs], combine, line, partial(legs.repeated_costs, prices))
+
+
+@dataclass(frozen=True, eq=False)
+class _AdjointSlopes:
+    """The `Reading` of each amount's slope, by the intensity of each of `names`."""
+
+    adjoints: list[tuple[LossAdjoint, list[int]]]
+    default_states: dict[Name, int]
+    """Of every name in the sums, in the adjoints' order."""
+    names: list[Name]
+    bumped: list[NameBatch]
+    effort = _PRICES_AN_ADJOINT
+
+    @property
+    def width(self) -> int:
+        return len(self.names)
+
+    def on(self, marginals: Marginals) -> GivenCases:
+        return partial(self._slopes, Marginals.on(marginals.tree, self.bumped))
+
+    def _slopes(
         self,
-        batch: Sequence[tuple[float, Array]],
-        masses: dict[Name, Array],
-        exits: dict[Name, Array],
-        times: int,
+        bumped: Marginals,
+        blocks: Sequence[CaseBlock],
+        probabilities: Mapping[Name, Array],
+        calls: int,
     ) -> Array:
-        """By row; and by amount, then name."""
-        before, after = (
-            np.array([given[x][self.compiled.by_name[x].default_state] for x in self._names])
-            for given in (masses, self._bumped.masses(batch)[0])
-        )
-        found = np.empty((len(self._names), len(self.amounts), before.shape[1]))
-        for adjoint, columns in self._adjoints:
-            # The paths say which shocks have come, so the adjoint has none to mix over.
-            found[:, columns] = adjoint.slopes(before, before[:0])
-        found *= ((after - before) / _BUMP)[:, None]
-        return found.T.reshape(before.shape[1], -1)
+        """By case; and by amount, then name."""
+        pds = np.array([probabilities[name][state] for name, state in self.default_states.items()])
+        cases = pds.shape[1]
+        n_amounts = sum(len(places) for _, places in self.adjoints)
+        by_pd = np.empty((len(pds), n_amounts, cases))
+        for adjoint, places in self.adjoints:
+            by_pd[:, places] = adjoint.slopes(pds, np.zeros((0, cases)))
+
+        row_of = {name: row for row, name in enumerate(self.default_states)}
+        rows = [row_of[name] for name in self.names]
+        after = bumped.probabilities(blocks)
+        bumped_pds = np.array([after[name][self.default_states[name]] for name in self.names])
+        slopes = by_pd[rows] * ((bumped_pds - pds[rows]) / _BUMP)[:, None]
+        return np.asarray(slopes.T.reshape(cases, -1))

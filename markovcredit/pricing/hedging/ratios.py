@@ -8,52 +8,55 @@ which is a division, name by name, unless there is contagion. A CDS at par gains
 each unit that its spread rises, so the ratio is d over that annuity.
 """
 
-from contextlib import suppress
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from markovcredit._lib.sampling import Seed
 from markovcredit._lib.typing import Array, Name
 from markovcredit._lib.validation import is_symbolic, require_known
 from markovcredit.errors import InputError, listed
 from markovcredit.model.model import Model, as_compiled
 from markovcredit.pricing.calibration.quotes import require_loss
-from markovcredit.pricing.cashflows import Contract
-from markovcredit.pricing.engines.conditional import needs_paths, plan_replicates
+from markovcredit.pricing.cashflows import Contract, DiscountLike
+from markovcredit.pricing.engines.conditional import needs_paths
 from markovcredit.pricing.engines.submodels import needed_names
-from markovcredit.pricing.hedging.adjoint import TooManyCases, adjoints_of, is_on_defaults
-from markovcredit.pricing.hedging.independent import IndependentNames
+from markovcredit.pricing.hedging.bumps import bumped
 from markovcredit.pricing.hedging.path_slopes import PathSlopes
-from markovcredit.pricing.hedging.repricing import by_repricing
+from markovcredit.pricing.hedging.repricing import plan_repricing
+from markovcredit.pricing.hedging.slopes import DIFFERENCING_ERROR, HedgeSlopes, value_slope
+from markovcredit.pricing.hedging.static_slopes import plan_static_slopes
 from markovcredit.pricing.instruments.base import Swap, require_one
 from markovcredit.pricing.instruments.cds import CDS
-from markovcredit.pricing.instruments.terms import by_name, for_each
-from markovcredit.pricing.results import Legs
-from markovcredit.pricing.single_names import FlowTable
-from markovcredit.pricing.valuation import sampling_of, terms_of
+from markovcredit.pricing.instruments.terms import ByName, by_name, for_each
+from markovcredit.pricing.valuation import terms_of
+from markovcredit.reduction.conditioning import read_method
+from markovcredit.reduction.plan import Node, planned
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import ancestors
 from markovcredit.statespace.discount import Discount
 
-_BASIS_POINT, _USUAL_RECOVERY = 1e-4, 0.4
-# The absolute error of a slope that is in closed form, and of one that is a difference.
-_ROUNDING, _DIFFERENCING = 1e-14, 1e-10
-_CHUNK_CELLS = 2_000_000
+_BASIS_POINT = 1e-4
+# The market's convention for senior unsecured debt.
+_USUAL_RECOVERY = 0.4
+# A spread with a smaller slope does not respond to the name's intensity.
+_LEAST_SLOPE = 100 * DIFFERENCING_ERROR
 
 
+@planned
 def hedge_ratios(
     instrument: Swap,
     model: Model,
-    discount: Any,
+    discount: DiscountLike,
     *,
     maturity: float | None = None,
-    recovery: Any = None,
+    recovery: ByName | None = None,
     method: Literal["auto", "conditional"] = "auto",
     paths: int | None = None,
-    seed: Any = 0,
-) -> pd.DataFrame:
+    seed: Seed = 0,
+) -> Node[pd.DataFrame]:
     r"""The notional of each name's CDS that offsets a small change in that name's spread.
 
     One name's spread moves, by a parallel shift of its own intensity, while the other names'
@@ -98,8 +101,8 @@ def hedge_ratios(
     and the hedge ratio is :math:`d_j` over the annuity of that name's CDS.
 
     Firms that are independent, given common shocks and factors that never change, take one forward
-    and one backward pass for all the names, as they do on each path of ``"conditional"``. Any other
-    model is repriced four times for each name.
+    and one backward pass for all the names, as they do on each path of ``"conditional"``. Anything
+    else is repriced for each name; `explain` shows which.
 
     Examples
     --------
@@ -113,152 +116,95 @@ def hedge_ratios(
     if not isinstance(instrument, Swap):
         raise InputError(
             "hedge_ratios takes a swap, such as a Tranche, an Index or a KthToDefault, and not a "
-            f"{type(instrument).__name__}; use sensitivities"
+            f"{type(instrument).__name__}",
+            cure="use sensitivities",
         )
     require_known("method", method, ("auto", "conditional"))
-    compiled, sampling = as_compiled(model), sampling_of(method, paths, seed, model)
+    _, sampling = read_method(method, paths, seed)
+    compiled = as_compiled(model)
     compiled.require_numbers()
     rate = Discount.read(discount, compiled)
     if any(map(is_symbolic, terms_of([instrument, rate.curve, maturity, recovery]))):
-        raise InputError("hedge ratios need numbers; give every symbol a value")
+        raise InputError("hedge ratios need numbers", cure="give every symbol a value")
+
     contract = instrument._contract(compiled)
-    reached = ancestors(compiled, needed_names(compiled, [contract], rate))
+    names = _hedged_names(compiled, contract, rate)
+    if maturity is None:
+        maturity = max(flow.end for flow in contract.legs["protection"])
+    hedges = _hedges(instrument, compiled, names, maturity, recovery)
+    pieces = instrument._pieces(compiled)
+
+    if sampling and not pieces and needs_paths(compiled, contract, rate):
+        on_paths = PathSlopes(
+            contract=contract,
+            compiled=compiled,
+            discount=rate,
+            sampling=sampling,
+            bump=partial(bumped, model),
+        )
+        children = [on_paths.plan(names), plan_repricing([], hedges, model, discount)]
+        slopes = Node(children, lambda answers: _with_values(instrument, contract, *answers))
+    else:
+        at_once = plan_static_slopes(instrument, hedges, model, rate)
+        slopes = at_once or plan_repricing(pieces or [(1.0, instrument)], hedges, model, discount)
+
+    table = slopes.then(partial(_hedge_table, compiled, names))
+    return table if sampling else table.then(lambda found: found.drop(columns="standard_error"))
+
+
+def _hedged_names(compiled: CompiledModel, contract: Contract, discount: Discount) -> list[Name]:
+    """Those that can default, and can influence the contract."""
+    reached = ancestors(compiled, needed_names(compiled, [contract], discount))
     names = [x for x in compiled.obligors if x in reached and compiled.by_name[x].defaults.any()]
     if not names:
         raise InputError("no name of this swap can default, so there is no CDS to hedge it with")
-    swaps = _hedges(instrument, contract, compiled, names, maturity, recovery)
-    found, pieces = None, instrument._pieces(compiled)
-    if sampling and not pieces and needs_paths(compiled, contract, rate):
-        legs = plan_replicates(PathSlopes(model, names, contract, rate), rate, sampling).answer()
-        prices, _, jacobian = by_repricing([], swaps, model, discount)
-        by_leg = dict(zip(contract.legs, legs.swapaxes(0, 1)))
-        found = prices, _value_slope(instrument, by_leg), jacobian
-    elif not rate.killing and (independent := IndependentNames.of(model, names)):
-        with suppress(TooManyCases):
-            found = _by_adjoint(instrument, contract, swaps, compiled, independent, rate)
-    found = found or by_repricing(pieces or [(1.0, instrument)], swaps, model, discount)
-    table = _hedge_table(compiled, names, *found)
-    return table if sampling else table.drop(columns="standard_error")
+    return names
 
 
-def _hedge_table(
-    compiled: CompiledModel, names: list[Name], prices: list[Any], slopes: Array, jacobian: Array
-) -> pd.DataFrame:
-    """From the value's slopes by name, which have a row for each replicate if they are sampled."""
-    slopes = np.atleast_2d(slopes)
-    spreads, annuities = np.array([(x.par_spread, x.annuity) for x in prices]).T
-    live = np.flatnonzero((annuities > 0) & (np.abs(np.diag(jacobian)) > 100 * _DIFFERENCING))
-    deltas, ratios = np.zeros((2, *slopes.shape))
+def _hedges(
+    swap: Swap, compiled: CompiledModel, names: list[Name], maturity: float, recovery: ByName | None
+) -> list[CDS]:
+    if recovery is None:
+        recoveries = swap._recoveries(names, compiled)
+    else:
+        recoveries = for_each(by_name(recovery, "the recovery"), tuple(names), compiled, "recovery")
+    hedges = []
+    for name in names:
+        hedge = CDS(name, maturity, recoveries.get(name, _USUAL_RECOVERY), swap._premiums_a_year)
+        require_loss(hedge.recovery, name)
+        hedges.append(hedge)
+    return hedges
+
+
+def _with_values(
+    swap: Swap, contract: Contract, leg_slopes: Array, of_hedges: HedgeSlopes
+) -> HedgeSlopes:
+    """From the slopes of the swap's legs, by replicate, leg and name."""
+    by_leg = dict(zip(contract.legs, leg_slopes.swapaxes(0, 1)))
+    return of_hedges._replace(value=value_slope(swap, by_leg))
+
+
+def _hedge_table(compiled: CompiledModel, names: list[Name], slopes: HedgeSlopes) -> pd.DataFrame:
+    value_slopes = np.atleast_2d(slopes.value)
+    annuities = np.array([price.annuity for price in slopes.prices])
+    can_default = (annuities > 0) & (np.abs(np.diag(slopes.spreads)) > _LEAST_SLOPE)
+
+    deltas = np.zeros(value_slopes.shape)
+    jacobian = slopes.spreads[np.ix_(can_default, can_default)]
     try:
-        deltas[:, live] = np.linalg.solve(jacobian[np.ix_(live, live)], slopes[:, live].T).T
+        deltas[:, can_default] = np.linalg.solve(jacobian, value_slopes[:, can_default].T).T
     except np.linalg.LinAlgError:
         raise InputError(
-            f"the spreads of {listed(names)} cannot shift one at a time; use sensitivities"
+            f"the spreads of {listed(names)} cannot shift one at a time", cure="use sensitivities"
         ) from None
-    deltas /= [compiled.by_name[x].n_obligors for x in names]
-    ratios[:, live] = deltas[:, live] / annuities[live]
+    deltas /= [compiled.by_name[name].n_obligors for name in names]
+    ratios = np.divide(deltas, annuities, out=np.zeros(deltas.shape), where=can_default)
+
     columns = {
-        "spread": spreads,
+        "spread": [price.par_spread for price in slopes.prices],
         "delta": _BASIS_POINT * deltas.mean(axis=0),
         "cds_delta": _BASIS_POINT * annuities,
         "hedge_ratio": ratios.mean(axis=0),
         "standard_error": ratios.std(axis=0) / np.sqrt(max(len(ratios) - 1, 1)),
     }
     return pd.DataFrame(columns, pd.Index(names, name="name", tupleize_cols=False))
-
-
-def _hedges(
-    instrument: Any,
-    contract: Contract,
-    compiled: CompiledModel,
-    names: list[Name],
-    maturity: float | None,
-    recovery: Any,
-) -> list[CDS]:
-    if recovery is not None:
-        recoveries = for_each(by_name(recovery, "the recovery"), tuple(names), compiled, "recovery")
-    elif isinstance(own := getattr(instrument, "recovery", _USUAL_RECOVERY), float | int):
-        recoveries = dict.fromkeys(names, own)
-    else:
-        held = getattr(instrument, "names", None) or [x for x in names if x in contract.names]
-        recoveries = for_each(own, tuple(held), compiled, "recovery")
-    end = max(flow.end for flow in contract.legs["protection"]) if maturity is None else maturity
-    frequency = getattr(instrument, "frequency", 4)
-    swaps = [CDS(x, end, recoveries.get(x, _USUAL_RECOVERY), frequency) for x in names]
-    for swap in swaps:
-        require_loss(swap.recovery, swap.name)
-    return swaps
-
-
-def _value_slope(instrument: Any, slopes: dict[Any, Any]) -> Any:
-    """That of a swap's value, from those of its legs, in which it is linear."""
-    # Any point will do at which the annuity, net of a rebate, is not zero: that swap has ended.
-    point = dict.fromkeys(slopes, 1.0) | {"annuity": 4.0}
-    base = instrument._price(Legs(point)).value
-    return sum(
-        (instrument._price(Legs(point | {x: point[x] + 1})).value - base) * slopes[x]
-        for x in slopes
-    )
-
-
-def _by_adjoint(
-    instrument: Swap,
-    contract: Contract,
-    swaps: list[CDS],
-    compiled: CompiledModel,
-    firms: IndependentNames,
-    rate: Discount,
-) -> tuple[list[Any], Array, Array] | None:
-    """The prices of the CDS, and the slopes of the value and of their spreads by intensity."""
-    names, pieces = firms.names, instrument._pieces(compiled)
-    table = FlowTable([contract])
-    if not is_on_defaults(table.amounts):
-        return None
-    noise = _ROUNDING if firms.is_closed_form else _DIFFERENCING
-    value = partial(FlowTable.legs, discount=rate, breaks=firms.breaks, fastest=firms.first_rate())
-    place = {name: i for i, name in enumerate(names)}
-    adjoints = adjoints_of([] if pieces else table.amounts, names, firms.shocks)
-    singles = [*swaps, *(swap for _, swap in pieces)]
-    single = FlowTable([x._contract(compiled) for x in singles])
-    rows = [place[x.sources[0]] if x.sources else 0 for x in single.amounts]
-    # A CDS pays the same in every state but default. Its settlement is the same in that too.
-    ranks = [np.argsort(compiled.by_name[names[i]].defaults)[[0, -1]] for i in rows]
-    ends = (x.values[at] if x.sources else [x.values] * 2 for x, at in zip(single.amounts, ranks))
-    alive, dead = np.array(list(ends), dtype=float).T
-
-    def single_means(times: Array) -> Array:
-        own, changes, arrivals = firms.probabilities(times)
-        for members, q in zip(firms.shocks, arrivals):
-            own[members] += q * (1 - own[members])
-            changes[members] *= 1 - q
-        p, change = ((x @ firms.weights)[rows].T for x in (own, changes))
-        return np.stack([alive + (dead - alive) * p, (dead - alive) * change], axis=-1)
-
-    def swap_means(times: Array) -> Array:
-        own, changes, arrivals = firms.probabilities(times)
-        found = np.empty((len(times), len(table.amounts), len(names)))
-        flat = own.reshape(len(own), -1), arrivals.reshape(len(arrivals), own[0].size)
-        for adjoint, at in adjoints:
-            by_pd = adjoint.slopes(*flat).reshape(len(names), len(at), *own.shape[1:])
-            found[:, at] = np.einsum("iftc,itc->tfi", by_pd, changes * firms.weights)
-        return found
-
-    def in_chunks(means: Any, times: Array) -> Array:
-        count = 1 + len(times) * len(names) * len(firms.weights) // _CHUNK_CELLS
-        return np.concatenate(list(map(means, np.array_split(times, min(count, len(times))))))
-
-    legs = value(single, partial(in_chunks, single_means), noise=noise, cases=2)
-    if pieces:
-        slopes = np.zeros(len(names))
-        for (weight, swap), own in zip(pieces, legs[len(swaps) :]):
-            slopes[place[swap.name]] += weight * _value_slope(instrument, own)[1]
-    else:
-        (own,) = value(table, partial(in_chunks, swap_means), noise=noise, cases=len(names))
-        slopes = _value_slope(instrument, own)
-    prices, moves = [], np.zeros(len(names))
-    for i, (swap, own) in enumerate(zip(swaps, legs)):
-        prices.append(at_par := swap._price(Legs({leg: float(x[0]) for leg, x in own.items()})))
-        if at_par.annuity:
-            change = own["protection"][1] - at_par.par_spread * own["annuity"][1]
-            moves[i] = change / at_par.annuity
-    return prices, slopes, np.diag(moves)
