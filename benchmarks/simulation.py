@@ -88,7 +88,7 @@ def far_tail(level=0.9999):
     def plain_risk():
         model = book_model(book, True)
         job = Job(model._compiled, 1.0, read_losses(model, book), BOOK_PATHS, 0, None)
-        return plan_simulation(job, tilted=False).answer()
+        return plan_simulation(job, importance_sampling=False).answer()
 
     plain, _ = best_time(plain_risk, 1)
     ours, found = best_time(lambda: book_risk(book), 1)

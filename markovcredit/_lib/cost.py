@@ -16,7 +16,7 @@ class Cost(NamedTuple):
     """One step of a job, and what to do instead if it is too much."""
 
     task: str
-    hint: str
+    cure: str
     seconds: float = 0.0
     memory: float = 0.0
     states: int = 0
@@ -32,16 +32,16 @@ def require_affordable(costs: Iterable[Cost]) -> None:
     total = 0.0
     slowest = Cost("", "")
     for count, cost in enumerate(costs, 1):
-        require_memory(cost.memory, cost.task, cost.hint)
+        require_memory(cost.memory, cost.task, cost.cure)
         total += cost.seconds
         if cost.seconds > slowest.seconds:
             slowest = cost
 
         if cost.seconds > MAX_SECONDS:
-            require_time(total, cost.task, cost.hint)
+            require_time(total, cost.task, cost.cure)
         if total > MAX_SECONDS:
             steps = f"the job's first {count:,} steps, of which the slowest is {slowest.task},"
-            require_time(total, steps, slowest.hint)
+            require_time(total, steps, slowest.cure)
         if total > _allowed_seconds.get():
             raise TooLargeError(f"{slowest.task} is too slow for a quick plan")
 

@@ -90,14 +90,14 @@ def marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def decode(data: bytes, encoding: str | None, hint: str) -> str:
+def decode(data: bytes, encoding: str | None, cure: str) -> str:
     """Text with plain line ends, in the encoding that is marked, given, or else UTF-8."""
     chosen = marked_encoding(data) or encoding or "utf-8"
     try:
         text = data.decode(chosen)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"line {line} is not {chosen.upper()} text", cure=hint) from error
+        raise InputError(f"line {line} is not {chosen.upper()} text", cure=cure) from error
     except LookupError as error:
         raise InputError(f"unknown encoding {chosen!r}") from error
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

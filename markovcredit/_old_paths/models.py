@@ -40,7 +40,7 @@ FIELDS: dict[str, dict[str, str]] = {
         "count": "multiplicity",
         "effects": "links",
     },
-    "model.component:Effect": {"times": "multiplicity", "chosen": "move_mask"},
+    "model.component:Effect": {"times": "multiplicity", "chosen": "transition_mask"},
     "model.form:Form": {},
     "model.generator:JointSchedule": {"form": "compiled"},
     "simulation.result:Simulation": {"_form": "_compiled"},

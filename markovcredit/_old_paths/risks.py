@@ -22,6 +22,7 @@ MODULES = {
     "simulation.class_layout": "simulation.grouped.layout",
 }
 NAMES = {
+    "portfolio.fourier:Mixture": "portfolio.fourier.transform:PathMixture",
     "portfolio.loss_paths:Chunk": "simulation.source:Chunk",
     "portfolio.loss_paths:LossPaths": "_old_paths.risks:OldLossPaths",
     "portfolio.simulation:_Simulated": "portfolio.monte_carlo.engine:SimulatedRisk",

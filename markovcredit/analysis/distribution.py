@@ -19,6 +19,7 @@ from markovcredit.reduction.questions import Expectation
 from markovcredit.statespace import observables
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table
+from markovcredit.statespace.initial import as_start
 
 # Showing a distribution labels every state, so a larger one shows only its size.
 _PRINTED_STATES = 4096
@@ -86,21 +87,6 @@ class Distribution:
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype=dtype) if copy else np.asarray(self.values, dtype=dtype)
 
-    def _start_table(self, compiled: CompiledModel) -> Table:
-        """The distribution as the start of a model that has the same components."""
-        if not self._times.single:
-            raise InputError(
-                "a model starts from a distribution at one time, not at several",
-                cure="call distribution(model, t) with one number for t",
-            )
-        for component in self._compiled.components:
-            if compiled.component(component.name).states != component.states:
-                raise InputError(f"{component.name!r} has other states in this distribution")
-
-        # The grid has the first component on its last axis, and a table has it on its first.
-        grid = self.values.reshape(self._compiled.shape)
-        return Table(self._compiled.names, grid.T.copy())
-
     def __repr__(self) -> str:
         if self._compiled.size > _PRINTED_STATES:
             return f"<Distribution over {self._compiled.size:,} states>"
@@ -111,6 +97,23 @@ class Distribution:
             return None
         table = pd.DataFrame(self.to_series())
         return str(table.to_html(max_rows=_SHOWN_ROWS, max_cols=_SHOWN_COLUMNS))
+
+
+@as_start.register
+def _start_table(given: Distribution, compiled: CompiledModel) -> Table:
+    """The distribution as the start of a model that has the same components."""
+    if not given._times.single:
+        raise InputError(
+            "a model starts from a distribution at one time, not at several",
+            cure="call distribution(model, t) with one number for t",
+        )
+    for component in given._compiled.components:
+        if compiled.component(component.name).states != component.states:
+            raise InputError(f"{component.name!r} has other states in this distribution")
+
+    # The grid has the first component on its last axis, and a table has it on its first.
+    grid = given.values.reshape(given._compiled.shape)
+    return Table(given._compiled.names, grid.T.copy())
 
 
 @planned

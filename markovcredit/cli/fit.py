@@ -203,6 +203,7 @@ def _roles_text(roles: dict[str, str]) -> str:
 
 def run(options: argparse.Namespace) -> str:
     """The text to print."""
+    from markovcredit.estimate.results import headline_of
     from markovcredit.io.models.writer import write_document
 
     data = _read(options)
@@ -211,7 +212,7 @@ def run(options: argparse.Namespace) -> str:
     else:
         fit, diagnosis = _fit_histories(data, options)
 
-    title, generator = fit._headline()
+    title, generator = headline_of(fit)
     sections = [
         # Adding 0.0 turns a rounded -0.0 into 0.0.
         reports.text_table(title, generator.round(6) + 0.0),

@@ -8,6 +8,7 @@ import markovcredit as mc
 from markovcredit._lib.display import latex_text, printable
 from markovcredit._lib.typing import Name
 from markovcredit.cli.options import add_model_arguments, load_model, names_given
+from markovcredit.model.model import as_compiled
 
 if TYPE_CHECKING:
     import sympy
@@ -30,7 +31,7 @@ def run(options: argparse.Namespace) -> str:
     import sympy
 
     model = load_model(options, keep_symbols=not options.values)
-    names = names_given(options, model) or model._compiled.require_obligors()
+    names = names_given(options, model) or as_compiled(model).require_obligors()
     found = [pair for what in options.what for pair in _formulas(model, what, names)]
     conditions = mc.symbolic.conditions([formula for _, formula in found])
 

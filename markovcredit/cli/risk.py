@@ -12,6 +12,7 @@ from markovcredit.cli.options import add_model_arguments, parameters_given, requ
 from markovcredit.errors import InputError
 from markovcredit.io import reports
 from markovcredit.io.models.reader import read_model_and_book
+from markovcredit.portfolio.measures import figures_table
 
 # A table shows so many contributions, unless --top says otherwise.
 _TOP = 10
@@ -80,7 +81,7 @@ def run(options: argparse.Namespace) -> str:
 def _as_tables(report: _Report) -> str:
     book = report.book
     level = report.levels[-1]
-    figures = report.risk._table(report.levels)
+    figures = figures_table(report.risk, report.levels)
     shortfall = report.risk.expected_shortfall(level).value
     # All amounts have the decimals that suit the largest.
     decimals = reports.decimals_for(shortfall)

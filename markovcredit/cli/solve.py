@@ -11,7 +11,7 @@ from markovcredit.analysis.aggregate import default_count
 from markovcredit.analysis.correlation import correlations_of
 from markovcredit.cli.options import add_model_arguments, load_model, require_values
 from markovcredit.io import reports
-from markovcredit.model.model import Model
+from markovcredit.model.model import Model, as_compiled
 from markovcredit.reduction.planner import plan
 from markovcredit.reduction.questions import Pairs
 from markovcredit.solvers.forward import METHODS
@@ -49,7 +49,7 @@ def _solve(model: Model, horizons: list[float], method: Method) -> _Solution:
     counts = default_count(model, horizons, method=method).T
 
     # By horizon, two names and whether each has defaulted. A name paired with itself gives its PD.
-    compiled = model._compiled
+    compiled = as_compiled(model)
     pairs = Pairs(compiled.obligors, TimeGrid.read(horizons, 0.0), method)
     joint = plan(compiled, pairs).answer()
     first_defaulted = joint.sum(axis=-1)[..., 1]

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 from markovcredit._lib.typing import Name, Names
 from markovcredit.conditional.names import names_or_none
 from markovcredit.errors import InputError, MethodError, listed
-from markovcredit.model.dependence import Contagion, Rule, Shock
+from markovcredit.model.dependence import Contagion, Rule, Shock, contagion_pairs, when_states
 from markovcredit.model.entities import Part, Pool, as_names
-from markovcredit.model.model import Model, as_compiled
+from markovcredit.model.model import Model, as_compiled, unconditional_contagion, with_parts
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import marginal_start
 
@@ -74,7 +74,7 @@ def decouple(model: Model, primary: Names) -> Model:
             parts += _frozen_contagion(part, compiled, frozen, pool_names)
         else:
             parts.append(part)
-    return model._with_parts(parts)
+    return with_parts(model, parts)
 
 
 def reference_measure(model: Model) -> Model:
@@ -124,7 +124,7 @@ def _frozen_contagion(
     if frozen.keys().isdisjoint(as_names(contagion.source, "sources")):
         yield contagion
         return
-    for source, target in contagion._pairs(pools):
+    for source, target in contagion_pairs(contagion, pools):
         if source in frozen and source != target:
             yield from _permanent(contagion, compiled, source, frozen[source], target)
         else:
@@ -140,7 +140,7 @@ def _permanent(
     if contagion.when is None:
         times_active = int(component.defaults[position])
     else:
-        times_active = int(state in contagion._when(component.states))
+        times_active = int(state in when_states(contagion, component.states))
 
     every_state = compiled.by_name[target].states
     for effect in ("add", "multiply", "chain"):
@@ -236,5 +236,5 @@ def survival_measure(model: Model, names: Names) -> Model:
         return isinstance(part, Shock) and not set(part.names).isdisjoint(survivors)
 
     kept = [part for part in model.parts if not hits_a_survivor(part)]
-    no_default = [model._always(name, multiply=0) for name in survivors]
-    return model._with_parts([*kept, *no_default])
+    no_default = [unconditional_contagion(model, name, multiply=0) for name in survivors]
+    return with_parts(model, [*kept, *no_default])

@@ -24,7 +24,7 @@ from markovcredit.conditional.filtering import (
 )
 from markovcredit.conditional.names import names_or_none
 from markovcredit.errors import InputError
-from markovcredit.model.model import Model, as_compiled
+from markovcredit.model.model import Model, as_compiled, map_model_rates
 from markovcredit.reduction.plan import Node, known, planned
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table
@@ -114,7 +114,7 @@ def observe(
         start = []
         for group, history in zip(groups, histories):
             start += _filter_formulas(group, watched, history, now, method)
-        return known(model._map_rates(shift, start))
+        return known(map_model_rates(model, shift, start))
 
     filters = [
         Filter(group, watched, history, method, exact=False)
@@ -122,7 +122,7 @@ def observe(
     ]
 
     def restarted(_: Iterator[Array]) -> Model:
-        return model._map_rates(shift, [table for each in filters for table in each.run(now)])
+        return map_model_rates(model, shift, [table for each in filters for table in each.run(now)])
 
     # Each wait starts from the answer of the last, so these plans are costed and then made anew.
     return Node([wait for each in filters for wait in each.waits(now)], restarted)

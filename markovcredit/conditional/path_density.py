@@ -27,7 +27,7 @@ from markovcredit.conditional.event_orders import (
 )
 from markovcredit.errors import InputError
 from markovcredit.model.model import Model, as_compiled
-from markovcredit.simulation.results import Simulation
+from markovcredit.simulation.results import Simulation, path_chunks, simulated_model, simulated_time
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.paths import Paths, Stays, one_path
 from markovcredit.statespace.state_functions import needs_formulas
@@ -120,12 +120,12 @@ def _state_space(compiled: CompiledModel) -> list[tuple[Name, Sequence[Hashable]
 def _on_simulation(
     model: CompiledModel, reference: CompiledModel, simulation: Simulation, t: float | None
 ) -> FloatSeries:
-    if _state_space(model) != _state_space(simulation._compiled):
+    if _state_space(model) != _state_space(simulated_model(simulation)):
         raise InputError("the simulation is of a model with other names or states")
 
-    end = simulation._date(t)
+    end = simulated_time(simulation, t)
     ratios = []
-    for paths in simulation._chunks:
+    for paths in path_chunks(simulation):
         stays = paths.until(end).stays(simulation.start, end)
         ratios.append(_ratios(model, reference, paths, stays))
     return pd.Series(np.concatenate(ratios), name="likelihood ratio").rename_axis("path")

@@ -186,12 +186,7 @@ class Intensity:
             The paths of one firm. The factors' paths are not drawn.
         """
         require_hazard([(1.0, self)], as_number(horizon, "the horizon", minimum=0.0), self)
-        return simulate(Model([Firm(name, self._curve())]), horizon, paths, **options)
-
-    def _curve(self) -> Steps:
-        """The deterministic rate that has the same expected discount."""
-        breaks = sorted(rates.breaks_of(self.shift))
-        return Steps(breaks, [self._hazard_at] * (len(breaks) + 1))
+        return simulate(Model([Firm(name, equivalent_rate(self))]), horizon, paths, **options)
 
     def _hazard_at(self, t: float) -> float:
         return float(_forward([(1.0, self)], np.array([t]), self)[0])
@@ -291,3 +286,9 @@ def fastest(terms: Terms, times: Array) -> Array:
         np.abs(multiple * _forward(terms, times, intensity)) for multiple, intensity in terms
     )
     return np.asarray(settling + discounting)
+
+
+def equivalent_rate(intensity: Intensity) -> Steps:
+    """The deterministic rate that has the same expected discount."""
+    breaks = sorted(rates.breaks_of(intensity.shift))
+    return Steps(breaks, [intensity._hazard_at] * (len(breaks) + 1))

@@ -13,7 +13,7 @@ from markovcredit.analysis.transition import transition_matrix
 from markovcredit.cycle.matching import matching_generator
 from markovcredit.cycle.thresholds import as_correlation, ranked_grades, shifted_matrix
 from markovcredit.errors import AccuracyWarning, DataWarning, InputError, TooLargeError, listed
-from markovcredit.model.chain import Chain, as_chain, label_index
+from markovcredit.model.chain import Chain, as_chain, exits_of, label_index, rates_by_position
 from markovcredit.rates import Steps
 
 # A mapping is invariant in its keys, which may be any labels.
@@ -41,7 +41,7 @@ class ThroughTheCycle:
 
         states = self.chain.states
         self.default = states.index(self.chain.default)
-        self.grades = ranked_grades(states, self.chain._exits | {self.default})
+        self.grades = ranked_grades(states, exits_of(self.chain) | {self.default})
         if not self.grades:
             raise InputError(f"none of the states {listed(states)} is a grade to shift")
         self.matrix = np.array(transition_matrix(self.chain, 1), dtype=float)
@@ -70,7 +70,7 @@ class ThroughTheCycle:
             require_known("grade with a correlation:", grade, states)
             by_state[states.index(grade)] = as_correlation(value, f"the correlation of {grade!r}")
 
-        origins = sorted({origin for origin, _ in self.chain._moves})
+        origins = sorted({origin for origin, _ in rates_by_position(self.chain)})
         if missing := [states[i] for i in origins if states[i] not in given]:
             raise InputError(
                 f"there is no correlation for {listed(missing)}", cure="give each grade one"
@@ -109,7 +109,7 @@ class ThroughTheCycle:
 
 
 def _require_shiftable(chain: Chain) -> None:
-    if not all(map(is_number, chain._moves.values())):
+    if not all(map(is_number, rates_by_position(chain).values())):
         raise InputError(
             "only a chain whose rates are constant numbers can be shifted",
             cure="write numbers for its symbols, or take the chain in force at t with chain.at(t)",

@@ -17,7 +17,7 @@ from markovcredit.data.histories import CENSORED
 from markovcredit.data.years import Date, as_year_column, as_years
 from markovcredit.errors import DataWarning, InputError, listed
 from markovcredit.ratings.labels import is_default, is_exit, is_withdrawn, label_key
-from markovcredit.simulation.results import Simulation
+from markovcredit.simulation.results import Simulation, path_chunks, simulated_model, simulated_time
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component
 from markovcredit.statespace.paths import Paths, Stays
@@ -61,12 +61,16 @@ def _pooled(stays: Stays) -> tuple[Stays, Array]:
 
 def _simulated_stays(compiled: CompiledModel, simulation: Simulation, end: Date | None) -> Stays:
     ours = [(component.name, component.states) for component in compiled.components]
-    theirs = [(component.name, component.states) for component in simulation._compiled.components]
+    theirs = [
+        (component.name, component.states) for component in simulated_model(simulation).components
+    ]
     if ours != theirs:
         raise InputError("the simulation is of a model with other names or states")
 
-    last = simulation._date(None if end is None else as_number(end, "end"))
-    chunks = [vars(chunk.until(last).stays(simulation.start, last)) for chunk in simulation._chunks]
+    last = simulated_time(simulation, None if end is None else as_number(end, "end"))
+    chunks = [
+        vars(chunk.until(last).stays(simulation.start, last)) for chunk in path_chunks(simulation)
+    ]
     return Stays(**{name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]})
 
 

@@ -183,3 +183,8 @@ class LikelihoodFit(Fit):
 
     def _headline(self) -> tuple[str, pd.DataFrame]:
         return f"Generator with log-likelihood {self.log_likelihood:.4f}", self.chain.generator
+
+
+def headline_of(fit: Fit) -> tuple[str, pd.DataFrame]:
+    """A fit's title, and the table that it shows first."""
+    return fit._headline()

@@ -11,7 +11,7 @@ from markovcredit._lib.typing import Name
 from markovcredit._lib.validation import is_symbolic
 from markovcredit.errors import TooLargeError
 from markovcredit.graph import labels
-from markovcredit.model.dependence import Contagion, Shock
+from markovcredit.model.dependence import Contagion, Shock, contagion_pairs
 from markovcredit.model.entities import Pool
 from markovcredit.model.model import Model, as_compiled
 from markovcredit.statespace.compiled_model import CompiledModel
@@ -134,7 +134,7 @@ def _add_edges(graph: nx.DiGraph, compiled: CompiledModel) -> None:
 
 def _add_amounts(graph: nx.DiGraph, contagion: Contagion, pools: set[Name]) -> None:
     amounts = _amounts(contagion)
-    for source, target in contagion._pairs(pools):
+    for source, target in contagion_pairs(contagion, pools):
         edge = graph.get_edge_data(source, target)
         if edge is not None:
             edge["amounts"] += amounts

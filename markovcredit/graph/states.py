@@ -13,7 +13,7 @@ from markovcredit._lib.typing import Array, Name, Names, Scalar
 from markovcredit._lib.validation import as_count, as_number
 from markovcredit.errors import InputError
 from markovcredit.graph.size_limits import ANY_GRAPH, SizeLimit, state_graph_cure
-from markovcredit.model.chain import Chain
+from markovcredit.model.chain import Chain, default_option_of
 from markovcredit.model.entities import as_names
 from markovcredit.model.joint_chain import joint_rates, state_labels
 from markovcredit.model.model import Model, compile_chain_or_model
@@ -92,7 +92,7 @@ def state_graph(
         graph = _model_graph(compiled, states, defaults, time)
     else:
         graph = _chain_graph(compiled, states, defaults, time)
-        if isinstance(chain_or_model, Chain) and chain_or_model._default_option is False:
+        if isinstance(chain_or_model, Chain) and default_option_of(chain_or_model) is False:
             graph.graph.setdefault("default", False)
 
     if time is not None:

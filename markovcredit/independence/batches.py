@@ -28,7 +28,7 @@ from markovcredit.independence.side_by_side import (
 )
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component
-from markovcredit.statespace.generator import finite
+from markovcredit.statespace.generator import require_finite
 
 # A batch is one chunk of work, so it has at most so many states in all its classes.
 _BATCH_STATES = 256
@@ -213,7 +213,7 @@ class NameBatch:
         for t, in_period in zip(edges, values):
             pieces = _class_rates(model.at(t).components, states, len(regimes))
             np.concatenate(list(pieces), axis=2, out=in_period)
-        finite(float(values.sum()))
+        require_finite(float(values.sum()))
         return _Rates(edges, regime, values)
 
     def _exit_rates(self, rates: Array) -> Array:

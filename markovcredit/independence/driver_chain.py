@@ -11,7 +11,7 @@ import numpy as np
 from markovcredit._lib.typing import Array
 from markovcredit.independence.cases import period_edges
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.generator import finite
+from markovcredit.statespace.generator import require_finite
 
 TINY = 1e-300
 """Stands for a total rate of zero in a denominator, where the numerator is zero too."""
@@ -103,5 +103,5 @@ class DriverChain:
                 given = {name: states[rows, names.index(name)] for name in shock.rate.sources}
                 has_come = states[rows, len(names) + i]
                 found[rows, first_shock + i] = shock.at(given) * (1 - has_come)
-        finite(float(found.sum()))
+        require_finite(float(found.sum()))
         return found

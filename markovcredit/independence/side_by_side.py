@@ -22,7 +22,12 @@ from markovcredit.solvers.forward import evolve
 from markovcredit.solvers.protocols import Edges, identity
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component, Table
-from markovcredit.statespace.generator import JointGenerator, JointSchedule, finite, joint_memory
+from markovcredit.statespace.generator import (
+    JointGenerator,
+    JointSchedule,
+    joint_memory,
+    require_finite,
+)
 from markovcredit.statespace.initial import sparse_start, start_vector
 
 STACK = cast(Name, ("stack",))
@@ -110,7 +115,7 @@ class _ByHazards:
                 (firms,) = CompiledModel((firms,), (), ()).at(t).components
                 with np.errstate(over="ignore", invalid="ignore"):
                     in_period[:] = firms.rates({STACK: np.arange(count)}, 0)
-        finite(float(found.max()))
+        require_finite(float(found.max()))
         return found
 
 

@@ -203,7 +203,7 @@ def _effects(pending: Iterable[PendingEffect], transitions: list[Transition]) ->
             kind=effect.kind,
             source=effect.source,
             multiplicity=effect.multiplicity,
-            move_mask=masks[id(changed)],
+            transition_mask=masks[id(changed)],
             amounts=amounts,
         )
 

@@ -126,12 +126,6 @@ class Contagion(Part):
     def _title(self) -> str:
         return contagion_title(self)
 
-    def _pairs(self, pools: Container[Name]) -> list[tuple[Name, Name]]:
-        return contagion_pairs(self, pools)
-
-    def _when(self, states: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
-        return when_states(self, states)
-
     def _checked_amount(self, field: str) -> Rate | Amounts | None:
         amount = getattr(self, field)
         if amount is None:

@@ -106,12 +106,6 @@ class Model(Displayed):
         vars(self).update(parts=parts, _compiled=compiled, _start=overrides)
         return self
 
-    def _with_parts(self, parts: Iterable[Part], start: Sequence[Table] | None = None) -> Model:
-        return with_parts(self, parts, start)
-
-    def _map_rates(self, function: RateMap, start: Sequence[Table]) -> Model:
-        return map_model_rates(self, function, start)
-
     @classmethod
     def from_matrix(cls, A: object, names: Iterable[Name] | None = None) -> Model:
         r"""Firms with additive contagion, from one matrix.
@@ -282,9 +276,6 @@ class Model(Displayed):
 
     def __hash__(self) -> int:
         return hash((self.names, len(self.parts)))
-
-    def _always(self, name: Name, **change: Scalar) -> Contagion:
-        return unconditional_contagion(self, name, **change)
 
     def _start_text(self) -> str:
         """The call of `starting_at` that gives this model its start, if it needs one."""

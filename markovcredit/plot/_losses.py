@@ -14,7 +14,7 @@ from markovcredit.errors import InputError, TooLargeError, keyword
 from markovcredit.model.model import Model
 from markovcredit.plot._axes import apply_style, axes_or_new, label, percent, require_axes
 from markovcredit.plot._legends import legend_below
-from markovcredit.portfolio.measures import PortfolioRisk
+from markovcredit.portfolio.measures import PortfolioRisk, loss_tail_of, names_of
 
 _BLUE = COLOURS[0]
 _VERMILION = COLOURS[1]
@@ -168,7 +168,7 @@ def loss_tail(risk: PortfolioRisk, level: float = 0.999, *, ax: Axes | None = No
 
 def _visible_tail(risk: PortfolioRisk, floor: float, shortfall: float) -> tuple[Array, Array]:
     """The corners of the curve, until it has both fallen under `floor` and passed `shortfall`."""
-    losses, exceedance = risk._engine.tail()
+    losses, exceedance = loss_tail_of(risk)
     end = max(np.count_nonzero(exceedance >= floor), np.searchsorted(losses, shortfall)) + 1
     losses = losses[:end]
     exceedance = exceedance[:end].clip(floor / 10)  # Out of view, and with a logarithm.
@@ -223,7 +223,7 @@ def contributions(
     """
     require_axes(ax)
     _require_risk(risk)
-    count = min(as_count(top, "top"), len(risk._names))
+    count = min(as_count(top, "top"), len(names_of(risk)))
     if count > _MAX_BARS:
         raise TooLargeError(
             f"a chart shows at most {_MAX_BARS} names, not {count:,}",

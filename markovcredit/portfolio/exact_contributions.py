@@ -20,11 +20,11 @@ import numpy as np
 
 from markovcredit._lib.typing import Array, Name
 from markovcredit.analysis.losses import LossDistribution, atom_share, exceedance
-from markovcredit.reduction.lumping import interchangeable
+from markovcredit.reduction.lumping import exchangeable_with
 from markovcredit.reduction.plan import Node, known, plan_within
 from markovcredit.reduction.planner import plan
 from markovcredit.reduction.questions import Sum, SumDistribution
-from markovcredit.reduction.sums.convolution import Convolution, mixture, nothing
+from markovcredit.reduction.sums.convolution import Convolution, empty_sum, mixture
 from markovcredit.reduction.sums.lattice import lattice_step
 from markovcredit.reduction.terms import plan_terms
 from markovcredit.statespace.compiled_model import CompiledModel
@@ -46,7 +46,7 @@ def contributions(
 ) -> Array:
     """By name of `question`, whose answer is `losses`."""
     amounts = question.names
-    representative = {name: same[0] for name, same in interchangeable(compiled, amounts).items()}
+    representative = {name: same[0] for name, same in exchangeable_with(compiled, amounts).items()}
     solved = {name for name, own in amounts.items() if representative[name] == name and np.ptp(own)}
     groups = independent_groups(submodel(compiled, amounts))
     wanted = [[name for name in group.names if name in solved] for group in groups]
@@ -65,7 +65,7 @@ def contributions(
     convolution = Convolution(question)
     tail_weights = cache(partial(_tail_weights, question, losses, level))
     shares: dict[Name, float] = {}
-    for place, rest in _rests(convolution, terms, wanted, range(len(groups)), nothing(1)):
+    for place, rest in _rests(convolution, terms, wanted, range(len(groups)), empty_sum(1)):
         for name in wanted[place]:
             if name in weighted:
                 term = weighted[name]

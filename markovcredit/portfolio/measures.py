@@ -11,7 +11,7 @@ import pandas as pd
 from markovcredit._lib.display import Displayed, Panel
 from markovcredit._lib.public import public
 from markovcredit._lib.sampling import Estimate, Sampling, Seed
-from markovcredit._lib.typing import Name
+from markovcredit._lib.typing import Array, Name
 from markovcredit._lib.validation import as_level, as_number, require_known
 from markovcredit.analysis.loss_table import Losses, read_losses
 from markovcredit.model.model import Model, as_compiled
@@ -135,18 +135,30 @@ class PortfolioRisk(Displayed):
             shortage.warn(level)
         return level
 
-    def _table(self, levels: Iterable[float] = (0.99, 0.999)) -> pd.DataFrame:
-        rows = {"expected loss": self.expected_loss}
-        for level in levels:
-            rows[f"{100 * level:.10g}% VaR"] = self.value_at_risk(level)
-            rows[f"{100 * level:.10g}% ES"] = self.expected_shortfall(level)
-        return pd.DataFrame(list(rows.values()), list(rows))
-
     def __repr__(self) -> str:
         return f"<PortfolioRisk of {len(self._names):,} names, by method={self.method!r}>"
 
     def _panels(self) -> list[Panel]:
-        return [Panel.of(f"Portfolio risk, by method={self.method!r}", self._table([]), 6)]
+        return [Panel.of(f"Portfolio risk, by method={self.method!r}", figures_table(self, []), 6)]
+
+
+def figures_table(risk: PortfolioRisk, levels: Iterable[float]) -> pd.DataFrame:
+    """The expected loss, and the VaR and ES at each level, with their standard errors."""
+    rows = {"expected loss": risk.expected_loss}
+    for level in levels:
+        rows[f"{100 * level:.10g}% VaR"] = risk.value_at_risk(level)
+        rows[f"{100 * level:.10g}% ES"] = risk.expected_shortfall(level)
+    return pd.DataFrame(list(rows.values()), list(rows))
+
+
+def loss_tail_of(risk: PortfolioRisk) -> tuple[Array, Array]:
+    """Increasing losses, and the probability that each is exceeded."""
+    return risk._engine.tail()
+
+
+def names_of(risk: PortfolioRisk) -> tuple[Name, ...]:
+    """The names that have losses."""
+    return risk._names
 
 
 @planned

@@ -30,7 +30,7 @@ from markovcredit.model.model import Model, as_compiled
 from markovcredit.portfolio.monte_carlo.systemic import plan_simulated_impact
 from markovcredit.reduction.conditioning import plan_or_offer
 from markovcredit.reduction.given_paths import Replicates
-from markovcredit.reduction.lumping import exchangeable_classes, interchangeable
+from markovcredit.reduction.lumping import exchangeable_classes, exchangeable_with
 from markovcredit.reduction.plan import Node, known, plan_with_cure, planned, solve
 from markovcredit.reduction.planner import plan
 from markovcredit.reduction.questions import (
@@ -198,7 +198,7 @@ def _plan_exact(
     compiled: CompiledModel, times: TimeGrid, amounts: Mapping[Name, Array]
 ) -> Node[_ByName]:
     """Of some exchangeable names, the first defaults for all and the last loses for all."""
-    classes = interchangeable(compiled, amounts)
+    classes = exchangeable_with(compiled, amounts)
     losing = {name: own for name, own in amounts.items() if classes[name][-1] == name}
     plans = []
     for ancestry, own in _by_ancestors(compiled, times, losing).items():

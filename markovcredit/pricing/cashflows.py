@@ -102,7 +102,7 @@ class Transfer:
 class Flow:
     """`scale` times an amount, from `begin` to `end`."""
 
-    kind: Literal["rate", "move", "date"]
+    kind: Literal["rate", "transition", "date"]
     """Paid continuously, a year; on each transition; or once, at `end`."""
     amount: Any
     """On a transition, an `Increase` or a `Transfer`. Otherwise an `Amount`."""
@@ -115,7 +115,7 @@ class Flow:
     @property
     def is_due_at_start(self) -> bool:
         """Whether a transition at time 0 pays it."""
-        return self.kind == "move" and self.begin == 0 and not self.accrues
+        return self.kind == "transition" and self.begin == 0 and not self.accrues
 
 
 @dataclass(frozen=True)
@@ -189,5 +189,5 @@ def premium(
     for begin, end in pairwise(payment_dates(maturity, frequency)):
         flows.append(Flow("date", notional, begin, end, scale=scale * (end - begin)))
         if accrued:
-            flows.append(Flow("move", change, begin, end, scale=-scale, accrues=True))
+            flows.append(Flow("transition", change, begin, end, scale=-scale, accrues=True))
     return flows

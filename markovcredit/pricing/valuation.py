@@ -37,7 +37,7 @@ from markovcredit.rates import Steps
 from markovcredit.reduction.batching import cheaper_apart
 from markovcredit.reduction.conditioning import plan_or_offer, read_method
 from markovcredit.reduction.plan import Node, planned
-from markovcredit.simulation.results import Simulation
+from markovcredit.simulation.results import Simulation, simulated_model
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import submodel
 from markovcredit.statespace.discount import Discount, is_by_state
@@ -245,7 +245,7 @@ def _plan_flows(
         return affine.plan_legs(contracts, model, _as_intensity(discount), solver)
 
     if isinstance(model, Simulation):
-        compiled = model._compiled
+        compiled = simulated_model(model)
         rate = Discount.read(discount, compiled)
         contracts = [instrument._contract(compiled) for instrument in instruments]
         if needs_formulas(compiled, *terms_of(instruments)):
@@ -307,7 +307,7 @@ def _plan_alone(
 
         return symbolic.plan_legs([contract], part, discount, solver)
 
-    pieces = instrument._pieces(part)
+    pieces = instrument._single_name_parts(part)
     if not pieces or not cheaper_apart(part, [[swap.name, *discount.names] for _, swap in pieces]):
         return None
 

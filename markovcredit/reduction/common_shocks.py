@@ -23,7 +23,7 @@ from markovcredit.independence.drivers import without_order_independent_shocks
 from markovcredit.reduction.plan import Node
 from markovcredit.reduction.questions import Planner, Question, Sum, SumDistribution
 from markovcredit.reduction.shock_sets import ShockCase, ShockSets, ShockStep, bits
-from markovcredit.reduction.sums.convolution import Convolution, Extent, mixture, nothing
+from markovcredit.reduction.sums.convolution import Convolution, Extent, empty_sum, mixture
 from markovcredit.reduction.terms import plan_terms
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import CompiledShock, Component, Table
@@ -137,7 +137,7 @@ class _ShockMixture:
             elif given:
                 found[case] = self._convolution(given)
             else:
-                found[case] = nothing(len(arrivals[0].values))
+                found[case] = empty_sum(len(arrivals[0].values))
         return found[case]
 
     def cost(self) -> Cost:

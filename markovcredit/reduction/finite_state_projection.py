@@ -30,8 +30,8 @@ from markovcredit.statespace.enumerated import (
     LOST,
     NEVER_STOP,
     EnumeratedChain,
-    Moves,
     StoppingRule,
+    TransitionBatch,
 )
 from markovcredit.statespace.generator import fits_in_memory
 
@@ -149,7 +149,7 @@ def _grow(chain: EnumeratedChain, readings: TimeGrid, tolerance: float, most_sta
         leaks = _joined(batch for t in rate_times for batch in _leaks(chain, t, time_spent, floor))
         if not len(leaks.rates):
             # None is likely enough to be ranked, so every transition is followed.
-            leaks = _joined(batch for batch, _ in chain.moves(None))
+            leaks = _joined(batch for batch, _ in chain.transitions(None))
 
         n_added = chain.add([_likeliest(leaks, lost, tolerance)])
         if not n_added:
@@ -164,7 +164,9 @@ def _grow(chain: EnumeratedChain, readings: TimeGrid, tolerance: float, most_sta
             )
 
 
-def _leaks(chain: EnumeratedChain, t: float, time_spent: Array, floor: float) -> list[Moves]:
+def _leaks(
+    chain: EnumeratedChain, t: float, time_spent: Array, floor: float
+) -> list[TransitionBatch]:
     """In batches: the transitions that leave the kept states with a probability over `floor`.
 
     Each has that probability in place of its rate: its rate at `t`, times the `time_spent` in the
@@ -172,7 +174,7 @@ def _leaks(chain: EnumeratedChain, t: float, time_spent: Array, floor: float) ->
     """
     batches = []
     with np.errstate(divide="ignore"):
-        for transitions, _ in chain.moves(chain.numeric(t)):
+        for transitions, _ in chain.transitions(chain.numeric(t)):
             probabilities = transitions.rates * time_spent[transitions.rows]
             likely = np.flatnonzero(probabilities > floor)
             is_leak = chain.find(transitions.keys[likely]) == chain.size + LOST
@@ -180,7 +182,7 @@ def _leaks(chain: EnumeratedChain, t: float, time_spent: Array, floor: float) ->
     return batches
 
 
-def _likeliest(leaks: Moves, lost: float, tolerance: float) -> Moves:
+def _likeliest(leaks: TransitionBatch, lost: float, tolerance: float) -> TransitionBatch:
     """The leaks, without the least likely ones whose part of what is `lost` can be tolerated."""
     order = np.argsort(leaks.rates)
     # The rough probabilities only share out what is lost. Both sides are times their sum.
@@ -189,9 +191,9 @@ def _likeliest(leaks: Moves, lost: float, tolerance: float) -> Moves:
     return _selected(leaks, order[~is_tolerated])
 
 
-def _joined(batches: Iterable[Moves]) -> Moves:
-    return Moves(*(np.concatenate(field) for field in zip(*batches)))
+def _joined(batches: Iterable[TransitionBatch]) -> TransitionBatch:
+    return TransitionBatch(*(np.concatenate(field) for field in zip(*batches)))
 
 
-def _selected(transitions: Moves, which: Array) -> Moves:
-    return Moves(*(field[which] for field in transitions))
+def _selected(transitions: TransitionBatch, which: Array) -> TransitionBatch:
+    return TransitionBatch(*(field[which] for field in transitions))

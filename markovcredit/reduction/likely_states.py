@@ -86,7 +86,7 @@ def first_hazards(chain: EnumeratedChain, times: TimeGrid) -> Array:
         numeric = chain.numeric(middle)
         if any(map(_may_slow_down, numeric.components)):
             return np.zeros(0)
-        for transitions, _ in chain.moves(numeric):
+        for transitions, _ in chain.transitions(numeric):
             probabilities = gap * transitions.rates * start[transitions.rows]
             np.add.at(hazards, transitions.movers, probabilities)
     return hazards[:n_components]

@@ -109,7 +109,7 @@ def exchangeable_classes(
     return [names for names in classes if len(names) > 1]
 
 
-def interchangeable(
+def exchangeable_with(
     compiled: CompiledModel, amounts: Mapping[Name, Array]
 ) -> dict[Name, list[Name]]:
     """For each name, those that are exchangeable with it and have its start and its `amounts`."""
@@ -192,7 +192,7 @@ def _effect_key(effect: Effect) -> Hashable:
     return (
         effect.kind,
         array_key(effect.multiplicity),
-        array_key(effect.move_mask),
+        array_key(effect.transition_mask),
         array_key(effect.amounts),
     )
 

@@ -19,7 +19,7 @@ from markovcredit.reduction.common_shocks import mix_shocks
 from markovcredit.reduction.plan import Node, solve
 from markovcredit.reduction.questions import Planner, Question, Sum, SumDistribution, is_small
 from markovcredit.reduction.splitting import split
-from markovcredit.reduction.sums.convolution import Convolution, mixture, nothing
+from markovcredit.reduction.sums.convolution import Convolution, empty_sum, mixture
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.dependencies import absorbed_components, independent_groups
 from markovcredit.statespace.fixed_states import condition_on, fix_states
@@ -152,4 +152,4 @@ def _plan_case(part: CompiledModel, question: Sum, plan: Planner) -> Node[SumDis
 
 
 def _zero(times: TimeGrid) -> SumDistribution:
-    return nothing(len(times.values))
+    return empty_sum(len(times.values))

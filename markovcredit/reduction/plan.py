@@ -72,7 +72,7 @@ class Node[T]:
     def repeated_costs(self, count: int) -> Iterator[Cost]:
         """The time that it takes to run a plan like this so many more times."""
         for cost in self.all_costs():
-            yield Cost(f"{cost.task}, {count:,} times,", cost.hint, count * cost.seconds)
+            yield Cost(f"{cost.task}, {count:,} times,", cost.cure, count * cost.seconds)
 
     def then[U](self, label: Callable[[T], U]) -> Node[U]:
         """The plan whose answer is `label` of this one's."""
@@ -134,7 +134,7 @@ def plan_with_cure[T](cure: str, make_plan: Callable[[], Node[T]]) -> Node[T]:
         return replace(
             node,
             children=[curing(child) for child in node.children],
-            costs=lambda: (cost._replace(hint=cure) for cost in node.costs()),
+            costs=lambda: (cost._replace(cure=cure) for cost in node.costs()),
         )
 
     try:

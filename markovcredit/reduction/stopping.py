@@ -153,7 +153,7 @@ class _UnlistedGenerator:
 
     @cached_property
     def largest_exit(self) -> float:
-        return float(self.joint.sampled_exit(self.schedule.rule.holds))
+        return float(self.joint.sampled_exit(self.schedule.rule.is_short_of))
 
     @property
     def fastest(self) -> float:

@@ -127,7 +127,7 @@ def _kind(part: CompiledModel, keys: _ArrayNumbers) -> Hashable:
     (component,) = part.components
     transitions = keys[component.origin], keys[component.destination], keys[component.multiplicity]
     links = [
-        (link.kind, keys[link.multiplicity], keys[link.move_mask], keys[link.amounts])
+        (link.kind, keys[link.multiplicity], keys[link.transition_mask], keys[link.amounts])
         for link in component.links
     ]
     rates = component.base_rates.values

@@ -116,7 +116,9 @@ class Simulation:
             A row for each path, and a column for each firm, pool and factor.
         """
         self._require_table(_BYTES_PER_STATE * len(self._compiled.components), "states")
-        positions = np.concatenate([chunk.states_at(self._date(t)) for chunk in self._chunks])
+        positions = np.concatenate(
+            [chunk.states_at(simulated_time(self, t)) for chunk in self._chunks]
+        )
         columns = {
             c.name: pd.Series(c.states).to_numpy()[positions[:, i]]
             for i, c in enumerate(self._compiled.components)
@@ -180,7 +182,7 @@ class Simulation:
             The ``estimate`` and its ``standard_error``, a row for each firm and pool.
         """
         self._compiled.require_obligors()
-        date = self._date(t)
+        date = simulated_time(self, t)
         sizes = np.array([component.n_obligors for component in self._compiled.components])
         sums = np.zeros((2, len(sizes)))
         defaults, state_at = self._defaults_by_state()
@@ -208,7 +210,7 @@ class Simulation:
             The ``estimate`` and its ``standard_error``, a row for each number of defaults.
         """
         size = 1 + self._compiled.count_obligors(self._compiled.require_obligors())
-        date = self._date(t)
+        date = simulated_time(self, t)
         defaults, state_at = self._defaults_by_state()
         counts = np.zeros(size)
         for chunk in self._chunks:
@@ -248,11 +250,6 @@ class Simulation:
         """
         errors = np.maximum(self._error(variance), unseen_error(step, self.paths))
         return pd.DataFrame({"estimate": mean, "standard_error": errors}, index)
-
-    def _date(self, t: float | None) -> float:
-        if t is None:
-            return self.horizon
-        return as_number(t, "the time", minimum=self.start, maximum=self.horizon)
 
     def _chunk_rows(self) -> list[slice]:
         """The paths of each chunk."""
@@ -336,3 +333,20 @@ def _obligor_names(component: Component) -> list[Name]:
     if component.n_obligors == 1:
         return [component.name]
     return [f"{component.name}[{i + 1}]" for i in range(component.n_obligors)]
+
+
+def simulated_model(simulation: Simulation) -> CompiledModel:
+    """The model whose paths these are."""
+    return simulation._compiled
+
+
+def path_chunks(simulation: Simulation) -> tuple[Paths, ...]:
+    """The paths, in the chunks in which they were drawn."""
+    return simulation._chunks
+
+
+def simulated_time(simulation: Simulation, t: float | None) -> float:
+    """A time, checked to be within the paths; or, for None, their horizon."""
+    if t is None:
+        return simulation.horizon
+    return as_number(t, "the time", minimum=simulation.start, maximum=simulation.horizon)

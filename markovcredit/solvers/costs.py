@@ -103,7 +103,7 @@ def forward_costs(
     bytes_an_entry = _FLOAT_BYTES if start else _VECTOR_BYTES
     yield Cost(
         task=f"keeping {count_text(rows * size)} probabilities at {n_times:,} times",
-        hint="ask for fewer times at once",
+        cure="ask for fewer times at once",
         memory=kept + bytes_an_entry * rows * size,
     )
 
@@ -180,7 +180,7 @@ def _kernel_cost(generator: MatrixFreeGenerator, gaps: Array, rate: float, use: 
     vectors = vectors_needed(generator, use.start, jumps, route.cells)
     return Cost(
         task=_task(generator.size, jumps),
-        hint=_SLOWER,
+        cure=_SLOWER,
         seconds=sweeps * step_seconds(generator, 1),
         memory=(_FLOAT_BYTES * vectors + _TABLE_BYTES) * generator.size,
         method=_MATRIX_FREE,
@@ -202,7 +202,7 @@ def _dense_cost(generator: Generator, rows: int, gaps: Array, method: str) -> Co
 
     return Cost(
         task=f"{keyword('method', method)} on {count_text(size)} states",
-        hint=f"use {keyword('method', 'auto')}",
+        cure=f"use {keyword('method', 'auto')}",
         seconds=seconds,
         memory=max(memory, _VECTOR_BYTES * rows * size * len(gaps)),
         method=method,
@@ -214,7 +214,7 @@ def _integration_cost(schedule: Schedule, rows: int, begin: float, end: float) -
     product_seconds = step_seconds(schedule.at((begin + end) / 2), rows)
     return Cost(
         task=f"integrating time-varying rates on {count_text(schedule.size)} states",
-        hint="describe the rates with Steps, or use fewer firms",
+        cure="describe the rates with Steps, or use fewer firms",
         seconds=_STAGES * steps * (_BUILD_SECONDS + _BUILD_PRODUCTS * product_seconds),
         memory=_INTEGRATION_BYTES * rows * schedule.size,
         method="integrating the forward equation",

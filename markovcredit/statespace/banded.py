@@ -91,7 +91,7 @@ def _read_jointly(component: Component) -> list[Name]:
 def _transitions_by_band(component: Component) -> Iterator[Array]:
     """Transitions that can share a band: one length, the same contagion, different origins."""
     no_links = [np.zeros_like(component.origin)]
-    masks = np.array([link.move_mask for link in component.links] or no_links).T
+    masks = np.array([link.transition_mask for link in component.links] or no_links).T
 
     # Killing may have several transitions between the same states. The n-th goes to an n-th band.
     seen = Counter[tuple[int, int, bytes]]()

@@ -204,8 +204,6 @@ class CompiledModel:
             yield from (effect.amounts for effect in component.links)
         yield from (shock.rate.values for shock in self.shocks)
 
-    _rate_arrays = rate_arrays
-
     @cached_property
     def _object_rates(self) -> list[Rate]:
         """The distinct rates that are held as objects: all that are not plain numbers are here."""

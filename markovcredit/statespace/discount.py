@@ -80,7 +80,7 @@ def _unless_all_left(rate: Table, members: Sequence[Component]) -> Iterator[Comp
             kind="multiply",
             source=member.name,
             multiplicity=states.astype(int),
-            move_mask=np.ones(1, int),
+            transition_mask=np.ones(1, int),
             amounts=np.zeros(member.size),
         )
 

@@ -42,15 +42,21 @@ class Effect:
     source: Name | Group
     multiplicity: Array
     """Shape (source's states,): how many times it acts in each."""
-    move_mask: Array
+    transition_mask: Array
     """Shape (target's transitions,): 1 for those that it changes, and 0 for the others."""
     amounts: Array
     """Shape (target's transitions,) for a swap; otherwise (source's states,)."""
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # Released pickles have the mask under its old name.
+        if "move_mask" in state:
+            state["transition_mask"] = state.pop("move_mask")
+        vars(self).update(state)
+
     def at(self, states: Mapping[Name, Positions], transitions: Positions) -> tuple[Array, Array]:
         """How many times it acts on `transitions`, and by what amount. Its source is no group."""
         state = states[cast("Name", self.source)]
-        times = self.multiplicity[state] * self.move_mask[transitions]
+        times = self.multiplicity[state] * self.transition_mask[transitions]
         amount = self.amounts[transitions if self.kind == "swap" else state]
         return times, amount
 
@@ -64,7 +70,7 @@ class Effect:
                 kind=self.kind,
                 source=name,
                 multiplicity=self.multiplicity,
-                move_mask=self.move_mask,
+                transition_mask=self.transition_mask,
                 amounts=self.amounts,
             )
             for name in self.source.names
@@ -119,7 +125,7 @@ def stacked_effects(
 ) -> tuple[Array, Array]:
     """`Effect.at` for many effects of one kind and one size of source, along a new first axis."""
     multiplicity = np.array([effect.multiplicity for effect in effects])
-    masks = np.array([effect.move_mask for effect in effects])
+    masks = np.array([effect.transition_mask for effect in effects])
     amounts = np.array([effect.amounts for effect in effects])
 
     times = multiplicity[:, states] * masks[:, None, transitions]

@@ -21,7 +21,7 @@ from markovcredit._lib.typing import Array, Name, Scalar
 from markovcredit.solvers.protocols import Edges
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import States
-from markovcredit.statespace.generator import JointSchedule, finite
+from markovcredit.statespace.generator import JointSchedule, require_finite
 from markovcredit.statespace.initial import count_starts
 from markovcredit.statespace.transitions import starting_states
 from markovcredit.statespace.two_state_rates import TwoStateRates, is_plain_firm
@@ -52,7 +52,7 @@ class StoppingRule:
     """For each name, of shape (its states,)."""
     bound: float
 
-    def holds(self, states: States) -> Array:
+    def is_short_of(self, states: States) -> Array:
         """Whether the given states are short of it."""
         total = sum(counts[states[name]] for name, counts in self.counts.items())
         return np.less(total, self.bound)
@@ -74,7 +74,7 @@ class StoppingRule:
 NEVER_STOP = StoppingRule({}, math.inf)
 
 
-class Moves(NamedTuple):
+class TransitionBatch(NamedTuple):
     """Transitions out of listed states. Each array has the shape (transitions,)."""
 
     rows: Array
@@ -96,7 +96,7 @@ class StoppingFlow(NamedTuple):
     """Shape (rows, 3): plain, times the payoff, and by the last component alone."""
 
 
-type Batch = tuple[Moves, StoppingFlow | None]
+type Batch = tuple[TransitionBatch, StoppingFlow | None]
 
 
 class EnumeratedChain:
@@ -183,13 +183,13 @@ class EnumeratedChain:
         columns = zip(self.compiled.names, self.states.T)
         return np.asarray(sum(amounts[name][at] for name, at in columns if name in amounts))
 
-    def add(self, moves: list[Moves]) -> int:
-        """List the states that `moves` enter, and say how many are new."""
+    def add(self, batches: list[TransitionBatch]) -> int:
+        """List the states that some transitions enter, and say how many are new."""
         # One transition is enough to make each new state.
-        every = Moves(*map(np.concatenate, zip(*moves)))
+        every = TransitionBatch(*map(np.concatenate, zip(*batches)))
         keys, first = np.unique(every.keys, return_index=True)
         is_new = self.find(keys) == self.size + LOST
-        entering = Moves(*(column[first[is_new]] for column in every))
+        entering = TransitionBatch(*(column[first[is_new]] for column in every))
 
         # Each begins as a copy of the state left, and then takes its changes.
         states = self.states[entering.rows]
@@ -206,7 +206,7 @@ class EnumeratedChain:
         self._index()
         return len(states)
 
-    def _changes(self, transitions: Moves) -> Iterator[tuple[Array, Array | int, Array]]:
+    def _changes(self, transitions: TransitionBatch) -> Iterator[tuple[Array, Array | int, Array]]:
         """In batches: some of the transitions, the columns they change, and the new positions."""
         n_components = len(self.compiled.components)
         own = np.flatnonzero(transitions.movers < n_components)
@@ -221,7 +221,7 @@ class EnumeratedChain:
         """List every state that can be reached short of the limit."""
         n_explored = 0
         while n_explored < len(self.states):
-            found = [transitions for transitions, _ in self.moves(None, n_explored)]
+            found = [transitions for transitions, _ in self.transitions(None, n_explored)]
             n_explored = len(self.states)
             if found:
                 self.add(found)
@@ -232,7 +232,7 @@ class EnumeratedChain:
         for column in map(self.compiled.names.index, members):
             yield column, self.compiled.components[column].after_shock[self.states[rows, column]]
 
-    def moves(self, numeric: CompiledModel | None, first: int = 0) -> Iterator[Batch]:
+    def transitions(self, numeric: CompiledModel | None, first: int = 0) -> Iterator[Batch]:
         """In batches: the transitions that stay short of the limit, from the `first` state on.
 
         Given the model with `numeric` rates, they have their rates, and come with the flow to the
@@ -306,7 +306,7 @@ class EnumeratedChain:
                 table *= alive
                 stopping = StoppingFlow(batch, table @ weights[plain])
 
-            transitions = Moves(
+            transitions = TransitionBatch(
                 rows=begin + rows,
                 movers=plain[firms],
                 positions=np.ones_like(rows),
@@ -331,7 +331,7 @@ class EnumeratedChain:
         values = np.zeros(len(rows))
         if weights is not None:
             values = values + component.rates(self._positions(component.sources, rows), local)
-        transitions = Moves(
+        transitions = TransitionBatch(
             rows=rows,
             movers=np.full(len(rows), column),
             positions=component.destination[local],
@@ -369,7 +369,7 @@ class EnumeratedChain:
             values[keys == self._keys[rows]] = 0.0
             mean_weights = summed_weights / gains.clip(1)[:, None]
 
-        transitions = Moves(
+        transitions = TransitionBatch(
             rows=rows,
             movers=np.full(len(rows), len(compiled.names) + number),
             positions=np.zeros_like(rows),
@@ -378,10 +378,12 @@ class EnumeratedChain:
         )
         return self._split_at_limit(transitions, gains, mean_weights)
 
-    def _split_at_limit(self, transitions: Moves, gains: Array, weights: Array | None) -> Batch:
+    def _split_at_limit(
+        self, transitions: TransitionBatch, gains: Array, weights: Array | None
+    ) -> Batch:
         """The transitions that stay short of the limit, and the flow of those that reach it."""
         short = self.totals[transitions.rows] + gains < self.rule.bound
-        kept = Moves(*(column[short] for column in transitions))
+        kept = TransitionBatch(*(column[short] for column in transitions))
         if weights is None or short.all():
             return kept, None
 
@@ -426,7 +428,7 @@ class EnumeratedGenerator:
         # Each piece has origins, destinations and rates.
         pieces = []
         with np.errstate(all="ignore"):
-            for transitions, stopping in enumerated.moves(numeric):
+            for transitions, stopping in enumerated.transitions(numeric):
                 if stopping is not None:
                     self.stopping[stopping.rows] += stopping.flows
                 entered = enumerated.find(transitions.keys)
@@ -439,7 +441,7 @@ class EnumeratedGenerator:
             pieces.append((np.arange(size), np.full(size, size + sink), flow))
 
         origin, destination, rate = map(np.concatenate, zip(*pieces))
-        finite(float(rate.sum()))
+        require_finite(float(rate.sum()))
         kept = rate > 0
         self.edges = Edges(
             size, origin=origin[kept], destination=destination[kept], rate=rate[kept]

@@ -55,7 +55,7 @@ def _always_acting(link: Effect, position: int, target: Component, shared: _Shar
         kind=link.kind,
         source=target.name,
         multiplicity=multiplicity,
-        move_mask=link.move_mask,
+        transition_mask=link.transition_mask,
         amounts=amounts,
     )
 

@@ -104,7 +104,7 @@ class JointGenerator:
     @property
     def fastest(self) -> float:
         """The largest exit rate of any one component or shock."""
-        return finite(float(self._own_exits.max()))
+        return require_finite(float(self._own_exits.max()))
 
     @property
     def exit_bound(self) -> float:
@@ -134,7 +134,7 @@ class JointGenerator:
                 given = {name: states[name][rows] for name in component.sources}
                 values = np.zeros(len(rows)) + component.rates(given, transitions)
                 exits += np.bincount(rows, values, len(exits))
-        return finite(float(exits.max(initial=0)))
+        return require_finite(float(exits.max(initial=0)))
 
     @cached_property
     def edges(self) -> Edges:
@@ -144,7 +144,7 @@ class JointGenerator:
             pieces = [component_edges(compiled, component) for component in compiled.components]
             pieces += [shock_edges(compiled, shock) for shock in compiled.shocks]
             origin, destination, rate = map(np.concatenate, zip(*pieces))
-            finite(float(rate.sum()))
+            require_finite(float(rate.sum()))
         kept = rate > 0
         return Edges(self.size, origin[kept], destination[kept], rate[kept])
 
@@ -183,7 +183,7 @@ def _sample_states(compiled: CompiledModel) -> Array:
     return np.where(is_changed, rng.integers(sizes > 1, sizes, is_changed.shape), 0)
 
 
-def finite(rate: float) -> float:
+def require_finite(rate: float) -> float:
     """Raise for a rate that has overflowed."""
     if not np.isfinite(rate):
         raise InputError(

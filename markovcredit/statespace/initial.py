@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from functools import singledispatch
 
 import numpy as np
 import pandas as pd
@@ -68,10 +69,15 @@ def with_start(compiled: CompiledModel, tables: list[Table]) -> CompiledModel:
     return replace(compiled, start=tuple(sorted(start, key=lambda table: order[table.sources[0]])))
 
 
+@singledispatch
+def as_start(given: object, compiled: CompiledModel) -> object:
+    """What `read_start` is to read. A result of a higher layer registers how it becomes a table."""
+    return given
+
+
 def read_start(compiled: CompiledModel, given: object) -> list[Table]:
     """Tables from states by name, or from distributions by name, by group or over joint states."""
-    if hasattr(given, "_start_table"):
-        return read_start(compiled, given._start_table(compiled))
+    given = as_start(given, compiled)
     if isinstance(given, Table):
         return [given]
     if isinstance(given, Mapping):

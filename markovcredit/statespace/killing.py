@@ -70,7 +70,7 @@ def exit_killing(component: Component, chosen: Array, position: int | None = Non
 def _on_chosen(effect: Effect, chosen: Array) -> Effect:
     """The effect on a target that has only the chosen transitions."""
     amounts = effect.amounts[chosen] if effect.kind == "swap" else effect.amounts
-    return replace(effect, move_mask=effect.move_mask[chosen], amounts=amounts)
+    return replace(effect, transition_mask=effect.transition_mask[chosen], amounts=amounts)
 
 
 def _detached(effect: Effect, fixed_name: Name) -> Effect:
@@ -90,7 +90,7 @@ def _only_from_origin(component: Component, origins: Array) -> list[Effect]:
             kind="multiply",
             source=component.name,
             multiplicity=(np.arange(component.size) != origin).astype(int),
-            move_mask=(origins == origin).astype(int),
+            transition_mask=(origins == origin).astype(int),
             amounts=np.zeros(component.size),
         )
         for origin in np.unique(origins)
@@ -104,7 +104,7 @@ def scale_rates(compiled: CompiledModel, name: Name, chosen: Array, factor: Rate
         kind="multiply",
         source=name,
         multiplicity=np.ones(component.size, dtype=int),
-        move_mask=chosen.astype(int),
+        transition_mask=chosen.astype(int),
         amounts=rate_array([factor] * component.size),
     )
     changed = replace(component, links=(*component.links, effect))
@@ -147,11 +147,11 @@ def summed_killing(terms: Sequence[Component]) -> Component:
 
 def _padded(effect: Effect, n_before: int, n_after: int) -> Effect:
     """The effect on a target that has so many more transitions, which it leaves alone."""
-    mask = np.concatenate([np.zeros(n_before, int), effect.move_mask, np.zeros(n_after, int)])
+    mask = np.concatenate([np.zeros(n_before, int), effect.transition_mask, np.zeros(n_after, int)])
     amounts = effect.amounts
     if effect.kind == "swap":
         amounts = np.concatenate([np.zeros(n_before), amounts, np.zeros(n_after)])
-    return replace(effect, move_mask=mask, amounts=amounts)
+    return replace(effect, transition_mask=mask, amounts=amounts)
 
 
 def with_killing(compiled: CompiledModel, terms: Collection[Component]) -> CompiledModel:

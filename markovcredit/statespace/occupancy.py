@@ -72,7 +72,7 @@ def _by_amount(effect: Effect) -> Iterator[tuple[Array, Array]]:
 def _by_occupancy(effect: Effect, times: Array, mask: Array, amount: Array) -> Effect:
     """The effect with one amount, acting so many `times` in each state of the counted names."""
     amounts = amount if effect.kind == "swap" else amount.repeat(len(times))
-    return replace(effect, multiplicity=times, move_mask=mask, amounts=amounts)
+    return replace(effect, multiplicity=times, transition_mask=mask, amounts=amounts)
 
 
 def counted(
@@ -90,7 +90,7 @@ def counted(
         if effect.source != name:
             return [effect]
         return [
-            _by_occupancy(effect, counts @ times, effect.move_mask, amount)
+            _by_occupancy(effect, counts @ times, effect.transition_mask, amount)
             for times, amount in _by_amount(effect)
         ]
 
@@ -144,7 +144,7 @@ def _counted_links(
 
     def spread(effect: Effect) -> Effect:
         amounts = effect.amounts[own] if effect.kind == "swap" else effect.amounts
-        return replace(effect, move_mask=effect.move_mask[own], amounts=amounts)
+        return replace(effect, transition_mask=effect.transition_mask[own], amounts=amounts)
 
     def within_pool(effect: Effect, *, from_others: bool) -> Iterator[Effect]:
         """The name that changes is not among the others, and is all that acts on itself."""
@@ -156,7 +156,7 @@ def _counted_links(
                     acting = counts @ times - own_times
                 else:
                     acting = np.full(len(counts), own_times)
-                mask = np.where(times[grade_left] == own_times, effect.move_mask, 0)
+                mask = np.where(times[grade_left] == own_times, effect.transition_mask, 0)
                 if mask.any() and acting.any():
                     yield _by_occupancy(effect, acting.clip(0), mask, amount)
 

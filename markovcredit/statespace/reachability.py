@@ -33,7 +33,7 @@ def successors(states: Array, compiled: CompiledModel) -> Iterator[Array]:
     return (step.entered[~(step.rates <= 0)] for step in steps(compiled, states))
 
 
-def reachable(pieces: list[CompiledModel], task: str, hint: str) -> Iterator[Array]:
+def reachable(pieces: list[CompiledModel], task: str, cure: str) -> Iterator[Array]:
     """Batches of the states that can be reached through the successive `pieces`."""
     compiled = pieces[0]
     n_names = len(compiled.names)
@@ -50,7 +50,7 @@ def reachable(pieces: list[CompiledModel], task: str, hint: str) -> Iterator[Arr
         while len(frontier):
             if len(seen) * positions_a_state > _MAX_POSITIONS:
                 raise TooLargeError(
-                    f"{task} needs a search of over {len(seen):,} states", cure=hint
+                    f"{task} needs a search of over {len(seen):,} states", cure=cure
                 )
             entered = {row.tobytes() for batch in successors(frontier, piece) for row in batch}
             new = entered - seen

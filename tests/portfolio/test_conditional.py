@@ -186,7 +186,7 @@ def test_one_name_with_a_beta_lgd_has_its_quantiles():
 def test_the_transform_of_a_beta_loss_is_kummers_function(exposure, tolerance):
     transforms = BetaTransforms(np.array([[exposure, 0.7, 1.8]]), np.inf, 1.0, 64)
     expected = [complex(mpmath.hyp1f1(0.7, 2.5, -1j * k * exposure)) - 1 for k in range(1, 65)]
-    found = transforms.less_one(np.array([0]), np.arange(1, 65))[0]
+    found = transforms.minus_one(np.array([0]), np.arange(1, 65))[0]
     np.testing.assert_allclose(found, expected, atol=tolerance)
 
 

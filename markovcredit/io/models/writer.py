@@ -13,10 +13,10 @@ from markovcredit import rates
 from markovcredit._lib import files
 from markovcredit.errors import InputError
 from markovcredit.io.models.format import AMOUNT_KEYS, FORMAT, KINDS, is_parameter_name
-from markovcredit.model.chain import Chain
+from markovcredit.model.chain import Chain, default_option_of
 from markovcredit.model.dependence import Rule
 from markovcredit.model.entities import Part
-from markovcredit.model.model import Model, as_compiled
+from markovcredit.model.model import Model, as_compiled, start_overrides
 from markovcredit.rates import Rate, Steps
 from markovcredit.statespace.initial import describe_start
 
@@ -56,7 +56,7 @@ def write_model(model: Model, path: files.PathLike) -> None:
     chains: dict[Chain, str] = {}
     parts = [_part(part, chains) for part in model.parts]
     starts: list[dict[str, Any]] = []
-    for table in model._start:
+    for table in start_overrides(model):
         rows = [
             (*states, _rate(mass, "a starting probability"))
             for states, mass in describe_start(compiled, table).items()
@@ -86,7 +86,7 @@ def write_document(
 
 def _chain(chain: Chain) -> dict[str, Any]:
     rows = [(*pair, _rate(rate, f"the rate of {pair}")) for pair, rate in chain.rates.items()]
-    default = {} if chain._default_option is None else {"default": chain._default_option}
+    default = {} if default_option_of(chain) is None else {"default": default_option_of(chain)}
     return {"states": chain.states, **default, "rates": rows}
 
 

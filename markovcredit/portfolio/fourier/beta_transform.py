@@ -44,7 +44,7 @@ class BetaTransforms:
         self._table_row = np.full(len(beta), _NOT_IN_TABLE)
         self._table_row[is_tabulated] = table_rows.ravel()
 
-    def less_one(self, rows: Array, multiples: Array) -> Array:
+    def minus_one(self, rows: Array, multiples: Array) -> Array:
         """The transforms minus one, by row and frequency. The `multiples` increase."""
         table_rows = self._table_row[rows]
         is_tabulated = table_rows != _NOT_IN_TABLE

@@ -40,7 +40,7 @@ from markovcredit.portfolio.fourier.thinning import (
     thinned_weights,
 )
 from markovcredit.portfolio.fourier.transform import (
-    Mixture,
+    PathMixture,
     Transform,
 )
 from markovcredit.reduction.given_paths import integrating_over
@@ -164,7 +164,7 @@ class _Integration:
         parts = in_chunks(read, self.columns, self.sampling.executor)
         probabilities = np.ascontiguousarray(np.hstack([np.zeros((len(kept), 0)), *parts]))
         uncertain, probabilities = self.terms.uncertain(probabilities)
-        mixture = Mixture(probabilities, paths.means[kept], weights[:, kept])
+        mixture = PathMixture(probabilities, paths.means[kept], weights[:, kept])
         return Transform.within(self.sizes.seconds, uncertain, mixture, math.inf)
 
 
@@ -211,7 +211,7 @@ class _Conditional:
 
         # Whatever was capped lies beyond the VaR.
         excess = terms.by_column(terms.excess(inversion.transform.cap))
-        by_path = np.einsum("pc,c->p", self._mixture.chances, excess)
+        by_path = np.einsum("pc,c->p", self._mixture.probabilities, excess)
         capped = (self._mixture.weights * by_path).sum(axis=1) / (1 - level)
         value, error = _estimate(shortfalls + capped, numerical_error)
 

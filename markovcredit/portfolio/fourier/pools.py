@@ -41,7 +41,7 @@ def with_pools_as_firms(
 
 def _is_binomial(pool: Component) -> bool:
     """Whether its names only default, at a rate that does not depend on how many have."""
-    by_transition = [pool.base_rates.values, *(link.move_mask for link in pool.links)]
+    by_transition = [pool.base_rates.values, *(link.transition_mask for link in pool.links)]
     by_transition += [link.amounts for link in pool.links if link.kind == "swap"]
     return (
         np.array_equal(pool.multiplicity, np.arange(pool.n_obligors, 0, -1))
@@ -55,7 +55,7 @@ def _one_name(pool: Component) -> Component:
     for link in pool.links:
         # A swap has an amount for each transition, and other links one for each source's state.
         amounts = link.amounts[:1] if link.kind == "swap" else link.amounts
-        links.append(replace(link, move_mask=link.move_mask[:1], amounts=amounts))
+        links.append(replace(link, transition_mask=link.transition_mask[:1], amounts=amounts))
     return Component(
         name=pool.name,
         states=FIRM_STATES,

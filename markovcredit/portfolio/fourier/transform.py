@@ -48,10 +48,10 @@ _CHUNKS = 16
 _RENAMED_FIELDS = {"live": "non_negligible", "spare": "extra_blocks"}
 
 
-class Mixture(NamedTuple):
-    """Paths of the primary set, as the loss sees them."""
+class PathMixture(NamedTuple):
+    """Paths of the drivers, as the loss sees them."""
 
-    chances: Array
+    probabilities: Array
     """Shape (paths, columns): the probabilities of the rows, given each path."""
     means: Array
     """Shape (paths,): the mean loss, given each path."""
@@ -77,7 +77,7 @@ class Transform:
     """The work of transforming the loss, with each row capped at `cap`."""
 
     terms: LossTerms
-    mixture: Mixture
+    mixture: PathMixture
     cap: float
     lattice: Lattice
     non_negligible: Array
@@ -90,7 +90,7 @@ class Transform:
         cls,
         seconds: float,
         terms: LossTerms,
-        mixture: Mixture,
+        mixture: PathMixture,
         cap: float,
         *,
         usual_frequencies_only: bool = True,
@@ -100,8 +100,10 @@ class Transform:
         With `usual_frequencies_only`, it stops at as many as are usually enough.
         """
         # The first lattice that can be done in full is taken, or else the last.
-        for lattice in lattices(terms, cap, mixture.chances, mixture.weights.mean(axis=0)):
-            non_negligible = non_negligible_paths(terms, lattice, mixture.chances, mixture.means)
+        for lattice in lattices(terms, cap, mixture.probabilities, mixture.weights.mean(axis=0)):
+            non_negligible = non_negligible_paths(
+                terms, lattice, mixture.probabilities, mixture.means
+            )
             elapsed = _cumulative_seconds(terms, non_negligible)
             affordable = max(int((elapsed <= seconds).sum()), FEWEST_BLOCKS)
             if affordable >= lattice.blocks:
@@ -153,7 +155,7 @@ class Transform:
         of their sum times the spectrum.
         """
         # At frequency zero every transform is 1, which leaves the row's own probability.
-        by_column = sparse.csr_array(self.mixture.weights) @ self.mixture.chances
+        by_column = sparse.csr_array(self.mixture.weights) @ self.mixture.probabilities
         means = by_column[:, self.terms.column, None] * coefficients[0].real
 
         run = partial(
@@ -203,7 +205,7 @@ class Transform:
         rotations(self.lattice.positions[rows], len(self.lattice.losses), multiples[0], table)
         if betas is not None:
             beta_rows = np.flatnonzero(self.terms.is_random[rows])
-            transforms = betas.less_one(rows.start + beta_rows, multiples)
+            transforms = betas.minus_one(rows.start + beta_rows, multiples)
             table[beta_rows, 0] = transforms.real
             table[beta_rows, 1] = transforms.imag
         return table
@@ -218,7 +220,9 @@ class Transform:
         work = np.empty((2, BLOCK))
         for rows, first_row, n_names, column in self._batches():
             table = self._table(rows, block, betas)
-            multiply(first_row, n_names, column, table, self.mixture.chances, paths, work, products)
+            multiply(
+                first_row, n_names, column, table, self.mixture.probabilities, paths, work, products
+            )
         return paths, products
 
     def _block_spectra(self, betas: BetaTransforms | None, blocks: Array) -> list[Array]:
@@ -280,7 +284,7 @@ class Transform:
         """
         from markovcredit.portfolio.fourier.kernel import leave_out
 
-        probabilities = self.mixture.chances
+        probabilities = self.mixture.probabilities
         work = np.empty((2, BLOCK))
         sums = np.zeros((len(replicates), *table.shape))
         for (paths, products), out in zip(replicates, sums):

@@ -51,8 +51,8 @@ _PILOT_CHUNKS = 4
 _PILOT_KEY, _SAMPLE_KEY, _CONDITIONAL_DEFAULTS_KEY = range(3)
 
 
-def plan_simulation(job: Job, *, tilted: bool = True) -> Node[Engine]:
-    """The plan: with importance sampling, or with plain paths if it is not `tilted`."""
+def plan_simulation(job: Job, *, importance_sampling: bool = True) -> Node[Engine]:
+    """The plan: with `importance_sampling`, or else with plain paths."""
     loss_paths = LossPaths.of(job)
     paths = job.paths or _DEFAULT_PATHS
 
@@ -63,9 +63,9 @@ def plan_simulation(job: Job, *, tilted: bool = True) -> Node[Engine]:
         costs.append(Cost(task, "use fewer paths, or an executor", seconds=seconds))
 
     def run(_: object) -> Engine:
-        parts = _forced_parts(loss_paths, paths) if tilted else []
+        parts = _forced_parts(loss_paths, paths) if importance_sampling else []
         mean_guess = None
-        if tilted and paths >= _FEWEST_FOR_PILOT:
+        if importance_sampling and paths >= _FEWEST_FOR_PILOT:
             fitted, mean_guess = _run_pilot(loss_paths, paths, job.executor)
             parts += _half_forced(loss_paths, fitted)
         return SimulatedRisk.draw(

@@ -84,7 +84,7 @@ def plan_simulated_impact(
     work = f"{count:,} paths for each of {runs:,} starts"
     cost = Cost(
         task=f"simulating {work}",
-        hint="use fewer paths, or a smaller network",
+        cure="use fewer paths, or a smaller network",
         seconds=runs * (batches * set_up + _NAME_PATH_SECONDS * count * size),
         memory=len(names) * len(compiled.names),
     )

@@ -16,7 +16,7 @@ from scipy import sparse
 from markovcredit._lib.typing import Array, Name
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component
-from markovcredit.statespace.generator import component_edges, finite, shock_edges
+from markovcredit.statespace.generator import component_edges, require_finite, shock_edges
 from markovcredit.statespace.initial import first_vector
 from markovcredit.statespace.observables import alive_share
 from markovcredit.statespace.occupancy import n_occupancies, occupancy_vectors
@@ -234,7 +234,7 @@ class SwapChain:
         """The rates, from the model with the numbers in force at some time."""
         with np.errstate(over="ignore", invalid="ignore"):
             by_edge = np.concatenate([rate for *_, rate in _edges(numeric)])
-            finite(float(by_edge.sum()))
+            require_finite(float(by_edge.sum()))
 
         origin, _, edge, share = self._transitions
         rates = by_edge[edge] * share

@@ -39,7 +39,7 @@ class Payments:
         # A row for a name in default and one for a name alive, whose default pays the transitions.
         self._amounts = np.zeros((2, len(flows)))
         for column, flow in enumerate(flows):
-            if flow.kind == "move":
+            if flow.kind == "transition":
                 self._amounts[1, column] = flow.amount.between(alive, in_default)
             else:
                 self._amounts[:, column] = flow.amount.at(in_default), flow.amount.at(alive)
@@ -63,7 +63,7 @@ class Payments:
 
     def on_default(self, t: float) -> tuple[Array, Array]:
         """By leg: what a default just after `t` pays, and how fast that accrues."""
-        amounts = np.where(self._is_running("move", t), self._amounts[1], 0.0)
+        amounts = np.where(self._is_running("transition", t), self._amounts[1], 0.0)
         paid = np.where(self._accrues, amounts * (t - self._begin), amounts)
         accrual = np.where(self._accrues, amounts, 0.0)
         return paid @ self._leg, accrual @ self._leg

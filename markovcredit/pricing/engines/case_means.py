@@ -29,9 +29,9 @@ from markovcredit.independence.marginals import (
 )
 from markovcredit.pricing.cashflows import ByTotal, Contract, Transfer
 from markovcredit.pricing.engines.kth_default import payment_rates
-from markovcredit.pricing.engines.lattice import Lattice, by_sum, lattice_of
 from markovcredit.pricing.engines.leg_integrals import discounted, distinct_amounts, read_amount
 from markovcredit.pricing.engines.submodels import needed_names
+from markovcredit.pricing.engines.tabulated_sums import TabulatedSum, by_sum, tabulate_sum
 from markovcredit.reduction.given_paths import sum_given_cases
 from markovcredit.reduction.questions import Sum
 from markovcredit.statespace.compiled_model import CompiledModel
@@ -102,7 +102,7 @@ class _AmountMeans:
     """The `Reading` of each amount's mean: those on sums, and then the baskets' payments."""
 
     compiled: CompiledModel
-    sums: list[Lattice]
+    sums: list[TabulatedSum]
     baskets: list[_Basket]
     width = None
     effort = 1.0
@@ -120,7 +120,7 @@ class _AmountMeans:
         columns = []
         for each in self.sums:
             last_point = len(each.table) - 1
-            question = Sum(each.cells, TimeGrid.read(0, 0), "auto", cap=last_point, repeats=calls)
+            question = Sum(each.steps, TimeGrid.read(0, 0), "auto", cap=last_point, repeats=calls)
             columns.append(each.means(sum_given_cases(question, probabilities)))
 
         if self.baskets:
@@ -224,8 +224,8 @@ def _baskets(contracts: Sequence[Contract]) -> tuple[list[Transfer], list[_Baske
     return payments, baskets
 
 
-def _tabulated(amounts: Sequence[ByTotal]) -> Lattice:
-    lattice = lattice_of(amounts)
+def _tabulated(amounts: Sequence[ByTotal]) -> TabulatedSum:
+    lattice = tabulate_sum(amounts)
     if lattice is None:
         raise MethodError(
             "method='conditional' needs the names' losses to be multiples of a common unit, with "

@@ -35,7 +35,7 @@ from markovcredit.pricing.engines.case_means import (
     is_on_sums,
 )
 from markovcredit.pricing.engines.leg_integrals import sampled_legs, values_by_rule
-from markovcredit.pricing.engines.submodels import adapted, needed_names
+from markovcredit.pricing.engines.submodels import needed_names, pricing_model
 from markovcredit.pricing.results import Legs
 from markovcredit.reduction.given_paths import FEWEST_ROOTS, integrating_over
 from markovcredit.reduction.plan import Node
@@ -60,7 +60,7 @@ _FIRST_PANEL_EVENTS = 1.0
 
 def needs_paths(model: CompiledModel, contract: Contract, discount: Discount) -> bool:
     """Whether this engine is for a contract; `MethodError` if it would be, and cannot be used."""
-    if not is_on_sums(contract) or adapted(model, contract, discount) is not model:
+    if not is_on_sums(contract) or pricing_model(model, contract, discount) is not model:
         return False
     part = submodel(model, needed_names(model, [contract], discount))
     drivers = find_drivers(part, OTHER_METHODS)

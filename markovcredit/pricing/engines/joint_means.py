@@ -20,8 +20,8 @@ from markovcredit._lib.cost import Cost
 from markovcredit._lib.time_grid import FIRST_INSTANT, TimeGrid
 from markovcredit._lib.typing import Array
 from markovcredit.pricing.cashflows import Amount, ByTotal, Transfer
-from markovcredit.pricing.engines.lattice import by_sum
 from markovcredit.pricing.engines.leg_integrals import discounted
+from markovcredit.pricing.engines.tabulated_sums import by_sum
 from markovcredit.reduction.questions import joint_costs
 from markovcredit.solvers import operators
 from markovcredit.solvers.forward import evolve

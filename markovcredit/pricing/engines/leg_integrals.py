@@ -233,16 +233,16 @@ def _from_areas(
 
 
 def discounted(
-    means: Array, by_clock: Array | float, times: Array, discount: Discount
+    means: Array, by_killing_rate: Array | float, times: Array, discount: Discount
 ) -> tuple[Array, Array]:
     """E[D x] and E[r D x], by time and amount.
 
-    `means` are those of x on the paths that the discount has not killed, and `by_clock` those of x
-    times the rate of killing: 0 for a discount that does not depend on the state.
+    `means` are those of x on the paths that the discount has not killed, and `by_killing_rate`
+    those of x times the rate of killing: 0 for a discount that does not depend on the state.
     """
     factors = discount_factors(discount.curve, times)[:, None]
     curve_rates = forward_rates(discount.curve, times)[:, None]
-    return factors * means, factors * (means * curve_rates + by_clock)
+    return factors * means, factors * (means * curve_rates + by_killing_rate)
 
 
 def mean_decay(exponents: Array) -> Array:

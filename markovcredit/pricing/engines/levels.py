@@ -18,8 +18,8 @@ from markovcredit import rates
 from markovcredit._lib.arrays import offsets_of
 from markovcredit._lib.typing import Array
 from markovcredit.pricing.cashflows import ByTotal, Contract, Flow
-from markovcredit.pricing.engines.lattice import by_sum, lattice_of
 from markovcredit.pricing.engines.leg_integrals import distinct_amounts, mean_decay, read_amount
+from markovcredit.pricing.engines.tabulated_sums import by_sum, tabulate_sum
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.curve import Curve, discount_factors, forward_rates
 from markovcredit.statespace.paths import Paths
@@ -101,8 +101,8 @@ class _RunningSum:
         self._levels = levels
 
         # On a lattice the sum is counted in steps, and so indexes a table of the levels.
-        self._lattice = lattice_of(levels)
-        by_name = self._lattice.cells if self._lattice else levels[0].by_state
+        self._lattice = tabulate_sum(levels)
+        by_name = self._lattice.steps if self._lattice else levels[0].by_state
         added = [by_name.get(c.name, np.zeros(c.size)) for c in compiled.components]
         self._added = np.concatenate(added).astype(float)
         self._offsets = offsets_of([c.size for c in compiled.components])

@@ -18,7 +18,6 @@ from markovcredit._lib.typing import Array
 from markovcredit.pricing.cashflows import ByTotal, Contract, Flow, Transfer
 from markovcredit.pricing.engines.baskets import plan_baskets
 from markovcredit.pricing.engines.joint_means import JointMeans
-from markovcredit.pricing.engines.lattice import by_sum, lattice_of
 from markovcredit.pricing.engines.leg_integrals import (
     discounted,
     distinct_amounts,
@@ -27,7 +26,8 @@ from markovcredit.pricing.engines.leg_integrals import (
     read_amount,
     summed,
 )
-from markovcredit.pricing.engines.submodels import adapted, needed_names
+from markovcredit.pricing.engines.submodels import needed_names, pricing_model
+from markovcredit.pricing.engines.tabulated_sums import by_sum, tabulate_sum
 from markovcredit.pricing.results import Legs
 from markovcredit.reduction.batching import shared_pass
 from markovcredit.reduction.plan import Node, solve
@@ -80,7 +80,7 @@ def _passes(
     """The places of the contracts that share each solve, under a key that begins with its model."""
     passes = defaultdict(list)
     for place, contract in enumerate(contracts):
-        own_model = adapted(model, contract, discount)
+        own_model = pricing_model(model, contract, discount)
         names = needed_names(model, [contract], discount)
         kind = bool(contract.stopping), frozenset(type(flow.amount) for flow in contract.flows())
         passes[own_model, shared_pass(own_model, names, kind)].append(place)
@@ -149,7 +149,7 @@ class _FlowValues(Question):
         self, compiled: CompiledModel, amounts: list[ByTotal], cap: int | None, plan: Planner
     ) -> Node[Array]:
         """The plan for the means of amounts on one sum, by time and amount."""
-        lattice = None if cap else lattice_of(amounts)
+        lattice = None if cap else tabulate_sum(amounts)
         if lattice and lattice.filled > _SPARSE:
             return plan(compiled, lattice.question(self.times, self.method)).then(lattice.means)
 
@@ -173,7 +173,7 @@ class _FlowValues(Question):
         payoff = Transfer((), lambda before, after: np.zeros(()))
         protection = contract.legs["protection"]
         flows = [
-            Flow("move", payoff, flow.begin, flow.end) if flow in protection else flow
+            Flow("transition", payoff, flow.begin, flow.end) if flow in protection else flow
             for flow in contract.flows()
         ]
         waiting = next(read_amount(flow) for flow in flows if flow.amount is not payoff)

@@ -18,10 +18,10 @@ from markovcredit.pricing.cashflows import ByTotal, Contract, Flow
 from markovcredit.pricing.engines.leg_integrals import read_amount, sampled_legs
 from markovcredit.pricing.engines.levels import LevelLegs
 from markovcredit.pricing.engines.stays import StayLegs
-from markovcredit.pricing.engines.submodels import adapted
+from markovcredit.pricing.engines.submodels import pricing_model
 from markovcredit.pricing.results import Legs
 from markovcredit.reduction.plan import Node
-from markovcredit.simulation.results import Simulation
+from markovcredit.simulation.results import Simulation, path_chunks, simulated_model
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Table
 from markovcredit.statespace.discount import Discount
@@ -48,9 +48,9 @@ def _legs(simulation: Simulation, contracts: Sequence[Contract], discount: Disco
     _require_whole_life(simulation, contracts)
 
     found: dict[int, Legs] = {}
-    for numbers, payments in _passes(simulation._compiled, contracts, discount):
+    for numbers, payments in _passes(simulated_model(simulation), contracts, discount):
         members = [contracts[i] for i in numbers]
-        samples = np.vstack([payments(chunk) for chunk in simulation._chunks])
+        samples = np.vstack([payments(chunk) for chunk in path_chunks(simulation)])
         for i, legs in zip(numbers, sampled_legs(members, samples)):
             found[i] = _with_unseen_errors(contracts[i], legs, simulation.paths)
     return [found[i] for i in range(len(contracts))]
@@ -93,7 +93,7 @@ def _suits_levels(compiled: CompiledModel, contract: Contract, discount: Discoun
     if discount.killing or rates.is_function(discount.curve.short_rate):
         return False
     is_on_sums = all(isinstance(read_amount(flow), ByTotal) for flow in contract.flows())
-    return is_on_sums and adapted(compiled, contract, discount) is compiled
+    return is_on_sums and pricing_model(compiled, contract, discount) is compiled
 
 
 def _with_unseen_errors(contract: Contract, legs: Legs, paths: int) -> Legs:

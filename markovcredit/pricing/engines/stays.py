@@ -303,7 +303,7 @@ class _Discounting:
         """The stays in which a flow pays, and what a unit amount is worth in each."""
         if flow.kind == "date":
             return self._on_date(flow.end)
-        if flow.kind == "move":
+        if flow.kind == "transition":
             return self._on_leaving(flow)
         return self._while_staying(flow)
 
@@ -379,12 +379,12 @@ class _Payments:
         following = self._stays.timeline.following
         if isinstance(amount, ByTotal):
             levels = amount.function(self._stays.totals(amount))
-            return levels[following] - levels if flow.kind == "move" else levels
+            return levels[following] - levels if flow.kind == "transition" else levels
 
         before = _States(self._stays, _ALL)
         after = _States(self._stays, following)
         if isinstance(amount, Transfer):
             return amount.between(before, after)
-        if flow.kind == "move":
+        if flow.kind == "transition":
             return amount.at(after) - amount.at(before)
         return amount.at(before)

@@ -16,7 +16,7 @@ from markovcredit.statespace.enumerated import StoppingRule
 from markovcredit.statespace.killing import scale_rates
 
 
-def adapted(compiled: CompiledModel, contract: Contract, discount: Discount) -> CompiledModel:
+def pricing_model(compiled: CompiledModel, contract: Contract, discount: Discount) -> CompiledModel:
     """The model on which a contract's legs are plain expectations. For most, it is `compiled`."""
     if contract.market_recovery is not None:
         # To get back a share of the value is as good as defaulting that much less often.

@@ -18,7 +18,7 @@ from markovcredit._lib.typing import Array, Name, Scalar
 from markovcredit._lib.validation import is_symbolic
 from markovcredit.errors import MethodError
 from markovcredit.pricing.cashflows import Contract, Flow
-from markovcredit.pricing.engines.submodels import adapted
+from markovcredit.pricing.engines.submodels import pricing_model
 from markovcredit.pricing.results import Legs
 from markovcredit.reduction.plan import Node, known
 from markovcredit.statespace.compiled_model import CompiledModel
@@ -38,7 +38,7 @@ def plan_legs(
     contracts: Sequence[Contract], model: CompiledModel, discount: Discount, method: str
 ) -> Node[list[Legs]]:
     """A formula for each leg. Only trying tells whether one is practical, so it is found now."""
-    return known([_legs(adapted(model, x, discount), x, discount) for x in contracts])
+    return known([_legs(pricing_model(model, x, discount), x, discount) for x in contracts])
 
 
 def _legs(compiled: CompiledModel, contract: Contract, discount: Discount) -> Legs:
@@ -109,7 +109,7 @@ class _DiscountedPropagator(SymbolicPropagator):
             return _rationalized(self._amount.at(before))
 
         total = sympy.S.Zero
-        if self._kind == "move":
+        if self._kind == "transition":
             for entered in row.keys() - {state}:
                 paid = self._amount.between(before, self._by_name(entered))
                 total += row[entered] * _rationalized(paid)

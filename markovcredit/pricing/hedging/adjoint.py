@@ -31,7 +31,7 @@ _MAX_ESTIMATED_NODES = 4 * _MAX_NODES
 _MAX_SETS = 4096
 
 
-class TooManyCases(Exception):
+class TooManyOutcomes(Exception):
     """The outcomes of the sum, or the ways in which the shocks overlap, are too many to hold."""
 
 
@@ -163,7 +163,7 @@ def _convolution_steps(amounts: Array) -> list[_Step]:
         if_alive, if_default = np.split(places, 2)
         steps.append(_Step(totals, if_alive, if_default))
         if len(totals) * len(steps) > _MAX_ESTIMATED_NODES:
-            raise TooManyCases
+            raise TooManyOutcomes
     return steps
 
 
@@ -256,7 +256,7 @@ class _ForwardGraph:
         first_node = {hit: self.n_nodes + i * n_outcomes for i, hit in enumerate(sets)}
         self.n_nodes += len(sets) * n_outcomes
         if len(sets) > _MAX_SETS or self.n_nodes > _MAX_NODES:
-            raise TooManyCases
+            raise TooManyOutcomes
 
         for link in links:
             origins = self._first_node[link.hit_before] + np.arange(len(link.outcomes))

@@ -12,7 +12,7 @@ from markovcredit._lib.typing import Array, Name
 from markovcredit._lib.validation import is_symbolic
 from markovcredit.analysis.bounds import SampledFloat, with_standard_error
 from markovcredit.analysis.sums import MethodOrConditional
-from markovcredit.cox.intensity import Intensity
+from markovcredit.cox.intensity import Intensity, equivalent_rate
 from markovcredit.errors import InputError, unknown
 from markovcredit.model.chain import Chain
 from markovcredit.model.entities import Firm
@@ -114,7 +114,7 @@ def jump_to_default(
         # Nothing is random after the default but the short rate, whose mean discount is enough.
         model = Model([Firm(name, 0.0)])
         if isinstance(discount, Intensity):
-            discount = discount._curve()
+            discount = equivalent_rate(discount)
 
     jump = _jump(instrument, model, discount, name, pricer, before=figures(instrument, legs))
     if pricer.sampling is None:
@@ -158,7 +158,7 @@ def _jump(
     if contract.market_recovery is not None and contract.market_recovery[0] == name:
         just_before = before if len(rows) == 1 else value_in(started(now))
         paid = paid + contract.market_recovery[1] * just_before
-    if contract.stopping is not None and not np.any(contract.stopping.holds(then)):
+    if contract.stopping is not None and not np.any(contract.stopping.is_short_of(then)):
         return np.asarray(paid - before - instrument._upfront)
 
     jumped = started(then)

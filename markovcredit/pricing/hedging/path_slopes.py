@@ -31,7 +31,7 @@ from markovcredit.pricing.engines.conditional import OTHER_METHODS, plan_replica
 from markovcredit.pricing.engines.leg_integrals import distinct_amounts
 from markovcredit.pricing.hedging.adjoint import (
     LossAdjoint,
-    TooManyCases,
+    TooManyOutcomes,
     adjoints_of,
     is_on_defaults,
 )
@@ -111,7 +111,7 @@ class PathSlopes:
             return plan_replicates(
                 [self.contract], self.compiled, self.discount, self.sampling, reading
             )
-        except TooManyCases:
+        except TooManyOutcomes:
             return None
 
     def _plan_on_same_paths(self, names: list[Name]) -> Node[Array]:

@@ -132,7 +132,7 @@ def hedge_ratios(
     if maturity is None:
         maturity = max(flow.end for flow in contract.legs["protection"])
     hedges = _hedges(instrument, compiled, names, maturity, recovery)
-    pieces = instrument._pieces(compiled)
+    pieces = instrument._single_name_parts(compiled)
 
     if sampling and not pieces and needs_paths(compiled, contract, rate):
         on_paths = PathSlopes(

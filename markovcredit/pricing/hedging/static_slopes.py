@@ -14,7 +14,7 @@ from markovcredit._lib.typing import Array
 from markovcredit.model.model import Model, as_compiled
 from markovcredit.pricing.cashflows import ByTotal
 from markovcredit.pricing.engines.flow_table import FlowTable
-from markovcredit.pricing.hedging.adjoint import TooManyCases, adjoints_of, is_on_defaults
+from markovcredit.pricing.hedging.adjoint import TooManyOutcomes, adjoints_of, is_on_defaults
 from markovcredit.pricing.hedging.slopes import DIFFERENCING_ERROR, HedgeSlopes, value_slope
 from markovcredit.pricing.hedging.static_pds import StaticPDs
 from markovcredit.pricing.instruments.base import Swap
@@ -46,7 +46,7 @@ def plan_static_slopes(
         return None
     try:
         slopes = _StaticSlopes(swap, table, model, firms, discount)
-    except TooManyCases:
+    except TooManyOutcomes:
         return None
     line = f"differentiate for {len(hedges)} names at once, in {len(firms.weights)} cases"
     return Node((), lambda _: slopes.run(hedges), line)
@@ -63,7 +63,7 @@ class _StaticSlopes:
         self._compiled = as_compiled(model)
         self._place = {name: i for i, name in enumerate(firms.names)}
         # A swap that is a sum of single-name swaps needs no adjoint.
-        self._pieces = swap._pieces(self._compiled)
+        self._pieces = swap._single_name_parts(self._compiled)
         amounts = [] if self._pieces else cast(list[ByTotal], table.amounts)
         self._adjoints = adjoints_of(amounts, firms.names, firms.shocks)
 

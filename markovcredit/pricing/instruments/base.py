@@ -36,7 +36,7 @@ class Instrument:
         weights = dict.fromkeys(legs.values, 1)
         return Price(legs.worth(weights), legs.values, legs.error(weights))
 
-    def _pieces(self, compiled: CompiledModel) -> Sequence[tuple[float, SingleNameSwap]]:
+    def _single_name_parts(self, compiled: CompiledModel) -> Sequence[tuple[float, SingleNameSwap]]:
         """Weights and single-name swaps whose legs add up to this one's, if there are any."""
         return []
 

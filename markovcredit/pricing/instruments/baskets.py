@@ -131,10 +131,10 @@ class KthToDefault(BasketSwap):
         if len(set(losses.values())) == 1:
             # With one recovery, it does not matter which name is the k-th.
             loss = losses[names[0]]
-            protection = Flow("move", Increase(triggered), 0.0, self.maturity, scale=loss)
+            protection = Flow("transition", Increase(triggered), 0.0, self.maturity, scale=loss)
         else:
             payment = Transfer(names, mean_loss, sums=(waiting, basket_loss))
-            protection = Flow("move", payment, 0.0, self.maturity)
+            protection = Flow("transition", payment, 0.0, self.maturity)
 
         defaults = {name: compiled.by_name[name].defaults for name in names}
         return Contract(
@@ -205,7 +205,7 @@ class FirstToJump(Swap):
             """The mean payoff of the names that jump, if none had jumped before."""
             total = sum(payoffs[name] * jumped[name][after[name]] for name in names)
             count = sum(jumped[name][after[name]] for name in names)
-            return np.where(stopping.holds(before), total, 0) / np.maximum(count, 1)
+            return np.where(stopping.is_short_of(before), total, 0) / np.maximum(count, 1)
 
         waiting = ByTotal(
             weights=dict.fromkeys(names, 1),
@@ -213,7 +213,7 @@ class FirstToJump(Swap):
             compiled=compiled,
             counted=jumped,
         )
-        protection = Flow("move", Transfer(names, mean_payoff), 0.0, self.maturity)
+        protection = Flow("transition", Transfer(names, mean_payoff), 0.0, self.maturity)
         return Contract(
             legs={"protection": [protection], "annuity": self._premium(waiting)},
             stopping=stopping,

@@ -89,7 +89,9 @@ class Bond(SingleName):
             legs["recovery"] = [Flow("date", in_default, 0.0, self.maturity, scale=self.recovery)]
         elif self.scheme == "par":
             default = Increase(in_default)
-            legs["recovery"] = [Flow("move", default, 0.0, self.maturity, scale=self.recovery)]
+            legs["recovery"] = [
+                Flow("transition", default, 0.0, self.maturity, scale=self.recovery)
+            ]
         elif compiled.by_name[self.name].n_obligors > 1:
             raise InputError(
                 "recovery of market value needs a firm", cure="make the name a Firm of its own"

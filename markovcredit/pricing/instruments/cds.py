@@ -154,7 +154,7 @@ class CDS(SingleNameSwap):
         return self._legs(Increase(defaulted(compiled, self.name)), alive(compiled, [self.name]))
 
     def _legs(self, default: Increase | Transfer, notional: Table) -> dict[Hashable, list[Flow]]:
-        protection = Flow("move", default, 0.0, self.maturity, scale=1 - self.recovery)
+        protection = Flow("transition", default, 0.0, self.maturity, scale=1 - self.recovery)
         return {"protection": [protection], "annuity": self._premium(notional)}
 
     def _flows_due_now(self, contract: Contract) -> list[Flow]:

@@ -169,7 +169,7 @@ class OnMove(_Payment):
                 raise InputError(
                     "a constant level never rises", cure="give a function of (before, after)"
                 )
-        return Flow("move", payment, *_period(self.start, self.end))
+        return Flow("transition", payment, *_period(self.start, self.end))
 
 
 def _tabulated(

@@ -206,11 +206,13 @@ class StandardSchedule:
             # What defaults on the day of payment still owes the coupon. Taking it at the default
             # and not at the day's end is off by half a day's interest on one day's defaults.
             flows.append(Flow("date", notional, begin, paid, scale=coupon))
-            flows.append(Flow("move", change, observed, paid, scale=-coupon))
+            flows.append(Flow("transition", change, observed, paid, scale=-coupon))
 
             # An earlier default pays what has accrued since `begin`, and what had by then.
             if accrued and begin < observed:
                 accrued_at_begin = begin - accrues_from + _HALF_DAY
-                flows.append(Flow("move", change, begin, observed, scale=-rate, accrues=True))
-                flows.append(Flow("move", change, begin, observed, scale=-rate * accrued_at_begin))
+                flows.append(Flow("transition", change, begin, observed, scale=-rate, accrues=True))
+                flows.append(
+                    Flow("transition", change, begin, observed, scale=-rate * accrued_at_begin)
+                )
         return flows

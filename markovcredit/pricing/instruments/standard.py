@@ -97,7 +97,7 @@ class DatedSwap(Swap):
         Each notional comes with its sign. `one` is the amount 1, in the form of the others, so that
         all share one distribution.
         """
-        protection = [Flow("move", Increase(lost), 0.0, self._years, scale=loss)]
+        protection = [Flow("transition", Increase(lost), 0.0, self._years, scale=loss)]
         annuity = []
         if self.trade_date is None:
             for notional, sign in notionals:

@@ -241,7 +241,7 @@ class Index(PortfolioSwap):
     def _has_quoted_spread(self) -> bool:
         return self.trade_date is not None
 
-    def _pieces(self, compiled: CompiledModel) -> list[tuple[float, SingleNameSwap]]:
+    def _single_name_parts(self, compiled: CompiledModel) -> list[tuple[float, SingleNameSwap]]:
         notionals, recoveries = self._holdings(compiled)
         whole = _sum_if_all_default(notionals, compiled)
         pieces = []

@@ -317,7 +317,7 @@ def _convolve_compiled(
     return low + reached, mass.take(reached, axis=1)
 
 
-def nothing(times: int) -> SumDistribution:
+def empty_sum(times: int) -> SumDistribution:
     """The distribution of a sum of no terms, at so many times."""
     return SumDistribution(np.zeros(1, int), np.ones((times, 1)), np.zeros(times))
 

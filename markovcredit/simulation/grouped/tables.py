@@ -344,7 +344,7 @@ class _Builder:
                 "source": self.sources.number(link.source),
                 "relation": _relation(component, link.source),
                 "times_at": self.integers.place_of(link.multiplicity),
-                "mask_at": self.integers.place_of(link.move_mask),
+                "mask_at": self.integers.place_of(link.transition_mask),
                 "amount_at": self._place_rates(link.amounts, name, partial(_link_amounts, i)),
             }
             self.links.append(fields)

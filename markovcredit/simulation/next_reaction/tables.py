@@ -202,8 +202,8 @@ def _rate_places(
             kind = EFFECT_KINDS[effect.kind]
             mask_at = integer_count + len(effect.multiplicity)
             effects.append((kind, number[effect.source], integer_count, mask_at, next(places)))
-            integers += [effect.multiplicity, effect.move_mask]
-            integer_count = mask_at + len(effect.move_mask)
+            integers += [effect.multiplicity, effect.transition_mask]
+            integer_count = mask_at + len(effect.transition_mask)
 
     return _RatePlaces(
         base_at=joined(base_at),

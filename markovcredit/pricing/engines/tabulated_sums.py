@@ -23,10 +23,10 @@ _MAX_POINTS = 2**20
 
 
 @dataclass(frozen=True, eq=False)
-class Lattice:
+class TabulatedSum:
     """A sum in whole steps, and the amounts that are functions of it."""
 
-    cells: dict[Name, Array]
+    steps: dict[Name, Array]
     """For each name, shape (states,): the number of steps that each state adds."""
     table: Array
     """Shape (points, amounts): each amount's value. The last point stands for all later ones."""
@@ -35,7 +35,7 @@ class Lattice:
 
     def question(self, times: TimeGrid, method: str) -> Sum:
         """The distribution that the amounts need."""
-        return Sum(self.cells, times, method, cap=len(self.table) - 1, may_stop=False)
+        return Sum(self.steps, times, method, cap=len(self.table) - 1, may_stop=False)
 
     def means(self, found: SumDistribution) -> Array:
         """The amounts' means, by row of the answer to `question` and by amount."""
@@ -52,7 +52,7 @@ def by_sum(amounts: Iterable[Amount | Transfer]) -> list[list[ByTotal]]:
     return list(groups.values())
 
 
-def lattice_of(amounts: Sequence[ByTotal]) -> Lattice | None:
+def tabulate_sum(amounts: Sequence[ByTotal]) -> TabulatedSum | None:
     """The lattice of amounts on one sum; or None, if the sum has no step or too small a one."""
     by_state = amounts[0].by_state
     step = lattice_step(Sum(by_state, TimeGrid.read(0, 0), "auto"))
@@ -79,7 +79,7 @@ def lattice_of(amounts: Sequence[ByTotal]) -> Lattice | None:
     last_point = max(points[-1], 1)
     table = np.zeros((last_point + 1, len(amounts)))
     table[points] = values[: len(points)]
-    return Lattice(cells=steps, table=table, filled=len(points) / len(table))
+    return TabulatedSum(steps=steps, table=table, filled=len(points) / len(table))
 
 
 def _reachable_points(steps_by_name: Iterable[Array]) -> Array:
