@@ -8,6 +8,8 @@ from pytest import approx
 import markovcredit as mc
 from tests.support.cures import Cure, untested
 
+MODULES = ("plot/**/*.py",)
+
 MATRIX = pd.DataFrame([[0.9, 0.1], [0, 1]], index=["N", "D"], columns=["N", "D"])
 
 
@@ -42,4 +44,4 @@ def test_a_cure_works(cure):
 
 def test_every_cure_is_tested():
     errors = [cure.error() for cure in CURES.values()]
-    assert untested(errors, "plot/**/*.py") == []
+    assert untested(errors, *MODULES) == []

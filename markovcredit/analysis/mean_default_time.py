@@ -33,7 +33,7 @@ from markovcredit.solvers.costs import forward_costs
 from markovcredit.solvers.forward import evolve
 from markovcredit.solvers.quadrature import integrate_panels
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.generator import SMALLER, JointSchedule, count_entries
+from markovcredit.statespace.generator import JointSchedule, count_entries, too_many_states_cure
 from markovcredit.statespace.horizons import past_horizon
 from markovcredit.statespace.initial import start_vector
 from markovcredit.statespace.observables import alive_share
@@ -115,7 +115,7 @@ class _MeanDefaultTime(Question):
         else:
             yield Cost(
                 f"the generator of {count_text(compiled.size)} states",
-                SMALLER,
+                too_many_states_cure(),
                 memory=_BYTES_AN_ENTRY * count_entries(compiled) + _BYTES_A_STATE * compiled.size,
                 states=compiled.size,
                 method="a linear solve",

@@ -38,6 +38,8 @@ _EIGEN_BYTES = 80
 # A count of states is cut off here, far beyond any time limit, so that its cube fits in a float.
 _HOPELESS_STATES = 1e30
 
+_AT_ONE_TIME = "chain.at(t), or model.to_chain().at(t), is the chain in force at one time"
+
 
 @public("results")
 class Eigendecomposition(NamedTuple):
@@ -239,10 +241,7 @@ def eigendecomposition(chain_or_model: Chain | Model | Steps) -> Node[Eigendecom
     return Node(children=(), combine=lambda _: solver(), costs=lambda: [cost])
 
 
-def require_constant(compiled: CompiledModel, what: str) -> None:
+def require_constant(compiled: CompiledModel, what: str, cure: str = _AT_ONE_TIME) -> None:
     """Raise for rates that change over time."""
     if compiled.breaks or compiled.has_functions:
-        raise InputError(
-            f"{what} needs constant rates, and these change over time",
-            cure="chain.at(t), or model.to_chain().at(t), is the chain in force at one time",
-        )
+        raise InputError(f"{what} needs constant rates, and these change over time", cure=cure)

@@ -51,7 +51,8 @@ class ThroughTheCycle:
         if len(pds) > 1 and (np.diff(pds) < 0).all():
             warn(
                 "each grade of the chain has a lower PD than the one before it, and they are taken "
-                "to be best first; if they are not, give its Chain states= in that order",
+                "to be best first; if they are not, give its Chain states= in that order, or "
+                "the key states in its file",
                 DataWarning,
             )
 
@@ -116,7 +117,8 @@ def _require_shiftable(chain: Chain) -> None:
         )
     if chain.default is None:
         raise InputError(
-            "the chain has no default state, so it has no PDs", cure="give it default="
+            "the chain has no default state, so it has no PDs",
+            cure="give it default= in Chain, or the key default in its file",
         )
     if len(chain.states) > MAX_STATES:
         raise TooLargeError(

@@ -169,7 +169,7 @@ def _read(given: object, default: Hashable) -> _Table:
         if default is None:
             default = given.default
         given = transition_matrix(given, 1)
-    _require_one_year(horizon_of(given, UNSTATED))
+    _require_one_year(_stated_horizon(given))
 
     table = Transitions.read(given, default)
     if table.default is None or not table.grades:
@@ -181,6 +181,15 @@ def _read(given: object, default: Hashable) -> _Table:
 def _rows_with_withdrawals(table: Transitions) -> Array:
     """A copy of the grades' rows, with a last column for those withdrawn."""
     return np.column_stack([table.values, table.withdrawn])[table.grades]
+
+
+def _stated_horizon(table: object) -> float:
+    try:
+        return horizon_of(table, UNSTATED)
+    except InputError as error:
+        # The usual cure is horizon=, which cycle_index does not take.
+        cure = "if one of those is its span, give read_matrix roles={that text: 'horizon'}"
+        raise InputError(error.problem, cure=cure) from None
 
 
 def _require_one_year(horizon: float) -> None:

@@ -70,6 +70,8 @@ class NameBatch:
     """By state and class."""
     shocks: tuple[tuple[int, ...], ...]
     """The numbers of those that hit each class."""
+    cure: str
+    """What the caller offers, if the rates do not fit in memory."""
     kept_rates: _Rates | None = None
 
     def along(self, tree: PathTree) -> NameBatch:
@@ -208,7 +210,7 @@ class NameBatch:
 
         shape = len(edges) - 1, len(regimes), len(first.origin), len(self.components)
         task = f"the rates of {first.name!r} in {len(regimes):,} states of its drivers"
-        require_memory(_BYTES_A_RATE * math.prod(shape), task, "use Monte Carlo (simulate)")
+        require_memory(_BYTES_A_RATE * math.prod(shape), task, self.cure)
         values = np.empty(shape)
         for t, in_period in zip(edges, values):
             pieces = _class_rates(model.at(t).components, states, len(regimes))
@@ -254,7 +256,14 @@ def name_batches(drivers: Drivers, names: Iterable[Name]) -> list[NameBatch]:
         if driver := drivers.driving.by_name.get(name):
             # The path says where it is, so neither its start nor its shocks are read.
             any_start = np.eye(driver.size, 1)
-            batches.append(NameBatch((driver,), ([name],), start=any_start, shocks=((),)))
+            batch = NameBatch(
+                components=(driver,),
+                members=([name],),
+                start=any_start,
+                shocks=((),),
+                cure=drivers.cure,
+            )
+            batches.append(batch)
         else:
             driven.append(drivers.driven.by_name[name])
 
@@ -267,6 +276,7 @@ def name_batches(drivers: Drivers, names: Iterable[Name]) -> list[NameBatch]:
                 members=members,
                 start=np.column_stack([start[name] for name in firsts]),
                 shocks=tuple(shocks[name] for name in firsts),
+                cure=drivers.cure,
             )
             batches.append(batch)
     return batches

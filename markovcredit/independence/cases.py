@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from markovcredit._lib.typing import Array, Name
-from markovcredit.errors import MethodError
+from markovcredit.errors import MethodError, keyword
 from markovcredit.independence.drivers import Drivers
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.transitions import starting_states
@@ -149,8 +149,8 @@ def starting_cases(drivers: Drivers) -> tuple[Array, Array]:
     count = math.prod(int(np.count_nonzero(table.values)) for table in driving.start)
     if count > MAX_STARTS:
         raise MethodError(
-            f"method='conditional' takes at most {MAX_STARTS:,} starting states of the names that "
-            f"act on others or start jointly, and there are {count:,}",
+            f"{keyword('method', 'conditional')} takes at most {MAX_STARTS:,} starting states of "
+            f"the names that act on others or start jointly, and there are {count:,}",
             cure=drivers.cure,
         )
     if driving.start:

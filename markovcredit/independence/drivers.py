@@ -10,7 +10,7 @@ called primary.
 from dataclasses import dataclass, replace
 
 from markovcredit._lib.typing import Name
-from markovcredit.errors import MethodError, listed
+from markovcredit.errors import MethodError, keyword, listed
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import CompiledShock
 from markovcredit.statespace.dependencies import absorbed_components, children, marginal_start
@@ -52,14 +52,14 @@ class Drivers:
         """Raise unless their paths can be drawn, and the names be followed along those."""
         if len(self.whole.shocks) > MAX_SHOCKS:
             raise MethodError(
-                f"method='conditional' takes at most {MAX_SHOCKS} shocks, and the model has "
-                f"{len(self.whole.shocks):,}",
+                f"{keyword('method', 'conditional')} takes at most {MAX_SHOCKS} shocks, and the "
+                f"model has {len(self.whole.shocks):,}",
                 cure=self.cure,
             )
         if self.whole.has_functions:
             raise MethodError(
-                "method='conditional' takes constant or stepwise rates, and one here is a function "
-                "of time",
+                f"{keyword('method', 'conditional')} takes constant or stepwise rates, and one "
+                "here is a function of time",
                 cure=f"use Steps, or {self.cure}",
             )
 
@@ -80,9 +80,9 @@ def find_drivers(compiled: CompiledModel, cure: str) -> Drivers:
         if drivers != acting:
             cause = f"start jointly or {cause}"
         raise MethodError(
-            f"method='conditional' needs a few factors or firms (at most {MAX_DRIVERS}) given "
-            f"which the rest are independent, but {len(drivers):,} of {len(compiled.names):,} "
-            f"names ({listed(examples)}, ...) {cause}",
+            f"{keyword('method', 'conditional')} needs a few factors or firms (at most "
+            f"{MAX_DRIVERS}) given which the rest are independent, but {len(drivers):,} of "
+            f"{len(compiled.names):,} names ({listed(examples)}, ...) {cause}",
             cure=cure,
         )
     return Drivers(

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovcredit._lib.typing import Array
-from markovcredit.errors import MethodError
+from markovcredit.errors import MethodError, keyword
 from markovcredit.independence.branching import Branches, Branching, Followed
 from markovcredit.independence.cases import Cases, PathTree, starting_cases
 from markovcredit.independence.driver_chain import TINY, DriverChain, NextJump, first_slots
@@ -94,8 +94,8 @@ def sample_paths(
                 is_exact=is_exact,
             )
     raise MethodError(
-        f"method='conditional' follows at most {MAX_JUMPS:,} jumps of the factors and firms that "
-        "act on others, and these make more",
+        f"{keyword('method', 'conditional')} follows at most {MAX_JUMPS:,} jumps of the factors "
+        "and firms that act on others, and these make more",
         cure=drivers.cure,
     )
 

@@ -208,7 +208,7 @@ def _default_state(
         if doubt:
             warn(
                 f"{labels[position]!r} is taken for default, and {doubt}. Name the default with "
-                "default=, or pass default=False if there is none",
+                "default=, or pass default=False if there is none (in a file, default = false)",
                 DataWarning,
             )
         default = labels[position]

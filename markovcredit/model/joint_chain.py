@@ -12,7 +12,7 @@ from markovcredit._lib.typing import Array, Scalar
 from markovcredit.model.chain import Chain, label_index
 from markovcredit.rates import Rate, SharedRates, Steps
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.generator import SMALLER, JointSchedule, count_entries
+from markovcredit.statespace.generator import JointSchedule, count_entries, too_many_states_cure
 from markovcredit.statespace.transitions import all_states, at_least_zero, steps
 
 type Columns = Array | Sequence[int] | slice
@@ -46,7 +46,11 @@ def state_index(compiled: CompiledModel, *, joint: bool = True) -> pd.Index:
 def require_chain_room(compiled: CompiledModel) -> None:
     """Raise for a model whose joint chain would not fit."""
     task = f"a chain of {count_text(compiled.size)} states"
-    require_memory(_BYTES_A_TRANSITION * (count_entries(compiled) + compiled.size), task, SMALLER)
+    require_memory(
+        _BYTES_A_TRANSITION * (count_entries(compiled) + compiled.size),
+        task,
+        too_many_states_cure(),
+    )
 
 
 def joint_chain(compiled: CompiledModel) -> Chain:

@@ -29,7 +29,7 @@ class Shortage(NamedTuple):
         enough = math.ceil(needed / digit) * digit
         warn(
             f"{self.paths:,} paths are too few for the {100 * level:.10g}% level, so this figure "
-            f"and its standard error are rough; use {keyword('paths')}{enough:_}",
+            f"and its standard error are rough; use {keyword('paths', enough)}",
             AccuracyWarning,
         )
 

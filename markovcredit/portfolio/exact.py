@@ -20,7 +20,7 @@ from markovcredit.statespace.observables import round_totals
 
 def plan_exact(job: Job) -> Node[Engine]:
     """The plan for the exact distribution."""
-    other_methods = f"use {keyword('method', 'conditional')} or 'simulation'"
+    other_methods = f"use {keyword('method', 'conditional')} or {keyword('method', 'simulation')}"
     if job.losses.beta:
         raise MethodError(
             "with lgd_sd the loss has no exact distribution",

@@ -15,7 +15,7 @@ from typing import Any
 
 from markovcredit._lib.sampling import Sampling, Seed
 from markovcredit._lib.validation import require_known
-from markovcredit.errors import InputError, MethodError
+from markovcredit.errors import InputError, MethodError, keyword
 from markovcredit.independence.drivers import find_drivers
 from markovcredit.reduction.given_paths import Replicates, plan_replicates
 from markovcredit.reduction.plan import Node, plan_with_other_cure, plan_within
@@ -23,10 +23,6 @@ from markovcredit.reduction.questions import Means, Pairs, Planner, Question, Su
 from markovcredit.solvers.forward import METHODS
 from markovcredit.statespace.compiled_model import CompiledModel
 
-_USE_CONDITIONAL = (
-    "use method='conditional', which integrates over the paths of the few factors or firms that "
-    "act on the others and gives a standard error"
-)
 # Where no paths are needed, the exact reductions may take this long. Beyond it the cases are
 # quicker: they are exact too, unless there are shocks.
 _EXACT_SECONDS = 1.0
@@ -89,6 +85,11 @@ def plan_or_offer[T](
         return make_plan(sampling)
 
     def cure() -> str:
-        return _USE_CONDITIONAL if plan_within(math.inf, partial(make_plan, Sampling())) else ""
+        if not plan_within(math.inf, partial(make_plan, Sampling())):
+            return ""
+        return (
+            f"use {keyword('method', 'conditional')}, which integrates over the paths of the few "
+            "factors or firms that act on the others and gives a standard error"
+        )
 
     return plan_with_other_cure(cure, partial(make_plan, None))

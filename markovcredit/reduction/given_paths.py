@@ -205,7 +205,8 @@ class _SumGivenPaths:
         cost = convolution.cost(
             seconds * paths / self._chunk, memory + 4 * answers + _WEIGHT_BYTES * paths
         )
-        return cost._replace(task=f"{cost.task}, on each of {int(paths):,} paths,")
+        task = f"{cost.task}, on each of {int(paths):,} paths,"
+        return cost._replace(task=task, cure=f"use fewer paths; {cost.cure}")
 
     def at(self, t: float, marginals: Marginals) -> SumDistribution:
         tree = marginals.tree

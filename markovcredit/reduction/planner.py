@@ -23,7 +23,7 @@ from markovcredit.reduction.questions import Planner, Question, is_small
 from markovcredit.reduction.splitting import split
 from markovcredit.reduction.stopping import stop
 from markovcredit.statespace.compiled_model import CompiledModel
-from markovcredit.statespace.generator import SMALLER
+from markovcredit.statespace.generator import too_many_states_cure
 
 # For more names, planning itself takes a time worth counting: at least this long for each.
 _MANY_NAMES = 1000
@@ -60,7 +60,8 @@ def plan(compiled: CompiledModel, question: Question) -> Node[Any]:
     if len(compiled.components) > _MANY_NAMES and question.sampling is None:
         # Under a short time limit, a large book is given up before any reduction looks at it.
         names = len(compiled.components)
-        require_affordable([Cost(f"planning {names:,} names", SMALLER, _SECONDS_A_NAME * names)])
+        task = f"planning {names:,} names"
+        require_affordable([Cost(task, too_many_states_cure(), _SECONDS_A_NAME * names)])
 
     reductions = ALWAYS_TRIED if is_small(compiled) or compiled.parameters else REDUCTIONS
     for reduction in reductions:

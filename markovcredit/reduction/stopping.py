@@ -22,7 +22,7 @@ from markovcredit.solvers.forward import evolve
 from markovcredit.solvers.protocols import Edges
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.enumerated import LOST, EnumeratedChain, StoppingRule
-from markovcredit.statespace.generator import SMALLER, JointGenerator, JointSchedule
+from markovcredit.statespace.generator import JointGenerator, JointSchedule, too_many_states_cure
 from markovcredit.statespace.initial import count_starts
 from markovcredit.statespace.observables import distinct_totals, summing
 
@@ -102,7 +102,7 @@ def _listing_cost(compiled: CompiledModel, rule: StoppingRule, n_states: int) ->
     start_bytes = _START_BYTES_A_NAME * n_names * count_starts(compiled)
     return Cost(
         f"listing the {count_text(n_states)} states with fewer than {rule.bound} events",
-        SMALLER,
+        too_many_states_cure(),
         seconds=_SECONDS_A_NAME * n_states * n_names,
         memory=max(state_bytes, start_bytes),
     )

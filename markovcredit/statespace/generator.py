@@ -17,7 +17,7 @@ import numpy as np
 from markovcredit._lib.cost import Cost
 from markovcredit._lib.limits import count_text, memory_limit
 from markovcredit._lib.typing import Array
-from markovcredit.errors import InputError
+from markovcredit.errors import InputError, keyword
 from markovcredit.solvers.matrix_free.tables import BandedGenerator, Tiers
 from markovcredit.solvers.protocols import Edges
 from markovcredit.statespace.banded import banded, compact_tiers, is_graded, is_rising
@@ -37,11 +37,15 @@ _CLOSE_BOUND = 1.5
 _MANY_NAMES = 300
 # The vectors over all the states that a solve may hold at once.
 _SOLVE_VECTORS = 5
-SMALLER = (
-    "ask about fewer firms, lump exchangeable names in a Pool, or use Monte Carlo (simulate); "
-    "survival, default counts and losses also take tolerance=, and portfolio.risk gives the loss "
-    "of a large book"
-)
+
+
+def too_many_states_cure() -> str:
+    """What to do about a joint chain that is too large."""
+    return (
+        "ask about fewer firms, lump exchangeable names in a Pool, or use Monte Carlo (simulate); "
+        f"survival, default counts and losses also take {keyword('tolerance')}, and "
+        "portfolio.risk gives the loss of a large book"
+    )
 
 
 def component_edges(compiled: CompiledModel, component: Component) -> tuple[Array, Array, Array]:
@@ -227,7 +231,7 @@ def joint_memory(compiled: CompiledModel, reading: float = 0, vectors: int = 0) 
         vectors = _SOLVE_VECTORS - 1 if is_rising(compiled) else _SOLVE_VECTORS
     states = count_text(compiled.size)
     task = f"the joint distribution of {len(compiled.names)} names ({states} states)"
-    return Cost(task, SMALLER, memory=8 * vectors * compiled.size + int(reading))
+    return Cost(task, too_many_states_cure(), memory=8 * vectors * compiled.size + int(reading))
 
 
 def fits_in_memory(compiled: CompiledModel) -> bool:

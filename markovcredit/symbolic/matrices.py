@@ -340,7 +340,9 @@ def _matrix_series(compiled: CompiledModel, order: int, time: sympy.Expr) -> sym
 def _survival_series(
     compiled: CompiledModel, name: Name, order: int, time: sympy.Expr
 ) -> sympy.Expr:
-    require_constant(compiled, "a Taylor series")
+    # The states of model.to_chain() are joint states, so it would not know the name.
+    cure = "make them constant, as chain.at(t) does, or use symbolic.survival, which takes Steps"
+    require_constant(compiled, "a Taylor series", cure)
     deadline = Deadline()
     start = starting_weights(compiled)
     alive = partial(alive_share, compiled, name)

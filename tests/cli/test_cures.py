@@ -15,7 +15,7 @@ import pytest
 from markovcredit.cli import ecl, fit, main, shell, solve
 from markovcredit.cli.flags import FlagSpeller
 from markovcredit.io import reports
-from tests.support.cures import Cure, untested
+from tests.support.cures import Cure, in_little_memory, untested
 
 MODULES = ("cli/*.py", "io/*.py")
 FILES = {
@@ -145,6 +145,52 @@ def test_a_keyword_is_spelt_as_flags_that_parse(command, name, value, option, pa
 @pytest.mark.parametrize(("name", "value"), [("paths", 1000), ("method", "simulation")])
 def test_what_a_command_cannot_take_is_not_offered_as_a_flag(name, value):
     assert FlagSpeller(solve.add_arguments)(name, value) == f"{name}={value!r} (in Python)"
+
+
+def write_book(*parts):
+    """Thirty firms that all differ, and more tables for their model file."""
+    rows = [f"F{i},{0.01 + i / 1000},1000,50%" for i in range(30)]
+    Path("thirty.csv").write_text("\n".join(["name,pd,EAD,LGD", *rows]))
+    text = "|".join(['format = 1|[portfolio]|file = "thirty.csv"', *parts])
+    Path("thirty.toml").write_text(text.replace("|", "\n"))
+
+
+def advice(command):
+    return str(Cure(in_little_memory(lambda: shell._run(command.split())), "", bool).error())
+
+
+def test_solve_says_which_options_are_for_python_alone():
+    write_book(
+        '[chain.cycle]|rates = [["boom", "bust", 0.2], ["bust", "boom", 0.8]]',
+        '[[part]]|kind = "factor"|name = "E"|chain = "cycle"|state = "boom"',
+        '[[part]]|kind = "contagion"|source = "E"|target = {}|when = "bust"|multiply = 3',
+    )
+    message = advice("solve thirty.toml")
+    assert "use method='conditional' (in Python)" in message
+    assert "tolerance= (in Python)" in message
+
+
+@pytest.mark.parametrize("method", ["conditional", "exact"])
+def test_risk_on_a_dense_network_offers_flags(method):
+    write_book('[[part]]|kind = "contagion"|source = {}|target = {}|add = 0.001')
+    message = advice(f"risk thirty.toml --method {method}")
+    assert "--method conditional" in message and "--method simulation" in message
+    assert "=" not in message
+    assert prints(
+        "Method: simulation", "risk thirty.toml --method simulation --level 0.9 --paths 2000"
+    )
+
+
+def test_the_paths_that_risk_advises_can_be_typed():
+    command = "risk book.toml --method simulation --level 0.999"
+    flags = advice(f"{command} --paths 100").rpartition("; use ")[2]
+    assert prints("Method: simulation", f"{command} {flags}")
+
+
+def test_a_guessed_encoding_is_overruled_by_a_flag():
+    Path("old.csv").write_bytes(",É,D\nÉ,90,10".encode("cp1252"))
+    assert prints("--encoding overrules that", "fit old.csv")
+    assert prints(RATE, "fit old.csv --encoding cp1252")
 
 
 def test_a_heading_that_looks_like_a_keyword_is_left_alone(capsys):

@@ -11,6 +11,8 @@ import markovcredit as mc
 from markovcredit import conditional
 from tests.support.cures import Cure, untested
 
+MODULES = ("conditional/**/*.py",)
+
 # A defaults at 0.1, or 0.5 once B has. B defaults at 0.2, whatever A does.
 PAIR = mc.Model.from_matrix([[0.1, 0.4], [0, 0.2]], ["A", "B"])
 UNCOUPLED = conditional.reference_measure(PAIR)
@@ -176,4 +178,4 @@ def test_a_cure_works(cure):
 
 def test_every_cure_is_tested():
     errors = [cure.error() for cure in CURES.values()]
-    assert untested(errors, "conditional/**/*.py") == []
+    assert untested(errors, *MODULES) == []

@@ -9,6 +9,8 @@ import markovcredit as mc
 from markovcredit import cox
 from tests.support.cures import Cure, untested
 
+MODULES = ("cox/**/*.py",)
+
 # With no volatility, a factor that starts at its mean stays there.
 CONSTANT = cox.CIR(0.03, 0.5, 0.03, 0)
 FIRM = cox.Intensity({CONSTANT: 1})
@@ -57,4 +59,4 @@ def test_a_cure_works(cure):
 
 def test_every_cure_is_tested():
     errors = [cure.error() for cure in CURES.values()]
-    assert untested(errors, "cox/**/*.py") == []
+    assert untested(errors, *MODULES) == []

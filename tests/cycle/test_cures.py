@@ -12,6 +12,8 @@ import markovcredit as mc
 from markovcredit.cycle import conditional_matrix, gaussian_factor, shift
 from tests.support.cures import Cure, untested
 
+MODULES = ("cycle/**/*.py",)
+
 CHAIN = mc.Chain({("A", "B"): 0.1, ("B", "D"): 0.05})
 PD = -math.expm1(-0.05)
 SYMBOLIC = mc.Chain({("A", "B"): 0.1, ("B", "D"): sympy.Symbol("rate")})
@@ -116,4 +118,4 @@ def test_the_cure_works(cure):
 
 
 def test_every_cure_is_tested():
-    assert untested([cure.error() for cure in CURES.values()], "cycle/**/*.py") == []
+    assert untested([cure.error() for cure in CURES.values()], *MODULES) == []

@@ -9,6 +9,8 @@ import markovcredit as mc
 from markovcredit.estimate import from_histories, from_matrix
 from tests.support.cures import Cure, untested
 
+MODULES = ("data/*.py",)
+
 
 def actions(*ratings, times=(0, 2), ids=1):
     return pd.DataFrame({"id": ids, "time": times, "rating": ratings})
@@ -102,5 +104,5 @@ def test_a_cure_works(row):
 
 def test_every_message_with_a_cure_has_a_row():
     errors = [row.error() for row in ROWS]
-    assert untested(errors, "data/*.py") == []
-    assert len(untested(errors[1:], "data/*.py")) == 1  # the guard notices a missing row
+    assert untested(errors, *MODULES) == []
+    assert len(untested(errors[1:], *MODULES)) == 1  # the guard notices a missing row

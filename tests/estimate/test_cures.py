@@ -29,6 +29,8 @@ from markovcredit.estimate import (
 from markovcredit.estimate.likelihood.maximum import maximise
 from tests.support.cures import Cure, untested
 
+MODULES = ("estimate/**/*.py",)
+
 
 def actions(rows, *covariates):
     return pd.DataFrame(rows, columns=["id", "time", "rating", *covariates])
@@ -600,6 +602,17 @@ def finds_cycle(years=(GOOD, BAD), z=(1, -1), **options):
     return [*fit.z, fit.correlation] == approx([*z, 0.2], abs=1e-5)
 
 
+def read_years(**options):
+    """From files in which two lengths of time are mentioned."""
+    years = []
+    with TemporaryDirectory() as folder:
+        path = Path(folder) / "year.csv"
+        for year in (GOOD, BAD):
+            path.write_text(f"Horizon: 1 year,Horizon: 5 years\n\n{year.to_csv()}")
+            years.append(mc.read_matrix(path, **options))
+    return years
+
+
 def ending_in(label):
     return [year.rename(columns={"D": label}) for year in (GOOD, BAD)]
 
@@ -629,6 +642,11 @@ CYCLE = {
         lambda: finds_cycle(DISJOINT),
         "average= and correlation=",
         lambda: cycle_index(DISJOINT, average=AVERAGE, correlation=0.2).z.idxmin() == 1,
+    ),
+    "a table of doubtful span": Cure(
+        lambda: finds_cycle(read_years()),
+        "give read_matrix roles=",
+        lambda: finds_cycle(read_years(roles={"1 year": "horizon"})),
     ),
     "no default state": Cure(
         lambda: finds_cycle(ending_in("Prepaid")),
@@ -668,4 +686,4 @@ def test_the_cure_works(cure):
 
 
 def test_every_cure_is_tested():
-    assert untested([cure.error() for cure in CURES.values()], "estimate/**/*.py") == []
+    assert untested([cure.error() for cure in CURES.values()], *MODULES) == []

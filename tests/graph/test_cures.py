@@ -14,6 +14,8 @@ from markovcredit import graph
 from markovcredit.errors import spelling_keywords
 from tests.support.cures import Cure, untested
 
+MODULES = ("graph/**/*.py",)
+
 DENSE_CHAIN = mc.Chain(dict.fromkeys(permutations(range(23), 2), 0.1))
 LONG_NAME = "x" * 50_000
 
@@ -123,4 +125,4 @@ def test_a_cure_works(cure):
 
 def test_every_cure_is_tested():
     errors = [cure.error() for cure in CURES.values()]
-    assert untested([*errors, too_long_for_mermaid()], "graph/**/*.py") == []
+    assert untested([*errors, too_long_for_mermaid()], *MODULES) == []

@@ -9,6 +9,8 @@ import markovcredit as mc
 from markovcredit import levy
 from tests.support.cures import Cure, untested
 
+MODULES = ("levy/**/*.py",)
+
 # Its tail integral is 0.01 / |level|, so 0.02 at the level -0.5.
 JUMPS = levy.Stable(1, 0.01)
 CYCLE = mc.Chain({("boom", "bust"): 0.2, ("bust", "boom"): 0.8})
@@ -89,4 +91,4 @@ def test_a_cure_works(cure):
 
 def test_every_cure_is_tested():
     errors = [cure.error() for cure in CURES.values()]
-    assert untested(errors, "levy/**/*.py") == []
+    assert untested(errors, *MODULES) == []

@@ -9,6 +9,8 @@ import sympy
 import markovcredit as mc
 from tests.support.cures import Cure, untested
 
+MODULES = ("portfolio/ecl/*.py",)
+
 pytestmark = pytest.mark.filterwarnings("error::markovcredit.errors.DataWarning")
 
 CHAIN = mc.Chain({("A", "D"): 0.02})
@@ -128,4 +130,4 @@ def test_a_cure_works(cure):
 
 def test_every_cure_has_a_row():
     errors = [cure.error() for cure in CURES]
-    assert untested(errors, "portfolio/ecl/*.py") == []
+    assert untested(errors, *MODULES) == []

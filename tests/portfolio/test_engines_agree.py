@@ -148,7 +148,9 @@ def test_auto_is_exact_for_thousands_of_names_only_if_they_are_exchangeable():
 def test_an_exact_answer_that_is_too_large_names_the_other_methods(linked):
     book = simulated_book(200)
     model = rated(book) if linked else mc.Model(mc.portfolio.firms(book))
-    with pytest.raises(mc.TooLargeError, match=r"; use method='conditional' or 'simulation'"):
+    with pytest.raises(
+        mc.TooLargeError, match=r"; use method='conditional' or method='simulation'"
+    ):
         mc.portfolio.risk(model, 1, book, method="exact")
 
 

@@ -11,6 +11,8 @@ import markovcredit as mc
 from markovcredit import pricing
 from tests.support.cures import Cure, untested
 
+MODULES = ("pricing/calibration/*.py",)
+
 pytestmark = pytest.mark.filterwarnings("error::markovcredit.errors.DataWarning")
 
 # Every cured call finds this intensity. With continuous premiums, its spread is 0.6 times that.
@@ -191,7 +193,7 @@ def test_a_cure_works(cure):
 
 def test_every_cure_has_a_row():
     errors = [cure.error() for cure in CURES]
-    assert untested(errors, "pricing/calibration/*.py") == []
+    assert untested(errors, *MODULES) == []
 
 
 def test_only_a_calibration_that_takes_a_method_is_told_to_use_another():

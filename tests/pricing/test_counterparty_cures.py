@@ -9,6 +9,8 @@ import markovcredit as mc
 from markovcredit.pricing import exposure_profile
 from tests.support.cures import Cure, untested
 
+MODULES = ("pricing/counterparty/*.py",)
+
 SWAP = mc.CDS("A", 2, frequency=None, seller="B", close_out="risk-free", seller_recovery=0)
 a = sympy.Symbol("a")
 
@@ -61,4 +63,4 @@ def test_a_cure_works(cure):
 
 def test_every_cure_has_a_row():
     errors = [cure.error() for cure in CURES]
-    assert untested(errors, "pricing/counterparty/*.py") == []
+    assert untested(errors, *MODULES) == []

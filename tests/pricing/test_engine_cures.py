@@ -14,7 +14,7 @@ ENGINES = (
     "affine",
     "joint_means",
     "kth_default",
-    "lattice",
+    "tabulated_sums",
     "leg_integrals",
     "levels*",
     "monte_carlo",

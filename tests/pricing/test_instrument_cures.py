@@ -10,6 +10,8 @@ import markovcredit as mc
 from markovcredit.pricing import Claim, OnMove, jump_to_default
 from tests.support.cures import Cure, untested
 
+MODULES = ("pricing/instruments/*.py", "pricing/cashflows.py")
+
 FIRMS = mc.Model([mc.Firm("A", 0.02), mc.Firm("B", 0.02)])
 SURVIVAL, TRADE, T = math.exp(-0.1), "2025-05-15", sympy.Symbol("T", positive=True)
 
@@ -130,4 +132,4 @@ def test_a_cure_works(cure):
 
 def test_every_cure_has_a_row():
     errors = [cure.error() for cure in CURES]
-    assert untested(errors, "pricing/instruments/*.py", "pricing/cashflows.py") == []
+    assert untested(errors, *MODULES) == []

@@ -6,6 +6,8 @@ import pytest
 import markovcredit as mc
 from tests.support.cures import Cure, untested
 
+MODULES = ("ratings/*.py",)
+
 NAMED = pd.DataFrame({"id": 1, "time": [0, 1], "rating": ["Weak", "Strong"]})
 ENDS = ["Up", "Dead", "Gone"]
 TWO_ENDS = pd.DataFrame([[0.7, 0.1, 0.2], [0, 1, 0], [0, 0, 1]], ENDS, ENDS)
@@ -51,5 +53,5 @@ def test_a_cure_works(row):
 
 def test_every_message_with_a_cure_has_a_row():
     errors = [row.error() for row in ROWS]
-    assert untested(errors, "ratings/*.py") == []
-    assert len(untested(errors[1:], "ratings/*.py")) == 1  # the guard notices a missing row
+    assert untested(errors, *MODULES) == []
+    assert len(untested(errors[1:], *MODULES)) == 1  # the guard notices a missing row

@@ -12,6 +12,8 @@ from markovcredit._lib import limits
 from markovcredit.simulation import chebyshev
 from tests.support.cures import Cure, untested
 
+MODULES = ("simulation/**/*.py", "portfolio/monte_carlo/*.py")
+
 FIRM = mc.Model([mc.Firm("A", 0.1)])
 PD = -math.expm1(-0.1)
 
@@ -140,4 +142,4 @@ def test_the_cure_works(mistake):
 
 def test_every_cure_has_a_row():
     errors = [cure.error() for cure in CURES.values()]
-    assert untested(errors, "simulation/**/*.py", "portfolio/monte_carlo/*.py") == []
+    assert untested(errors, *MODULES) == []

@@ -6,8 +6,11 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
+import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import markovcredit
 
@@ -46,7 +49,7 @@ class Cure(NamedTuple):
         assert self.cured()
 
 
-def _offers_cure(node):
+def offers_cure(node):
     if isinstance(node, ast.Expr) and isinstance(node.value, ast.Call):
         called = ast.unparse(node.value.func)
         if called not in ("warn", "warnings.warn"):
@@ -66,7 +69,7 @@ def is_raise(node):
     return isinstance(node, ast.Raise) and node.exc is not None
 
 
-def cures_in(*patterns, kind=_offers_cure):
+def cures_in(*patterns, kind=offers_cure):
     """The file, first line and last line of each statement that offers a cure."""
     paths = [path for pattern in patterns for path in sorted(PACKAGE.glob(pattern))]
     return [
@@ -89,7 +92,7 @@ def lines_of(error):
     return lines
 
 
-def untested(errors, *patterns, kind=_offers_cure):
+def untested(errors, *patterns, kind=offers_cure):
     """Where the modules that match `patterns` offer a cure that none of the `errors` came from.
 
     A warning counts if it was raised, as under ``warnings.simplefilter("error")``.
@@ -100,3 +103,29 @@ def untested(errors, *patterns, kind=_offers_cure):
         for path, first, last in cures_in(*patterns, kind=kind)
         if not any((path, line) in reached for line in range(first, last + 1))
     ]
+
+
+def in_little_memory(call, limit=2**31):
+    """The same call, as on a machine with so many bytes."""
+
+    def limited():
+        with patch("markovcredit._lib.limits.memory_limit", lambda: limit):
+            return call()
+
+    return limited
+
+
+def in_economy(intensities, *parts, multiply=4):
+    """Firms 0, 1, ... whose intensities are multiplied in a bust, and any other parts."""
+    mc = markovcredit
+    cycle = mc.Chain({("boom", "bust"): 0.2, ("bust", "boom"): 0.5}, default=False)
+    names = list(range(len(intensities)))
+    firms = [mc.Firm(name, intensity) for name, intensity in zip(names, intensities)]
+    bust = mc.Contagion("E", names, when="bust", multiply=multiply)
+    return mc.Model([*firms, mc.Factor("E", cycle, "boom"), bust, *parts])
+
+
+def pds_in_economy(intensities, t=1):
+    """The default probabilities of those firms, by the Feynman-Kac formula."""
+    cycle = np.array([[-0.2, 0.2], [0.5, -0.5]])
+    return np.array([1 - expm(t * (cycle - np.diag([x, 4 * x])))[0].sum() for x in intensities])

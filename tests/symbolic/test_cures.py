@@ -12,11 +12,15 @@ from markovcredit import symbolic
 from markovcredit.symbolic import s, t
 from tests.support.cures import Cure, untested
 
+MODULES = ("symbolic/**/*.py",)
+
 a, b = sympy.symbols("a b")
 FIRM = mc.Model([mc.Firm("A", a)])
 ERLANG = mc.Chain({("A", "B"): a, ("B", "D"): a})
 NAMED_S = mc.Chain({("N", "D"): s})
 GROWING = mc.Model([mc.Firm("A", a * t)])
+STEPPED = mc.Model([mc.Firm("A", mc.Steps([1], [a, b]))])
+STEPPED_CHAIN = mc.Chain({("N", "D"): mc.Steps([1], [a, b])})
 TEN = mc.Model([mc.Firm(i, a) for i in range(10)])
 
 # Three grades whose exponents are the roots of a cubic. Each defaults at its own rate.
@@ -37,6 +41,16 @@ def half_in_default(size):
 
 
 CURES = {
+    "a name's series with steps, as a closed form": Cure(
+        lambda: symbolic.series(STEPPED, name="A"),
+        r"use symbolic\.survival",
+        lambda: symbolic.survival(STEPPED, "A", 2).equals(sympy.exp(-a - b)),
+    ),
+    "a rating's series with steps, at one time": Cure(
+        lambda: symbolic.series(STEPPED_CHAIN, name="N"),
+        r"as chain\.at\(t\) does",
+        lambda: symbolic.series(STEPPED_CHAIN.at(2), 1, name="N") == 1 - b * t,
+    ),
     "several times": Cure(
         lambda: symbolic.survival(FIRM, "A", [1, 2]),
         "into the formula later",
@@ -121,4 +135,4 @@ def test_a_cure_works(cure):
 
 def test_every_cure_is_tested():
     errors = [cure.error() for cure in CURES.values()]
-    assert untested(errors, "symbolic/**/*.py") == []
+    assert untested(errors, *MODULES) == []

@@ -19,7 +19,7 @@ from markovcredit.io.tabular.header import (
 )
 from markovcredit.io.tabular.numbers import is_numeric
 from markovcredit.io.tabular.sheets import Content, FrameSheet, Sheet, WorkbookSheet, open_sheets
-from markovcredit.io.tabular.text import NOT_UTF_8
+from markovcredit.io.tabular.text import not_utf_8_note
 from markovcredit.ratings.labels import rank
 
 # An issuer, a time and a rating.
@@ -68,7 +68,7 @@ class HistorySheet:
         self.epoch = self._sheet.epoch
         self.first_line = self._sheet.first_line + self._header.start
         self.is_workbook = isinstance(self._sheet, WorkbookSheet)
-        self.has_guessed_encoding = NOT_UTF_8 in self.notes
+        self.has_guessed_encoding = not_utf_8_note() in self.notes
 
     @property
     def is_long(self) -> bool:

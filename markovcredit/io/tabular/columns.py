@@ -25,6 +25,9 @@ class BadCell(InputError):
         super().__init__(problem, cure=cure)
         self.place = place
 
+    def __reduce__(self) -> tuple[type[BadCell], tuple[int, str, str]]:
+        return type(self), (self.place, self.problem, self.cure)
+
 
 def objects(values: Sequence[Cell]) -> Array:
     """A flat array of cells, even of tuples."""

@@ -14,7 +14,6 @@ from markovcredit.io.tabular.numbers import is_numeric
 type Score = Callable[[list[Row]], float]
 """How much some rows look like what a reader seeks."""
 
-NOT_UTF_8 = "read as Windows-1252 where it is not UTF-8; encoding= overrules that"
 HEAD_LINES = 200
 """The lines in which a separator and a header are sought."""
 
@@ -24,6 +23,11 @@ _HEAD_LETTERS = 2**16
 _SPACE_BEFORE_UNIT = re.compile(r"(?<=\d)\s+(?=%|bps?\b)")
 
 
+def not_utf_8_note() -> str:
+    """The note on a file whose encoding was guessed."""
+    return f"read as Windows-1252 where it is not UTF-8; {keyword('encoding')} overrules that"
+
+
 def decoded(data: bytes, encoding: str | None, notes: Notes) -> str:
     """A file's text. With no `encoding`, whatever is not UTF-8 is Windows-1252, with a note."""
     try:
@@ -31,7 +35,7 @@ def decoded(data: bytes, encoding: str | None, notes: Notes) -> str:
     except InputError:
         if encoding is not None or files.marked_encoding(data):
             raise
-        notes[NOT_UTF_8] = 1
+        notes[not_utf_8_note()] = 1
         # Files are pasted together, so one line's encoding must not garble another's.
         text = files.decode(re.sub(rb"[\x80-\xff]+", _as_utf_8, data), "utf-8", "")
     return text.replace("\0", "")

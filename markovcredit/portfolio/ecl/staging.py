@@ -232,7 +232,10 @@ def _read_scenario(pair: object, title: str) -> _WeightedChain:
         raise InputError(f"{title} must be a pair, as (0.25, chain)")
     chain = as_chain(pair[1], title)
     if chain.default is None:
-        raise InputError(f"{title} has no default state", cure="name one with Chain(..., default=)")
+        raise InputError(
+            f"{title} has no default state",
+            cure="name one with Chain(..., default=), or with the key default in its file",
+        )
     if any(map(rates.parameters_of, chain.rates.values())):
         raise InputError(f"{title} has symbols in its rates", cure="give them values first")
     return _WeightedChain(as_number(pair[0], f"the weight of {title}", minimum=0.0), chain)

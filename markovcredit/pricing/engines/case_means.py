@@ -39,7 +39,10 @@ from markovcredit.statespace.dependencies import submodel
 from markovcredit.statespace.discount import Discount
 from markovcredit.statespace.killing import KILLING, with_killing
 
-PRICE_ON_PATHS = "price on the paths of mc.simulate (Monte Carlo)"
+# Calibration and hedging come here too, and take no Simulation.
+PRICE_ON_PATHS = (
+    "use Monte Carlo: price takes the paths of mc.simulate, though calibration and hedging do not"
+)
 
 # For each state of each name in a case: to add it to a sum, and for each of that sum's points.
 _SECONDS_A_STATE = 1e-8

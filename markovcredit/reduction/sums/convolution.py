@@ -16,6 +16,7 @@ import numpy as np
 from markovcredit._lib.arrays import offsets_of
 from markovcredit._lib.cost import Cost
 from markovcredit._lib.typing import Array, Name
+from markovcredit.errors import keyword
 from markovcredit.reduction.questions import Sum, SumDistribution
 from markovcredit.reduction.sums.lattice import COUNTLESS, count_outcomes, lattice_step
 
@@ -51,10 +52,12 @@ _SORTING_BYTES_A_VALUE = 24
 # The answer holds at least two floats for each outcome: itself and its probability.
 _BYTES_AN_OUTCOME = 16
 
-_CURE = (
-    "round the losses with unit=, or a swap's recoveries and notionals; use portfolio.risk; or use "
-    "Monte Carlo (simulate)"
-)
+
+def _too_many_outcomes_cure() -> str:
+    return (
+        f"round the losses with {keyword('unit')}, or a swap's recoveries and notionals; use "
+        "portfolio.risk; or use Monte Carlo (simulate)"
+    )
 
 
 class Extent(NamedTuple):
@@ -213,7 +216,7 @@ class Convolution:
         how_many = f"{outcomes:,}" if outcomes < COUNTLESS else "over 10^15"
         return Cost(
             f"a sum with {how_many} outcomes",
-            _CURE,
+            _too_many_outcomes_cure(),
             seconds=seconds,
             memory=max(memory, _BYTES_AN_OUTCOME * outcomes),
         )

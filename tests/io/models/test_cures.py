@@ -18,6 +18,8 @@ from markovcredit.io.models.reader import read_chain
 from markovcredit.io.models.values import spelling_keys
 from tests.support.cures import Cure, untested
 
+MODULES = ("io/models/*.py",)
+
 RATE = 0.1
 FIRM = 'format = 1|[[part]]|kind = "firm"|name = "X"|intensity = 0.1'
 NAMED = FIRM.replace("0.1", '"rate"')
@@ -176,8 +178,8 @@ def test_a_cure_works(row):
 
 def test_every_message_with_a_cure_has_a_row():
     errors = [row.error() for row in ROWS]
-    assert untested(errors, "io/models/*.py") == []
-    assert len(untested(errors[1:], "io/models/*.py")) == 1  # the guard notices a missing row
+    assert untested(errors, *MODULES) == []
+    assert len(untested(errors[1:], *MODULES)) == 1  # the guard notices a missing row
 
 
 @pytest.mark.parametrize("value", [False, 0.45, 'a "b"', ["D", "SD"], {"Loan status": ["Z"]}])
