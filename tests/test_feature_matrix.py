@@ -1,4 +1,7 @@
-"""Every kind of part and rate, with every question, solver, instrument and export."""
+"""Every kind of part and rate, with every question, solver, instrument and export.
+
+Risk, hedges, exposure and the conditional method are in test_feature_matrix_risk.py.
+"""
 
 import pickle
 import warnings
@@ -26,23 +29,26 @@ def priced(instrument, figure):
 
 
 DISCOUNT = np.exp(-R * T)
-LAWS = {
+DISTRIBUTION_QUESTIONS = {
     "distribution": (
         lambda m, **how: mc.distribution(m, T, **how).marginal("A")["D"],
-        lambda o: o.law @ o.a,
+        lambda o: o.distribution @ o.a,
     ),
     "transition_matrix": (
         lambda m, **how: mc.transition_matrix(m, T, **how).iloc[0, ::2].sum(),
         lambda o: o.matrices[-1][0, ::2].sum(),
     ),
-    "survival": (lambda m, **how: mc.survival(m, "X", T, **how), lambda o: o.law @ (1 - o.x)),
+    "survival": (
+        lambda m, **how: mc.survival(m, "X", T, **how),
+        lambda o: o.distribution @ (1 - o.x),
+    ),
     "default_probability": (
         lambda m, **how: mc.default_probability(m, "X", [T, 1], **how),
-        lambda o: [o.law @ o.x, o.start @ o.matrix(1) @ o.x],
+        lambda o: [o.distribution @ o.x, o.start @ o.matrix(1) @ o.x],
     ),
     "hazard_rate": (
         lambda m, **how: mc.hazard_rate(m, "X", T, **how),
-        lambda o: o.law @ o.generator(T) @ o.x / (o.law @ (1 - o.x)),
+        lambda o: o.distribution @ o.generator(T) @ o.x / (o.distribution @ (1 - o.x)),
     ),
     "joint_survival": (
         lambda m, **how: mc.joint_survival(m, {"A": 1, "X": T}, **how),
@@ -58,19 +64,19 @@ LAWS = {
     ),
     "default_count": (
         lambda m, **how: mc.default_count(m, T, **how),
-        lambda o: np.bincount(o.count, o.law),
+        lambda o: np.bincount(o.count, o.distribution),
     ),
     "kth_default_probability": (
         lambda m, **how: mc.kth_default_probability(m, 2, T, **how),
-        lambda o: o.law @ (o.count >= 2),
+        lambda o: o.distribution @ (o.count >= 2),
     ),
     "loss_distribution": (
         lambda m, **how: mc.loss_distribution(m, T, {"A": 1, "X": 2}, **how),
-        lambda o: np.bincount(2 * o.count - o.a.astype(int), o.law),
+        lambda o: np.bincount(2 * o.count - o.a.astype(int), o.distribution),
     ),
     "expected_discount": (
         lambda m, **how: conditional.expected_discount(m, R, T, {"A": "N"}, **how),
-        lambda o: DISCOUNT * o.law @ (1 - o.a),
+        lambda o: DISCOUNT * o.distribution @ (1 - o.a),
     ),
     "observe": (
         lambda m, **how: 1 - mc.survival(conditional.observe(m, 1, alive=["A"], **how), "X", 1),
@@ -85,23 +91,23 @@ INSTRUMENTS = {
     "zero at maturity": (
         mc.ZeroBond("X", T, 0.4),
         "value",
-        lambda o: DISCOUNT * (1 - 0.6 * o.law @ o.x),
+        lambda o: DISCOUNT * (1 - 0.6 * o.distribution @ o.x),
     ),
     "zero at default": (
         mc.ZeroBond("X", T, 0.4, "par"),
         "value",
-        lambda o: DISCOUNT * o.law @ (1 - o.x) + 0.4 * o.rise(o.x),
+        lambda o: DISCOUNT * o.distribution @ (1 - o.x) + 0.4 * o.rise(o.x),
     ),
     "zero, all of market value": (mc.ZeroBond("A", T, 1, "market"), "value", lambda o: DISCOUNT),
     "coupon bond": (
         mc.CouponBond("X", T, 0.05, frequency=None),
         "value",
-        lambda o: DISCOUNT * o.law @ (1 - o.x) + 0.05 * o.annuity(1 - o.x),
+        lambda o: DISCOUNT * o.distribution @ (1 - o.x) + 0.05 * o.annuity(1 - o.x),
     ),
     "guaranty": (
         mc.GuaranteedDebt(["A", "X"], T),
         "value",
-        lambda o: 2 * DISCOUNT * (1 - 0.6 * o.law @ (o.a * o.x)),
+        lambda o: 2 * DISCOUNT * (1 - 0.6 * o.distribution @ (o.a * o.x)),
     ),
     "cds": (mc.CDS("X", T, frequency=None), "par_spread", lambda o: o.spread(0.6 * o.x, 1 - o.x)),
     "cds with a seller": (
@@ -131,12 +137,15 @@ INSTRUMENTS = {
         lambda o: o.annuity(o.count**2),
     ),
 }
-SOLVED = LAWS | {name: (priced(x, figure), f) for name, (x, figure, f) in INSTRUMENTS.items()}
+SOLVED = DISTRIBUTION_QUESTIONS | {
+    name: (priced(x, figure), f) for name, (x, figure, f) in INSTRUMENTS.items()
+}
 
 every_model = pytest.mark.parametrize(("kind", "rate"), [(k, r) for k in PARTS for r in RATES])
 
 
 NEEDS_VALUES = mc.InputError, r"use model\.subs"
+CHAIN_NEEDS_VALUES = mc.InputError, "make the Chain with numbers in place of its symbols"
 NEEDS_STEPS = mc.MethodError, "needs constant or stepwise rates.*use method='auto'"
 DEFECTIVE = mc.MethodError, "defective"
 NO_FORMULA = {
@@ -146,7 +155,7 @@ NO_FORMULA = {
 
 # The kinds in which the rate under test cannot reach A.
 APART_FROM_A = ("swap", "rule")
-# The kinds in which it moves nothing for as long as A is alive.
+# The kinds in which it drives no transition for as long as A is alive.
 IDLE_WHILE_A_LIVES = ("add", "multiply", "swap", "shock", "shock and exit")
 
 
@@ -167,8 +176,8 @@ def expected(name, obvious):
 
 
 def check_all(model, obvious, error_of=lambda name: None, **how):
-    """Every law, and then every instrument in one pass."""
-    for name, (question, _) in LAWS.items():
+    """Every question about the distribution, and then every instrument in one pass."""
+    for name, (question, _) in DISTRIBUTION_QUESTIONS.items():
         check(partial(question, model, **how), expected(name, obvious), error_of(name))
 
     def figures():
@@ -252,7 +261,7 @@ def test_simulation(kind, rate):
         return
     many = mc.simulate(model, T, 100_000, seed=0)
     shares = np.bincount(np.isfinite(many.default_times).sum(axis=1)) / many.paths
-    exact = np.bincount(obvious.count, obvious.law)
+    exact = np.bincount(obvious.count, obvious.distribution)
     tolerance = 4 * np.sqrt(exact * (1 - exact) / many.paths)
     assert (np.abs(shares - exact) < tolerance).all()
     assert (tolerance < exact / 4).all(), "too few paths to see the rarest count"
@@ -266,20 +275,28 @@ def test_simulation(kind, rate):
         found = mc.price(instrument, paths, R)
         error = found.standard_error if figure == "value" else found.par_spread_error
         assert abs(getattr(found, figure) - expected(name, obvious)) < 4 * error + 1e-12
+        assert error < expected(name, obvious) / 15, f"too few paths to test {name}"
 
 
 @every_model
 def test_questions_about_all_time(kind, rate):
     model, o = case(kind, rate)
     if rate != "number":
-        with pytest.raises(mc.InputError, match="constant rates|model.subs"):
-            mc.eigendecomposition(model)
-    elif kind != "rated pool":
+        error = NEEDS_VALUES if rate == "symbol" else (mc.InputError, "needs constant rates")
+        check(lambda: mc.eigendecomposition(model), None, error)
+    elif kind == "rated pool":
+        # It counts the names in each grade, where its twin lists them: the eigenvalues are shared.
+        found = np.diag(mc.eigendecomposition(model)[1])
+        gaps = np.abs(found[:, None] - np.linalg.eigvals(o.generator(0)))
+        assert max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) < 1e-8
+    else:
         check(lambda: reduce(np.matmul, mc.eigendecomposition(model)), o.generator(0))
     if rate not in FLOWING:
         alive = o.a == 0
-        rest = o.law[alive] @ np.linalg.solve(-o.generator(T)[alive][:, alive], 1 - o.a[alive])
-        mean = o.integral(lambda law, t: np.exp(R * t) * law @ (1 - o.a)) + rest
+        rest = o.distribution[alive] @ np.linalg.solve(
+            -o.generator(T)[alive][:, alive], 1 - o.a[alive]
+        )
+        mean = o.integral(lambda distribution, t: np.exp(R * t) * distribution @ (1 - o.a)) + rest
         error = NEEDS_VALUES if rate == "symbol" and kind not in APART_FROM_A else None
         check(lambda: mc.expected_default_time(model, "A"), mean, error)
 
@@ -290,14 +307,14 @@ def test_risk_and_changes_of_measure(kind, rate):
     model, o = case(kind, rate)
     bond = mc.ZeroBond("A", T)
     pool_error = (mc.InputError, "rated pool") if kind == "rated pool" else None
-    # The state in which one name of X is in default, and nothing else has moved.
+    # The state in which one name of X is in default, and nothing else has made a transition.
     fallen = np.flatnonzero((o.a == 0) & (o.count == 1))
     after = o.matrices[-1][fallen[0]] @ (1 - o.a)
-    jump = DISCOUNT * (after - o.law @ (1 - o.a))
+    jump = DISCOUNT * (after - o.distribution @ (1 - o.a))
     check(lambda: pricing.jump_to_default(bond, model, R, "X"), jump, pool_error)
     slopes = pricing.sensitivities(bond, model, R)
     assert slopes[["A", "discount"]].tolist() == pytest.approx(
-        [-T * DISCOUNT * o.law @ (1 - o.a)] * 2
+        [-T * DISCOUNT * o.distribution @ (1 - o.a)] * 2
     )
     check(
         lambda: mc.default_probability(conditional.survival_measure(model, "X"), "X", T) == 0,
@@ -306,7 +323,7 @@ def test_risk_and_changes_of_measure(kind, rate):
     )
     if "shock" not in kind:
         spared, hazard = conditional.survival_measure(model, "A"), conditional.intensity(model, "A")
-        check(lambda: conditional.expected_discount(spared, hazard, T), o.law @ (1 - o.a))
+        check(lambda: conditional.expected_discount(spared, hazard, T), o.distribution @ (1 - o.a))
     check(
         lambda: conditional.is_markov(conditional.reference_measure(model), "X"),
         kind not in ("factor", "driven shock"),
@@ -342,10 +359,11 @@ def test_exports(kind, rate, tmp_path):
     chain = mc.graph.from_networkx(mc.graph.to_networkx(model))
     for joint in (chain, model.to_chain()):
         question = partial(SOLVED["transition_matrix"][0], joint)
-        error = NEEDS_VALUES if rate == "symbol" else None
+        error = CHAIN_NEEDS_VALUES if rate == "symbol" else None
         check(question, expected("transition_matrix", obvious), error)
     assert set(mc.graph.influence(model)) == set(model.names)
-    assert model._repr_html_() or model._repr_latex_()
+    shows_formulas = rate in ("expression", "symbol") and kind != "rule"
+    assert model._repr_latex_() if shows_formulas else model._repr_html_()
     if kind == "rule" or rate in FLOWING:
         with pytest.raises(mc.InputError, match="pickle the model"):
             mc.write_model(model, tmp_path / "model.toml")

@@ -1,6 +1,7 @@
-"""A small model for every kind of part and rate, and its law by an obvious route.
+"""A small model for every kind of part and rate, and its distribution by an obvious route.
 
-Each has a firm "A" and a name "X". Its twin is the same model in parts that `reference` can read.
+Each has a firm "A" and a name "X", and may have a third firm "F". Its twin is the same model in
+parts that `reference` can read.
 """
 
 from functools import cache
@@ -31,8 +32,13 @@ def grades(rate):
 
 
 def loans(rate):
-    moves = {("hi", "Prepaid"): 0.5, ("hi", "lo"): rate, ("lo", "D"): 0.4, ("lo", "Prepaid"): 0.1}
-    return mc.Chain(moves, ["hi", "lo", "D", "Prepaid"])
+    transitions = {
+        ("hi", "Prepaid"): 0.5,
+        ("hi", "lo"): rate,
+        ("lo", "D"): 0.4,
+        ("lo", "Prepaid"): 0.1,
+    }
+    return mc.Chain(transitions, ["hi", "lo", "D", "Prepaid"])
 
 
 def economy(rate):
@@ -63,23 +69,52 @@ PARTS = {
 }
 
 
+TWINS = ["X", "Y"]
+TWINS_HURT = mc.Contagion(TWINS, "A", add=0.25)
+
+
 def twin_parts(kind, rate):
     if kind != "rated pool":
         return PARTS[kind](rate)
-    firms = [mc.RatedFirm(name, grades(rate), "hi") for name in "XY"]
-    return [*firms, mc.Contagion(["X", "Y"], "A", add=0.25)]
+    return [*(mc.RatedFirm(name, grades(rate), "hi") for name in TWINS), TWINS_HURT]
+
+
+def model_of(parts, third):
+    """The model of A and some parts; and of F, if `third` says what it does.
+
+    A "driven" F is hurt by A, so an X that acts on A is a driver. A "driving" F hurts the others,
+    and X no longer acts on A, so X is driven.
+    """
+    parts = [mc.Firm("A", 0.1), *parts]
+    if third == "driven":
+        parts += [mc.Firm("F", 0.12), mc.Contagion("A", "F", add=0.4)]
+    elif third == "driving":
+        parts = [part for part in parts if part is not HURTS and part is not TWINS_HURT]
+        others = reference.obligors(mc.Model(parts))
+        parts += [mc.Firm("F", 0.12), mc.Contagion("F", others, add=0.4)]
+    return mc.Model(parts)
 
 
 class Obvious:
     """The distribution of a twin, from the reference generator and an ODE solver."""
 
-    def __init__(self, kind, rate):
-        self.model = mc.Model([mc.Firm("A", 0.1), *twin_parts(kind, rate)])
-        self.a = reference.defaulted(self.model, "A")
-        others = [x for x in reference.obligors(self.model) if x != "A"]
-        self.x = np.mean([reference.defaulted(self.model, x) for x in others], axis=0)
-        self.names = 3 if "pool" in kind else 2
-        self.count = np.rint(self.a + (self.names - 1) * self.x).astype(int)
+    def __init__(self, twin):
+        self.model = twin
+        entities = reference.entities(twin)
+        obligors = reference.obligors(twin)
+        # By the model's names: the twin's, their number of obligors, and the share in default.
+        self.members = {name: [name] for name in obligors if name != "Y"}
+        self.members["X"] = [name for name in obligors if name in TWINS]
+        self.sizes = {}
+        self.shares = {}
+        for name, members in self.members.items():
+            self.sizes[name] = sum(getattr(entities[each], "size", 1) for each in members)
+            self.shares[name] = np.mean([reference.defaulted(twin, x) for x in members], axis=0)
+        self.a = self.shares["A"]
+        self.x = self.shares["X"]
+        self.names = sum(self.sizes.values())
+        self.count = sum(map(self.defaults, self.members))
+
         # Within each year, every generator here is linear in time.
         self._ends = [[reference.generator(self.model, k + h) for h in (0, 0.5)] for k in (0, 1)]
         self.matrices, self._paths = [np.eye(len(self.a))], []
@@ -96,7 +131,29 @@ class Obvious:
             self._paths.append(path.sol)
             self.matrices.append(path.y[:, -1].reshape(len(self.a), -1))
         self.start = reference.start(self.model)
-        self.law = self.start @ self.matrices[-1]
+        self.distribution = self.start @ self.matrices[-1]
+        self.law = self.distribution  # as tests/simulation/test_grouped.py reads it
+
+    def defaults(self, name):
+        """In each state, how many obligors of a firm or pool are in default."""
+        return np.rint(self.sizes[name] * self.shares[name]).astype(int)
+
+    def start_in_default(self, name, obligors):
+        """The number of the starting state, but with so many of a name's obligors in default."""
+        entities = reference.entities(self.model)
+        states = reference.joint_states(self.model)
+        state = dict(states[np.argmax(self.start)])
+        for member in self.members[name][:obligors]:
+            part = entities[member]
+            state[member] = obligors if isinstance(part, mc.Pool) else reference.default_state(part)
+        return states.index(state)
+
+    def bumped(self, name, size):
+        """The same, with a name's own default intensity higher by `size`."""
+        source = "X" if name == "A" else "A"
+        always = reference.local_states(reference.entities(self.model)[source])
+        bump = mc.Contagion(source, self.members[name], when=always, add=size)
+        return Obvious(mc.Model([*self.model.parts, bump]))
 
     def generator(self, t, year=None):
         year = min(int(t), 1) if year is None else year
@@ -116,31 +173,49 @@ class Obvious:
         return np.tile(weights / 2, 2) @ values
 
     def annuity(self, notional):
-        return self.integral(lambda law, _: law @ notional)
+        return self.integral(lambda distribution, _: distribution @ notional)
 
     def rise(self, level):
         """The present value of every rise of a level."""
-        return self.integral(lambda law, t: law @ self.generator(t) @ level)
+        return self.integral(lambda distribution, t: distribution @ self.generator(t) @ level)
 
     def spread(self, lost, notional):
         return self.rise(lost) / self.annuity(notional)
 
+    def swap_values(self, lost, spread, t=0.0):
+        """By the state at t < 1: the value then of protection on `lost`, paid for on the rest."""
+        nodes, weights = np.polynomial.legendre.leggauss(12)
+        total = 0.0
+        for begin, end in [(t, 1), (1, T)]:
+            half = (end - begin) / 2
+            for u, weight in zip(begin + half * (nodes + 1), half * weights):
+                flow = self.generator(u) @ lost - spread * (1 - lost)
+                total += weight * np.exp(-R * (u - t)) * self.matrix(u) @ flow
+        return np.linalg.solve(self.matrix(t), total)
+
+    def tranche_loss(self):
+        return np.clip((0.6 * self.count / self.names - 0.1) / 0.4, 0, 1)
+
     def tranche(self):
-        lost = np.clip((0.6 * self.count / self.names - 0.1) / 0.4, 0, 1)
+        lost = self.tranche_loss()
         return self.spread(lost, 1 - lost)
 
     def risky_spread(self):
         paid = 0.6 * (self.a > self.a[:, None]) * (1 - self.x)
-        protection = self.integral(lambda law, t: law @ (self.generator(t) * paid).sum(axis=1))
+        protection = self.integral(
+            lambda distribution, t: distribution @ (self.generator(t) * paid).sum(axis=1)
+        )
         return protection / self.annuity((1 - self.a) * (1 - self.x))
 
-    def correlation(self):
-        a, x = self.law @ self.a, self.law @ self.x
-        return (self.law @ (self.a * self.x) - a * x) / np.sqrt(a * (1 - a) * x * (1 - x))
+    def correlation(self, names=("A", "X")):
+        first, second = (self.shares[name] for name in names)
+        p = self.distribution @ first
+        q = self.distribution @ second
+        return (self.distribution @ (first * second) - p * q) / np.sqrt(p * (1 - p) * q * (1 - q))
 
     def seen_alive(self):
-        law = (self.start @ self.matrix(1)) * (1 - self.a)
-        return law / law.sum() @ self.across(1, T) @ self.x
+        distribution = (self.start @ self.matrix(1)) * (1 - self.a)
+        return distribution / distribution.sum() @ self.across(1, T) @ self.x
 
     def joint_density(self):
         def flow(share, t):
@@ -151,11 +226,12 @@ class Obvious:
 
 
 @cache
-def obvious_law(kind, rate):
-    return Obvious(kind, RATES[rate])
+def obvious_distribution(kind, rate, third):
+    return Obvious(model_of(twin_parts(kind, RATES[rate]), third))
 
 
 @cache
-def case(kind, rate):
-    model = mc.Model([mc.Firm("A", 0.1), *PARTS[kind](RATES[rate])])
-    return model, obvious_law(kind, {"symbol": "number", "expression": "function"}.get(rate, rate))
+def case(kind, rate, third=None):
+    same_numbers = {"symbol": "number", "expression": "function"}.get(rate, rate)
+    model = model_of(PARTS[kind](RATES[rate]), third)
+    return model, obvious_distribution(kind, same_numbers, third)
