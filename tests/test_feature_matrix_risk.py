@@ -410,7 +410,6 @@ def test_exact_hedge_ratios(kind, rate):
     )
 
 
-@pytest.mark.xfail(strict=True, raises=ValueError, reason="one replicate is joined to sixteen")
 def test_conditional_hedge_ratios_where_only_a_bump_lets_the_driver_default():
     contagion = mc.Contagion("A", "X", add=0.3)
     model = mc.Model([mc.Firm("A", 0.0), mc.Firm("X", 0.15), contagion])

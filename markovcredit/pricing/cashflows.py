@@ -124,11 +124,25 @@ class Contract:
 
     legs: Mapping[Any, Sequence[Flow]]
     stopping: StoppingRule | None = None
-    """The event that ends it. Until then every amount but its protection is 1."""
+    """The event that ends it, so that only the states before that are solved.
+
+    It is only for a contract whose leg ``protection`` pays at that event, and whose other amounts
+    are all 1 until then.
+    """
     payoffs: Mapping[Name, Scalar] | None = None
-    """Its protection: the mean of these, over the names that end it."""
+    """With `stopping`: all that the protection pays, by the name that ends the contract.
+
+    The stopped chain reads these in place of that leg's amount and scale. Where several names end
+    it at once, it pays their mean.
+    """
     market_recovery: tuple[Name, Scalar] | None = None
     """A name whose default pays this share of the value just before it."""
+
+    def __post_init__(self) -> None:
+        if (self.stopping is None) != (self.payoffs is None):
+            raise TypeError("a contract needs both `stopping` and `payoffs`, or neither")
+        if self.stopping and any(flow.kind != "transition" for flow in self.legs["protection"]):
+            raise TypeError("a contract with `stopping` must pay its protection at the event")
 
     def flows(self) -> Iterator[Flow]:
         """Every flow of every leg."""

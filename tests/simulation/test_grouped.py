@@ -73,7 +73,7 @@ def test_groups_of_homogeneous_firms_have_the_exact_distribution(seed, functions
 def test_rates_that_change_in_other_parts(kind, rate):
     model, joint = cases.case(kind, rate)
     found = simulate_grouped(model, cases.T, 40_000, seed=0).default_count()
-    expected = np.bincount(joint.count, joint.law)
+    expected = np.bincount(joint.count, joint.distribution)
     assert (abs(found["estimate"] - expected) < 4.5 * found["standard_error"]).all()
 
 

@@ -96,7 +96,11 @@ def model_of(parts, third):
 
 
 class Obvious:
-    """The distribution of a twin, from the reference generator and an ODE solver."""
+    """The distribution of a twin, from the reference generator and an ODE solver.
+
+    `distribution` is by joint state at the horizon. So are `a` and `x`, the shares of the names A
+    and X that are in default, and `count`, the number of all defaults. Such a vector is a *level*.
+    """
 
     def __init__(self, twin):
         self.model = twin
@@ -132,7 +136,6 @@ class Obvious:
             self.matrices.append(path.y[:, -1].reshape(len(self.a), -1))
         self.start = reference.start(self.model)
         self.distribution = self.start @ self.matrices[-1]
-        self.law = self.distribution  # as tests/simulation/test_grouped.py reads it
 
     def defaults(self, name):
         """In each state, how many obligors of a firm or pool are in default."""
@@ -180,6 +183,7 @@ class Obvious:
         return self.integral(lambda distribution, t: distribution @ self.generator(t) @ level)
 
     def spread(self, lost, notional):
+        """The par spread of protection on the level `lost`, paid continuously on `notional`."""
         return self.rise(lost) / self.annuity(notional)
 
     def swap_values(self, lost, spread, t=0.0):

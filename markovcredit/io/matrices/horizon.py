@@ -127,8 +127,9 @@ def _ends_clause(before: str, after: str) -> bool:
 
 
 def _is_in_list(before: str) -> bool:
-    """As the last of "1, 3 and 5 years" is."""
-    item = re.search(rf"\b(?:{_NUMBER})-?(?:,? (?:and|or|to|&) |, ?|[-/])$", before, re.IGNORECASE)
+    """As the last of "1, 3 and 5 years" is, or of "1-year and 5-year"."""
+    joined = r"(?:,? (?:and|or|to|&) |, ?|[-/])"
+    item = re.search(rf"\b(?:{_NUMBER})(?:-|[- ]?(?:{_UNIT}))?{joined}$", before, re.IGNORECASE)
     return item is not None and not _ends_in_numbered_item(before[: item.start()])
 
 

@@ -169,7 +169,7 @@ class _FlowValues(Question):
             compiled = with_killing(compiled, discount.killing)
             rule = replace(rule, counts={**rule.counts, KILLING: np.array([0, int(rule.bound)])})
 
-        # Only its identity matters: the stopped chain supplies its mean.
+        # A placeholder, which is never evaluated: the stopped chain gives the rate of payment.
         payoff = Transfer((), lambda before, after: np.zeros(()))
         protection = contract.legs["protection"]
         flows = [

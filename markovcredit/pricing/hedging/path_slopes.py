@@ -72,7 +72,8 @@ class PathSlopes:
             children.append(self._plan_drivers(driving))
 
         def combine(answers: Iterator[Array]) -> Array:
-            found = np.concatenate(list(answers), axis=2)
+            by_name = [slopes for part in answers for slopes in np.unstack(part, axis=2)]
+            found = _side_by_side(by_name)
             # A name that cannot influence the contract gets this last column.
             padded = np.pad(found, [(0, 0), (0, 0), (0, 1)])
             column = {name: i for i, name in enumerate([*driven, *driving])}
@@ -129,7 +130,7 @@ class PathSlopes:
 
         def combine(_: Iterator[Array]) -> Array:
             slopes = [sampled_slope(partial(self._bumped_legs, name), size) for name in names]
-            return np.stack(slopes, axis=2)
+            return _side_by_side(slopes)
 
         line = f"reprice {_PRICES_A_DRIVER} times for each of {len(names)} drivers"
         return self._repricing(combine, _PRICES_A_DRIVER * len(names), line)
@@ -139,6 +140,11 @@ class PathSlopes:
     ) -> Node[Array]:
         legs = self._plan_legs(self.compiled)
         return Node([legs], combine, line, partial(legs.repeated_costs, prices))
+
+
+def _side_by_side(by_name: Sequence[Array]) -> Array:
+    """By replicate, leg and name. Slopes that needed no sampling have one row, which serves all."""
+    return np.stack(np.broadcast_arrays(*by_name), axis=2)
 
 
 @dataclass(frozen=True, eq=False)

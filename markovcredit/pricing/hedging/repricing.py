@@ -50,7 +50,10 @@ def plan_repricing(
         # A CDS that has ended has no spread, and so no slope.
         return HedgeSlopes(prices, values @ weights, np.nan_to_num(spreads))
 
-    return Node([unbumped], combine, f"reprice for each of {len(groups)} groups of names")
+    line = "reprice with all the names bumped"
+    if len(groups) > 1:
+        line = f"reprice for each of {len(groups)} groups of names"
+    return Node([unbumped], combine, line)
 
 
 def _affected(
