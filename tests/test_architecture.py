@@ -4,6 +4,8 @@ import ast
 import re
 from collections import defaultdict
 
+import pytest
+
 from tests.conftest import ROOT
 from tests.support.cures import PACKAGE
 
@@ -52,6 +54,7 @@ def crossings(sources):
                     yield f"{path.relative_to(PACKAGE)}:{node.lineno} {name}"
 
 
+@pytest.mark.slow
 def test_no_private_name_crosses_a_package():
     assert list(crossings(SOURCES)) == []
     trespass = {PACKAGE / "plot" / "new.py": ast.parse("simulation._chunks")}

@@ -47,6 +47,7 @@ def has_cure(node):
     return offers_cure(node)
 
 
+@pytest.mark.slow
 def test_every_file_with_a_cure_belongs_to_a_table():
     guarded = {
         path.relative_to(PACKAGE).as_posix()

@@ -203,6 +203,7 @@ def solver_error(kind, rate, method, question):
     return None
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize("method", ["auto", "expm", "eigen", "uniformization"])
 def test_questions_and_prices_by_every_solver(kind, rate, method):
@@ -214,6 +215,7 @@ def test_questions_and_prices_by_every_solver(kind, rate, method):
         check_all(model, obvious, partial(solver_error, kind, rate, method), method=method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PARTS)
 def test_questions_and_prices_on_the_kernel(kind, matrix_free):
     model, obvious = case(kind, "steps")
@@ -227,6 +229,7 @@ def test_questions_and_prices_on_the_kernel(kind, matrix_free):
     assert walk.called
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PARTS)
 def test_questions_and_prices_after_every_reduction(kind, monkeypatch):
     monkeypatch.setattr("markovcredit.reduction.questions.SOLVED_WHOLE", 1)
@@ -236,6 +239,7 @@ def test_questions_and_prices_after_every_reduction(kind, monkeypatch):
         check(partial(question, mc.Model(model.parts)), expected(name, obvious))
 
 
+@pytest.mark.slow
 @every_model
 def test_formulas(kind, rate):
     model, obvious = case(kind, rate)
@@ -252,6 +256,7 @@ def test_formulas(kind, rate):
         check(questions[name], expected(name, obvious), NO_FORMULA.get(rate))
 
 
+@pytest.mark.slow
 @every_model
 def test_simulation(kind, rate):
     model, obvious = case(kind, rate)
@@ -301,6 +306,7 @@ def test_questions_about_all_time(kind, rate):
         check(lambda: mc.expected_default_time(model, "A"), mean, error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PARTS)
 @pytest.mark.parametrize("rate", ["steps", "function"])
 def test_risk_and_changes_of_measure(kind, rate):
@@ -350,6 +356,7 @@ def test_likelihood_ratios(kind, rate):
     check(lambda: conditional.likelihood_ratio(model, base, {"A": 0.5}, T), ratio)
 
 
+@pytest.mark.slow
 @every_model
 def test_exports(kind, rate, tmp_path):
     model, obvious = case(kind, rate)

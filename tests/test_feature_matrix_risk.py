@@ -130,6 +130,7 @@ def conditional_questions(model, o):
     }
 
 
+@pytest.mark.slow
 @every_model
 @either_third
 def test_conditional_distributions(kind, rate, third):
@@ -137,6 +138,7 @@ def test_conditional_distributions(kind, rate, third):
         check(conditional_outcome(rate), ask, expected, widest=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PARTS)
 def test_conditional_distributions_of_two_names(kind):
     # A shock needs no paths if it matters only whether it came.
@@ -145,6 +147,7 @@ def test_conditional_distributions_of_two_names(kind):
         check(outcome, ask, expected, widest=0.03)
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize(("third", "name"), [("driven", "F"), ("driving", "X")])
 def test_conditional_default_probability(kind, rate, third, name):
@@ -190,18 +193,21 @@ def check_risk(outcome, model, o, method, paths=None):
     check(outcome, ask, partial(obvious_risk, o))
 
 
+@pytest.mark.slow
 @quick_models
 @pytest.mark.parametrize("method", ["auto", "exact"])
 def test_exact_risk(kind, rate, method):
     check_risk(exact_outcome(rate), *case(kind, rate, "driven"), method)
 
 
+@pytest.mark.slow
 @every_model
 @either_third
 def test_conditional_risk(kind, rate, third):
     check_risk(conditional_outcome(rate), *case(kind, rate, third), "conditional", paths=1024)
 
 
+@pytest.mark.slow
 @quick_models
 def test_simulated_risk(kind, rate):
     check_risk(simulated_outcome(rate), *case(kind, rate, "driven"), "simulation", paths=20_000)
@@ -241,6 +247,7 @@ def test_simulated_systemic_impact(kind, rate):
     check(simulated_outcome(rate), ask, partial(obvious_impacts, o), widest=0.03)
 
 
+@pytest.mark.slow
 @every_model
 @either_third
 def test_conditional_systemic_impact(kind, rate, third):
@@ -298,6 +305,7 @@ numeric_models = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 @numeric_models
 @either_third
 def test_conditional_prices(kind, rate, third):
@@ -334,6 +342,7 @@ def test_conditional_price_with_no_driven_name(kind):
     check(ALL_DRIVERS, lambda: mc.price(TRANCHE, model, R, **FEW_PATHS), None)
 
 
+@pytest.mark.slow
 @numeric_models
 @either_third
 def test_conditional_jump_to_default(kind, rate, third):
@@ -361,6 +370,7 @@ HEDGED_MODELS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "rate", "third"), HEDGED_MODELS)
 def test_conditional_sensitivities(kind, rate, third):
     model, o = case(kind, rate, third)
@@ -383,6 +393,7 @@ def test_conditional_sensitivities(kind, rate, third):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "rate", "third"), [*HEDGED_MODELS, *((kind, "symbol", "driven") for kind in PARTS)]
 )

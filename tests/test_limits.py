@@ -44,6 +44,7 @@ def found(code, folder=None):
     return json.loads(run_capped(program, folder))
 
 
+@pytest.mark.slow
 def test_many_factors_are_planned():
     refusals = found("""
         answer = []
@@ -60,6 +61,7 @@ def test_many_factors_are_planned():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sectors", [13, 40])
 def test_many_factors_give_the_exact_mean_within_their_error(sectors):
     exact, (value, error) = found(f"""
@@ -70,6 +72,7 @@ def test_many_factors_give_the_exact_mean_within_their_error(sectors):
     assert abs(value - exact) < 4 * error < 0.01 * exact
 
 
+@pytest.mark.slow
 def test_the_conditional_method_serves_firms_that_all_differ():
     exact, (value, error) = found("""
         model = sector_model(1, 500)
@@ -79,6 +82,7 @@ def test_the_conditional_method_serves_firms_that_all_differ():
     assert abs(value - exact) < 4 * error < 0.001 * exact
 
 
+@pytest.mark.slow
 def test_the_default_paths_are_fitted_to_memory_but_those_asked_for_are_not():
     exact, (value, error), asked = found("""
         from markovcredit._lib import limits
@@ -92,6 +96,7 @@ def test_the_default_paths_are_fitted_to_memory_but_those_asked_for_are_not():
     assert asked.startswith("TooLargeError: integrating over 131,072 paths")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [1, 5])
 def test_a_large_pool_under_a_gaussian_factor(horizon):
     mean, var, (simulated, error), count = found(f"""
@@ -115,6 +120,7 @@ def test_a_large_pool_under_a_gaussian_factor(horizon):
     assert count.startswith("TooLargeError") and "(simulate)" in count
 
 
+@pytest.mark.slow
 def test_tables_that_would_not_fit_are_not_built():
     errors = found("""
         pool = mc.Pool("pool", 100_000, 0.01)
@@ -151,11 +157,13 @@ def test_times_that_are_too_many_or_endless():
     assert [error[: len(message)] for error in errors] == [message] * 2
 
 
+@pytest.mark.slow
 def test_no_argument_is_drawn_from_without_limit(tmp_path):
     code = "from tests.support.endless import faults; answer = list(faults())"
     assert found(code, tmp_path) == []
 
 
+@pytest.mark.slow
 def test_regimes_over_a_billion_years():
     error, cured = found("""
         times = [i / 4 + 0.1 for i in range(40)]

@@ -5,6 +5,7 @@ from nbclient import NotebookClient
 from tests.conftest import ROOT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_a_notebook_is_committed_with_outputs_and_still_runs(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)

@@ -107,6 +107,7 @@ WITH_LEGENDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", [None, "constrained", "tight", "tightened"])
 @pytest.mark.parametrize("draw", WITH_LEGENDS.values(), ids=WITH_LEGENDS)
 def test_a_legend_is_in_the_figure_and_over_no_axes(draw, layout):

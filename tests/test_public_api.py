@@ -141,6 +141,7 @@ def test_no_public_function_returns_any():
     assert not vague
 
 
+@pytest.mark.slow
 def test_every_example_in_a_docstring_is_collected():
     for found in pkgutil.walk_packages(mc.__path__, "markovcredit."):
         if found.name.endswith("__main__"):
@@ -169,6 +170,7 @@ def use(result):
     repr(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_a_bad_argument_raises_in_our_own_words(name):
     function, arguments, options = call_of(name)

@@ -76,6 +76,7 @@ def assert_covers(found, exact, errors=4):
     assert (gap <= errors * np.asarray(found.standard_error) + 1e-14).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", QUESTIONS)
 def test_the_answer_is_the_exact_one_within_its_error_and_has_its_type(name):
     exact, found = QUESTIONS[name](), QUESTIONS[name](**CONDITIONAL, paths=2048)
@@ -108,6 +109,7 @@ def test_the_count_of_125_different_firms_matches_a_quadrature():
     assert found.sum() == pytest.approx(1, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("down", "up", "t"), [(0.2, 0.5, 5), (0.2, 0.8, 10), (0.5, 1, 5)])
 def test_every_probability_above_a_basis_point_is_within_half_a_percent(down, up, t):
     found = mc.default_count(book(different(125), down=down, up=up), t, **CONDITIONAL)
@@ -115,6 +117,7 @@ def test_every_probability_above_a_basis_point_is_within_half_a_percent(down, up
     assert (found.standard_error < 0.005 * found)[found > 1e-4].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cycle",
     [{}, {"down": 2e-4, "multiply": 20}, {"down": mc.Steps([2], [0.1, 0.6])}],
@@ -139,6 +142,7 @@ def test_random_models_with_one_more_firm(seed):
     assert_covers(found, mc.default_count(model, 2), errors=5)
 
 
+@pytest.mark.slow
 def test_static_drivers_need_no_paths_and_give_no_error():
     gaussian = mc.Model(mc.cycle.gaussian_factor(book(different(14)).parts[:14], 0.3, 5))
     for question in (mc.default_count, mc.default_correlation):
@@ -189,6 +193,7 @@ def test_prices_that_are_compared_share_their_paths_under_any_seed():
     assert price.standard_error > 0
 
 
+@pytest.mark.slow
 def test_a_price_is_the_same_in_other_processes():
     swaps = [TRANCHE, mc.KthToDefault(2, 3, np.linspace(0.2, 0.6, 30), frequency=1)]
     price = partial(mc.price, swaps, THIRTY, 0.03, **CONDITIONAL, paths=256)
@@ -207,6 +212,7 @@ EXPENSIVE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPENSIVE)
 def test_thirty_firms_in_an_economy_are_offered_a_method_that_answers(name, monkeypatch):
     monkeypatch.setattr("markovcredit._lib.limits.memory_limit", lambda: 2**31)

@@ -306,5 +306,6 @@ def test_a_cure_works(cure):
     cure.check()
 
 
+@pytest.mark.slow
 def test_every_cure_has_a_row():
     assert untested([cure.error() for cure in CURES.values()], *MODULES) == []

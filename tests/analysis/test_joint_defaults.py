@@ -33,6 +33,7 @@ def test_marshall_olkin():
         mc.joint_density(model, {"A": 1, "B": 1})
 
 
+@pytest.mark.slow
 @given(reference.seeds)
 def test_the_density_is_the_mixed_derivative_of_the_obvious_survival(seed):
     model = reference.random_model(seed, states=(8, 40))

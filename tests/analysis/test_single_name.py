@@ -87,6 +87,7 @@ def test_the_expected_default_time_matches_a_linear_solve(seed):
     assert mc.expected_default_time(model, name) == pytest.approx(expected, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "expected"),
     [

@@ -51,6 +51,7 @@ def test_a_model_without_a_portfolio(capsys):
     assert "[portfolio]" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_example(capsys):
     """Contagion adds to the tail, and the contributions add up to the shortfall."""
     found = []

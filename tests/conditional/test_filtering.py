@@ -31,6 +31,7 @@ def test_survival_given_partial_information_matches_its_closed_form(seen, expect
     assert mc.survival(seen_in_symbols.subs(VALUES), "1", 3) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_survival_given_only_ones_own_is_a_ratio_of_survivals():
     """The third formula of Proposition 1.2 of Bielecki and Rutkowski (2003)."""
     now, later = sympy.symbols("u v", positive=True)
@@ -51,6 +52,7 @@ def test_a_secondary_default_makes_a_hidden_primary_default_likelier():
     assert after / (1 - after) == pytest.approx(before / (1 - before) * 0.7 / 0.2)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(reference.seeds)
 def test_the_filter_matches_an_obvious_one_on_simulated_histories(seed):

@@ -145,6 +145,7 @@ def test_many_known_times_are_cut_by_a_symbolic_horizon_in_few_ways():
         assert at(ratio, {T: end}) == pytest.approx(expected, rel=1e-12, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", [(0.5, 1, 2.5), (2.5, 0.5, 1), (1, 2.5, 0.5)])
 @pytest.mark.parametrize("n_symbols", [0, 1, 3])
 def test_a_pools_default_times_come_in_any_order(times, n_symbols):

@@ -73,6 +73,7 @@ COMPOSITE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", QUESTIONS | COMPOSITE)
 def test_a_question_past_the_horizon_warns_and_a_longer_horizon_cures_it(name):
     ask = (QUESTIONS | COMPOSITE)[name]

@@ -173,6 +173,7 @@ def test_a_regime_that_ends_once_has_the_lower_limit_of_one_event():
     assert fit.confidence_intervals(0.99).loc[("economy", 1, 0), "lower"] < lower
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "intervals", [fit_samples.contagion, fit_samples.panel_rates, fit_samples.panel_covariate]
 )
@@ -182,6 +183,7 @@ def test_a_true_zero_is_seldom_left_out(intervals):
     assert 0.01 < found.positive <= 0.08
 
 
+@pytest.mark.slow
 def test_the_pd_of_a_grade_that_never_defaults_at_once_is_covered():
     samples = (fit_samples.panel_pds(BOUND, np.random.default_rng(seed)) for seed in range(60))
     best = pd.concat(samples).loc["A"]

@@ -73,6 +73,7 @@ def pieces(frame):
             yield row, after, [(b - a, GDP.iloc[int(2 * a)]) for a, b in pairwise(cuts)]
 
 
+@pytest.mark.slow
 def test_hazard_ratios_match_msm(data):
     moves = [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 2), (3, 4)]
     visits = mc.read_histories(data / "cav.csv", roles={"dage": "covariate"})
@@ -173,6 +174,7 @@ def test_the_smaller_fit_may_have_no_covariates(actions, fit):
         fit.likelihood_ratio_test(estimate.from_histories(actions[:200]))
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_the_test_keeps_its_size():
     covered, p_values = [], []
     for seed in range(100):
@@ -279,6 +281,7 @@ def test_bad_covariates_are_named(visits, method, y, options, message):
         method(visits.assign(y=y), **{"covariates": ["x", "sector", "y"]} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [estimate.from_histories, estimate.from_panel])
 @pytest.mark.parametrize("sector", ["bank", "retail"])
 def test_separation_is_named(method, sector):

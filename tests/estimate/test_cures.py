@@ -685,5 +685,6 @@ def test_the_cure_works(cure):
     cure.check()
 
 
+@pytest.mark.slow
 def test_every_cure_is_tested():
     assert untested([cure.error() for cure in CURES.values()], *MODULES) == []

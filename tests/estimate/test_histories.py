@@ -91,6 +91,7 @@ def test_durations_follow_the_rules_for_spells():
     assert estimate.from_histories(frame, start=2.5, end=8).chain.rates["A", "B"] == 2
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_about_as_often_as_they_say():
     hits = {}
     for seed in range(60):

@@ -123,6 +123,7 @@ def test_a_monotone_fit_is_so_at_every_horizon_and_still_near(floor):
     assert fit.distance < 1.5 * from_matrix(JLT, floor=floor).distance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", [10, 20, 49, 152])
 def test_tables_so_out_of_order_that_the_fit_ties_their_grades(draw):
     rng = np.random.default_rng(0)
@@ -141,6 +142,7 @@ def test_tables_so_out_of_order_that_the_fit_ties_their_grades(draw):
     assert fit.distance < 1.5 * np.abs(level - table).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_random_tables_are_fitted_in_order_with_an_exit_or_with_steps(seed):
     rng, labels = np.random.default_rng(seed), [*"12345", "D", "Prepaid"]

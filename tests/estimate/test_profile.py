@@ -65,6 +65,7 @@ def profile_drop(counts, gap, k, value):
     return best + fit.log_likelihood
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "gap", "share"), [(6, 2.0, 0), (4, 0.7, 0.4), (4, 0.4, 0.8)])
 def test_intervals_of_weak_panels_hold_the_truth(size, gap, share):
     hits, bounded = [], []
@@ -80,6 +81,7 @@ def test_intervals_of_weak_panels_hold_the_truth(size, gap, share):
         assert np.mean(hits, where=bounded) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "gap", "seed", "each"),
     [(3, 0.4, 0, 50), (3, 0.4, 1, 50), (4, 0.7, 0, 112), (4, 0.7, 3, 112), (6, 2.0, 12, 75)],
@@ -112,6 +114,7 @@ def test_intervals_nest_and_do_not_depend_on_the_order_of_asking():
     assert (tables[1:, :, 2] >= tables[:-1, :, 2]).all()
 
 
+@pytest.mark.slow
 def test_every_rate_of_a_large_model_is_checked():
     """Eight ladders that never meet must have the intervals that each has alone."""
     blocks = [ladder_counts(3, 0.4, seed, 50) for seed in range(8)]
@@ -137,6 +140,7 @@ def test_a_parameter_tied_to_one_at_its_bound_is_not_identified():
     assert fit.unidentified == ("a", "b")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "gap"), [(2, 1.0), (3, 1.0)])
 def test_a_covariate_gives_a_weak_panel_no_false_confidence(size, gap):
     hits = []

@@ -89,6 +89,7 @@ def test_one_regime_is_the_duration_estimate(options):
     assert (one.notes, one.supported) == (plain.notes, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("issuers", "stresses", "share"),
     [(100, (1, 3), 0.9), (3000, (1, 3), 0.99), (300, (1, 3, 8), 0.9), (3000, (1, 2.5, 6), 0.98)],
@@ -111,6 +112,7 @@ def test_the_truth_is_recovered(issuers, stresses, share):
         assert row.lower <= realised <= row.upper
 
 
+@pytest.mark.slow
 def test_a_regime_too_many_is_not_supported(steady, cycle):
     with pytest.warns(mc.DataWarning, match="a second regime is not supported"):
         assert "not supported" in repr(regimes(steady, bootstrap=39))
@@ -118,6 +120,7 @@ def test_a_regime_too_many_is_not_supported(steady, cycle):
         assert regimes(cycle[0], 3, bootstrap=19).supported is False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("offset", "share"), [("B", 1), ("ME", 1), ("MS", 1), ("QE", 1), ("YE", 1), ("YE", 0.2)]
 )
@@ -141,6 +144,7 @@ def test_a_batch_of_downgrades_is_no_regime(steady):
     assert not fit.supported
 
 
+@pytest.mark.slow
 def test_the_same_input_gives_the_same_bits(cycle, fit):
     shuffled = cycle[0].sample(frac=1, random_state=0).sort_values("id", kind="stable")
     ordered = cycle[0].sort_values(["id", "time"])
@@ -152,6 +156,7 @@ def test_the_same_input_gives_the_same_bits(cycle, fit):
     assert pickle.loads(pickle.dumps(fit)).confidence_intervals().equals(fit.confidence_intervals())
 
 
+@pytest.mark.slow
 def test_a_books_risk_agrees_with_a_plain_simulation(cycle, fit):
     # Just after a switch, today's regime is in doubt.
     doubt = fit.filtered.loc[2005:].min(axis=1).idxmax()

@@ -119,6 +119,7 @@ def test_mermaid_raises_from_the_first_edge_too_many(tmp_path):
     assert (tmp_path / "g.mmd").read_text(encoding="utf-8").count("-->") == 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ending", "start"), [("svg", b"<?xml"), ("png", b"\x89PNG"), ("pdf", b"%PDF")]
 )

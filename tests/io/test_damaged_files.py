@@ -25,6 +25,7 @@ READERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::markovcredit.DataWarning")
 @pytest.mark.parametrize("kind", READERS)
 @settings(max_examples=150)

@@ -179,6 +179,7 @@ def test_three_names_follow_inclusion_and_exclusion():
     assert first_to_default(with_tails(tails, levy.Frank(30))) == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", [levy.Frank(1e-8), levy.Frank(1e6), levy.Clayton(0.7)])
 def test_twelve_names_keep_their_margins(copula):
     tails = np.linspace(0.01, 0.04, 12)

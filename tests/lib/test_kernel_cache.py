@@ -104,6 +104,7 @@ def toy(tmp_path):
     return package
 
 
+@pytest.mark.slow
 def test_an_edit_to_anything_that_a_kernel_uses_compiles_it_anew(toy):
     files = toy.files()
     edits = [
@@ -122,11 +123,13 @@ def test_an_edit_to_anything_that_a_kernel_uses_compiles_it_anew(toy):
     assert toy.files() == files
 
 
+@pytest.mark.slow
 def test_an_edit_to_a_module_that_no_kernel_uses_keeps_the_code(toy):
     toy.edit("unused", "1", "2")
     assert toy.run() == (ONES, True)
 
 
+@pytest.mark.slow
 def test_a_process_that_outlives_an_upgrade_does_not_pass_its_code_on(toy):
     toy.edit("deep", "return 1", "return 2")
     upgrade = (
@@ -137,6 +140,7 @@ def test_a_process_that_outlives_an_upgrade_does_not_pass_its_code_on(toy):
     assert toy.run() == ([1, 1, 1, 1, 3, 1, 1], False)
 
 
+@pytest.mark.slow
 def test_a_damaged_file_is_replaced(toy):
     def empty(content):
         return b""
@@ -154,6 +158,7 @@ def test_a_damaged_file_is_replaced(toy):
     assert toy.run() == (ONES, True)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on the size of a file")
 def test_a_full_disk_neither_raises_nor_revives_the_old_code(toy):
     files = toy.files()
@@ -164,6 +169,7 @@ def test_a_full_disk_neither_raises_nor_revives_the_old_code(toy):
     assert toy.run() == ([1, 1, 1, 1, 2, 1, 1], False)
 
 
+@pytest.mark.slow
 def test_a_kernel_runs_where_no_folder_can_be_made(tmp_path):
     toy = Toy(tmp_path)
     for blocked in (toy.cache, tmp_path / "toy" / "__pycache__"):
@@ -171,6 +177,7 @@ def test_a_kernel_runs_where_no_folder_can_be_made(tmp_path):
     assert toy.run(HOME=str(toy.cache), XDG_CACHE_HOME=str(toy.cache)) == (ONES, False)
 
 
+@pytest.mark.slow
 def test_the_librarys_kernels_have_the_same_fingerprints_in_every_process():
     """One that did not would be compiled every time, and nothing else would show it."""
     code = """

@@ -79,6 +79,7 @@ def test_a_pool_is_handed_four_tasks_a_worker(workers):
         assert handed_at_once(pool) == 4 * workers
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_is_handed_four_tasks_a_thread():
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None}

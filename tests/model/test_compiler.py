@@ -11,6 +11,7 @@ CYCLE = mc.Chain({("up", "down"): 0.1, ("down", "up"): 0.5})
 FIRMS = [mc.Firm("Acme", 0.1), mc.RatedFirm("Bolt", THREE, "hi"), mc.Factor("economy", CYCLE, "up")]
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(reference.seeds)
 def test_the_generator_matches_an_obvious_construction(seed):

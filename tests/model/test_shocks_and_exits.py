@@ -131,6 +131,7 @@ def test_simulation(is_grouped, monkeypatch):
     assert (np.abs(shares - exact) <= 4 * np.sqrt(exact * (1 - exact) / len(defaulted))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "conditional", "simulation"])
 def test_portfolio_risk(method, monkeypatch):
     monkeypatch.setattr(grouped_tables, "_INTEGRATION_COST_PER_PATH", 0)

@@ -50,6 +50,7 @@ def binomial_mixture(n, intensity):
     return stats.binom.pmf(np.arange(n + 1)[:, None], n, chances) @ weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "paths"), [*((x, 1024) for x in (*range(50), 216748)), (60, 16384)]
 )
@@ -76,6 +77,7 @@ def test_small_random_models_match_enumeration(seed, paths):
         assert_covers(row, share)
 
 
+@pytest.mark.slow
 def test_the_errors_are_neither_too_small_nor_too_large():
     model = driven([0.02] * 400)
     mass = binomial_mixture(400, 0.02)
@@ -86,6 +88,7 @@ def test_the_errors_are_neither_too_small_nor_too_large():
     assert ((scores > 0.6) & (scores < 1.6)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("intensity", [1e-4, 0.02, 0.4, np.log(2), 5])
 def test_a_large_homogeneous_book_is_a_binomial_mixture(intensity):
     found, mass = conditional(driven([intensity] * 2000), 0.45), binomial_mixture(2000, intensity)
@@ -153,6 +156,7 @@ def test_a_book_too_safe_to_lose_at_the_level_has_no_value_at_risk():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "lgd_sd"), [(0.02, 0.0), (0.5, 0.0), (0.02, 0.3)])
 def test_a_pd_for_each_name_matches_a_plain_simulation(scale, lgd_sd):
     rng, n, paths = np.random.default_rng(1), 300, 60_000
@@ -208,6 +212,7 @@ def test_a_fast_factor_is_followed():
     assert_covers(conditional(model, 1.0).expected_shortfall(0.99), expected, within=0.002)
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_bits_on_any_threads_and_after_pickling():
     model, amounts = driven([0.5] * 600), np.random.default_rng(0).lognormal(0, 1, 600)
     first = conditional(model, amounts, seed=np.random.default_rng(3))

@@ -69,6 +69,7 @@ def test_which_models_are_dense():
     assert not any(costs.is_dense_network(model._compiled) for model in others)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_is_dense")
 @pytest.mark.parametrize("level", [0.9, 0.9999])
 @pytest.mark.parametrize("model", [network(8), with_every_effect()], ids=["adds", "every effect"])

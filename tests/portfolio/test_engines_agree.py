@@ -56,6 +56,7 @@ def assert_agree(first, second):
     assert abs(first[0] - second[0]) <= 4 * np.hypot(first[1], second[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [migration, large_firm_and_shock, beta_lgd])
 def test_the_engines_agree_on_a_large_book(case):
     book = simulated_book(600)
@@ -81,6 +82,7 @@ def test_the_engines_agree_on_a_large_book(case):
     assert (by_grade["gap"].abs() < 3 * by_grade["error"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("add", "multiply"), [(0.05, 1), (0, 3)])
 def test_a_pd_for_each_name_matches_numpy(add, multiply):
     book, rng, paths = simulated_book(500), np.random.default_rng(1), 20_000
@@ -115,6 +117,7 @@ def test_a_certain_loss_is_not_blurred(method):
     assert nothing.expected_shortfall(0.99).value == 0
 
 
+@pytest.mark.slow
 def test_auto_simulates_where_that_has_the_smaller_error_and_explain_says_so():
     book = simulated_book(200)
     walk = mc.Chain({(i, j): 20.0 for i in range(40) for j in (i - 1, i + 1) if 0 <= j < 40})
@@ -159,6 +162,7 @@ def test_a_path_in_place_of_a_book_names_the_reader():
         mc.portfolio.risk(mc.Model([mc.Firm("A", 0.1)]), 1, "book.csv")
 
 
+@pytest.mark.slow
 def test_the_errors_cover_the_contributions_of_large_firms_that_seldom_default():
     small, large = [f"F{i}" for i in range(300)], {"a": 3e-4, "b": 0.004, "c": 0.03}
     firms = [mc.Firm(*x) for x in (dict.fromkeys(small, 0.01) | large).items()]

@@ -94,6 +94,7 @@ def test_the_distribution_is_the_matrix_exponential(seed):
     np.testing.assert_allclose(found[:, :grades].T, np.c_[exact, intensity], rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("links", "grades"), [*((x, 3) for x in LINKS), ("multiply", 7), ("cascade", 8), ("add", 2)]
 )
@@ -106,6 +107,7 @@ def test_risk_is_that_of_the_exact_solver(always_integrated, links, grades):
     assert_agree(simulated, exact, 0.95)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("links", ["multiply", "shock", "fast bust", "cascade"])
 def test_any_multipliers_are_undone_by_their_weights(always_integrated, links):
     model, losses = rated_book(3, LINKS[links])
@@ -141,6 +143,7 @@ def test_grades_that_something_sees_are_not_integrated(always_integrated):
     assert not len(paths_of(model, losses).source.tables.integrated)
 
 
+@pytest.mark.slow
 def test_a_large_book_is_integrated_and_agrees_with_the_conditional_engine():
     rng, names = np.random.default_rng(0), [f"f{i}" for i in range(900)]
     chain = mc.estimate.from_matrix(mc.datasets.jarrow_lando_turnbull(), method="diagonal").chain

@@ -64,6 +64,7 @@ def test_other_rare_causes(cause):
     assert_sharp(found.expected_loss, exact.expected_loss, 0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("links", ["multiply", "shock", "fast bust"])
 @pytest.mark.usefixtures("always_integrated")
 def test_weights_undo_forcing_among_integrated_migrations(links, monkeypatch):
@@ -93,6 +94,7 @@ def test_the_likelihood_ratios_of_forcing_are_sums_over_subsets():
         assert ratios[path, :3] == pytest.approx([1, x.sum(), 2 * pairs])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "paths"), [("simulation", 10_000), ("conditional", 256)])
 def test_errors_cover_the_exact_figures_of_random_models(method, paths):
     tables = []
@@ -109,6 +111,7 @@ def test_errors_cover_the_exact_figures_of_random_models(method, paths):
     assert (found["error"] / found["exact"])[found["kind"] != "VaR"].median() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "paths"), [(59, None), (124, None), (153, 1024)])
 def test_a_small_contribution_that_hangs_on_a_rare_set_of_primary_defaults(seed, paths):
     case = rare_events.random_case(seed)
@@ -129,6 +132,7 @@ def test_a_loss_that_no_plain_path_meets_has_an_error(paths):
     assert_covers(shortfall, -1000 * np.expm1(-1e-4), width=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "paths", "level"), [("simulation", 300, 0.999), ("conditional", 128, 0.999999)]
 )

@@ -41,6 +41,7 @@ def cyclical(n, rate=0.01):
     return mc.Model([*(mc.Firm(x, rate) for x in names), economy, *links])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_migration_losses_of_random_models(seed):
     model = reference.random_model(seed) if seed % 3 else grouped_model(seed)
@@ -52,6 +53,7 @@ def test_migration_losses_of_random_models(seed):
     assert_agree(*both(model, 0.5, losses, paths=10_000, seed=seed), 0.99)
 
 
+@pytest.mark.slow
 def test_errors_cover_the_exact_figures_from_the_mean_to_the_far_tail():
     model, losses = cyclical(10, 0.03), np.random.default_rng(0).lognormal(size=10).round(2)
     exact = mc.portfolio.risk(model, 1, losses, method="exact")
@@ -91,6 +93,7 @@ def test_a_huge_exposure_and_a_shock_that_plain_paths_would_miss():
         assert shortfall.standard_error < 0.1 * shortfall.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spreads", ["nothing", "in a group", "alone"])
 def test_safe_names_contribute_though_no_path_hits_them(spreads):
     chain = mc.Chain({("hi", "lo"): 0.05, ("lo", "D"): 1e-13})
@@ -108,6 +111,7 @@ def test_safe_names_contribute_though_no_path_hits_them(spreads):
     assert (errors < 0.3 * expected).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["N", "D", {"D": 0.3, "N": 0.7}])
 def test_a_beta_lgd(start):
     model = mc.Model([mc.Firm("A", 0.1)]).starting_at({"A": start})
@@ -125,6 +129,7 @@ def test_a_beta_lgd(start):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rated pool", "driven shock", "multiply"])
 def test_functions_of_time(kind):
     assert_agree(*both(cases.case(kind, "function")[0], 0.2, {"A": 3, "X": 2}, paths=20_000), 0.999)
@@ -142,6 +147,7 @@ def test_a_level_beyond_the_paths_has_a_wide_error():
     assert_covers(found.expected_shortfall(0.999999), exact.expected_shortfall(0.999999).value, 3)
 
 
+@pytest.mark.slow
 def test_the_same_bits_on_any_executor_and_after_pickling():
     from distributed import Client, LocalCluster
 

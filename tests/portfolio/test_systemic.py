@@ -27,6 +27,7 @@ def by_enumeration(model, t, losses):
     return np.array(impacts)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(reference.seeds)
 def test_impacts_match_enumeration(seed):
@@ -47,6 +48,7 @@ def test_a_star_of_thousands_takes_one_solve():
     assert not found.drop("hub").any()
 
 
+@pytest.mark.slow
 def test_exchangeable_names_are_lumped():
     pool = mc.Model([mc.Pool("p", 100, 0.02), mc.Contagion("p", "p", add=0.004)])
     usual, after = (mc.default_count(pool.starting_at({"p": k}), 2) @ range(101) for k in (0, 1))

@@ -88,6 +88,7 @@ def swaps_on(model):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(reference.seeds)
 def test_swaps_match_obvious_fluxes_and_simulation(seed):

@@ -60,6 +60,7 @@ def test_base_intensities_are_recovered_under_contagion():
         pricing.calibrate_base_intensities(true, {"A": 0.002, "P": 0.02}, 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("instrument", ["cds", "bond"])
 def test_risk_premia_are_recovered(jlt, instrument):
     premia = np.array([3, 2.5, 2, 1.8, 1.5, 1.3, 0.9, 1])
@@ -72,6 +73,7 @@ def test_risk_premia_are_recovered(jlt, instrument):
     np.testing.assert_allclose(fit.model.generator, true.generator, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_index", [True, False])
 def test_a_pools_steps_are_recovered(with_index):
     knots, levels = (

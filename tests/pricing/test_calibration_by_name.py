@@ -26,6 +26,7 @@ def model_of(own, parts):
     return mc.Model([*map(mc.Firm, NAMES, own), *parts])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CASES)
 def test_known_curves_are_recovered(kind, monkeypatch):
     (parts, discount, left), rng = CASES[kind], np.random.default_rng(2)
@@ -51,6 +52,7 @@ def test_known_curves_are_recovered(kind, monkeypatch):
     assert solves == left
 
 
+@pytest.mark.slow
 def test_rated_names_pools_and_distressed_names_together():
     chain = mc.Chain({("G", "W"): 0.1, ("G", "D"): 0.01, ("W", "D"): 0.1})
     parts = [mc.RatedFirm("R", chain, "G"), mc.Pool("P", 5, [0.01, 0.02, 0.03, 0.04, 0.05])]

@@ -37,6 +37,7 @@ def fit_multiplier(**options):
     return calibrate(economy(6, to_bust=0.3), quotes(6), 0.03, {m: 2.5}, **options)
 
 
+@pytest.mark.slow
 def test_the_bust_multiplier_of_thirty_firms_is_recovered():
     market = quotes(30, method="conditional", paths=8192, seed=99)
     fit = calibrate(economy(30, to_bust=0.3), market, 0.03, {m: 2}, **SAMPLED)
@@ -63,6 +64,7 @@ def test_standard_errors_cover_the_truth_and_are_no_wider_than_they_need_be():
     assert ((sizes > 0.4) & (sizes < 1.8)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make_seed", [lambda: None, lambda: np.random.default_rng(1)])
 def test_a_seed_that_changes_with_use_is_drawn_from_once(make_seed):
     # One quote is matched to rounding only if every evaluation has the same paths.
@@ -73,6 +75,7 @@ def test_a_seed_that_changes_with_use_is_drawn_from_once(make_seed):
     assert fit.standard_error["m"] > 0
 
 
+@pytest.mark.slow
 def test_a_parameter_on_its_bound_has_an_error_and_one_that_is_free_has_no_limit():
     with pytest.warns(mc.errors.DataWarning, match="on the bound of 'm'"):
         fit = fit_multiplier(bounds={m: (1, 3)}, **SAMPLED)

@@ -72,6 +72,7 @@ def test_a_swap_on_a_name_in_default_is_worth_nothing(looping):
     assert mc.price(mc.CDS("A", 5), looping.starting_at({"A": "D"}), 0.03).value == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "swap",
     [mc.CDS("A", 2), mc.CDS("A", 2, seller="B"), mc.KthToDefault(1, 2, [0.4, 1])],

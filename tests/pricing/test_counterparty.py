@@ -251,6 +251,7 @@ def test_a_released_swap_still_walks_away():
     assert "dva" not in repr(found)
 
 
+@pytest.mark.slow
 def test_an_intensity_that_jumps_from_zero_is_integrated_as_its_steps_are():
     def priced(intensity):
         model = mc.Model([mc.Firm("A", intensity), mc.Firm("B", 0.05)])

@@ -90,6 +90,7 @@ def test_hull_and_whites_row_with_ten_separate_firms():
         np.testing.assert_allclose(found, HULL_WHITE, atol=2, rtol=0)
 
 
+@pytest.mark.slow
 def test_gaussian_factor_matches_the_copula_recursion():
     firms = [mc.Firm(x, h) for x, h in zip(NAMES, INTENSITIES)]
     found = mc.price(tranches(RECOVERIES), mc.Model(mc.cycle.gaussian_factor(firms, 0.3, 5)), 0.03)
@@ -98,6 +99,7 @@ def test_gaussian_factor_matches_the_copula_recursion():
     np.testing.assert_allclose(spreads(found), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discount", [CURVE, BY_STATE])
 @pytest.mark.parametrize("kind", ["plain", "shocks"])
 def test_shocks_and_a_fixed_factor_match_the_joint_chain(kind, discount, monkeypatch):
@@ -125,6 +127,7 @@ def test_a_lattice_that_ends_at_the_detachment_point_loses_nothing(recoveries, d
         np.testing.assert_allclose(found, exact, rtol=1e-9, atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "discount"), [("plain", CURVE), ("shocks", BY_STATE), ("leader", 0.03)]
 )
@@ -147,6 +150,7 @@ def test_a_shock_that_competes_with_an_exit_is_integrated_over():
         mc.price(mc.KthToDefault(1, 4, [0.1, 0.2, 0.3]), model, 0.03, method="conditional")
 
 
+@pytest.mark.slow
 def test_standard_errors_are_honest():
     model = mc.Model([*FIRMS[-6:], *economy(NAMES[-6:]), mc.Shock(NAMES[-4:], 0.01)])
     swaps = [mc.Tranche(0, 0.1, 3, frequency=1, spread=0.05), mc.KthToDefault(3, 3, frequency=1)]
@@ -163,6 +167,7 @@ def test_standard_errors_are_honest():
     assert 0.65 < np.sqrt(np.mean(np.square(scores))) < 1.45
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chain", [STILL, CYCLE])
 def test_125_names_match_simulation(chain):
     model = mc.Model([*FIRMS, *SHOCKS, *economy(NAMES, chain)])

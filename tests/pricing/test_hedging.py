@@ -82,6 +82,7 @@ def by_bumping(instrument, parts, own, discount, rows=None, step=1e-6):
     return np.linalg.solve(changes[:, 1:], changes[:, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*ONE_PASS, *REPRICED])
 def test_the_hedge_cancels_a_bump_of_any_name(kind, monkeypatch):
     if kind in ONE_PASS:
@@ -93,6 +94,7 @@ def test_the_hedge_cancels_a_bump_of_any_name(kind, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["shocks", "contagion"])
 @pytest.mark.parametrize(
     "instrument",
@@ -108,6 +110,7 @@ def test_baskets_and_the_index(kind, instrument):
     assert found.to_numpy() == pytest.approx(by_bumping(instrument, parts, OWN, 0.03), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_intensity_that_is_a_function_of_time(monkeypatch):
     def parts(own):
         return [*firms([lambda t: own[0] + 0.01 * t, own[1]]), SHOCKS[0]]
@@ -124,6 +127,7 @@ def test_a_discount_that_depends_on_the_state():
     assert found.to_numpy() == pytest.approx(by_bumping(TRANCHE, parts, OWN, discount), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ends", [(0, 0.03), (0.07, 0.1), (0.3, 1)])
 def test_125_names_under_nested_shocks(ends):
     own, names = np.random.default_rng(1).uniform(0.003, 0.05, 125), [f"n{i}" for i in range(125)]
@@ -137,6 +141,7 @@ def test_125_names_under_nested_shocks(ends):
     assert found.iloc[rows].to_numpy() == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parts", "instrument", "discount"),
     [
@@ -163,6 +168,7 @@ def test_a_hedge_that_needs_no_paths_has_no_error(kind, instrument):
     assert not found["standard_error"].any()
 
 
+@pytest.mark.slow
 def test_an_index_too_large_to_reprice_is_hedged_as_the_error_says():
     # Names that differ by next to nothing have the exact hedge of a pool.
     def economy(names, parts):
@@ -178,6 +184,7 @@ def test_an_index_too_large_to_reprice_is_hedged_as_the_error_says():
     assert (found["standard_error"] < 0.005 * pool).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parts", "instrument", "line"),
     [

@@ -64,6 +64,7 @@ def test_spreads_upfronts_and_prices_give_back_the_parameters():
     assert repr(pickle.loads(pickle.dumps(fit))) == repr(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_noisy_quotes_give_parameters_nearby(seed):
     exact = par_spreads(SWAPS, POOL.subs(TRUE))
@@ -133,6 +134,7 @@ def test_an_inverted_curve_ends_on_zero_and_a_negative_parameter_may_be_allowed(
     assert fit.parameters["a"] == pytest.approx(-0.029)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "free"),
     [
@@ -270,6 +272,7 @@ def test_parameters_of_separate_and_of_linked_names():
     assert dict(fit.parameters) == pytest.approx(true, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cuts", [(0.03, 0.06, 0.09, 0.12, 0.22), (0.03, 0.07, 0.1, 0.15, 0.3)])
 def test_a_pool_is_matched_in_few_passes_though_senior_quotes_say_little(cuts, monkeypatch):
     true = mc.Model([mc.Pool("p", 125, 0.003), mc.Contagion("p", "p", add=0.003)])

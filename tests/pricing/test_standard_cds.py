@@ -38,6 +38,7 @@ NEAR_ROLLS = st.builds(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=300, derandomize=True, deadline=None)
 @given(
     NEAR_ROLLS | st.dates(date(2016, 1, 1), date(2035, 12, 31)),

@@ -43,6 +43,7 @@ def test_a_spread_of_zero_converts_both_ways():
     assert pricing.spread_from_upfront(contract("5Y"), upfront, RATE) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spreads", [SPREADS, {"5Y": 0.35, "1Y": 0.6, "3Y": 0.42}])
 def test_quantlib_reprices_the_quotes_on_a_bootstrapped_curve(spreads):
     upfronts = {tenor: peer_upfront(tenor, x) for tenor, x in spreads.items()}

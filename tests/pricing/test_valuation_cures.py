@@ -232,6 +232,7 @@ CURES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cure", CURES.values(), ids=CURES)
 def test_a_cure_works(cure):
     cure.check()

@@ -32,6 +32,7 @@ def with_downgrades(labels):
     return mc.Model([mc.Firm("source", 0.1), mc.RatedFirm("target", chain, labels[0]), contagion])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", SCALES)
 @given(data=st.data())
 def test_tables_histories_and_downgrades_agree(scale, data):

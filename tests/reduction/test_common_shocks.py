@@ -41,6 +41,7 @@ def shocked_model(seed):
     return mc.Model(parts).starting_at(start)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(reference.seeds)
 def test_the_mixture_agrees_with_the_joint_chain(seed):
@@ -99,6 +100,7 @@ def test_far_tails_keep_their_digits(shocks):
     reference.assert_relative(found, expected.astype(float))
 
 
+@pytest.mark.slow
 def test_sector_shocks_cost_a_step_each_and_tangled_ones_raise():
     sectors = [mc.Shock(NAMES[k::20], 0.002) for k in range(20)]
     model = independent(RATES, mc.Shock(NAMES, 0.001), *sectors)

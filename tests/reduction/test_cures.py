@@ -142,10 +142,12 @@ CURES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cure", CURES.values(), ids=CURES)
 def test_a_cure_works(cure):
     cure.check()
 
 
+@pytest.mark.slow
 def test_every_cure_has_a_row():
     assert untested([cure.error() for cure in CURES.values()], *MODULES) == []

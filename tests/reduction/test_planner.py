@@ -71,6 +71,7 @@ def test_a_stiff_state_short_of_the_stop_counts_and_one_beyond_does_not():
     assert mc.kth_default_probability(with_link(1e8, model), 1, 5) == pytest.approx(first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [60, 1000])
 def test_too_many_distinct_losses_raise_before_any_solve(names, unsolved):
     losses = np.random.default_rng(0).lognormal(13, 1, names)

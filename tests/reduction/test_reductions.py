@@ -63,6 +63,7 @@ def models(seed):
     return model
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(reference.seeds)
 def test_distributions_are_unchanged(seed):
@@ -84,6 +85,7 @@ def test_distributions_are_unchanged(seed):
         reference.assert_relative(reduced, whole, 1e-11)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(reference.seeds)
 def test_prices_are_unchanged(seed):
@@ -185,6 +187,7 @@ def test_the_first_defaults_of_many_unlike_names():
     assert swap.par_spread == pytest.approx(base @ (1 - recoveries), rel=1e-11)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(reference.seeds)
 def test_a_tolerance_bounds_what_is_left_out(seed):

@@ -51,6 +51,7 @@ def grouped_model(seed, functions=False):
     return model.starting_at({"y": {"D": 0.1, "hi": 0.5, "lo": 0.4}}) if seed % 2 else model
 
 
+@pytest.mark.slow
 @given(reference.seeds)
 def test_every_kind_of_part_has_the_reference_distribution(seed):
     model = reference.random_model(seed)
@@ -60,6 +61,7 @@ def test_every_kind_of_part_has_the_reference_distribution(seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("functions", [False, True])
 @pytest.mark.parametrize("seed", range(5))
 def test_groups_of_homogeneous_firms_have_the_exact_distribution(seed, functions):
@@ -68,6 +70,7 @@ def test_groups_of_homogeneous_firms_have_the_exact_distribution(seed, functions
     assert_same_distribution(paths, model, mc.distribution(model, 2).values, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rated pool", "driven shock", "rule", "swap"])
 @pytest.mark.parametrize("rate", ["steps", "function"])
 def test_rates_that_change_in_other_parts(kind, rate):
@@ -86,6 +89,7 @@ def test_firms_with_an_intensity_each():
     assert 0.85 < scores.std() < 1.15
 
 
+@pytest.mark.slow
 def test_a_large_book_is_counted_and_priced_in_memory_that_follows_events():
     names, paths = [f"f{i}" for i in range(10_000)], 10_000
     state = mc.Factor("E", mc.Chain({("up", "down"): 0.5}), "up")
@@ -107,6 +111,7 @@ def test_a_large_book_is_counted_and_priced_in_memory_that_follows_events():
     assert price.par_spread == pytest.approx(expected.par_spread, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_table_of_paths_and_names_raises_only_when_it_is_asked_for():
     found = mc.simulate(mc.Model([mc.Firm(f"f{i}", 1e-6) for i in range(20_000)]), 1, 10**7, seed=0)
     assert found.default_count()["estimate"][0] == pytest.approx(math.exp(-0.02), abs=2e-4)

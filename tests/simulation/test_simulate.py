@@ -37,6 +37,7 @@ def assert_same_distribution(paths, model, distribution, t):
     assert tails.min() > 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "jumps"])
 @given(reference.seeds)
 def test_paths_have_the_reference_distribution(method, seed):
@@ -47,6 +48,7 @@ def test_paths_have_the_reference_distribution(method, seed):
     )
 
 
+@pytest.mark.slow
 def test_functions_of_time_in_every_place(either_kernel):
     chain = mc.Chain(
         {(1, 2): lambda t: 1 + math.sin(5 * t), (2, 1): 0.5, (2, 3): lambda t: 0.2 * t}
@@ -125,6 +127,7 @@ def test_default_times_events_and_estimates_agree(either_kernel):
     )
 
 
+@pytest.mark.slow
 def test_one_seed_gives_the_same_paths_on_any_executor():
     from distributed import Client, LocalCluster
 
@@ -170,6 +173,7 @@ def test_a_chain_that_never_rests_raises(either_kernel):
         mc.simulate(model, 5, 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "integral"),
     [

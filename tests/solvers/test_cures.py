@@ -60,9 +60,11 @@ def survival_in_few_short_steps(rate):
 
 CURES = {
     "an unknown method": Cure(
-        lambda: mc.survival(RISING, "A", 2, method="Auto"),
+        lambda: default_probability(Chain({("A", "D"): 0.1}), method="Auto"),
         "did you mean 'auto'",
-        lambda: mc.survival(RISING, "A", 2, method="auto") == approx(exp(-0.2)),
+        lambda: (
+            default_probability(Chain({("A", "D"): 0.1}), method="auto") == approx(-expm1(-0.1))
+        ),
     ),
     "expm for a function of time": Cure(
         lambda: mc.survival(RISING, "A", 2, method="expm"),

@@ -23,6 +23,7 @@ def random_generator(seed, low, high, size=6):
     return matrix - np.diag(matrix.sum(axis=1))
 
 
+@pytest.mark.slow
 @quiet
 @given(reference.seeds)
 def test_all_methods_agree_with_products_of_exponentials(seed):
@@ -49,6 +50,7 @@ def test_each_method_matches_mpmath_on_a_real_matrix(jlt, method):
     np.testing.assert_allclose(mc.transition_matrix(jlt, 7.5, method=method), expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(reference.seeds)
 def test_stiff_chains_keep_their_relative_accuracy(seed):

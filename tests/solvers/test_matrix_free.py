@@ -19,6 +19,7 @@ from tests.support import reference
 from tests.support.reference import benchmark_model
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(reference.seeds)
 def test_one_step_of_the_kernel_is_the_obvious_generator(matrix_free, seed):
@@ -85,6 +86,7 @@ def test_many_threads_on_many_groups_give_the_distribution_of_independent_firms(
     reference.assert_relative(found, expected.T.ravel())
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(reference.seeds)
 def test_sums_made_inside_the_sweep_are_those_of_the_vector(matrix_free, seed):
@@ -109,6 +111,7 @@ def test_sums_end_where_the_jump_chain_is_periodic_or_an_outcome_cannot_happen(m
     reference.assert_relative(found.values[0], expected)
 
 
+@pytest.mark.slow
 def test_the_kernel_is_right_on_a_processor_without_vector_extensions(tmp_path):
     code = (
         "import markovcredit as mc; from tests.support.reference import benchmark_model as model\n"

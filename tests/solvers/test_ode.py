@@ -24,6 +24,7 @@ def test_contagion_that_fades_matches_quadrature():
     assert mc.survival(model, "A", [4, 1])[4] == pytest.approx(expected, rel=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "integral"),
     [
@@ -48,12 +49,14 @@ def test_a_stiff_model_with_a_function_of_time():
     assert mc.survival(model, "B", 2) == pytest.approx(math.exp(-0.2) * (1 + hazard), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_functions_of_time_on_the_kernel(matrix_free, monkeypatch):
     monkeypatch.setattr("markovcredit.solvers.ode.MATRIX_FREE_STATES", 0)
     model = mc.Model([mc.Firm(f"f{i}", lambda t: t) for i in range(6)])
     assert mc.distribution(model, 0.5).values[0] == pytest.approx(math.exp(-0.75), rel=1e-11)
 
 
+@pytest.mark.slow
 def test_a_pole_at_the_start_is_integrated_and_one_later_raises():
     weibull = mc.Model([mc.Firm("A", lambda t: 0.05 * t**-0.5)])
     assert mc.survival(weibull, "A", 1) == pytest.approx(math.exp(-0.1), rel=1e-10)

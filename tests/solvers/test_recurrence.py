@@ -51,6 +51,7 @@ def runs(matrix_free, monkeypatch):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("low", "high", "times", "uses"),
     [
@@ -72,6 +73,7 @@ def test_every_state_and_count_is_right(runs, low, high, times, uses):
     assert len(runs) == uses
 
 
+@pytest.mark.slow
 def test_after_a_step_uniformization_takes_over(runs):
     before, after = contagion(0.005, 0.1), contagion(1e-4, 1, seed=1)
     rates = [[mc.Steps([2], pair) for pair in zip(*rows)] for rows in zip(before, after)]
@@ -88,6 +90,7 @@ def test_after_a_step_uniformization_takes_over(runs):
     assert len(runs) == 2
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(reference.seeds)
 def test_firms_and_pools_under_any_contagion_from_any_state(runs, seed):

@@ -34,6 +34,7 @@ def values_for(symbols):
     return {symbol: round(rng.uniform(0.01, 0.3), 6) for symbol in symbols}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stepwise", [False, True])
 @settings(max_examples=6)
 @given(reference.seeds)
@@ -186,6 +187,7 @@ def test_without_a_closed_form_there_are_the_resolvent_and_the_series(grades):
     assert found == pytest.approx(1 - expected[1, -1])
 
 
+@pytest.mark.slow
 def test_what_is_too_large_raises(jlt, monkeypatch):
     linked = mc.Model([*(mc.RatedFirm(x, jlt, "A") for x in "xy"), mc.Contagion("x", "y", add=1)])
     with pytest.raises(mc.TooLargeError, match="resolvent"):

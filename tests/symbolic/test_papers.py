@@ -84,6 +84,7 @@ def test_survival_of_a_secondary_firm():
 THREE_GRADES = mc.Chain({(1, 2): a1, (2, 1): a2, (1, 3): b1, (2, 3): b2})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "subject",
     [

@@ -85,7 +85,8 @@ def _stated_lengths(line: str) -> Iterator[_Mention]:
         is_plain = is_named or _ends_clause(before, after) or text.lower().startswith("annuali")
         # An average "over 20 years" is one of shorter periods.
         is_averaged = _has_word("average", before) and _has_word("over", before, r"\b(?:{}) $")
-        yield _Mention(text, years, is_plain and not is_averaged and not _is_in_list(before))
+        is_one_of_many = is_averaged or _is_in_list(before, after)
+        yield _Mention(text, years, is_plain and not is_one_of_many)
 
 
 def _years_of(length: re.Match[str]) -> float:
@@ -126,9 +127,11 @@ def _ends_clause(before: str, after: str) -> bool:
     return opens and re.match(r" ?(?:$|[^\w ]|\d)", after) is not None
 
 
-def _is_in_list(before: str) -> bool:
-    """As the last of "1, 3 and 5 years" is, or of "1-year and 5-year"."""
+def _is_in_list(before: str, after: str) -> bool:
+    """As the last of "1, 3 and 5 years" is, and each of "1-year and 5-year"."""
     joined = r"(?:,? (?:and|or|to|&) |, ?|[-/])"
+    if re.match(rf"{joined}(?:{_NUMBER})[- ]?(?:{_UNIT})\b", after, re.IGNORECASE):
+        return True
     item = re.search(rf"\b(?:{_NUMBER})(?:-|[- ]?(?:{_UNIT}))?{joined}$", before, re.IGNORECASE)
     return item is not None and not _ends_in_numbered_item(before[: item.start()])
 

@@ -83,6 +83,7 @@ def layouts(grid):
     }
 
 
+@pytest.mark.slow
 @settings(max_examples=4, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32), st.sampled_from(",;\t"), st.booleans())
 def test_every_layout_gives_the_same_generator(tmp_path_factory, seed, separator, extras):

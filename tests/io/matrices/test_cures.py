@@ -216,6 +216,7 @@ def too_large():
     return caught.value
 
 
+@pytest.mark.slow
 def test_every_message_with_a_cure_has_a_row(tmp_path):
     errors = [error_of(row[0], tmp_path / "table").value for row in ROWS]
     assert untested([*errors, too_large()], *MODULES) == []

@@ -89,7 +89,7 @@ def test_a_published_layout_gives_its_table_over_its_horizon(path):
         ("Average transition rates over 20 years", None),
         ("Transitions over 1, 3 and 5 years", None),
         ("1-year and 5-year transition rates", None),
-        ("One-year, three-year or five-year transition rates", None),
+        ('"One-year, three-year or five-year transition rates"', None),
         ("Transition rates, 3-5 years", None),
         ("Quarterly transition rates, annualised", None),
         ("Annualized quarterly transition rates", None),

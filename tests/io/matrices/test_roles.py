@@ -169,6 +169,7 @@ def test_a_formula_with_no_value_is_named_unless_it_is_a_total(tmp_path):
         mc.read_matrix(workbook(tmp_path / "b.xlsx", rows))
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     seed=st.integers(0, 10**6),

@@ -31,6 +31,7 @@ def test_a_saved_model_opens_whole(tmp_path, seed):
         assert mc.read_model(tmp_path / "m.toml") == saved
 
 
+@pytest.mark.slow
 @given(st.text(st.characters(codec="utf-8"), min_size=1))
 def test_any_name_survives(tmp_path, name):
     chain = mc.Chain({((name, 1), 2): sympy.Symbol("q_1")})

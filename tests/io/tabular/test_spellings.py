@@ -171,6 +171,7 @@ def check_histories(folder, how):
     assert list(found["time"]) == [0, 0.375, 0.5, 2.5]
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(spellings)
 def test_every_spelling_through_every_reader(tmp_path, how):
