@@ -102,5 +102,19 @@ def far_tail(level=0.9999):
     report(work, f"{gain:.0f} times less variance", "10", gain >= 10)
 
 
+def dense_network(paths=BOOK_PATHS):
+    model = mc.Model.from_matrix(benchmark_matrix(100))
+    losses = dict.fromkeys(model.names, 1.0)
+    plain, simulation = best_time(lambda: mc.simulate(model, 1, paths, seed=0).default_times)
+    ours, found = best_time(
+        lambda: mc.portfolio.risk(model, 1, losses, method="simulation", paths=paths)
+    )
+    counts = (simulation <= 1).sum(axis=1)
+    value, error = found.expected_loss
+    assert abs(value - counts.mean()) < 4 * np.hypot(error, counts.sem())
+    figure = f"{ours:.3g} s against {plain:.3g} s, {ours / plain:.1f}x the time"
+    report("The risk of 100 firms that all act on each other", figure, "2x", ours <= 2 * plain)
+
+
 if __name__ == "__main__":
-    run([million_paths, memory, book_paths, far_tail])
+    run([million_paths, memory, book_paths, far_tail, dense_network])
