@@ -21,7 +21,7 @@ from markovcredit.model.joint_chain import state_index
 from markovcredit.model.model import CHAIN_NAME, Model, compile_chain_or_model
 from markovcredit.rates import Steps
 from markovcredit.reduction.plan import Node, planned, solve
-from markovcredit.solvers.costs import forward_costs
+from markovcredit.solvers.costs import DENSE_BYTES, EIGEN_SECONDS, forward_costs
 from markovcredit.solvers.eigen import decompose
 from markovcredit.solvers.forward import check_method, evolve
 from markovcredit.solvers.protocols import identity
@@ -32,9 +32,6 @@ from markovcredit.statespace.horizons import past_horizon
 # A solve holds two copies of each matrix asked for, and so many more matrices to work in.
 _WORKING_MATRICES = 6
 _BYTES_A_FLOAT = 8
-# The rough cost of an eigendecomposition: by the cube of the states, and by entry of the matrix.
-_EIGEN_SECONDS = 3e-9
-_EIGEN_BYTES = 80
 # A count of states is cut off here, far beyond any time limit, so that its cube fits in a float.
 _HOPELESS_STATES = 1e30
 
@@ -235,8 +232,8 @@ def eigendecomposition(chain_or_model: Chain | Model | Steps) -> Node[Eigendecom
     cost = Cost(
         f"an eigendecomposition on {count_text(compiled.size)} states",
         _one_row_cure(compiled),
-        seconds=_EIGEN_SECONDS * min(compiled.size, _HOPELESS_STATES) ** 3,
-        memory=_EIGEN_BYTES * compiled.size**2,
+        seconds=EIGEN_SECONDS * min(compiled.size, _HOPELESS_STATES) ** 3,
+        memory=DENSE_BYTES * compiled.size**2,
     )
     return Node(children=(), combine=lambda _: solver(), costs=lambda: [cost])
 

@@ -14,16 +14,13 @@ from markovcredit._lib.caller import warn
 from markovcredit._lib.typing import Array, Name
 from markovcredit._lib.validation import as_number
 from markovcredit.data.histories import CENSORED
-from markovcredit.data.years import Date, as_year_column, as_years
+from markovcredit.data.years import FIRST_CALENDAR_YEAR, Date, as_year_column, as_years
 from markovcredit.errors import DataWarning, InputError, listed
 from markovcredit.ratings.labels import is_default, is_exit, is_withdrawn, label_key
 from markovcredit.simulation.results import Simulation, path_chunks, simulated_model, simulated_time
 from markovcredit.statespace.compiled_model import CompiledModel
 from markovcredit.statespace.component import Component
 from markovcredit.statespace.paths import Paths, Stays
-
-# No study lasts so long, so a later time is a year of the calendar.
-_CALENDAR_YEAR = 1000
 
 
 def read_stays(
@@ -128,7 +125,7 @@ def _window(
     finite = times[np.isfinite(times)]
     if start is not None:
         first = as_years(start, "start")
-    elif len(finite) and finite.min() > _CALENDAR_YEAR:
+    elif len(finite) and finite.min() > FIRST_CALENDAR_YEAR:
         first = float(finite.min())
         if not has_ratings:
             warn(
@@ -139,7 +136,7 @@ def _window(
         first = 0.0
 
     last = float(times.max()) if end is None else as_years(end, "end")
-    if start is None and not len(finite) and last > _CALENDAR_YEAR:
+    if start is None and not len(finite) and last > FIRST_CALENDAR_YEAR:
         raise InputError(
             f"nothing in the data says when the study to {last:g} began", cure="give start="
         )

@@ -23,7 +23,7 @@ from markovcredit._lib.typing import Array
 from markovcredit._lib.validation import as_number
 from markovcredit.data.grades import WITHDRAWAL, Default, Scale
 from markovcredit.data.histories import CENSORED, Actions, RatingStays
-from markovcredit.data.years import Date
+from markovcredit.data.years import FIRST_CALENDAR_YEAR, Date
 from markovcredit.errors import InputError
 from markovcredit.estimate.matrix import MatrixFit, from_matrix
 from markovcredit.estimate.panel import from_counts
@@ -33,8 +33,6 @@ from markovcredit.model.chain import Chain
 from markovcredit.ratings.labels import WITHDRAWN
 
 _DAY = 1 / 365.25
-# No study lasts so long, so a later time is a year of the calendar.
-_CALENDAR_YEAR = 1000
 # Times that are all whole quarters were typed as numbers, and did not come from dates.
 _QUARTER = 0.25
 # Calendar years differ from 365.25 days by under a day, which must not put a rating in the next.
@@ -186,7 +184,7 @@ def cohort(
     actions = Actions.read(histories, scale, default)
     length = as_number(horizon, "the horizon", minimum=_DAY)
     first, last = actions.window(start, end)
-    has_dates = first > _CALENDAR_YEAR and not np.all(actions.time % _QUARTER == 0)
+    has_dates = first > FIRST_CALENDAR_YEAR and not np.all(actions.time % _QUARTER == 0)
     slack = _CALENDAR_SLACK if has_dates else _ROUNDING_SLACK
 
     periods = int((last - first + slack) / length)

@@ -54,14 +54,14 @@ _SPARSE_BYTES = 8 * _FLOAT_BYTES
 # For each entry of a dense matrix that is squared.
 _SQUARING_BYTES = 8 * _FLOAT_BYTES
 # The same, for "expm" and "eigen".
-_DENSE_BYTES = 10 * _FLOAT_BYTES
+DENSE_BYTES = 10 * _FLOAT_BYTES
 # For each unknown of the integrator, which keeps all the stages of a step.
 _INTEGRATION_BYTES = 30 * _FLOAT_BYTES
 # For each state: the kernel's tables, which are a few percent of one vector.
 _TABLE_BYTES = 0.25
 
 # Seconds, in multiples of the cube of the number of states: once for "eigen", each date for "expm".
-_EIGEN_SECONDS = 3e-9
+EIGEN_SECONDS = 3e-9
 _EXPM_SECONDS = 1e-9
 # SciPy's action of the exponential takes about so many products for each jump and each date.
 _ACTION_PRODUCTS = 10
@@ -190,15 +190,15 @@ def _kernel_cost(generator: MatrixFreeGenerator, gaps: Array, rate: float, use: 
 def _dense_cost(generator: Generator, rows: int, gaps: Array, method: str) -> Cost:
     size = generator.size
     if method == "eigen":
-        seconds = size**3 * _EIGEN_SECONDS
-        memory = _DENSE_BYTES * size**2
+        seconds = size**3 * EIGEN_SECONDS
+        memory = DENSE_BYTES * size**2
     elif rows == 1 and size > DENSE_STATES:
         products = _ACTION_PRODUCTS * (generator.largest_exit * gaps[-1] + len(gaps))
         seconds = products * step_seconds(generator, 1)
         memory = _SPARSE_BYTES * generator.entries
     else:
         seconds = size**3 * (_EXPM_SECONDS * len(gaps))
-        memory = _DENSE_BYTES * size**2
+        memory = DENSE_BYTES * size**2
 
     return Cost(
         task=f"{keyword('method', method)} on {count_text(size)} states",
